@@ -1,0 +1,35 @@
+"""Recover a low-rank matrix from some of its entries, or from any linear measurements."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from barm._api import Progress, complete, recover
+    from barm._result import Recovery
+    from barm._solvers.monitor import Step
+    from barm._status import RecoveryWarning, Status
+
+__version__ = "0.1.0"
+__all__ = ["Progress", "Recovery", "RecoveryWarning", "Status", "Step", "complete", "recover"]
+
+# Each name is imported on first use, so that `import barm` loads nothing heavy.
+_HOMES = {
+    "Progress": "_api",
+    "Recovery": "_result",
+    "RecoveryWarning": "_status",
+    "Status": "_status",
+    "Step": "_solvers.monitor",
+    "complete": "_api",
+    "recover": "_api",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'barm' has no attribute {name!r}")
+        return getattr(import_module(f"barm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

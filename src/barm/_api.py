@@ -1,0 +1,212 @@
+"""`complete` and `recover`: check the arguments, scale the data, solve, and report."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from barm import _checks, _inputs
+from barm._diagnosis import diagnose
+from barm._operators.base import Operator
+from barm._operators.coverage import Coverage
+from barm._progress import progress_bar
+from barm._result import Recovery
+from barm._solvers import fixed_rank, methods
+from barm._solvers.monitor import Halt, Monitor, Step
+from barm._solvers.problem import Problem, Solution
+from barm._status import RecoveryWarning
+from barm._types import Factors, Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress(Step):
+    """What a callback receives: the `Step` just taken, and the estimate after it."""
+
+    _estimate: Callable[[], Factors] = field(repr=False, compare=False)
+
+    @property
+    def factors(self) -> tuple[Floats, Floats, Floats]:
+        U, s, V = self._estimate()
+        return U, s, V.T
+
+    @property
+    def matrix(self) -> Floats:
+        return self._estimate().dense()
+
+
+Callback = Callable[[Progress], object]
+
+
+def complete(
+    X: Any,
+    *,
+    rank: int | None = None,
+    noise: float | Literal["auto"] = "auto",
+    method: str = "auto",
+    learn_scales: bool = False,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Recovery:
+    """Recover a low-rank matrix from some of its entries.
+
+    Parameters
+    ----------
+    X
+        An array or DataFrame with NaN in the gaps, a masked array, or a SciPy sparse matrix whose
+        stored entries (explicit zeros too) are the observations. It is never modified.
+    rank
+        Never needed. When given, the result has this rank; with `noise=0` it is the least-squares
+        fit of this rank.
+    noise
+        The noise variance in the data's units squared, 0 for exact constraints, or "auto" to learn
+        it. Exact data give the exact answer under "auto".
+    method
+        "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
+        "symmetric" and "column" are the paper's two algorithms.
+    learn_scales
+        With `method="column"`, also learn the paper's column scales ν.
+    max_iter, time_limit
+        End the run after this many iterations or seconds, and return the estimate so far.
+    callback
+        Called with a `Progress` after each iteration. Return True to end the run.
+    progress
+        Show a progress bar on standard error.
+
+    Warns
+    -----
+    RecoveryWarning
+        If the run did not converge, or some of the answer is a guess.
+    """
+    operator, values = _inputs.observed_entries(X)
+    request = _request(operator, method, rank, noise, learn_scales)
+    return _solve(operator, values, request, max_iter, time_limit, callback, progress)
+
+
+def recover(
+    A: Any,
+    b: Any,
+    shape: tuple[int, int] | None = None,
+    *,
+    order: Literal["C", "F"] = "C",
+    rank: int | None = None,
+    noise: float | Literal["auto"] = "auto",
+    method: str = "auto",
+    learn_scales: bool = False,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Recovery:
+    """Recover a low-rank n×m matrix X from p linear measurements `b = A(X)`.
+
+    Parameters
+    ----------
+    A
+        A (p, n, m) array; a (p, n*m) array, sparse matrix or `LinearOperator` that acts on
+        `X.ravel(order)`; or one of `barm.operators`.
+    b
+        The p measurements.
+    shape
+        (n, m). It may be left out when A carries it.
+    order
+        How a two-dimensional A flattens X: "C" by rows, or "F" by columns, as MATLAB does.
+
+    The other arguments are those of `complete`.
+    """
+    operator, values = _inputs.measurements(A, b, shape, order)
+    request = _request(operator, method, rank, noise, learn_scales)
+    return _solve(operator, values, request, max_iter, time_limit, callback, progress)
+
+
+def _request(
+    operator: Operator, method: str, rank: Any, noise: Any, learn_scales: bool
+) -> methods.Request:
+    _checks.choice(method, methods.METHODS, "method")
+    if learn_scales and method != "column":
+        raise ValueError('learn_scales applies only to method="column".')
+    if rank is not None and (rank := _checks.count(rank, "rank")) > min(operator.shape):
+        raise ValueError(f"rank is {rank}, more than a matrix of shape {operator.shape} can have.")
+    learned = isinstance(noise, str) and noise == "auto"
+    variance = None if learned else _checks.non_negative(noise, "noise", '"auto" or ')
+    return methods.Request(method, rank, variance, learn_scales)
+
+
+def _solve(
+    operator: Operator,
+    values: Floats,
+    request: methods.Request,
+    max_iter: int | None,
+    time_limit: float | None,
+    callback: Callback | None,
+    progress: bool,
+) -> Recovery:
+    max_iter = None if max_iter is None else _checks.count(max_iter, "max_iter")
+    time_limit = None if time_limit is None else _checks.non_negative(time_limit, "time_limit")
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be callable, not {callback!r}.")
+
+    scale = float(np.abs(values).max()) or 1.0
+    reduced, reduced_values, lift = operator.reduce(values / scale)
+    if not reduced.gain > 0:
+        raise ValueError("A measures nothing: its coefficients are all zero, or not finite.")
+    problem = Problem(reduced, reduced_values)
+    scaled = replace(
+        request,
+        rank=request.rank and min(request.rank, *problem.shape),
+        noise=request.noise and max(min(request.noise / scale / scale, 1e100), 1e-100),
+    )
+
+    def restored(estimate: Factors) -> Factors:
+        return lift(estimate._replace(s=estimate.s * scale))
+
+    with progress_bar(progress, "Solving") as advance, reduced.threads():
+
+        def observe(step: Step, estimate: Factors) -> bool:
+            advance(f"step {step.iteration} ({step.stage}): rank {step.rank}, residual {step.residual:.1e}")
+            answer = callback and callback(Progress(**asdict(step), _estimate=lambda: restored(estimate)))
+            return isinstance(answer, bool | np.bool_) and bool(answer)
+
+        monitor = Monitor(max_iter, time_limit, observe if callback or progress else None)
+        try:
+            solution, halted = methods.solve(problem, scaled, monitor), None
+        except Halt as halt:
+            latest = monitor.latest or Factors.zero(problem.shape)
+            solution, halted = problem.unfinished(latest, scaled.noise), halt.status
+        solution = replace(solution, estimate=solution.estimate.leading(scaled.rank or len(values)))
+        residual = problem.relative(problem.residual(solution.estimate))
+
+    coverage = _coverage(operator, solution)
+    status, advice, warn = diagnose(problem, solution, coverage, halted)
+    if warn:
+        warnings.warn(advice, RecoveryWarning, stacklevel=3)
+    estimate = restored(solution.estimate)
+    U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
+    return Recovery(
+        factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
+        noise=solution.noise * scale * scale if request.noise is None else request.noise,
+        status=status,
+        advice=advice,
+        method=request.method,
+        history=tuple(monitor.history),
+        n_measurements=operator.size,
+        residual=residual,
+        expected_error=solution.error and solution.error * scale,
+        undetermined_rows=coverage.undetermined_rows,
+        undetermined_columns=coverage.undetermined_columns,
+        thin_rows=coverage.thin_rows,
+        thin_columns=coverage.thin_columns,
+    )
+
+
+def _coverage(operator: Operator, solution: Solution) -> Coverage:
+    rank = math.ceil(solution.effective_rank or solution.estimate.rank)
+    coverage = operator.coverage(rank)
+    if solution.noise and rank:
+        return coverage
+    nothing = Coverage.full()
+    return coverage._replace(thin_rows=nothing.thin_rows, thin_columns=nothing.thin_columns)

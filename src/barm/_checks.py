@@ -1,0 +1,89 @@
+"""Checks on arguments, with errors that name the argument and the cause."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from barm._types import Floats, Ints, Shape
+
+
+def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
+    """`value` as float64, which may share its memory. With `gaps`, NaN and masks mark gaps."""
+    mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.ma.nomask
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: its rows differ in length.") from error
+    if array.dtype == object:
+        array = _from_objects(array, name)
+    require_real(array.dtype, name)
+    result = array.astype(np.float64, copy=False)
+    if mask is not np.ma.nomask:
+        result = np.where(mask, np.nan, result)
+    bad = np.isinf(result) if gaps else ~np.isfinite(result)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0].tolist())
+        kind = "NaN" if np.isnan(result[where]) else "infinity"
+        hint = " Mark a gap with NaN." if gaps else ""
+        raise ValueError(f"{name} holds {kind} at index {where}; values must be finite.{hint}")
+    return result
+
+
+def require_real(dtype: Any, name: str) -> None:
+    kind = np.dtype(dtype).kind
+    if kind == "c":
+        raise ValueError(f"{name} holds complex values; only real numbers are supported.")
+    if kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers, but its type is {dtype}.")
+
+
+def _from_objects(array: np.ndarray[Any, Any], name: str) -> Floats:
+    result = np.empty(array.shape)
+    for where, item in np.ndenumerate(array):
+        if item is None or type(item).__name__ == "NAType":  # pandas' NA, without importing pandas.
+            result[where] = np.nan
+        elif isinstance(item, complex) or not hasattr(item, "__float__"):
+            place = f" at index {where}" if where else ""
+            raise ValueError(f"{name} must hold real numbers, but has {item!r:.60}{place}.")
+        else:
+            result[where] = float(item)
+    return result
+
+
+def indices(value: Any, length: int, name: str, *, from_end: bool = False) -> Ints:
+    """Integer positions along an axis. With `from_end`, negative ones count back, as in NumPy."""
+    array = np.asarray(value)
+    if array.size and array.dtype.kind not in "iu":
+        raise ValueError(f"{name} must hold integers, but its type is {array.dtype}.")
+    outside = (array < (-length if from_end else 0)) | (array >= length) if array.size else array
+    if outside.any():
+        error = IndexError if from_end else ValueError
+        raise error(f"{name} holds {array[outside].flat[0]}, outside the range 0 to {length - 1}.")
+    return array.astype(np.intp)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def non_negative(value: Any, name: str, alternative: str = "") -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be {alternative}a finite, non-negative number, not {value!r}.")
+    return float(value)
+
+
+def matrix_shape(value: Any) -> Shape:
+    try:
+        n, m = value
+        return count(n, "shape"), count(m, "shape")
+    except (TypeError, ValueError):
+        raise ValueError(f"shape must be two positive integers, not {value!r}.") from None
+
+
+def choice(value: Any, options: Any, name: str) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")

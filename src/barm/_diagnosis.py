@@ -1,0 +1,70 @@
+"""Decide how far an answer can be trusted, and say so."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._operators.coverage import Coverage
+from barm._solvers.problem import Problem, Solution
+from barm._status import Status
+from barm._types import Ints
+
+_NAMED = 8
+
+
+class Diagnosis(NamedTuple):
+    status: Status
+    advice: str
+    warn: bool
+
+
+def diagnose(
+    problem: Problem, solution: Solution, coverage: Coverage, halted: Status | None
+) -> Diagnosis:
+    """`halted` is the reason for which the run was cut short, if it was."""
+    rank, size = solution.estimate.rank, problem.whitened.size
+    spare = problem.whitened.spare(np.floor(solution.effective_rank or rank))
+    # With nothing to spare there can be several solutions, except at rank 1 or with no gaps.
+    ambiguous = spare < 0 or (spare == 0 and rank > 1)
+    ambiguous &= size < problem.shape[0] * problem.shape[1]
+    conditions = {
+        Status.MAX_ITER: not solution.settled,
+        Status.DISCONNECTED: coverage.groups > 1,
+        Status.NO_STRUCTURE: not rank and problem.norm > 0,
+        Status.UNDERDETERMINED: ambiguous or solution.starved,
+        Status.APPROXIMATE: not solution.distinct,
+        Status.CONVERGED: True,
+    }
+    status = halted or next(status for status, holds in conditions.items() if holds)
+
+    warnings = []
+    if coverage.groups > 1 and status is not Status.DISCONNECTED:
+        warnings.append(Status.DISCONNECTED.message)
+    if ambiguous:
+        freedom = rank * (sum(problem.shape) - rank)
+        warnings.append(
+            f"Rank {rank} has {freedom:,} degrees of freedom, against {size:,} measurements."
+        )
+    error = (solution.error or 0) * np.sqrt(problem.size) / (problem.norm or 1)
+    if rank and not solution.distinct and error > 0.5:
+        warnings.append(f"Expect errors of about {error:.0%} of a typical value.")
+    if lines := _name(coverage.undetermined_rows, coverage.undetermined_columns):
+        warnings.append(f"Undetermined by the data, so their gaps are guesses: {lines}.")
+
+    notes = []
+    if lines := _name(coverage.thin_rows, coverage.thin_columns):
+        notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
+    if spare == 0 and rank == 1 and size < problem.shape[0] * problem.shape[1]:
+        notes.append("No measurement is left over to confirm that the rank is 1.")
+    advice = " ".join([status.message, *warnings, *notes])
+    return Diagnosis(status, advice, warn=bool(warnings) or not status.converged)
+
+
+def _name(rows: Ints, cols: Ints) -> str:
+    """For example "2 rows (3, 7) and 1 column (0), counting from 0"."""
+    parts = []
+    for noun, lines in (("row", rows), ("column", cols)):
+        if len(lines):
+            listed = ", ".join(map(str, lines[:_NAMED])) + (", ..." if len(lines) > _NAMED else "")
+            parts.append(f"{len(lines):,} {noun}{'s' * (len(lines) > 1)} ({listed})")
+    return " and ".join(parts) + ", counting from 0" if parts else ""

@@ -1,0 +1,110 @@
+"""Turn the accepted forms of `X` and `A` into operators."""
+
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from barm import _checks
+from barm._operators.base import Operator
+from barm._operators.dense import Dense
+from barm._operators.matrix_free import MatrixFree
+from barm._operators.sampled import Sampled
+from barm._types import Floats, Shape
+
+
+def observed_entries(X: Any) -> tuple[Sampled, Floats]:
+    """The pattern and the values of what `complete` was given."""
+    sparse = scipy.sparse.issparse(X)
+    if not sparse:
+        X = _checks.real_array(_frame_values(X), "X", gaps=True)
+    if X.ndim != 2:
+        raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}.")
+    if sparse:
+        rows, cols, values = _stored_entries(X)
+    else:
+        rows, cols = np.nonzero(~np.isnan(X))
+        values = X[rows, cols]
+    if not len(values):
+        raise ValueError(f"X has no observed entries (its shape is {X.shape}).")
+    return Sampled(rows, cols, (int(X.shape[0]), int(X.shape[1]))), values
+
+
+def _frame_values(X: Any) -> Any:
+    """The cells of a pandas or Polars frame; anything else as it is."""
+    if not hasattr(X, "columns") or not len(X.columns):
+        return X
+    columns = X.items() if hasattr(X, "items") else ((name, X[name]) for name in X.columns)
+    return np.column_stack(
+        [_checks.real_array(c.to_numpy(), f"X's column {name!r}", gaps=True) for name, c in columns]
+    )
+
+
+def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
+    """Explicit zeros are observations, repeats are repeated measurements, and NaN is a gap."""
+    _checks.require_real(X.dtype, "X")
+    if X.format == "dia":  # Its own conversion drops the zeros.
+        numbered = X.astype(np.float64)
+        numbered.data = np.arange(1.0, X.data.size + 1).reshape(X.data.shape)
+        stored = numbered.tocoo()
+        values = X.data.ravel()[stored.data.astype(np.intp) - 1].astype(np.float64)
+    else:
+        stored = X.tocoo()
+        values = stored.data.astype(np.float64, copy=False)
+    if np.isinf(values).any():
+        first = np.isinf(values).argmax()
+        where = (int(stored.row[first]), int(stored.col[first]))
+        raise ValueError(f"X holds infinity at index {where}; values must be finite.")
+    seen = ~np.isnan(values)
+    return stored.row[seen].astype(np.intp), stored.col[seen].astype(np.intp), values[seen]
+
+
+def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
+    """The operator and the values of what `recover` was given."""
+    _checks.choice(order, ("C", "F"), "order")
+    operator = as_operator(A, None if shape is None else _checks.matrix_shape(shape), order)
+    values = _checks.real_array(b, "b")
+    if values.size != max(values.shape, default=1):
+        raise ValueError(f"b must be a vector, but its shape is {values.shape}.")
+    if values.size != operator.size:
+        raise ValueError(f"b has {values.size} values, but A makes {operator.size} measurements.")
+    if not values.size:
+        raise ValueError("A and b hold no measurements.")
+    return operator, values.ravel()
+
+
+def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operator:
+    if isinstance(A, Operator):
+        operator = A
+    elif scipy.sparse.issparse(A):
+        from scipy.sparse.linalg import aslinearoperator
+
+        _checks.require_real(A.dtype, "A")
+        matrix = scipy.sparse.csr_array(A, dtype=np.float64)
+        _checks.real_array(matrix.data, "A's stored data")
+        operator = MatrixFree(aslinearoperator(matrix), _flattened(A.shape, shape), order)
+    elif hasattr(A, "matvec"):
+        _checks.require_real(getattr(A, "dtype", None) or float, "A")
+        operator = MatrixFree(A, _flattened(A.shape, shape), order)
+    else:
+        array = _checks.real_array(A, "A")
+        if array.ndim != 3:
+            n, m = _flattened(array.shape, shape)
+            array = array.reshape(-1, n, m) if order == "C" else array.reshape(-1, m, n).mT
+        operator = Dense(array)
+    if shape is not None and operator.shape != shape:
+        raise ValueError(f"A measures matrices of shape {operator.shape}, but shape is {shape}.")
+    return operator
+
+
+def _flattened(given: tuple[int, ...], shape: Shape | None) -> Shape:
+    """`shape`, once it is known to suit an A of shape `given` that acts on flattened matrices."""
+    if len(given) != 2:
+        raise ValueError(f"A must have shape (p, n, m) or (p, n*m), but its shape is {given}.")
+    if shape is None:
+        raise ValueError("shape is needed when A acts on the flattened matrix.")
+    if given[1] != shape[0] * shape[1]:
+        raise ValueError(
+            f"A has {given[1]} columns, but shape {shape} needs {shape[0] * shape[1]}."
+        )
+    return shape

@@ -1,0 +1,1 @@
+"""Compiled loops. Importing a module here loads Numba, so callers import them on first use."""

@@ -1,0 +1,1 @@
+"""Linear measurement operators, as the solvers see them."""

@@ -1,0 +1,108 @@
+"""Measurements given as a dense array. Every product is a BLAS call."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from barm import _memory
+from barm._operators.base import Operator, Whitening
+from barm._operators.coverage import Coverage
+from barm._types import Bools, Floats
+
+# Beyond this condition number, a Cholesky factor of AAᵀ no longer whitens A accurately.
+_CHOLESKY_LIMIT = 1e5
+
+
+class Dense(Operator):
+    """Inner products with each matrix of a (p, n, m) array."""
+
+    def __init__(self, array: Floats) -> None:
+        self.size, n, m = array.shape
+        self.shape = (n, m)
+        self._array = np.ascontiguousarray(array)
+        self._flat = self._array.reshape(self.size, n * m)
+
+    def __call__(self, matrix: Floats) -> Floats:
+        return self._flat @ matrix.ravel()
+
+    def adjoint(self, values: Floats) -> Floats:
+        return (values @ self._flat).reshape(self.shape)
+
+    def as_array(self) -> Floats:
+        return self._array
+
+    def subset(self, keep: Bools) -> "Dense":
+        return Dense(self._array[keep])
+
+    @cached_property
+    def gain(self) -> float:
+        return float(np.vdot(self._flat, self._flat)) / self._flat.shape[1]
+
+    def coverage(self, rank: int) -> Coverage:
+        touched = self._array != 0
+        rows, cols = (touched.any(axis=axis).sum(axis=0) < max(rank, 1) for axis in (2, 1))
+        return Coverage.full()._replace(
+            undetermined_rows=np.flatnonzero(rows), undetermined_columns=np.flatnonzero(cols)
+        )
+
+    def workspace(self, rank: int) -> float:
+        return super().workspace(rank) + self.size * sum(self.shape) * rank
+
+    def whiten(self, values: Floats) -> Whitening:
+        """Orthonormalise the rows, so that no mixing of the measurements can matter."""
+        smaller = min(self._flat.shape)
+        _memory.require(
+            3.0 * self._flat.size + 4.0 * smaller**2,
+            "Preparing the dense operator",
+            "Pass it as a LinearOperator, or use one of barm.operators.",
+        )
+        norms = np.sqrt(np.einsum("ij,ij->i", self._flat, self._flat))
+        norms[norms == 0] = norms.max()
+        mixing = self._inverse_cholesky(norms)
+        if mixing is not None:
+            return Whitening(self._with_rows(mixing @ self._flat), mixing @ values, 0.0)
+        Q, d, rows = np.linalg.svd(self._flat / norms[:, None], full_matrices=False)
+        keep = d > d[0] * max(self._flat.shape) * np.finfo(float).eps
+        Q, scaled = Q[:, keep], values / norms
+        coordinates = Q.T @ scaled
+        conflict = float(np.linalg.norm(norms * (scaled - Q @ coordinates)))
+        return Whitening(self._with_rows(rows[keep]), coordinates / d[keep], conflict)
+
+    def _inverse_cholesky(self, norms: Floats) -> Floats | None:
+        """A matrix that whitens the rows, or None if they are close to dependent."""
+        if self.size > self._flat.shape[1]:
+            return None
+        try:
+            lower = np.linalg.cholesky(self._flat @ self._flat.T / np.outer(norms, norms))
+        except np.linalg.LinAlgError:
+            return None
+        inverse = np.linalg.inv(lower)
+        return inverse / norms if np.linalg.norm(inverse) < _CHOLESKY_LIMIT else None
+
+    def _with_rows(self, rows: Floats) -> "Dense":
+        return Dense(rows.reshape(len(rows), *self.shape))
+
+    @cached_property
+    def _single(self) -> np.ndarray[tuple[int, ...], np.dtype[np.float32]]:
+        """The array at unit gain, in single precision."""
+        single = np.empty(self._array.shape, np.float32)
+        return np.multiply(self._array, self.gain**-0.5, out=single, casting="same_kind")
+
+    def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
+        """Form J in single precision: the products are bound by memory traffic.
+
+        Only the direction of a step depends on J. Residuals stay in double precision, and so does
+        the answer.
+        """
+        (n, m), p, k = self.shape, self.size, U.shape[1]
+        left = (self._single.reshape(p * n, m) @ V.astype(np.float32)).reshape(p, n * k)
+        right = (self._single.transpose(0, 2, 1) @ U.astype(np.float32)).reshape(p, m * k)
+        J = np.hstack([left, right])
+
+        def gram(x: Floats) -> Floats:
+            size = np.abs(x).max() or 1.0
+            result: Floats = ((J @ (x.ravel() / size).astype(np.float32)) @ J).astype(np.float64)
+            return result.reshape(x.shape) * (size * self.gain)
+
+        return gram

@@ -1,0 +1,82 @@
+"""Entries of a matrix in any order, or of its transform by two orthogonal maps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._operators.base import Operator, Reduction
+from barm._operators.coverage import Coverage
+from barm._types import Factors, Floats, Ints, Shape
+
+
+class Basis(NamedTuple):
+    """An orthogonal map and its inverse, each applied to the columns of a matrix."""
+
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+
+
+class Sampled(Operator):
+    """Entries `(rows[e], cols[e])` of `P X Qᵀ` for `bases` (P, Q), or of X if there are none."""
+
+    def __init__(
+        self, rows: Ints, cols: Ints, shape: Shape, bases: tuple[Basis, Basis] | None = None
+    ) -> None:
+        self.shape, self.size = shape, len(rows)
+        self.rows, self.cols, self.bases = rows, cols, bases
+
+    def __call__(self, matrix: Floats) -> Floats:
+        if self.bases:
+            matrix = self.bases[1].forward(self.bases[0].forward(matrix).T).T
+        return matrix[self.rows, self.cols]
+
+    def adjoint(self, values: Floats) -> Floats:
+        matrix = np.zeros(self.shape)
+        np.add.at(matrix, (self.rows, self.cols), values)
+        if self.bases:
+            matrix = self.bases[1].inverse(self.bases[0].inverse(matrix).T).T
+        return matrix
+
+    def coverage(self, rank: int) -> Coverage:
+        found = Coverage.of_entries(self.rows, self.cols, self.shape, rank)
+        if not self.bases:
+            return found
+        return Coverage.full()._replace(
+            undetermined_rows=_reached(self.bases[0], found.undetermined_rows, self.shape[0]),
+            undetermined_columns=_reached(self.bases[1], found.undetermined_columns, self.shape[1]),
+            groups=found.groups,
+        )
+
+    def reduce(self, values: Floats) -> Reduction:
+        """Plain completion, in the transformed bases and without the empty rows and columns.
+
+        Orthogonal maps preserve rank and singular values, so nothing is lost.
+        """
+        from barm._operators.pattern import Pattern
+
+        (used_rows, rows), (used_cols, cols) = _compact(self.rows), _compact(self.cols)
+        order = np.argsort(rows * len(used_cols) + cols, kind="stable")
+
+        def lift(factors: Factors) -> Factors:
+            U, V = (np.zeros((length, factors.rank)) for length in self.shape)
+            U[used_rows], V[used_cols] = factors.U, factors.V
+            if self.bases and factors.rank:
+                U, V = self.bases[0].inverse(U), self.bases[1].inverse(V)
+            return Factors(U, factors.s, V)
+
+        pattern = Pattern(rows[order], cols[order], (len(used_rows), len(used_cols)))
+        return Reduction(pattern, values[order], lift)
+
+
+def _reached(basis: Basis, lines: Ints, length: int) -> Ints:
+    """The lines of X that depend on these lines of its transform."""
+    probe = np.zeros((length, 1))
+    probe[lines, 0] = np.random.default_rng(0).uniform(1, 2, len(lines))
+    return np.flatnonzero(np.abs(basis.inverse(probe)) > 1e-12)
+
+
+def _compact(index: Ints) -> tuple[Ints, Ints]:
+    """The distinct values of `index`, and each element's position among them."""
+    used = np.bincount(index) > 0
+    return np.flatnonzero(used), (np.cumsum(used) - 1)[index]

@@ -1,0 +1,172 @@
+"""The tuned path: which of the solvers to run, in what order, and whose answer to keep.
+
+1. `fit` solves easy problems outright, and noisy ones whose rank is plain.
+2. If a residual remains, `holdout` asks whether it is noise. Small problems are searched first.
+3. If it may be signal, `anneal` searches for a gap: quickly, then slowly, then in the full form.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers import anneal, fixed_rank, holdout, paper
+from barm._solvers.factored import Factored
+from barm._solvers.fit import Fit, fit, simplest
+from barm._solvers.gauss_newton import least_squares
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution
+from barm._types import Factors
+
+_QUICK, _SLOW = 0.85, 0.93
+# Limits in multiply-adds: on one product, for a search that is cheaper than asking whether it is
+# needed; on one factored step of a search that the user did not ask for; on one full-form step.
+_SEARCH_UNASKED = 1e5
+_SEARCH_STEP = 3e9
+_FULL_STEP = 1e9
+_FULL_ITERATIONS = 150
+# Below this `Verdict.share`, a poor prediction is blamed on too few measurements, not on noise.
+_STARVED_SHARE = 0.35
+# A complete matrix with a shorter side than this is too small to tell noise from signal.
+_SHORTEST_NOISY_SIDE = 8
+
+_Attempt = Iterator[tuple[Factors, float]]
+
+
+def solve(
+    problem: Problem, monitor: Monitor, rank: int | None, noise: float | None, *, full_form: bool
+) -> Solution:
+    """`noise` is the variance, or None to learn it. `full_form` allows the last resort."""
+    white = problem.whitened
+    # An exact fit proves something only if some measurements are left over.
+    cap = white.rank_limit - (white.spare(white.rank_limit) == 0)
+    if noise is None and rank is None and problem.conflict < FEASIBLE and _too_small(white, cap):
+        noise = 0.0
+    cap = white.rank_limit if noise == 0 else cap
+    cap = min(cap, rank or cap)
+
+    best, verdict = fit(white, monitor, cap=cap), None
+    while cap and not _settled(white, best):
+        attempts = _attempts(white, monitor, best.estimate, cap, full_form=full_form)
+        searches = (anneal.search(attempt, white, monitor, best, cap) for attempt in attempts)
+        cheap = white.size * cap <= _SEARCH_UNASKED
+        found = next(searches) if cheap or rank or noise == 0 else None
+        if found is None:
+            if best.distinct and anneal.near_limit(white, best):
+                persist = True
+            elif rank:
+                persist = not best.distinct and white.spare(cap) < white.size / 2
+            elif noise == 0 or problem.size < holdout.FEWEST_MEASUREMENTS:
+                persist = noise == 0 or not best.distinct
+            else:
+                affordable = max(_affordable_rank(white, cap), best.estimate.rank)
+                verdict = holdout.validate(problem, monitor, best, affordable)
+                persist = verdict.noise_free and affordable >= cap
+            found = next(filter(None, searches), None) if persist else None
+        if found is None:
+            break
+        best, verdict = found, None
+
+    if best.exact and _may_hide_a_lower_rank(white, lower := best.estimate.rank):
+        path = anneal.path(white, monitor, _SLOW, lower - 1, None)
+        found = anneal.search(path, white, monitor, best._replace(clearance=0.0), lower - 1)
+        best = found or best
+
+    if best.exact and problem.conflict < EXACT and not noise:
+        return Solution(best.estimate)
+    if noise == 0 and rank:
+        return Solution(fixed_rank.best_fit(problem, monitor, best.estimate, rank))
+    if noise == 0:
+        return _interpolate(white, monitor, best)
+    return _noisy(problem, monitor, best, verdict, rank, noise, cap)
+
+
+def _too_small(problem: Problem, cap: int) -> bool:
+    n, m = problem.shape
+    return cap == 0 or (problem.size >= n * m and min(n, m) < _SHORTEST_NOISY_SIDE)
+
+
+def _settled(problem: Problem, best: Fit) -> bool:
+    """Whether the fit leaves nothing but rounding error, of double or single precision."""
+    return best.distinct and problem.relative(problem.residual(best.estimate)) < FEASIBLE
+
+
+def _may_hide_a_lower_rank(problem: Problem, rank: int) -> bool:
+    """Near the limit, lines with too few entries let a surplus direction fit exactly."""
+    generic = rank * (sum(problem.shape) - rank)
+    return rank > 1 and problem.operator.freedom(rank) < generic > 0.8 * problem.size
+
+
+def _affordable_rank(problem: Problem, cap: int) -> int:
+    ranks = np.arange(1.0, cap + 1)
+    work = problem.size * ranks**2 + sum(problem.shape) * ranks**3
+    return int(np.sum(work <= _SEARCH_STEP))
+
+
+def _attempts(
+    problem: Problem, monitor: Monitor, start: Factors, cap: int, *, full_form: bool
+) -> Iterator[_Attempt]:
+    yield anneal.path(problem, monitor, _QUICK, cap, start)
+    yield anneal.path(problem, monitor, _SLOW, cap, None)
+    (n, m), p = problem.shape, problem.size
+    sparse = isinstance(problem.operator, Pattern)
+    work = 400 * n * m * (n + m) if sparse else 4 * p * n * m * (p + n + m)
+    if full_form and work <= _FULL_STEP:
+        iterates = paper.symmetric_form(problem, 0.0, monitor)
+        estimates = paper.follow(iterates, "symmetric", problem, 0.0, monitor)
+        yield ((estimate, 1e-6 * estimate.s[0]) for estimate in islice(estimates, _FULL_ITERATIONS))
+
+
+def _interpolate(problem: Problem, monitor: Monitor, best: Fit) -> Solution:
+    """Meet the measurements exactly, at as low a rank as annealing finds."""
+    if _settled(problem, best):
+        finish = least_squares(problem, best.estimate, monitor, min_progress=0.1, max_steps=10)
+        return Solution(finish[0])
+    cap, estimate = problem.rank_limit, best.estimate
+    while True:
+        cap += anneal.SURPLUS
+        state = Factored(problem, monitor, cap, estimate)
+        for _ in anneal.anneal(state, "search", state.edge / 2, _QUICK):
+            pass
+        for rank in range(min(problem.rank_limit + 1, state.estimate.rank), state.estimate.rank + 1):
+            estimate, misfit = least_squares(
+                problem, state.estimate.leading(rank), monitor, min_progress=0.05, max_steps=50
+            )
+            if misfit < FEASIBLE:
+                return Solution(simplest(problem, estimate, monitor).estimate)
+        if cap >= min(problem.shape) or state.estimate.rank < cap:
+            return Solution(estimate, settled=False)
+
+
+def _noisy(
+    problem: Problem,
+    monitor: Monitor,
+    best: Fit,
+    verdict: holdout.Verdict | None,
+    rank: int | None,
+    noise: float | None,
+    cap: int,
+) -> Solution:
+    """The final fit, made on the measurements as given, in which the noise is white."""
+    if verdict and verdict.better and noise is None:
+        solution = holdout.refit(problem, monitor, verdict.better, cap)
+    else:
+        keep_rank = noise is None and problem.whitened is problem
+        cap = rank or (best.estimate.rank if keep_rank else max(cap, best.estimate.rank))
+        best = fit(problem, monitor, cap=cap, start=best.estimate, noise=noise, polish=True)
+        estimate = best.estimate
+        if rank and estimate.rank < rank and not best.exact:
+            estimate = fixed_rank.grown(problem, monitor, estimate, rank)
+        solution = Solution(
+            estimate,
+            best.noise,
+            distinct=best.distinct or bool(rank),
+            effective_rank=None if best.distinct else best.effective_rank,
+            error=float(np.sqrt(best.error)),
+        )
+    if verdict is None or solution.distinct:
+        return solution
+    poor = verdict.error > 0.5 * problem.norm / np.sqrt(problem.size)
+    return replace(solution, error=verdict.error, starved=bool(poor and verdict.share < _STARVED_SHARE))

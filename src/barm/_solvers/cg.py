@@ -1,0 +1,49 @@
+"""Preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from barm._types import Floats
+
+
+def conjugate_gradients(
+    product: Callable[[Floats], Floats],
+    rhs: Floats,
+    precondition: Callable[[Floats], Floats],
+    *,
+    max_steps: int,
+    tick: Callable[[], None],
+    min_steps: int = 0,
+    gain_tolerance: float = 0.0,
+    residual_tolerance: float = 0.0,
+) -> Floats:
+    """Solve `product(x) = rhs` from x = 0, calling `tick` at each step.
+
+    It stops when the preconditioned residual's norm is below `residual_tolerance`, or when a step
+    lowers the quadratic by less than `gain_tolerance` times the mean of the steps so far. The
+    second rule (Nash and Sofer 1990) ignores residual that hardly affects the fit.
+    """
+    x, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual).copy()
+    size = float(np.vdot(residual, direction))
+    gained, negligible = 0.0, 1e-28 * size
+    for step in range(1, max_steps + 1):
+        if size <= (residual_tolerance**2 if step > min_steps else negligible):
+            break
+        tick()
+        image = product(direction)
+        curvature = float(np.vdot(direction, image))
+        if not curvature > 0:  # Rounding has reached the null space.
+            break
+        length = size / curvature
+        x += length * direction
+        gained += length * size
+        if step * length * size < gain_tolerance * gained:
+            break
+        residual -= length * image
+        preconditioned = precondition(residual)
+        previous, size = size, float(np.vdot(residual, preconditioned))
+        direction *= size / previous
+        direction += preconditioned
+    return x

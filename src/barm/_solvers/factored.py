@@ -1,0 +1,219 @@
+"""One iteration of the factored form: prune, grow, and take a ridge step.
+
+The paper's covariances are held as Ψc = U diag(a) Uᵀ + εI and Ψr = V diag(c) Vᵀ + εI. The
+posterior mean is then a ridge regression on the matrices `B Vᵀ + U Aᵀ`, with one weight for each
+direction. Departures from the paper:
+
+- The weights do not come from its EM update, which lowers ε very slowly when few entries are seen.
+  They are those under which each singular value is shrunk optimally for the noise at hand (Gavish
+  and Donoho 2017). Like the paper's, they fall as 1/s² and stay finite for weak directions.
+- A direction is admitted when the residual holds more of it than noise would, and is dropped when
+  that stops being so. The rank therefore starts at zero, not at min(n, m).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from barm import _memory
+from barm._operators.base import Backprojection
+from barm._solvers.gauss_newton import retract, tangent_step
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Problem
+from barm._types import Factors, Floats
+
+_LEAST_SHARE = 0.02
+_MOST_NEW = 16
+_POWER_STEPS = 3
+
+
+class _Band(NamedTuple):
+    """The ends of the band of singular values that noise alone would have, for each direction."""
+
+    upper: Floats
+    lower: Floats
+
+    def shrunk(self, seen: Floats) -> Floats:
+        """The optimal estimate of singular values that are `seen` above the band."""
+        return np.sqrt((seen**2 - self.upper**2) * (seen**2 - self.lower**2)) / seen
+
+    def shrinkage(self, kept: Floats) -> tuple[Floats, Floats]:
+        """What `shrunk` removed to leave `kept`, and the share of its freedom that each uses."""
+        total, product = self.upper**2 + self.lower**2, (self.upper * self.lower) ** 2
+        middle = (total + kept**2) / 2
+        seen = np.sqrt(middle + np.sqrt(np.maximum(middle**2 - product, 0)))
+        removed = (total - product / seen**2) / (seen + kept)
+        return removed, 2 * kept * removed / total
+
+
+class Factored:
+    """The state of a factored run."""
+
+    def __init__(
+        self, problem: Problem, monitor: Monitor, cap: int, start: Factors | None = None
+    ) -> None:
+        self.problem, self.monitor = problem, monitor
+        self.cap = min(cap, *problem.shape)
+        self._move_to((start or Factors.zero(problem.shape)).leading(self.cap))
+        self.effective_rank = float(min(self.estimate.rank, problem.rank_limit))
+        # The share of the measurements that the fit leaves free to show noise.
+        self.share = self._free_share(self.effective_rank)
+        # Whether the last step admitted as many directions as it could.
+        self.growing = False
+        self._batch = 4
+        self._probes = np.zeros((problem.shape[1], 0))
+        self._random = np.random.default_rng(0)
+
+    def _move_to(self, estimate: Factors, residual: Floats | None = None) -> None:
+        self.estimate = estimate
+        self.residual = self.problem.residual(estimate) if residual is None else residual
+        self.misfit = self.problem.relative(self.residual)
+        self._R, rows, cols = self.problem.operator.backproject(self.residual)
+        # Noise is rarely even. Blending each line's own energy with the mean stops a few noisy
+        # rows from passing as directions, yet lets a column of outsized scale in.
+        tiny = 1e-32 * self.problem.operator.gain * self.problem.norm**2 / len(rows) + 1e-300
+        self._energy = (rows + rows.mean()) / 2 + tiny, (cols + cols.mean()) / 2 + tiny
+
+    def _free_share(self, rank: float) -> float:
+        return max(self.problem.spare(rank) / self.problem.size, _LEAST_SHARE)
+
+    def _reach(self) -> list[float]:
+        """Corrects each side for the dimensions that the fit has taken from the residual."""
+        return [length / max(length - self.effective_rank, 1) for length in self.problem.shape]
+
+    @property
+    def edge(self) -> float:
+        """The largest singular value that the residual would have if it were noise."""
+        pairs = zip(self._energy, self._reach(), strict=True)
+        return float(sum(np.sqrt(energy.mean() * reach) for energy, reach in pairs))
+
+    @property
+    def noise(self) -> float:
+        """The noise variance that explains the residual."""
+        return float(self.residual @ self.residual) / (self.share * self.problem.size)
+
+    @property
+    def strengths(self) -> Floats:
+        """Each direction's singular value, in units of the edge of the noise."""
+        U, s, V = self.estimate
+        return self.problem.operator.gain * self.share * s / self._band(U, V, 1.0).upper
+
+    def excess(self) -> float:
+        """The strongest direction left in the residual, in units of the edge of the noise."""
+        if self.estimate.rank == min(self.problem.shape):
+            return 0.0
+        for _ in range(3):
+            found = self._probe(self._R)
+            self._probes = found.V
+        return float(np.max(found.s / self._band(found.U, found.V, 1.0).upper))
+
+    def _band(self, U: Floats, V: Floats, factor: float) -> _Band:
+        row, col = (
+            factor * np.sqrt(energy @ basis**2 * reach)
+            for energy, basis, reach in zip(self._energy, (U, V), self._reach(), strict=True)
+        )
+        return _Band(row + col, np.abs(row - col))
+
+    def step(
+        self, stage: str, level: float, *, share: float | None = None, prune: bool = True
+    ) -> None:
+        """Iterate once, treating `level` as the edge of the noise.
+
+        `share` fixes the free share of the measurements; by default it follows from the shrinkage.
+        """
+        self.monitor.tick()
+        if prune:
+            self._prune(level)
+        factor, gain = level / self.edge, self.problem.operator.gain
+        old, new = self.estimate, self._candidates(factor)
+        U, V = np.hstack([old.U, new.U]), np.hstack([old.V, new.V])
+        s = np.concatenate([old.s, np.zeros(new.rank)])
+        if len(s):
+            _memory.require(
+                self.problem.operator.workspace(len(s)),
+                f"Fitting rank {len(s)}",
+                "Give a lower rank, or solve a part of the matrix.",
+            )
+            expected = np.concatenate([old.s, new.s / (gain * (share or self.share))])
+            expected = np.maximum(expected, 1e-6 * level / gain)
+            weights = self._ridge(self._band(U, V, factor), expected, share)
+            self._descend(Factors(U, s, V), weights, weights * expected)
+        else:
+            self.effective_rank, self.share = 0.0, 1.0
+        self.monitor.record(stage, self.estimate, self.misfit)
+
+    def _descend(self, start: Factors, weights: Floats, slopes: Floats) -> None:
+        """Take the ridge step, shortened if the penalised misfit would rise.
+
+        A full step can overshoot in rows that have barely enough entries, and then oscillate.
+        """
+        U, s, V = start
+        pull = weights * s
+        descent = self._R @ V - U * pull, self._R.T @ U - V * pull
+        damping = 2 * weights  # B and A each carry half of every singular value.
+        B, A = tangent_step(
+            self.problem, start, descent, damping, self.monitor, tolerance=0.02, max_steps=300
+        )
+        before = self.residual @ self.residual / 2 + slopes @ s
+        for length in (1, 1 / 2, 1 / 4):
+            trial = retract(start, length * B, length * A)
+            residual = self.problem.residual(trial)
+            if residual @ residual / 2 + slopes @ trial.s <= 1.001 * before:
+                break
+        self._move_to(trial, residual)
+
+    def _ridge(self, band: _Band, s: Floats, share: float | None) -> Floats:
+        """The ridge weights. Shrinkage and the free share set each other, so bisect for both."""
+        low, high = _LEAST_SHARE, 1.0
+        for _ in range(1 if share else 10):
+            self.share = share or float(np.sqrt(low * high))
+            removed, used = band.shrinkage(self.problem.operator.gain * self.share * s)
+            self.effective_rank = min(float(used.sum()), self.problem.rank_limit)
+            if self._free_share(self.effective_rank) > self.share:
+                low = self.share
+            else:
+                high = self.share
+        self.share = share or self._free_share(self.effective_rank)
+        return removed / s
+
+    def _prune(self, level: float) -> None:
+        U, s, V = self.estimate
+        if not len(s):
+            return
+        seen = self.problem.operator.gain * s + np.sum(U * (self._R @ V), axis=0)
+        keep = seen > self._band(U, V, level / self.edge).upper
+        if not keep.all():
+            self._move_to(self.estimate.select(keep))
+
+    def _candidates(self, factor: float) -> Factors:
+        """The directions of the residual that stand above the noise, already shrunk."""
+        room = min(self._batch, self.cap - self.estimate.rank)
+        self.growing = False
+        if not room:
+            return Factors.zero(self.problem.shape)
+        found = self._probe(self._R)
+        above = found.s > self._band(found.U, found.V, factor).upper
+        above &= np.cumsum(above) <= room
+        new, self._probes = found.select(above), found.V[:, ~above]
+        self.growing = new.rank == self._batch
+        self._batch = min(2 * self._batch, _MOST_NEW) if self.growing else max(2, new.rank)
+        return new._replace(s=self._band(new.U, new.V, factor).shrunk(new.s))
+
+    def _probe(self, R: Backprojection) -> Factors:
+        """Leading singular triplets of R outside the estimate, by warm-started block power steps.
+
+        Rows and columns are weighted to even out their noise, as in a regularised Laplacian.
+        """
+        U, _, V = self.estimate
+        width = min(self._batch + 2, min(self.problem.shape) - self.estimate.rank)
+        W = self._probes[:, :width]
+        W = np.hstack([W, self._random.standard_normal((len(W), width - W.shape[1]))])
+        row_weight, col_weight = (energy.mean() / energy[:, None] for energy in self._energy)
+        for _ in range(_POWER_STEPS):
+            Z = row_weight * (R @ W)
+            Z -= U @ (U.T @ Z)
+            W = col_weight * (R.T @ Z)
+            W = np.linalg.qr(W - V @ (V.T @ W))[0]
+        Z = np.linalg.qr(Z)[0]
+        core = Factors.of_matrix(Z.T @ (R @ W))
+        return Factors(Z @ core.U, core.s, W @ core.V)

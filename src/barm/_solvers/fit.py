@@ -1,0 +1,170 @@
+"""The factored form run at the edge of the noise: it learns the rank and the noise together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._solvers.factored import Factored
+from barm._solvers.gauss_newton import least_squares
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import EXACT, Problem
+from barm._types import Factors, Floats
+
+# Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
+_NEARLY_EXACT = 1e-4
+_FAINT = 0.02
+# A direction this strong is no artefact of overfitting.
+CLEAR = 2.0
+_MOST_STEPS, _MOST_POLISH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
+
+
+class Fit(NamedTuple):
+    estimate: Factors
+    noise: float
+    """Zero if the fit is exact."""
+    error: float
+    """The mean square error expected on new measurements, by generalised cross-validation."""
+    clearance: float
+    """The strength of the weakest direction, if the rest of the data look like noise; else 0."""
+    effective_rank: float
+    """The rank, with each direction counted by how little it is shrunk."""
+
+    @property
+    def exact(self) -> bool:
+        return self.noise == 0
+
+    @property
+    def distinct(self) -> bool:
+        """Whether one rank stands out."""
+        return self.clearance > 0
+
+
+def fit(
+    problem: Problem,
+    monitor: Monitor,
+    *,
+    cap: int,
+    start: Factors | None = None,
+    noise: float | None = None,
+    polish: bool = False,
+) -> Fit:
+    """Fit with at most `cap` directions, learning the noise variance unless it is given.
+
+    Without `polish` it stops as soon as progress is slow, which is enough to judge the data.
+    """
+    state = Factored(problem, monitor, cap, start)
+    if exact := _iterate(state, noise, polish=False):
+        return exact
+
+    # The largest singular value of noise exceeds its edge by a fraction of order n^(-2/3)
+    # (Tracy-Widom), and by more when each line has few entries.
+    margin = 1 + 1.5 * min(problem.shape) ** (-2 / 3) + 1.5 * min(problem.shape) / problem.size
+    distinct = False
+    for rank in _gaps(state.strengths, threshold=np.sqrt(margin**2 - 1)):
+        leading = state
+        if rank < state.estimate.rank:
+            leading = Factored(problem, monitor, rank, state.estimate)
+            if exact := _iterate(leading, noise, polish=False):
+                return exact
+        if not rank or leading.excess() < margin:
+            state, distinct = leading, rank > 0
+            state.cap = rank
+            break
+
+    # Shrinkage can hold a row with barely enough entries at a wrong value, and mimic faint noise.
+    strong = state.estimate.select(state.strengths > CLEAR)
+    faint = noise is None and state.misfit < _FAINT and strong.rank >= state.estimate.rank - 1
+    if faint and not polish:
+        exact = finished(problem, strong, monitor) or _untangled(problem, strong, monitor, cap)
+        if exact:
+            return exact
+
+    if polish and (exact := _iterate(state, noise, polish=True, fine=distinct)):
+        return exact
+    clearance = float(state.strengths.min()) if distinct and state.estimate.rank else 0.0
+    error = state.noise / state.share
+    return Fit(state.estimate, noise or state.noise, error, clearance, state.effective_rank)
+
+
+def _gaps(strengths: Floats, threshold: float) -> list[int]:
+    """The ranks after which the spectrum drops sharply to about the noise, lowest first."""
+    if not np.any(strengths > threshold):
+        return [0]
+    strengths = np.sort(strengths)[::-1]
+    following = np.append(strengths[1:], 0)
+    drops = (strengths > np.maximum(1.5 * threshold, 3 * following)) & (following < CLEAR)
+    return [int(rank) for rank in np.flatnonzero(drops) + 1]
+
+
+def _iterate(
+    state: Factored, noise: float | None, *, polish: bool, fine: bool = False
+) -> Fit | None:
+    """Step until the fit is steady. Returns it only if it is exact."""
+    problem, tried = state.problem, set()
+    lowest, highest_rank, slow = state.misfit, state.estimate.rank, 0
+    for _ in range(_MOST_FINE_STEPS if fine else _MOST_POLISH_STEPS if polish else _MOST_STEPS):
+        if state.misfit < EXACT and noise is None:
+            return finished(problem, state.estimate, state.monitor)
+        before, rank, misfit = state.residual, state.estimate.rank, state.misfit
+        # A given variance below the one that the residual shows is approached gradually.
+        factor = 1.0 if noise is None else max(np.sqrt(noise / max(state.noise, 1e-300)), 0.8)
+        state.step("fit", factor * state.edge)
+
+        if noise is None and state.misfit < min(_NEARLY_EXACT, misfit / 2):
+            # A direction no larger than the remaining error may be part of that error.
+            error = state.misfit * problem.norm / np.sqrt(problem.operator.gain * state.share)
+            sound = state.estimate.select(state.estimate.s > 5 * error)
+            if sound.rank not in tried:
+                tried.add(sound.rank)
+                if exact := finished(problem, sound, state.monitor):
+                    return exact
+        if polish:
+            moved = problem.relative(state.residual - before)
+            if state.estimate.rank == rank and moved <= (1e-5 if fine else 1e-2) * state.misfit:
+                break
+        else:
+            growing = state.growing and state.estimate.rank > highest_rank
+            slow = 0 if growing or state.misfit < 0.97 * lowest else slow + 1
+            if slow == 2:
+                break
+        lowest, highest_rank = min(lowest, state.misfit), max(highest_rank, state.estimate.rank)
+    return None
+
+
+def finished(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit | None:
+    """The exact fit that Gauss-Newton reaches quickly from `estimate`, if there is one."""
+    estimate, misfit = least_squares(problem, estimate, monitor, min_progress=0.2, max_steps=30)
+    return simplest(problem, estimate, monitor) if misfit < EXACT else None
+
+
+def simplest(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit:
+    """An exact fit, less any direction that it does not need."""
+    estimate = estimate.select(estimate.s > EXACT * estimate.s.max(initial=0))
+    lower = _untangled(problem, estimate, monitor, estimate.rank - 1)
+    return lower or Fit(estimate, 0.0, 0.0, np.inf, estimate.rank)
+
+
+def _untangled(problem: Problem, estimate: Factors, monitor: Monitor, cap: int) -> Fit | None:
+    """An exact fit of rank at most `cap`, found by fitting without the dominant lines first.
+
+    A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
+    That is the usual local minimum of sparse completion, and the row's leverage or residual gives it away.
+    """
+    U, s, V = estimate
+    rows, cols = (
+        np.sum(F**2, axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999) for F in (U, V)
+    )
+    residual = problem.residual(estimate)
+    if problem.relative(residual) > EXACT:
+        for marked, energy in zip((rows, cols), problem.operator.backproject(residual)[1:], strict=True):
+            marked[energy > 25 * energy.mean()] = True
+    if not cap or not (rows.any() or cols.any()):
+        return None
+    lines = np.hstack([rows, np.ones_like(U[:, :1])]), np.hstack([np.ones_like(V[:, :1]), cols])
+    others = problem.operator.measure(*lines) == 0
+    if others.sum() < problem.size / 2:
+        return None
+    start = Factors.of_product(U * s * ~rows, V * ~cols)
+    state = Factored(problem.subset(others), monitor, cap, start)
+    rest = _iterate(state, None, polish=False) or finished(state.problem, state.estimate, monitor)
+    return rest and finished(problem, rest.estimate, monitor)

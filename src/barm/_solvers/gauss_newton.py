@@ -1,0 +1,92 @@
+"""Steps along the matrices of one rank, and the least-squares finish built from them."""
+
+import numpy as np
+
+from barm._solvers.cg import conjugate_gradients
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Problem
+from barm._types import Factors, Floats
+
+# Relative to the operator's gain. It keeps the blocks of rows with too few entries invertible.
+LEAST_DAMPING = 1e-10
+_ROUNDING = 2e-15
+
+
+def tangent_step(
+    problem: Problem,
+    estimate: Factors,
+    descent: tuple[Floats, Floats],
+    damping: Floats,
+    monitor: Monitor,
+    *,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[Floats, Floats]:
+    """B and A of the damped Gauss-Newton step `B Vᵀ + U Aᵀ`.
+
+    `descent` is the negative gradient with respect to them.
+    """
+    U, _, V = estimate
+    damping = damping + LEAST_DAMPING * problem.operator.gain
+    system = problem.operator.step_system(U, V, damping, *descent)
+    solution = conjugate_gradients(
+        system.product,
+        system.rhs,
+        system.precondition,
+        max_steps=max_steps,
+        tick=monitor.tick,
+        gain_tolerance=tolerance,
+    )
+    return system.unpack(solution)
+
+
+def retract(estimate: Factors, B: Floats, A: Floats) -> Factors:
+    """Add the step `B Vᵀ + U Aᵀ`, then return to the same rank."""
+    U, s, V = estimate
+    return Factors.of_product(np.hstack([U * s + B, U]), np.hstack([V, A])).leading(len(s))
+
+
+def least_squares(
+    problem: Problem,
+    estimate: Factors,
+    monitor: Monitor,
+    *,
+    min_progress: float,
+    max_steps: int,
+) -> tuple[Factors, float]:
+    """Levenberg-Marquardt at the rank of `estimate`; returns the fit and its relative residual.
+
+    It stops at rounding error, or when two steps in a row lower the residual by less than the
+    fraction `min_progress`.
+    """
+    operator = problem.operator
+    residual = problem.residual(estimate)
+    misfit = problem.relative(residual)
+    damping, slow = min(misfit, 1e-3), 0
+    for _ in range(max_steps):
+        if misfit < _ROUNDING or slow == 2 or not estimate.rank:
+            break
+        monitor.tick()
+        R = operator.backproject(residual)[0]
+        step = tangent_step(
+            problem,
+            estimate,
+            (R @ estimate.V, R.T @ estimate.U),
+            np.full(estimate.rank, damping * operator.gain),
+            monitor,
+            tolerance=1e-4,
+            max_steps=2000,
+        )
+        trial = retract(estimate, *step)
+        trial = operator.refit(trial, problem.values, (damping + LEAST_DAMPING) * operator.gain)
+        trial_residual = problem.residual(trial)
+        ratio = problem.relative(trial_residual) / misfit
+        if ratio < 1:
+            estimate, residual, misfit = trial, trial_residual, misfit * ratio
+            damping *= min(ratio, 0.2)
+        else:
+            damping = 10 * max(damping, LEAST_DAMPING)
+        needed = 0.5 if misfit < 1e3 * _ROUNDING else min_progress
+        slow = slow + 1 if ratio > 1 - needed else 0
+        monitor.record("finish", estimate, misfit)
+    return estimate, misfit

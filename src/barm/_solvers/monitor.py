@@ -1,0 +1,72 @@
+"""The one place that records progress and ends a run early."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from barm._status import Status
+from barm._types import Factors
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration of a run, as `Recovery.history` lists it."""
+
+    iteration: int
+    """Counted from 1 over the whole run."""
+    stage: str
+    """What the solver was doing, in a word. For display: the words may change."""
+    rank: int
+    """The directions in use, which can exceed the final rank."""
+    residual: float
+    """`‖b − A(X)‖ / ‖b‖`."""
+    seconds: float
+    """Since the run began."""
+    cost: float | None = None
+    """The paper's cost before this step, for the scaled data. Only the column form has one."""
+
+
+class Halt(Exception):  # noqa: N818  Not an error: it unwinds the solver.
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Monitor:
+    """Solvers report each iteration here. It raises `Halt` when the user's limits say so."""
+
+    def __init__(
+        self,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        observer: Callable[[Step, Factors], bool] | None = None,
+    ) -> None:
+        self.max_iter = max_iter
+        self._time_limit, self._observer = time_limit, observer
+        self._start = time.perf_counter()
+        self.history: list[Step] = []
+        self.latest: Factors | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def tick(self) -> None:
+        """Call before each piece of work, so that a run that has just finished is not halted."""
+        if self.max_iter is not None and len(self.history) >= self.max_iter:
+            raise Halt(Status.MAX_ITER)
+        if self._time_limit is not None and self.seconds > self._time_limit:
+            raise Halt(Status.TIME_LIMIT)
+
+    def record(
+        self, stage: str, estimate: Factors, residual: float, cost: float | None = None
+    ) -> None:
+        step = Step(len(self.history) + 1, stage, estimate.rank, residual, self.seconds, cost)
+        self.history.append(step)
+        self.latest = estimate
+        if self._observer and self._observer(step, estimate):
+            raise Halt(Status.STOPPED)
+
+    def aside(self) -> "Monitor":
+        """A monitor for preparatory work, which shares the time limit and nothing else."""
+        limit = self._time_limit
+        return Monitor(time_limit=None if limit is None else limit - self.seconds)

@@ -1,0 +1,118 @@
+"""BARM as Xin and Wipf state it (arXiv 1406.2504), in their symbols.
+
+X is n×m, λ is the noise variance, and Aᵢ is the part of A that acts on column i. The terms that
+involve Σ_b are in `posterior`. Departures from the paper:
+
+- Ψ starts at the identity times the data's mean square, and λ = 1e-10 is relative to that too,
+  so that results do not depend on units.
+- The paper gives no update for ν. The one here minimises a bound on the cost, so the cost still
+  never rises.
+- In the symmetric updates Ψc (n×n) sums over the m columns and Ψr (m×m) over the n rows. The
+  paper's sum limits mix the two.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._solvers.monitor import Monitor
+from barm._solvers.posterior import posterior_for, square_root
+from barm._solvers.problem import Problem, Solution
+from barm._types import Factors, Floats
+
+_EXACT_LAMBDA = 1e-10
+_DEFAULT_MAX_ITER = 2000
+
+
+class Iterate(NamedTuple):
+    mean: Floats
+    cost: float | None = None
+
+
+def column_form(
+    problem: Problem, noise: float, monitor: Monitor, *, learn_scales: bool = False
+) -> Iterator[Iterate]:
+    """Section III: column i has the prior N(0, νᵢΨ). Yields each mean, with the cost it came from."""
+    n, m = problem.shape
+    posterior = posterior_for(problem, monitor.tick)
+    variance, lam = _units(problem, noise)
+    psi, nu = variance * np.eye(n), np.ones(m)
+    while True:
+        terms = posterior.one_sided(psi, nu, lam)
+        X = psi @ terms.dual * nu
+        yield Iterate(X, terms.cost)
+        psi = ((X / nu) @ X.T + _gradient(psi, terms.information, m)) / m
+        if learn_scales:
+            terms = posterior.one_sided(psi, nu, lam)
+            fit = np.sum((square_root(psi).T @ terms.dual) ** 2, axis=0)
+            ratio = np.divide(fit, terms.traces, out=np.ones(m), where=terms.traces > 0)
+            nu = np.maximum(nu * np.sqrt(ratio), 1e-30)
+            psi, nu = psi * nu.mean(), nu / nu.mean()
+
+
+def symmetric_form(problem: Problem, noise: float, monitor: Monitor) -> Iterator[Iterate]:
+    """Section V and the appendix: the prior covariance is ½(Ψr ⊗ I + I ⊗ Ψc). Yields each mean."""
+    n, m = problem.shape
+    posterior = posterior_for(problem, monitor.tick)
+    variance, lam = _units(problem, noise)
+    psi_c, psi_r = variance * np.eye(n), variance * np.eye(m)
+    X, change = np.zeros((n, m)), 1.0
+    while True:
+        previous, X = X, posterior.symmetric_mean(psi_c, psi_r, lam, max(1e-3 * change, 1e-12))
+        change = _change(previous, X)
+        yield Iterate(X)
+        columns = posterior.one_sided(psi_c, np.ones(m), lam)
+        rows = posterior.one_sided(psi_r, np.ones(n), lam, rows=True)
+        psi_c = (X @ X.T + _gradient(psi_c, columns.information, m)) / m
+        psi_r = (X.T @ X + _gradient(psi_r, rows.information, n)) / n
+
+
+def _gradient(psi: Floats, information: Floats, count: int) -> Floats:
+    """∇ = Σᵢ Ψ − Ψ Aᵢᵀ Σ_b⁻¹ Aᵢ Ψ, the sum of the posterior covariances.
+
+    `information` is of order 1/λ, so the product is taken in the eigenbasis of Ψ. There, rounding
+    cannot leak from the large eigenvalues into the small ones.
+    """
+    F = square_root(psi)
+    half = F @ square_root(count * np.eye(len(psi)) - F.T @ information @ F)
+    return half @ half.T
+
+
+def _units(problem: Problem, noise: float) -> tuple[float, float]:
+    """The mean square of X that the measurements suggest, and λ."""
+    n, m = problem.shape
+    variance = problem.norm**2 / (problem.operator.gain * n * m)
+    return variance, max(noise, _EXACT_LAMBDA * problem.norm**2 / problem.size)
+
+
+def _change(previous: Floats, current: Floats) -> float:
+    return float(np.linalg.norm(current - previous) / (np.linalg.norm(current) or 1.0))
+
+
+def follow(
+    iterates: Iterator[Iterate], name: str, problem: Problem, noise: float, monitor: Monitor
+) -> Iterator[Factors]:
+    """Record each iterate and yield its SVD, until the mean stops moving."""
+    tolerance = max(1e-9, 1e-3 * np.sqrt(noise * problem.size) / problem.norm)
+    previous = np.zeros(problem.shape)
+    for mean, cost in iterates:
+        estimate = Factors.of_matrix(mean)
+        estimate = estimate.select(estimate.s > 1e-6 * estimate.s[0])
+        misfit = problem.relative(problem.values - problem.operator(mean))
+        monitor.record(name, estimate, misfit, cost)
+        yield estimate
+        if _change(previous, mean) < tolerance:
+            return
+        previous = mean
+        monitor.tick()
+
+
+def run(
+    iterates: Iterator[Iterate], name: str, problem: Problem, noise: float, monitor: Monitor
+) -> Solution:
+    """Run one of the two forms to its end."""
+    for count, estimate in enumerate(follow(iterates, name, problem, noise, monitor), start=1):
+        if monitor.max_iter is None and count == _DEFAULT_MAX_ITER:
+            return Solution(estimate, noise, settled=False)
+    return Solution(estimate, noise)

@@ -1,0 +1,55 @@
+"""How a run ended."""
+
+from enum import Enum
+
+
+class Status(Enum):
+    """How a run ended. Only the first two count as converged."""
+
+    CONVERGED = "converged"
+    APPROXIMATE = "approximate"
+    NO_STRUCTURE = "no_structure"
+    UNDERDETERMINED = "underdetermined"
+    DISCONNECTED = "disconnected"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    STOPPED = "stopped"
+
+    @property
+    def converged(self) -> bool:
+        return self in (Status.CONVERGED, Status.APPROXIMATE)
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The solver converged.",
+    Status.APPROXIMATE: (
+        "No rank stands out: the matrix is only roughly low rank, or there are too few "
+        "measurements to tell. The answer is an estimate, not an exact recovery."
+    ),
+    Status.NO_STRUCTURE: (
+        "No low-rank structure was found: the data look like noise, so the answer is a guess. "
+        "More measurements may reveal some."
+    ),
+    Status.UNDERDETERMINED: (
+        "The problem is underdetermined: the rank that the data need has as many degrees of "
+        "freedom as there are measurements, or more. Other matrices fit equally well, so the "
+        "answer is a guess. Take more measurements."
+    ),
+    Status.DISCONNECTED: (
+        "The observed pattern is disconnected: some groups of rows and columns share no entry "
+        "with the rest, so the cells between groups are guesses. Observe entries that link them, "
+        "or complete each group alone."
+    ),
+    Status.MAX_ITER: "Not converged: the iteration limit was reached. Allow more iterations.",
+    Status.TIME_LIMIT: "Not converged: the time limit was reached. Allow more time.",
+    Status.STOPPED: "Not converged: the callback stopped the run.",
+}
+
+
+class RecoveryWarning(UserWarning):
+    """Some or all of an answer is a guess."""

@@ -1,0 +1,49 @@
+"""Array aliases and the factored matrix that every layer passes around."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+Shape = tuple[int, int]
+
+
+class Factors(NamedTuple):
+    """The matrix `U @ diag(s) @ V.T`, with orthonormal columns in U (n×k) and V (m×k)."""
+
+    U: Floats
+    s: Floats
+    V: Floats
+
+    @classmethod
+    def zero(cls, shape: Shape) -> "Factors":
+        return cls(np.zeros((shape[0], 0)), np.zeros(0), np.zeros((shape[1], 0)))
+
+    @classmethod
+    def of_matrix(cls, matrix: Floats) -> "Factors":
+        U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+        return cls(U, s, Vt.T)
+
+    @classmethod
+    def of_product(cls, left: Floats, right: Floats) -> "Factors":
+        """The SVD of `left @ right.T`, without forming it."""
+        Q, upper_left = np.linalg.qr(left)
+        P, upper_right = np.linalg.qr(right)
+        core = cls.of_matrix(upper_left @ upper_right.T)
+        return cls(Q @ core.U, core.s, P @ core.V)
+
+    @property
+    def rank(self) -> int:
+        return len(self.s)
+
+    def dense(self) -> Floats:
+        return (self.U * self.s) @ self.V.T
+
+    def select(self, which: Bools | slice) -> "Factors":
+        return Factors(self.U[:, which], self.s[which], self.V[:, which])
+
+    def leading(self, rank: int) -> "Factors":
+        return self.select(slice(rank))
