@@ -4,13 +4,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from barm import metrics, operators, problems
     from barm._api import Progress, complete, recover
     from barm._result import Recovery
     from barm._solvers.monitor import Step
     from barm._status import RecoveryWarning, Status
 
 __version__ = "0.1.0"
-__all__ = ["Progress", "Recovery", "RecoveryWarning", "Status", "Step", "complete", "recover"]
+__all__ = [
+    "Progress",
+    "Recovery",
+    "RecoveryWarning",
+    "Status",
+    "Step",
+    "complete",
+    "metrics",
+    "operators",
+    "problems",
+    "recover",
+]
 
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
@@ -22,10 +34,13 @@ _HOMES = {
     "complete": "_api",
     "recover": "_api",
 }
+_MODULES = ("metrics", "operators", "problems")
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return import_module(f"barm.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'barm' has no attribute {name!r}")
         return getattr(import_module(f"barm.{_HOMES[name]}"), name)

@@ -167,8 +167,11 @@ def _solve(
     with progress_bar(progress, "Solving") as advance, reduced.threads():
 
         def observe(step: Step, estimate: Factors) -> bool:
-            advance(f"step {step.iteration} ({step.stage}): rank {step.rank}, residual {step.residual:.1e}")
-            answer = callback and callback(Progress(**asdict(step), _estimate=lambda: restored(estimate)))
+            where = f"step {step.iteration} ({step.stage})"
+            advance(f"{where}: rank {step.rank}, residual {step.residual:.1e}")
+            answer = callback and callback(
+                Progress(**asdict(step), _estimate=lambda: restored(estimate))
+            )
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         monitor = Monitor(max_iter, time_limit, observe if callback or progress else None)
@@ -181,7 +184,7 @@ def _solve(
         residual = problem.relative(problem.residual(solution.estimate))
 
     coverage = _coverage(operator, solution)
-    status, advice, warn = diagnose(problem, solution, coverage, halted)
+    status, advice, warn = diagnose(problem, solution, coverage, halted, scaled.rank)
     if warn:
         warnings.warn(advice, RecoveryWarning, stacklevel=3)
     estimate = restored(solution.estimate)
@@ -206,7 +209,7 @@ def _solve(
 def _coverage(operator: Operator, solution: Solution) -> Coverage:
     rank = math.ceil(solution.effective_rank or solution.estimate.rank)
     coverage = operator.coverage(rank)
-    if solution.noise and rank:
+    if solution.noise and solution.distinct and rank:
         return coverage
     nothing = Coverage.full()
     return coverage._replace(thin_rows=nothing.thin_rows, thin_columns=nothing.thin_columns)

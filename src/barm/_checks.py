@@ -15,7 +15,9 @@ def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: its rows differ in length.") from error
+        raise ValueError(
+            f"{name} is not a rectangular array: its rows differ in length."
+        ) from error
     if array.dtype == object:
         array = _from_objects(array, name)
     require_real(array.dtype, name)
@@ -72,7 +74,9 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 def non_negative(value: Any, name: str, alternative: str = "") -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be {alternative}a finite, non-negative number, not {value!r}.")
+        raise ValueError(
+            f"{name} must be {alternative}a finite, non-negative number, not {value!r}."
+        )
     return float(value)
 
 

@@ -10,6 +10,7 @@ from barm._status import Status
 from barm._types import Ints
 
 _NAMED = 8
+_WILD = 10
 
 
 class Diagnosis(NamedTuple):
@@ -19,18 +20,22 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(
-    problem: Problem, solution: Solution, coverage: Coverage, halted: Status | None
+    problem: Problem,
+    solution: Solution,
+    coverage: Coverage,
+    halted: Status | None,
+    asked: int | None,
 ) -> Diagnosis:
-    """`halted` is the reason for which the run was cut short, if it was."""
-    rank, size = solution.estimate.rank, problem.whitened.size
-    spare = problem.whitened.spare(np.floor(solution.effective_rank or rank))
+    """`halted` is the reason for which the run was cut short, and `asked` a given rank."""
+    rank, size = asked or solution.estimate.rank, problem.whitened.size
+    spare = problem.whitened.spare(asked or np.floor(solution.effective_rank or rank))
     # With nothing to spare there can be several solutions, except at rank 1 or with no gaps.
     ambiguous = spare < 0 or (spare == 0 and rank > 1)
     ambiguous &= size < problem.shape[0] * problem.shape[1]
     conditions = {
         Status.MAX_ITER: not solution.settled,
         Status.DISCONNECTED: coverage.groups > 1,
-        Status.NO_STRUCTURE: not rank and problem.norm > 0,
+        Status.NO_STRUCTURE: not solution.estimate.rank and problem.norm > 0,
         Status.UNDERDETERMINED: ambiguous or solution.starved,
         Status.APPROXIMATE: not solution.distinct,
         Status.CONVERGED: True,
@@ -48,10 +53,15 @@ def diagnose(
     error = (solution.error or 0) * np.sqrt(problem.size) / (problem.norm or 1)
     if rank and not solution.distinct and error > 0.5:
         warnings.append(f"Expect errors of about {error:.0%} of a typical value.")
+    if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
+        warnings.append("The unmeasured part is far larger than the measured part; check it.")
+    notes: list[str] = []
     if lines := _name(coverage.undetermined_rows, coverage.undetermined_columns):
-        warnings.append(f"Undetermined by the data, so their gaps are guesses: {lines}.")
-
-    notes = []
+        # In an approximate fit, a line that has some entries is only a little worse than the rest.
+        serious = solution.distinct or coverage.unseen
+        (warnings if serious else notes).append(
+            f"Undetermined, so their gaps are guesses: {lines}."
+        )
     if lines := _name(coverage.thin_rows, coverage.thin_columns):
         notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
     if spare == 0 and rank == 1 and size < problem.shape[0] * problem.shape[1]:

@@ -61,8 +61,7 @@ def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
 
 def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
     """The operator and the values of what `recover` was given."""
-    _checks.choice(order, ("C", "F"), "order")
-    operator = as_operator(A, None if shape is None else _checks.matrix_shape(shape), order)
+    operator = as_operator(A, shape, order)
     values = _checks.real_array(b, "b")
     if values.size != max(values.shape, default=1):
         raise ValueError(f"b must be a vector, but its shape is {values.shape}.")
@@ -70,10 +69,34 @@ def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[
         raise ValueError(f"b has {values.size} values, but A makes {operator.size} measurements.")
     if not values.size:
         raise ValueError("A and b hold no measurements.")
+    if isinstance(operator, MatrixFree):
+        adjoint_mismatch(operator, 1e-3)  # A wrong adjoint would give a wrong answer, silently.
     return operator, values.ravel()
 
 
+def adjoint_mismatch(operator: Operator, tolerance: float) -> float:
+    """How far `adjoint` is from the true adjoint; an error if that exceeds `tolerance`."""
+    random = np.random.default_rng(0)
+    X, y = random.standard_normal(operator.shape), random.standard_normal(operator.size)
+    try:
+        measured = operator(X)
+        y = y + measured / (np.std(measured) or 1.0)
+        back = operator.adjoint(y)
+    except NotImplementedError as error:
+        raise ValueError("A needs an adjoint: give the LinearOperator an rmatvec.") from error
+    size = np.linalg.norm(measured) * np.linalg.norm(y)
+    mismatch = float(abs(measured @ y - np.vdot(X, back)) / (size or 1.0))
+    if not mismatch <= tolerance:
+        raise ValueError(
+            f"A fails the adjoint test: <A(X), y> and <X, A*(y)> differ by {mismatch:.1e} of "
+            "their size. Check that rmatvec is the transpose of matvec."
+        )
+    return mismatch
+
+
 def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operator:
+    _checks.choice(order, ("C", "F"), "order")
+    shape = None if shape is None else _checks.matrix_shape(shape)
     if isinstance(A, Operator):
         operator = A
     elif scipy.sparse.issparse(A):

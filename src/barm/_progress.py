@@ -5,7 +5,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(shown: bool, title: str, total: int | None = None) -> Iterator[Callable[[str], None]]:
+def progress_bar(
+    shown: bool, title: str, total: int | None = None
+) -> Iterator[Callable[[str], None]]:
     """Yields a function that advances the bar by one and shows a line of detail."""
     if not shown:
         yield lambda detail: None
@@ -14,7 +16,12 @@ def progress_bar(shown: bool, title: str, total: int | None = None) -> Iterator[
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
-    columns = title, BarColumn(16), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    columns = (
+        title,
+        BarColumn(16),
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
     with Progress(
         *columns, console=console, transient=console.is_terminal, redirect_stdout=False
     ) as bar:

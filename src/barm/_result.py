@@ -92,6 +92,8 @@ class Recovery:
             f"  rank {self.rank}, {noise}, relative residual {self.residual:.2g}",
             f"  {self.status.value} after {self.n_iter} iterations",
         ]
+        if self.expected_error:
+            lines[1] += f", expected error {self.expected_error:.3g}"
         if self.advice != Status.CONVERGED.message:
-            lines.append(f"  {self.advice}")
+            lines.append(f"  {self.advice.removeprefix(Status.CONVERGED.message).strip()}")
         return "\n".join(lines)

@@ -32,8 +32,8 @@ _MESSAGES = {
         "measurements to tell. The answer is an estimate, not an exact recovery."
     ),
     Status.NO_STRUCTURE: (
-        "No low-rank structure was found: the data look like noise, so the answer is a guess. "
-        "More measurements may reveal some."
+        "No low-rank structure was found: the data are noise, or too few for their rank. The "
+        "answer is a guess; more measurements may help."
     ),
     Status.UNDERDETERMINED: (
         "The problem is underdetermined: the rank that the data need has as many degrees of "

@@ -40,7 +40,7 @@ def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], intrinsic(typer))
 
 
-class _Pack(types.Type):
+class _Pack(types.Type):  # type: ignore[misc]
     pass
 
 
@@ -48,7 +48,7 @@ _pack = _Pack("barm_pack")
 
 
 @register_model(_Pack)
-class _PackModel(models.PrimitiveModel):
+class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 

@@ -66,7 +66,9 @@ class Operator(ABC):
         """The dense matrix `Σ values[i] · Aᵢ`."""
 
     def __repr__(self) -> str:
-        return f"<barm operator: {self.size} measurements of a {self.shape[0]}×{self.shape[1]} matrix>"
+        return (
+            f"<barm operator: {self.size} measurements of a {self.shape[0]}×{self.shape[1]} matrix>"
+        )
 
     def reduce(self, values: Floats) -> Reduction:
         return Reduction(self, values, lambda factors: factors)
@@ -78,6 +80,10 @@ class Operator(ABC):
     def whiten(self, values: Floats) -> Whitening:
         """Make the measurements orthonormal, where that is affordable."""
         return Whitening(self, values, 0.0)
+
+    def temper(self, values: Floats, residual: Floats) -> tuple["Operator", Floats] | None:
+        """Reweight so that `residual` would be white, if it holds noise and that is affordable."""
+        return None
 
     def subset(self, keep: Bools) -> "Operator":
         return _Subset(self, keep)

@@ -19,6 +19,8 @@ class Coverage(NamedTuple):
     thin_columns: Ints
     groups: int
     """The connected groups of the pattern."""
+    unseen: bool = False
+    """Whether some row or column has no entry at all."""
 
     @classmethod
     def full(cls) -> "Coverage":
@@ -32,7 +34,9 @@ class Coverage(NamedTuple):
         from scipy.sparse.csgraph import connected_components
 
         n, m = shape
-        graph = coo_array((np.ones(len(rows), bool), (rows, cols + n)), shape=(n + m, n + m)).tocsr()
+        graph = coo_array(
+            (np.ones(len(rows), bool), (rows, cols + n)), shape=(n + m, n + m)
+        ).tocsr()
         _, labels = connected_components(graph, directed=False)
         rows, cols = graph.nonzero()  # Without repeats; columns are numbered after the rows.
         sizes = np.bincount(labels[rows])
@@ -56,4 +60,5 @@ class Coverage(NamedTuple):
             np.flatnonzero(thin[:n]),
             np.flatnonzero(thin[n:]),
             groups,
+            unseen=not seen.all(),
         )

@@ -12,6 +12,9 @@ from barm._types import Bools, Floats
 
 # Beyond this condition number, a Cholesky factor of AAᵀ no longer whitens A accurately.
 _CHOLESKY_LIMIT = 1e5
+_MOST_TEMPERED = 4000
+# Twice the log-likelihood ratio at which noise is taken to be present.
+_SIGNIFICANT = 12.0
 
 
 class Dense(Operator):
@@ -58,7 +61,7 @@ class Dense(Operator):
             "Pass it as a LinearOperator, or use one of barm.operators.",
         )
         norms = np.sqrt(np.einsum("ij,ij->i", self._flat, self._flat))
-        norms[norms == 0] = norms.max()
+        norms[norms == 0] = norms.max() or 1.0
         mixing = self._inverse_cholesky(norms)
         if mixing is not None:
             return Whitening(self._with_rows(mixing @ self._flat), mixing @ values, 0.0)
@@ -68,6 +71,29 @@ class Dense(Operator):
         coordinates = Q.T @ scaled
         conflict = float(np.linalg.norm(norms * (scaled - Q @ coordinates)))
         return Whitening(self._with_rows(rows[keep]), coordinates / d[keep], conflict)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        """The eigenvalues of AAᵀ over the largest, and its eigenvectors."""
+        powers, vectors = np.linalg.eigh(self._flat @ self._flat.T)
+        return np.maximum(powers / powers[-1], 1e-14), vectors
+
+    def temper(self, values: Floats, residual: Floats) -> tuple["Dense", Floats] | None:
+        """Whitening amplifies noise, and without it the unfitted signal is coloured.
+
+        Along an eigenvector of AAᵀ with eigenvalue d, the residual has variance λ(1 + d/τ). This
+        finds τ by maximum likelihood and divides by the root of the bracket, which leaves λ.
+        """
+        if self.size > _MOST_TEMPERED:
+            return None
+        powers, vectors = self._spectrum
+        squares = (vectors.T @ residual) ** 2
+        shapes = 1 + powers / np.geomspace(1e-16, 1, 49)[:, None]
+        costs = self.size * np.log(np.mean(squares / shapes, axis=1)) + np.log(shapes).sum(axis=1)
+        if not costs.min() < costs[0] - _SIGNIFICANT:
+            return None
+        mixing = (vectors / np.sqrt(shapes[costs.argmin()])).T
+        return self._with_rows(mixing @ self._flat), mixing @ values
 
     def _inverse_cholesky(self, norms: Floats) -> Floats | None:
         """A matrix that whitens the rows, or None if they are close to dependent."""
@@ -87,7 +113,8 @@ class Dense(Operator):
     def _single(self) -> np.ndarray[tuple[int, ...], np.dtype[np.float32]]:
         """The array at unit gain, in single precision."""
         single = np.empty(self._array.shape, np.float32)
-        return np.multiply(self._array, self.gain**-0.5, out=single, casting="same_kind")
+        np.multiply(self._array, self.gain**-0.5, out=single, casting="same_kind")
+        return single
 
     def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
         """Form J in single precision: the products are bound by memory traffic.

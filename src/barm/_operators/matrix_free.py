@@ -35,7 +35,7 @@ class MatrixFree(Operator):
         return Dense(self.as_array()) if small else None
 
     def coverage(self, rank: int) -> Coverage:
-        return (self._dense or super()).coverage(rank)
+        return self._dense.coverage(rank) if self._dense else super().coverage(rank)
 
     def reduce(self, values: Floats) -> Reduction:
-        return (self._dense or super()).reduce(values)
+        return self._dense.reduce(values) if self._dense else super().reduce(values)

@@ -32,7 +32,7 @@ class Side:
     def sample(self, U: Floats, V: Floats) -> Floats:
         out = np.empty(len(self.index))
         over_rows(
-            lambda *rows: sparse.sample(*rows, self.starts, self.index, U, V, out),
+            lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, out),
             self.starts,
             out.size * U.shape[1],
         )
@@ -41,7 +41,7 @@ class Side:
     def multiply(self, values: Floats, V: Floats) -> Floats:
         out = np.empty((len(self.counts), V.shape[1]))
         over_rows(
-            lambda *rows: sparse.multiply(*rows, self.starts, self.index, values, V, out),
+            lambda a, b: sparse.multiply(a, b, self.starts, self.index, values, V, out),
             self.starts,
             values.size * V.shape[1],
         )
@@ -51,7 +51,7 @@ class Side:
         width = V.shape[1]
         out = np.empty((len(self.counts) * width, width))
         over_rows(
-            lambda *rows: sparse.inverse_grams(*rows, self.starts, self.index, V, ridge, out),
+            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridge, out),
             self.starts,
             (len(self.index) / 2 + len(out)) * width**2,
         )
@@ -59,7 +59,7 @@ class Side:
 
     def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
         out = np.empty_like(x)
-        over_rows(lambda *rows: sparse.times_blocks(*rows, blocks, x, out), self.starts, blocks.size)
+        over_rows(lambda a, b: sparse.times_blocks(a, b, blocks, x, out), self.starts, blocks.size)
         return out
 
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:

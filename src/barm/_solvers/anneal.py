@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from barm._solvers.factored import Factored
-from barm._solvers.fit import CLEAR, Fit, fit, simplest
+from barm._solvers.fit import CLEAR, FAINT, Fit, fit, simplest
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
@@ -63,22 +63,33 @@ def search(
     best: Fit,
     cap: int,
 ) -> Fit | None:
-    """Try the rank of each gap that opens in the spectra; return a fit that beats `best`, if any."""
+    """Try the rank of each gap that opens in the spectra; return any fit that beats `best`."""
     winner = None
     for start in _gaps(estimates, best.estimate.rank if best.distinct else 1, cap):
         trial, misfit = least_squares(problem, start, monitor, min_progress=0.2, max_steps=40)
         if misfit < EXACT:
             return simplest(problem, trial, monitor)
         to_beat = best.error / 4 if best.distinct else 2 * best.error
-        if (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2 * problem.size < to_beat:
+        if (
+            misfit * problem.norm / max(problem.spare(start.rank), 1)
+        ) ** 2 * problem.size < to_beat:
             found = fit(problem, monitor, cap=cap, start=trial)
             if found.clearance > CLEAR and found.error < to_beat:
                 best = winner = found
-                if not near_limit(problem, found):
+                if not suspect(problem, found):
                     break
     return winner
 
 
-def near_limit(problem: Problem, found: Fit) -> bool:
-    """Whether so few measurements are spare that a small residual may be a local minimum's."""
-    return not found.exact and problem.spare(found.estimate.rank) < 0.06 * problem.size
+def suspect(problem: Problem, found: Fit) -> bool:
+    """Whether what passes for noise may be the residual of a local minimum.
+
+    It may if few measurements are spare, or if a faint residual sits in a few of them.
+    """
+    if found.exact or not found.distinct:
+        return False
+    if problem.spare(found.estimate.rank) < 0.06 * problem.size:
+        return True
+    residual = problem.residual(found.estimate)
+    concentrated = np.median(residual**2) < 0.1 * np.mean(residual**2)  # 0.45 if it is Gaussian.
+    return bool(concentrated and problem.relative(residual) < FAINT)

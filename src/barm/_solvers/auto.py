@@ -14,19 +14,20 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers import anneal, fixed_rank, holdout, paper
 from barm._solvers.factored import Factored
-from barm._solvers.fit import Fit, fit, simplest
+from barm._solvers.fit import CLEAR, Fit, fit, simplest
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution
 from barm._types import Factors
 
 _QUICK, _SLOW = 0.85, 0.93
-# Limits in multiply-adds: on one product, for a search that is cheaper than asking whether it is
-# needed; on one factored step of a search that the user did not ask for; on one full-form step.
-_SEARCH_UNASKED = 1e5
-_SEARCH_STEP = 3e9
-_FULL_STEP = 1e9
+# Limits on the work of searches that the user did not ask for, in multiply-adds.
+_SEARCH_UNASKED = 1e5  # One product, when searching is cheaper than asking whether to.
+_SEARCH_SUSPECT = 1e6  # One product, when a local minimum is suspected.
+_SEARCH_STEP = 3e9  # One step of the factored form.
+_FULL_STEP = 1e9  # One step of the full form.
 _FULL_ITERATIONS = 150
+_TEMPERINGS = 3
 # Below this `Verdict.share`, a poor prediction is blamed on too few measurements, not on noise.
 _STARVED_SHARE = 0.35
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
@@ -44,35 +45,31 @@ def solve(
     cap = white.rank_limit - (white.spare(white.rank_limit) == 0)
     if noise is None and rank is None and problem.conflict < FEASIBLE and _too_small(white, cap):
         noise = 0.0
-    cap = white.rank_limit if noise == 0 else cap
-    cap = min(cap, rank or cap)
+    if noise == 0 or rank:
+        cap = min(white.rank_limit, rank or white.rank_limit)
 
-    best, verdict = fit(white, monitor, cap=cap), None
-    while cap and not _settled(white, best):
-        attempts = _attempts(white, monitor, best.estimate, cap, full_form=full_form)
-        searches = (anneal.search(attempt, white, monitor, best, cap) for attempt in attempts)
-        cheap = white.size * cap <= _SEARCH_UNASKED
-        found = next(searches) if cheap or rank or noise == 0 else None
-        if found is None:
-            if best.distinct and anneal.near_limit(white, best):
-                persist = True
-            elif rank:
-                persist = not best.distinct and white.spare(cap) < white.size / 2
-            elif noise == 0 or problem.size < holdout.FEWEST_MEASUREMENTS:
-                persist = noise == 0 or not best.distinct
-            else:
-                affordable = max(_affordable_rank(white, cap), best.estimate.rank)
-                verdict = holdout.validate(problem, monitor, best, affordable)
-                persist = verdict.noise_free and affordable >= cap
-            found = next(filter(None, searches), None) if persist else None
-        if found is None:
+    eager = white.size * cap <= _SEARCH_UNASKED or bool(rank) or noise == 0
+    best = fit(white, monitor, cap=cap, hasty=eager)
+    if eager and cap and not _settled(white, best):
+        path = anneal.path(white, monitor, _QUICK, cap, best.estimate)
+        found = anneal.search(path, white, monitor, best, cap)
+        best = found or fit(white, monitor, cap=cap, start=best.estimate)
+
+    working, verdict = problem, None
+    while cap and not best.exact:
+        if noise != 0:
+            working, best = _temper(problem, monitor, best, cap)
+        persist, verdict = _worth_searching(working, monitor, best, cap, rank, noise)
+        target = working.whitened
+        attempts = _attempts(target, monitor, None if eager else best.estimate, cap, full_form)
+        searches = (anneal.search(attempt, target, monitor, best, cap) for attempt in attempts)
+        if not persist or not (found := next(filter(None, searches), None)):
             break
         best, verdict = found, None
 
     if best.exact and _may_hide_a_lower_rank(white, lower := best.estimate.rank):
         path = anneal.path(white, monitor, _SLOW, lower - 1, None)
-        found = anneal.search(path, white, monitor, best._replace(clearance=0.0), lower - 1)
-        best = found or best
+        best = anneal.search(path, white, monitor, best._replace(clearance=0.0), lower - 1) or best
 
     if best.exact and problem.conflict < EXACT and not noise:
         return Solution(best.estimate)
@@ -80,7 +77,40 @@ def solve(
         return Solution(fixed_rank.best_fit(problem, monitor, best.estimate, rank))
     if noise == 0:
         return _interpolate(white, monitor, best)
-    return _noisy(problem, monitor, best, verdict, rank, noise, cap)
+    if best.clearance > CLEAR:  # No signal is left unfitted, so the residual is the white noise.
+        working = problem
+    solution = _noisy(working, monitor, best, verdict, rank, noise, cap)
+    if solution.error and not solution.distinct:
+        return replace(solution, error=solution.error * problem.norm / working.norm)
+    return solution
+
+
+def _temper(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> tuple[Problem, Fit]:
+    """Alternate between fitting, and reweighting the measurements for the noise that remains."""
+    working = problem
+    for _ in range(_TEMPERINGS):
+        if best.exact or not (tempered := problem.tempered(best.estimate)):
+            break
+        working, best = tempered, fit(tempered, monitor, cap=cap, start=best.estimate)
+    return working, best
+
+
+def _worth_searching(
+    problem: Problem, monitor: Monitor, best: Fit, cap: int, rank: int | None, noise: float | None
+) -> tuple[bool, holdout.Verdict | None]:
+    """Whether there is reason to think that a much better fit exists."""
+    white = problem.whitened
+    if white.size * cap <= _SEARCH_SUSPECT and anneal.suspect(white, best):
+        return True, None
+    if best.exact or _settled(white, best):
+        return False, None
+    if rank:
+        return not best.distinct and white.spare(cap) < white.size / 4, None
+    if noise == 0 or problem.size < holdout.FEWEST_MEASUREMENTS:
+        return noise == 0 or not best.distinct, None
+    affordable = max(_affordable_rank(white, cap), best.estimate.rank)
+    verdict = holdout.validate(problem, monitor, best, affordable)
+    return verdict.noise_free and affordable >= cap, verdict
 
 
 def _too_small(problem: Problem, cap: int) -> bool:
@@ -94,9 +124,10 @@ def _settled(problem: Problem, best: Fit) -> bool:
 
 
 def _may_hide_a_lower_rank(problem: Problem, rank: int) -> bool:
-    """Near the limit, lines with too few entries let a surplus direction fit exactly."""
+    """Near the limit, lines with few entries let a surplus direction fit exactly."""
     generic = rank * (sum(problem.shape) - rank)
-    return rank > 1 and problem.operator.freedom(rank) < generic > 0.8 * problem.size
+    thin = problem.operator.freedom(rank) < generic or problem.size < 500
+    return rank > 1 and thin and generic > 0.8 * problem.size
 
 
 def _affordable_rank(problem: Problem, cap: int) -> int:
@@ -106,9 +137,10 @@ def _affordable_rank(problem: Problem, cap: int) -> int:
 
 
 def _attempts(
-    problem: Problem, monitor: Monitor, start: Factors, cap: int, *, full_form: bool
+    problem: Problem, monitor: Monitor, start: Factors | None, cap: int, full_form: bool
 ) -> Iterator[_Attempt]:
-    yield anneal.path(problem, monitor, _QUICK, cap, start)
+    if start is not None:
+        yield anneal.path(problem, monitor, _QUICK, cap, start)
     yield anneal.path(problem, monitor, _SLOW, cap, None)
     (n, m), p = problem.shape, problem.size
     sparse = isinstance(problem.operator, Pattern)
@@ -130,7 +162,9 @@ def _interpolate(problem: Problem, monitor: Monitor, best: Fit) -> Solution:
         state = Factored(problem, monitor, cap, estimate)
         for _ in anneal.anneal(state, "search", state.edge / 2, _QUICK):
             pass
-        for rank in range(min(problem.rank_limit + 1, state.estimate.rank), state.estimate.rank + 1):
+        for rank in range(
+            min(problem.rank_limit + 1, state.estimate.rank), state.estimate.rank + 1
+        ):
             estimate, misfit = least_squares(
                 problem, state.estimate.leading(rank), monitor, min_progress=0.05, max_steps=50
             )
@@ -153,7 +187,7 @@ def _noisy(
     if verdict and verdict.better and noise is None:
         solution = holdout.refit(problem, monitor, verdict.better, cap)
     else:
-        keep_rank = noise is None and problem.whitened is problem
+        keep_rank = noise is None and (best.clearance > CLEAR or problem.whitened is problem)
         cap = rank or (best.estimate.rank if keep_rank else max(cap, best.estimate.rank))
         best = fit(problem, monitor, cap=cap, start=best.estimate, noise=noise, polish=True)
         estimate = best.estimate
@@ -169,4 +203,6 @@ def _noisy(
     if verdict is None or solution.distinct:
         return solution
     poor = verdict.error > 0.5 * problem.norm / np.sqrt(problem.size)
-    return replace(solution, error=verdict.error, starved=bool(poor and verdict.share < _STARVED_SHARE))
+    return replace(
+        solution, error=verdict.error, starved=bool(poor and verdict.share < _STARVED_SHARE)
+    )

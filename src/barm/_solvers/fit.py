@@ -12,10 +12,12 @@ from barm._types import Factors, Floats
 
 # Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
 _NEARLY_EXACT = 1e-4
-_FAINT = 0.02
+FAINT = 0.02
 # A direction this strong is no artefact of overfitting.
 CLEAR = 2.0
-_MOST_STEPS, _MOST_POLISH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
+# A fit is slow when three steps together lower the residual by less than this fraction.
+_PROGRESS = 0.01
+_MOST_STEPS, _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
 
 
 class Fit(NamedTuple):
@@ -46,14 +48,16 @@ def fit(
     cap: int,
     start: Factors | None = None,
     noise: float | None = None,
+    hasty: bool = False,
     polish: bool = False,
 ) -> Fit:
     """Fit with at most `cap` directions, learning the noise variance unless it is given.
 
-    Without `polish` it stops as soon as progress is slow, which is enough to judge the data.
+    It stops when progress is slow, which is enough to judge the data: sooner if `hasty`, and only
+    once the answer is steady with `polish`.
     """
     state = Factored(problem, monitor, cap, start)
-    if exact := _iterate(state, noise, polish=False):
+    if exact := _iterate(state, noise, progress=0.08 if hasty else _PROGRESS):
         return exact
 
     # The largest singular value of noise exceeds its edge by a fraction of order n^(-2/3)
@@ -64,7 +68,7 @@ def fit(
         leading = state
         if rank < state.estimate.rank:
             leading = Factored(problem, monitor, rank, state.estimate)
-            if exact := _iterate(leading, noise, polish=False):
+            if exact := _iterate(leading, noise):
                 return exact
         if not rank or leading.excess() < margin:
             state, distinct = leading, rank > 0
@@ -73,14 +77,17 @@ def fit(
 
     # Shrinkage can hold a row with barely enough entries at a wrong value, and mimic faint noise.
     strong = state.estimate.select(state.strengths > CLEAR)
-    faint = noise is None and state.misfit < _FAINT and strong.rank >= state.estimate.rank - 1
+    faint = noise is None and state.misfit < FAINT and strong.rank >= state.estimate.rank - 1
     if faint and not polish:
         exact = finished(problem, strong, monitor) or _untangled(problem, strong, monitor, cap)
         if exact:
             return exact
 
-    if polish and (exact := _iterate(state, noise, polish=True, fine=distinct)):
-        return exact
+    for _ in range((_MOST_FINE_STEPS if distinct else _MOST_ROUGH_STEPS) if polish else 0):
+        before = state.residual
+        _step(state, noise)
+        if problem.relative(state.residual - before) <= (1e-5 if distinct else 1e-2) * state.misfit:
+            break
     clearance = float(state.strengths.min()) if distinct and state.estimate.rank else 0.0
     error = state.noise / state.share
     return Fit(state.estimate, noise or state.noise, error, clearance, state.effective_rank)
@@ -96,20 +103,21 @@ def _gaps(strengths: Floats, threshold: float) -> list[int]:
     return [int(rank) for rank in np.flatnonzero(drops) + 1]
 
 
-def _iterate(
-    state: Factored, noise: float | None, *, polish: bool, fine: bool = False
-) -> Fit | None:
-    """Step until the fit is steady. Returns it only if it is exact."""
+def _step(state: Factored, noise: float | None) -> None:
+    # A given variance below the one that the residual shows is approached gradually.
+    factor = 1.0 if noise is None else max(np.sqrt(noise / max(state.noise, 1e-300)), 0.8)
+    state.step("fit", factor * state.edge)
+
+
+def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) -> Fit | None:
+    """Step until progress is slow. Returns the fit only if it is exact."""
     problem, tried = state.problem, set()
-    lowest, highest_rank, slow = state.misfit, state.estimate.rank, 0
-    for _ in range(_MOST_FINE_STEPS if fine else _MOST_POLISH_STEPS if polish else _MOST_STEPS):
+    lowest, highest_rank = [state.misfit], state.estimate.rank
+    for _ in range(_MOST_STEPS):
         if state.misfit < EXACT and noise is None:
             return finished(problem, state.estimate, state.monitor)
-        before, rank, misfit = state.residual, state.estimate.rank, state.misfit
-        # A given variance below the one that the residual shows is approached gradually.
-        factor = 1.0 if noise is None else max(np.sqrt(noise / max(state.noise, 1e-300)), 0.8)
-        state.step("fit", factor * state.edge)
-
+        misfit = state.misfit
+        _step(state, noise)
         if noise is None and state.misfit < min(_NEARLY_EXACT, misfit / 2):
             # A direction no larger than the remaining error may be part of that error.
             error = state.misfit * problem.norm / np.sqrt(problem.operator.gain * state.share)
@@ -118,16 +126,11 @@ def _iterate(
                 tried.add(sound.rank)
                 if exact := finished(problem, sound, state.monitor):
                     return exact
-        if polish:
-            moved = problem.relative(state.residual - before)
-            if state.estimate.rank == rank and moved <= (1e-5 if fine else 1e-2) * state.misfit:
-                break
-        else:
-            growing = state.growing and state.estimate.rank > highest_rank
-            slow = 0 if growing or state.misfit < 0.97 * lowest else slow + 1
-            if slow == 2:
-                break
-        lowest, highest_rank = min(lowest, state.misfit), max(highest_rank, state.estimate.rank)
+        lowest.append(min(lowest[-1], state.misfit))
+        if state.growing and state.estimate.rank > highest_rank:
+            highest_rank = state.estimate.rank
+        elif len(lowest) > 3 and lowest[-1] > (1 - progress) * lowest[-4]:
+            break
     return None
 
 
@@ -148,16 +151,12 @@ def _untangled(problem: Problem, estimate: Factors, monitor: Monitor, cap: int) 
     """An exact fit of rank at most `cap`, found by fitting without the dominant lines first.
 
     A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
-    That is the usual local minimum of sparse completion, and the row's leverage or residual gives it away.
+    That is the usual local minimum of sparse completion, and the row's leverage gives it away.
     """
     U, s, V = estimate
     rows, cols = (
         np.sum(F**2, axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999) for F in (U, V)
     )
-    residual = problem.residual(estimate)
-    if problem.relative(residual) > EXACT:
-        for marked, energy in zip((rows, cols), problem.operator.backproject(residual)[1:], strict=True):
-            marked[energy > 25 * energy.mean()] = True
     if not cap or not (rows.any() or cols.any()):
         return None
     lines = np.hstack([rows, np.ones_like(U[:, :1])]), np.hstack([np.ones_like(V[:, :1]), cols])
@@ -166,5 +165,5 @@ def _untangled(problem: Problem, estimate: Factors, monitor: Monitor, cap: int) 
         return None
     start = Factors.of_product(U * s * ~rows, V * ~cols)
     state = Factored(problem.subset(others), monitor, cap, start)
-    rest = _iterate(state, None, polish=False) or finished(state.problem, state.estimate, monitor)
+    rest = _iterate(state, None) or finished(state.problem, state.estimate, monitor)
     return rest and finished(problem, rest.estimate, monitor)

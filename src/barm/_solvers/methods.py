@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from barm._solvers import auto, paper, posterior
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
@@ -39,7 +41,7 @@ def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     column = request.method == "column"
     posterior.require_memory(problem, request.method)
-    noise = request.noise
+    noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
         learned = auto.solve(problem, monitor.aside(), request.rank, None, full_form=False)
@@ -50,7 +52,17 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     else:
         iterates = paper.symmetric_form(target, noise, monitor)
     solution = paper.run(iterates, request.method, target, noise, monitor)
-    if request.rank and request.noise == 0:
+    if noise and learned and learned.distinct:
+        estimate = solution.estimate.leading(learned.estimate.rank)
+        solution = replace(solution, estimate=estimate, error=learned.error)
+    elif noise and not request.rank:
+        # The paper's mean keeps faint directions that only fit noise.
+        edge = np.sqrt(noise / target.operator.gain) * np.sqrt(target.shape).sum()
+        strong = max(int(np.sum(solution.estimate.s > edge)), 1)
+        solution = replace(
+            solution, distinct=strong == solution.estimate.rank, effective_rank=strong
+        )
+    elif request.rank and request.noise == 0:
         start = solution.estimate.leading(request.rank)
         finish = least_squares(problem, start, monitor, min_progress=1e-9, max_steps=300)
         solution = replace(solution, estimate=finish[0])

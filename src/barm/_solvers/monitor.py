@@ -26,7 +26,7 @@ class Step:
     """The paper's cost before this step, for the scaled data. Only the column form has one."""
 
 
-class Halt(Exception):  # noqa: N818  Not an error: it unwinds the solver.
+class Halt(Exception):
     def __init__(self, status: Status) -> None:
         self.status = status
 

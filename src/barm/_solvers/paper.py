@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
 def column_form(
     problem: Problem, noise: float, monitor: Monitor, *, learn_scales: bool = False
 ) -> Iterator[Iterate]:
-    """Section III: column i has the prior N(0, νᵢΨ). Yields each mean, with the cost it came from."""
+    """Section III: column i has the prior N(0, νᵢΨ). Yields each mean and its cost."""
     n, m = problem.shape
     posterior = posterior_for(problem, monitor.tick)
     variance, lam = _units(problem, noise)

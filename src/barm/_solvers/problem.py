@@ -17,7 +17,8 @@ FEASIBLE = 1e-6
 class Problem:
     """Find a low-rank X with `operator(X) ≈ values`."""
 
-    def __init__(self, operator: Operator, values: Floats) -> None:
+    def __init__(self, operator: Operator, values: Floats, *, white: bool = False) -> None:
+        self._white = white
         self.operator, self.values = operator, values
         self.shape, self.size = operator.shape, operator.size
         self.norm = float(np.linalg.norm(values))
@@ -41,6 +42,8 @@ class Problem:
 
     @cached_property
     def _whitening(self) -> tuple["Problem | None", float]:
+        if self._white:
+            return None, 0.0
         operator, values, conflict = self.operator.whiten(self.values)
         other = None if operator is self.operator else Problem(operator, values)
         return other, conflict / (self.norm or 1.0)
@@ -49,6 +52,11 @@ class Problem:
     def whitened(self) -> "Problem":
         """The same constraints as orthonormal measurements. Noise in them is no longer white."""
         return self._whitening[0] or self
+
+    def tempered(self, estimate: Factors) -> "Problem | None":
+        """The problem reweighted for the noise that the residual of `estimate` shows, if any."""
+        found = self.operator.temper(self.values, self.residual(estimate))
+        return found and Problem(*found, white=True)
 
     @property
     def conflict(self) -> float:

@@ -1,0 +1,96 @@
+"""Recovery near the information limit, and speed against the paper's symmetric form."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+
+import numpy as np
+from common import heading, main, row, seconds_to, size_for, solve, timed, trace
+
+from barm import problems
+from barm.metrics import relative_error
+
+SEEDS = range(10)
+
+
+def completion(side, rank, ratio):
+    size = size_for((side, side), rank, ratio)
+    return partial(problems.completion, (side, side), rank, size, covered=True)
+
+
+half = partial(problems.completion, (150, 150), size=11250, covered=True)
+CASES = {
+    "40×40 rank 9, FR 0.8": completion(40, 9, 0.8),
+    **{f"100×100 rank 14, FR {fr}": completion(100, 14, fr) for fr in (0.87, 0.9, 0.95, 0.99)},
+    "500×500 rank 20, FR 0.78": completion(500, 20, 0.78),
+    "150×150 rank 43, half observed": partial(half, 43),
+    "150×150 rank 43, half observed, decaying": partial(half, 43, decay=0.8),
+    **{
+        f"{side}×{side} rank {rank}, 1,000 {name}": partial(generator, (side, side), rank, 1000)
+        for name, generator in {
+            "Gaussian": problems.gaussian,
+            "correlated": partial(problems.gaussian, correlated=True),
+            "DCT": partial(problems.dct, covered=True),
+        }.items()
+        for side, rank in ((50, 11), (100, 5))
+    },
+}
+
+
+def exact():
+    heading("Problem", "Successes of 10", "Median seconds")
+    for name, generate in CASES.items():
+        successes, times = 0, []
+        for seed in SEEDS:
+            planted = generate(seed=seed)
+            result, seconds = timed(solve, planted)
+            successes += result.rank == planted.rank and relative_error(result, planted) < 1e-6
+            times.append(seconds)
+        row(name, successes, f"{np.median(times):.2f}")
+
+
+def noisy():
+    heading("Rank", "Right rank of 10", "Variance / true", "Error / least squares told the rank")
+    for rank in range(15, 36, 5):
+        right, variances, errors = 0, [], []
+        for seed in SEEDS:
+            planted = half(rank, noise=0.01, seed=seed)
+            result, told = solve(planted), solve(planted, rank=rank, noise=0)
+            right += result.rank == rank
+            variances.append(result.noise / 0.01)
+            errors.append(relative_error(result, planted) / relative_error(told, planted))
+        row(rank, right, *(f"{min(v):.3f} to {max(v):.3f}" for v in (variances, errors)))
+
+
+def speed():
+    heading("Problem", "Default to 1e-8, s", "Symmetric to 1e-3, s", "Ratio")
+    for name, seeds in [
+        ("100×100 rank 14, FR 0.87", 3),
+        ("50×50 rank 11, 1,000 correlated", 3),
+        ("500×500 rank 20, FR 0.78", 1),
+    ]:
+        tuned, full = [], []
+        for seed in range(seeds):
+            planted = CASES[name](seed=seed)
+            tuned.append(seconds_to(trace(planted, 1e-8), 1e-8))
+            full.append(seconds_to(trace(planted, 1e-3, method="symmetric", noise=0), 1e-3))
+        a, b = np.median(tuned), np.median(full)
+        row(name, f"{a:.2f}", f"{b:.1f}", f"{b / a:.0f}")
+
+
+def first_call():
+    script = (
+        "import barm; barm.complete(barm.problems.completion((40, 40), 9, 800, seed=0).observed())"
+    )
+    heading("A new process solving 40×40", "Seconds")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("Empty cache", "Cached"):
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            run = timed(subprocess.run, [sys.executable, "-c", script], env=environment, check=True)
+            row(name, f"{run[1]:.1f}")
+
+
+if __name__ == "__main__":
+    main(exact, noisy, speed, first_call)

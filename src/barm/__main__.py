@@ -1,0 +1,3 @@
+from barm._cli.main import main
+
+main()

@@ -1,0 +1,77 @@
+"""The entry point: it lists the commands, and turns every failure into one line."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import barm
+from barm._cli import matrices
+from barm._cli.report import say
+
+FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(matrices.complete)
+app.command()(matrices.recover)
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+) -> None:
+    """Recover low-rank matrices, with no rank and no tuning.
+
+    Data goes to -o or standard output; progress and the summary go to standard error. The exit
+    code is 3 when an answer was written but did not converge.
+    """
+    if version or context.invoked_subcommand is None:
+        print(f"barm {barm.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command and return its exit code."""
+    command = typer.main.get_command(app)
+    try:
+        with warnings.catch_warnings(), command.make_context("barm", list(arguments)) as context:
+            warnings.simplefilter("ignore")  # The summary carries every caution.
+            command.invoke(context)
+    except typer.Exit as done:
+        return done.exit_code
+    except KeyboardInterrupt:
+        say("barm: interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except Exception as error:
+        if os.environ.get("BARM_DEBUG"):
+            raise
+        say(f"barm: error: {' '.join(_describe(error).split())}")
+        return USAGE if hasattr(error, "format_message") else FAILED
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if hasattr(error, "format_message"):
+        return f"{error.format_message()} See --help."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, ValueError | OSError | ImportError | MemoryError):
+        return str(error) or "Out of memory."
+    return f"unexpected {type(error).__name__}: {error}. Set BARM_DEBUG=1 for the traceback."
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
+    code = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would try again as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = code or CLOSED_PIPE
+    sys.exit(code)

@@ -1,0 +1,138 @@
+"""`barm complete` and `barm recover`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import barm
+from barm._cli import options, report
+
+if TYPE_CHECKING:
+    from barm._result import Recovery
+
+Rank = Annotated[int | None, Option(help="Force this rank. Never needed.")]
+Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or auto to learn it.")]
+Method = Annotated[str, Option(help="auto, factored, symmetric or column.")]
+MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
+TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
+
+
+def complete(
+    file: Annotated[Path, Argument(help="CSV or other delimited text, NPY, NPZ, MTX or MAT.")],
+    output: options.Output = None,
+    denoise: Annotated[
+        bool, Option("--denoise", help="Replace the observed entries with the estimate too.")
+    ] = False,
+    variable: Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")] = None,
+    mask: Annotated[
+        str | None, Option(help="The variable that is positive where observed.")
+    ] = None,
+    na: options.Markers = None,
+    decimal: options.Decimal = None,
+    header: options.Header = None,
+    rank: Rank = None,
+    noise: Noise = "auto",
+    method: Method = "auto",
+    max_iter: MaxIter = None,
+    time_limit: TimeLimit = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fill the gaps in a low-rank matrix."""
+    from barm import _plots
+    from barm._files import formats, problems
+
+    formats.check_output(output, formats.DENSE)
+    _plots.check_plot(plot)
+    settings = _settings(rank, noise, method, max_iter, time_limit)
+    source = problems.read_matrix(file, options.read_options(na, decimal, header), variable, mask)
+    start = time.perf_counter()
+    result = barm.complete(source.X, **settings)
+    facts, notes = _facts(result, time.perf_counter() - start), source.notes
+    source.write(output, result.matrix, denoise=denoise)
+    if table := source.table:
+        facts["columns"] = [table.label(column) for column in source.columns]
+        others = [table.label(c) for c in sorted({*range(len(table.names))} - {*source.columns})]
+        used = report.listed(facts["columns"]) if any(table.names) or others else "all (no header)"
+        notes.append(f"Columns used: {used}.")
+        if others:
+            notes.append(f"Passed through: {report.listed(others)}.")
+    _finish(result, facts, notes, output, plot, as_json)
+
+
+def recover(
+    file: Annotated[Path, Argument(help="NPZ or MAT with A, b and, for a 2-D A, shape.")],
+    output: options.Output = None,
+    shape: Annotated[str | None, Option(metavar="N,M", help="The matrix's shape.")] = None,
+    order: Annotated[
+        str | None,
+        Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
+    ] = None,
+    rank: Rank = None,
+    noise: Noise = "auto",
+    method: Method = "auto",
+    max_iter: MaxIter = None,
+    time_limit: TimeLimit = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Recover a low-rank matrix X from linear measurements b = A(X)."""
+    from barm import _checks, _plots
+    from barm._files import formats, problems
+
+    formats.check_output(output, formats.DENSE)
+    _plots.check_plot(plot)
+    settings = _settings(rank, noise, method, max_iter, time_limit)
+    size = (
+        None if shape is None else _checks.matrix_shape(options.integers(shape, "--shape", "N,M"))
+    )
+    source = problems.read_measurements(file, size, order and order.upper())
+    settings["order"] = source.order
+    start = time.perf_counter()
+    result = barm.recover(source.A, source.b, source.shape, **settings)
+    facts = _facts(result, time.perf_counter() - start)
+    formats.write_matrix(output, result.matrix)
+    by = "columns" if source.order == "F" else "rows"
+    notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
+    _finish(result, facts, notes, output, plot, as_json)
+
+
+def _settings(
+    rank: int | None, noise: str, method: str, max_iter: int | None, time_limit: float | None
+) -> dict[str, Any]:
+    try:
+        variance = noise if noise == "auto" else float(noise)
+    except ValueError:
+        raise ValueError(f"--noise must be auto or a number, not {noise!r}.") from None
+    limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
+    return {"rank": rank, "noise": variance, "method": method, **limits}
+
+
+def _facts(result: "Recovery", seconds: float) -> dict[str, Any]:
+    plain = "shape n_measurements rank noise residual expected_error converged n_iter method advice"
+    lines = "undetermined_rows undetermined_columns thin_rows thin_columns"
+    return {
+        "status": result.status.value,
+        **{name: getattr(result, name) for name in plain.split()},
+        **{name: getattr(result, name).tolist() for name in lines.split()},
+        "singular_values": result.factors[1].tolist(),
+        "seconds": round(seconds, 3),
+    }
+
+
+def _finish(
+    result: "Recovery",
+    facts: dict[str, Any],
+    notes: list[str],
+    output: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    from barm import _plots
+
+    if plot:
+        _plots.plot_recovery(plot, result)
+    lines = [*repr(result).splitlines(), *notes]
+    report.finish(facts, lines, as_json=as_json, output=output, converged=result.converged)

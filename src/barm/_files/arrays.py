@@ -1,0 +1,65 @@
+"""Named arrays in NumPy, MATLAB and Matrix Market files."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from barm._io import parsing
+from barm._types import Floats
+
+SUFFIXES = (".npy", ".npz", ".mat", ".mtx")
+
+
+def read_arrays(path: Path, suffix: str) -> dict[str, Any]:
+    """Every array in the file, dense or sparse, by name. Pickles are never loaded."""
+    if suffix == ".mat":
+        with parsing(path, "MAT file"), path.open("rb") as stream:
+            if scipy.io.matlab.matfile_version(stream)[0] == 2:
+                raise ValueError("it is in the v7.3 format. Save it with save(..., '-v7').")
+            found = scipy.io.loadmat(stream)
+        return {name: value for name, value in found.items() if not name.startswith("__")}
+    if suffix == ".mtx":
+        with parsing(path, "Matrix Market file"):
+            if scipy.io.mminfo(path)[4] == "pattern":
+                raise ValueError("it holds a pattern but no values.")
+            return {"X": scipy.io.mmread(path)}
+    with parsing(path, "NumPy file"), path.open("rb") as stream:
+        if stream.peek(2)[:2] not in (b"\x93N", b"PK"):
+            raise ValueError("it does not start as one does.")
+        loaded = np.load(stream, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return {"X": loaded}
+        if {"format", "shape", "data"} <= set(loaded.files):
+            matrix = scipy.sparse.load_npz(path)
+            if hasattr(matrix, "check_format"):
+                matrix.check_format()
+            return {"X": matrix}
+        return {name: loaded[name] for name in loaded.files}
+
+
+def pick(arrays: dict[str, Any], name: str, path: Path) -> Any:
+    if name not in arrays:
+        raise ValueError(f"{path} has no variable {name!r}. It has: {', '.join(arrays) or 'none'}.")
+    return arrays[name]
+
+
+def write_array(stream: BinaryIO, matrix: Floats, suffix: str, name: str) -> None:
+    if suffix == ".npy":
+        np.save(stream, matrix)
+    elif suffix == ".mat":
+        scipy.io.savemat(stream, {name: matrix})
+    else:
+        buffer = io.BytesIO()
+        scipy.io.mmwrite(buffer, matrix, symmetry="general")
+        stream.write(buffer.getbuffer())
+
+
+def as_records(matrix: Floats) -> Iterator[list[str]]:
+    """Rows of text that read back as the same numbers."""
+    for row in matrix:
+        yield ["" if value != value else repr(value) for value in row.tolist()]

@@ -1,0 +1,123 @@
+"""Matrices with gaps, and sets of measurements, as files hold them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from barm import _checks, _inputs
+from barm._files import arrays, formats
+from barm._files.numbers import NumberFormat
+from barm._files.table import ReadOptions, Table
+from barm._types import Floats, Shape
+
+
+@dataclass
+class MatrixFile:
+    """A matrix with gaps, and what is needed to write it back."""
+
+    X: Any
+    """Dense with NaN in the gaps, or sparse."""
+    name: str = "X"
+    table: Table | None = None
+    columns: list[int] = field(default_factory=list)
+    """The columns of `table` that make up X."""
+    notes: list[str] = field(default_factory=list)
+
+    def write(self, path: Path | None, estimate: Floats, *, denoise: bool) -> None:
+        """Write the gaps from `estimate`, and with `denoise` the observed entries too."""
+        if self.table and formats.suffix_of(path) not in arrays.SUFFIXES:
+            new = estimate if denoise else np.where(np.isnan(self.X), estimate, np.nan)
+            formats.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
+            return
+        if not denoise:
+            pattern, values = _inputs.observed_entries(self.X)
+            estimate[pattern.rows, pattern.cols] = values
+        formats.write_matrix(path, estimate, self.name)
+
+
+def read_matrix(
+    path: Path, options: ReadOptions, variable: str | None, mask: str | None
+) -> MatrixFile:
+    suffix = formats.suffix_of(path)
+    if suffix not in arrays.SUFFIXES:
+        if variable or mask:
+            raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
+        table = formats.read_table(path, options)
+        used = table.numeric_columns()
+        return MatrixFile(np.column_stack([*used.values()]), table=table, columns=list(used))
+
+    found = arrays.read_arrays(path, suffix)
+    if variable is None:
+        variable, mask = _choose(found, mask, path)
+    X = arrays.pick(found, variable, path)
+    markers = NumberFormat(".", options.na)
+    if mask is None and scipy.sparse.issparse(X):
+        pattern, values = _inputs.observed_entries(X)
+        entries = markers.without_markers(values), (pattern.rows, pattern.cols)
+        return MatrixFile(scipy.sparse.coo_array(entries, shape=X.shape), variable)
+    notes, X = [], _dense(X)
+    if mask is not None:
+        weights = _checks.real_array(_dense(arrays.pick(found, mask, path)), mask)
+        if weights.shape != X.shape:
+            raise ValueError(f"{mask} has shape {weights.shape}, but {variable} has {X.shape}.")
+        X = np.ma.masked_array(X, weights <= 0)
+        notes.append(f"Read {variable}, observed where {mask} is positive.")
+    X = markers.without_markers(_checks.real_array(X, f"{variable} in {path}", gaps=True))
+    return MatrixFile(X, variable, notes=notes)
+
+
+def _dense(array: Any) -> Any:
+    return array.toarray() if scipy.sparse.issparse(array) else array
+
+
+def _choose(found: dict[str, Any], mask: str | None, path: Path) -> tuple[str, str | None]:
+    """The only matrix in the file, and its mask if it comes with one of zeros and ones."""
+    if len(found) == 1:
+        return next(iter(found)), mask
+    matrices = {
+        name: array
+        for name, array in found.items()
+        if len(getattr(array, "shape", ())) == 2 and min(array.shape) > 1 and name != mask
+    }
+    if mask is None and len(matrices) == 2 and len({a.shape for a in matrices.values()}) == 1:
+        binary = [name for name, array in matrices.items() if np.isin(_dense(array), (0, 1)).all()]
+        if len(binary) == 1:
+            mask = binary[0]
+            del matrices[mask]
+    if len(matrices) != 1:
+        raise ValueError(
+            f"{path} holds {', '.join(found) or 'nothing'}; name the matrix with --variable "
+            "(and its mask, if any, with --mask)."
+        )
+    return next(iter(matrices)), mask
+
+
+@dataclass
+class MeasurementFile:
+    A: Any
+    b: Any
+    shape: Shape | None
+    order: str
+
+
+def read_measurements(path: Path, shape: Shape | None, order: str | None) -> MeasurementFile:
+    """The variables A, b and, if they are there, shape and order. The arguments override those."""
+    suffix = formats.suffix_of(path)
+    if suffix not in (".npz", ".mat"):
+        raise ValueError(f"{path} must be an NPZ or MAT file that holds A and b.")
+    found = arrays.read_arrays(path, suffix)
+    A, b = arrays.pick(found, "A", path), _dense(arrays.pick(found, "b", path))
+    if shape is None and ("shape" in found or {"n", "m"} <= set(found)):
+        parts = [found["shape"]] if "shape" in found else [found["n"], found["m"]]
+        sizes = np.concatenate([_checks.real_array(part, "shape").ravel() for part in parts])
+        shape = _checks.matrix_shape([int(n) if n % 1 == 0 else n for n in sizes.tolist()])
+    if order is None:
+        order = str(np.squeeze(found.get("order", "F" if suffix == ".mat" else "C")))
+    if np.ndim(A) == 3 and A.shape[0] != np.size(b) == A.shape[2]:  # MATLAB stacks along the end.
+        A = np.moveaxis(A, 2, 0)
+    if shape is None and np.ndim(A) == 2:
+        raise ValueError(f"{path} does not give the matrix's shape; pass it as --shape N,M.")
+    return MeasurementFile(A, b, shape, order)

@@ -1,0 +1,118 @@
+"""A table in a file: its columns, which of them are numbers, and how to write it back filled."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from barm._files.delimited import Strings
+from barm._files.numbers import NumberFormat, Parsed
+from barm._types import Floats
+
+# New values by column number. NaN leaves a cell as it is.
+Changes = Mapping[int, Floats]
+
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[ _.-])?(id|code|zip|postcode)|id[ _].*|index|row|no\.?|unnamed: \d+)|.*[a-z](Id|ID)"
+)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What the user says about a file. None leaves a thing to be detected."""
+
+    na: Sequence[str] = ()
+    decimal: str | None = None
+    header: bool | None = None
+
+
+class Table(ABC):
+    """Rows and columns are numbered from 0, within the data below the header."""
+
+    path: Path
+    names: list[str]
+    """The header's cells; empty strings if there is none."""
+    length: int
+    numbers: NumberFormat
+
+    @abstractmethod
+    def text(self, column: int) -> Strings:
+        """The cells as text, without surrounding space or quotes."""
+
+    @abstractmethod
+    def place(self, row: int) -> str:
+        """Where a row is in the file, in the words of whoever would open it."""
+
+    @abstractmethod
+    def write(self, stream: BinaryIO, changes: Changes) -> None:
+        """Write the table in its own format, with every other cell as it was."""
+
+    def parse(self, column: int) -> Parsed:
+        return self.numbers.parse(self.text(column))
+
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def cell(self, row: int, column: int) -> str:
+        name = f" ({self.names[column]})" if self.names[column] else ""
+        return f"{self.path}, {self.place(row)}, column {column + 1}{name}"
+
+    def values(self, column: int, parsed: Parsed | None = None) -> Floats:
+        """The column as numbers, with NaN in the gaps. Anything else is an error that names it."""
+        values, words = parsed or self.parse(column)
+        bad = words | np.isinf(values)
+        if not bad.any():
+            return values
+        row = int(bad.argmax())
+        cell = str(self.text(column)[row])
+        if not words[row]:
+            problem = "is not finite. Correct it, or mark it as a gap with --na."
+        elif self.numbers.ambiguous(cell):
+            problem = "is ambiguous. Say which mark is the decimal one: --decimal . or --decimal ,"
+        else:
+            header = (
+                ", or pass --header if it is a heading" if row == 0 and not any(self.names) else ""
+            )
+            problem = f"is not a number. Correct it, or mark it as a gap with --na{header}."
+        raise ValueError(f"{self.cell(row, column)}: {cell!r:.60} {problem}")
+
+    def numeric_columns(self, skip: Sequence[int] = ()) -> dict[int, Floats]:
+        """The columns that hold measurements: mostly numbers, and not identifiers."""
+        found = {}
+        for column in range(len(self.names)):
+            if column in skip or self._is_identifier(column):
+                continue
+            parsed = self.parse(column)
+            words = self.text(column)[parsed.words][:1000].tolist() if parsed.words.any() else []
+            unclear = bool(words) and all(map(self.numbers.ambiguous, words))
+            if unclear or parsed.words.sum() <= np.sum(~np.isnan(parsed.values)):
+                found[column] = self.values(column, parsed)
+        if not found or all(np.isnan(values).all() for values in found.values()):
+            raise ValueError(f"{self.path} has no column of numbers.")
+        return found
+
+    def _is_identifier(self, column: int) -> bool:
+        name = self.names[column]
+        if _IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
+            return True
+        text = self.text(column)
+        padded = np.strings.startswith(text, "0") & (np.strings.str_len(text) > 1)
+        return bool(np.strings.isdigit(text[padded]).any())
+
+    def find(self, name: str) -> int:
+        """The column with this heading, or else with this number, counted from 1."""
+        wanted = name.strip()
+        for headings in (self.names, [heading.lower() for heading in self.names]):
+            if headings.count(wanted) > 1:
+                raise ValueError(f"{self.path} has several columns named {name!r}; give a number.")
+            if wanted and wanted in headings:
+                return headings.index(wanted)
+            wanted = wanted.lower()
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
+            return int(wanted) - 1
+        known = ", ".join(self.label(column) for column in range(min(len(self.names), 20)))
+        raise ValueError(f"{self.path} has no column {name!r}. It has: {known}.")

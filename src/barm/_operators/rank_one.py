@@ -1,0 +1,95 @@
+"""Measurements uᵢᵀ X vᵢ, worked with through the vectors alone."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from barm._operators.base import Operator, Whitening
+from barm._operators.coverage import Coverage
+from barm._operators.dense import Dense
+from barm._types import Bools, Floats, Ints
+
+
+class RankOne(Operator):
+    """uᵢ and vᵢ are the rows of `left` (p×n) and `right` (p×m). `right` may be sparse."""
+
+    def __init__(self, left: Floats, right: Any) -> None:
+        self.shape, self.size = (left.shape[1], right.shape[1]), len(left)
+        self._left, self._right = left, right
+
+    def __call__(self, matrix: Floats) -> Floats:
+        return _row_dots(self._left, self._right @ matrix.T)
+
+    def adjoint(self, values: Floats) -> Floats:
+        return np.asarray(self._right.T @ (values[:, None] * self._left)).T
+
+    def measure(self, left: Floats, right: Floats) -> Floats:
+        return _row_dots(self._left @ left, self._right @ right)
+
+    def subset(self, keep: Bools) -> "RankOne":
+        return RankOne(self._left[keep], self._right[keep])
+
+    @cached_property
+    def gain(self) -> float:
+        energy = _row_dots(self._left, self._left) @ (self._right**2).sum(axis=1)
+        return float(energy) / (self.shape[0] * self.shape[1])
+
+    def workspace(self, rank: int) -> float:
+        return super().workspace(rank) + self.size * (2.0 * max(self.shape) + rank**2)
+
+    def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
+        n, seen_u, seen_v = self.shape[0], self._left @ U, self._right @ V
+
+        def gram(x: Floats) -> Floats:
+            z = _row_dots(self._left @ x[:n], seen_v) + _row_dots(seen_u, self._right @ x[n:])
+            z = z[:, None]
+            return np.vstack([self._left.T @ (z * seen_v), self._right.T @ (z * seen_u)])
+
+        return gram
+
+    def preconditioner(self, U: Floats, V: Floats, damping: Floats) -> Callable[[Floats], Floats]:
+        """The inverse of the k×k block of each row and each column."""
+        k = len(damping)
+        blocks = []
+        for own, seen in ((self._left, self._right @ V), (self._right, self._left @ U)):
+            outer = (seen[:, :, None] * seen[:, None, :]).reshape(self.size, k * k)
+            blocks.append((own**2).T @ outer)
+        inverse = np.linalg.inv(np.vstack(blocks).reshape(-1, k, k) + np.diag(damping))
+        return lambda x: np.einsum("ijk,ik->ij", inverse, x)
+
+
+class BlockDiagonal(RankOne):
+    """Row i of `left` measures column `cols[i]` alone: vᵢ is a unit vector."""
+
+    def __init__(self, left: Floats, cols: Ints, width: int) -> None:
+        p = len(cols)
+        super().__init__(
+            left, scipy.sparse.csr_array((np.ones(p), cols, np.arange(p + 1)), (p, width))
+        )
+        self._cols = cols
+
+    def coverage(self, rank: int) -> Coverage:
+        counts = np.bincount(self._cols, minlength=self.shape[1])
+        return Coverage.full()._replace(undetermined_columns=np.flatnonzero(counts < max(rank, 1)))
+
+    def whiten(self, values: Floats) -> Whitening:
+        """Orthonormalise each column's block."""
+
+        order = np.argsort(self._cols, kind="stable")
+        rows, white, cols, conflicts = [], [], [], []
+        for group in np.split(order, np.flatnonzero(np.diff(self._cols[order])) + 1):
+            block, block_values, conflict = Dense(self._left[group, :, None]).whiten(values[group])
+            rows.append(block.as_array()[:, :, 0])
+            white.append(block_values)
+            cols.append(np.full(block.size, self._cols[group[0]]))
+            conflicts.append(conflict)
+        operator = BlockDiagonal(np.vstack(rows), np.concatenate(cols), self.shape[1])
+        return Whitening(operator, np.concatenate(white), float(np.linalg.norm(conflicts)))
+
+
+def _row_dots(a: Floats, b: Floats) -> Floats:
+    result: Floats = np.einsum("ij,ij->i", a, b)
+    return result

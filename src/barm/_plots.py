@@ -1,0 +1,70 @@
+"""Figures. Matplotlib is loaded only when one is drawn."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from barm._extras import need
+from barm._io import atomic, check_writable
+
+if TYPE_CHECKING:
+    from barm._result import Recovery
+
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+def check_plot(path: Path | None) -> None:
+    """Fail now, before any work is done, if the figure could not be saved."""
+    if path is not None:
+        if path.suffix.lower() not in _FORMATS:
+            raise ValueError(f"Cannot plot to {path}: use one of {', '.join(_FORMATS)}.")
+        check_writable(path)
+        need("matplotlib", "plot", "Plotting")
+
+
+@contextmanager
+def figure(path: Path, width: float, height: float) -> Iterator[Any]:
+    """A Matplotlib figure, sized in inches, that is saved when the block ends."""
+    matplotlib = need("matplotlib", "plot", "Plotting")
+    style = {"axes.spines.top": False, "axes.spines.right": False}
+    with matplotlib.rc_context(style):
+        drawing = need("matplotlib.figure", "plot", "Plotting").Figure(
+            figsize=(width, height), layout="constrained"
+        )
+        yield drawing
+        with atomic(path) as stream:
+            drawing.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
+
+
+def plot_recovery(path: Path, result: "Recovery") -> None:
+    """The spectrum of the answer, and the residual and rank at each iteration."""
+    with figure(path, 10, 4) as drawing:
+        axes = drawing.subplot_mosaic([["s", "residual"], ["s", "rank"]], height_ratios=[2, 1])
+        n, m = result.shape
+        drawing.suptitle(f"{n}×{m}, rank {result.rank}: {result.status.value}")
+
+        s = result.factors[1][result.factors[1] > 0]
+        axes["s"].set(title="Spectrum", xlabel="index", ylabel="singular value")
+        if len(s):
+            axes["s"].semilogy(np.arange(1, len(s) + 1), s, "o-", markersize=4)
+            axes["s"].set(xlim=(0.5, len(s) + 0.5), ylim=(s[-1] / 10**0.6, s[0] * 10**0.6))
+        else:
+            axes["s"].text(0.5, 0.5, "rank 0", ha="center")
+
+        axes["rank"].sharex(axes["residual"])
+        axes["residual"].set(title="Convergence", ylabel="relative residual", yscale="log")
+        axes["residual"].tick_params(labelbottom=False)
+        axes["rank"].set(xlabel="iteration", ylabel="rank in use")
+        for stage in dict.fromkeys(step.stage for step in result.history):
+            steps = [step for step in result.history if step.stage == stage]
+            counts = [step.iteration for step in steps]
+            residuals = [max(step.residual, 1e-17) for step in steps]
+            axes["residual"].plot(counts, residuals, ".", label=stage)
+            axes["rank"].plot(counts, [step.rank for step in steps], ".")
+        if result.history:
+            axes["residual"].legend(frameon=False)
+        for axis in (axes["s"].xaxis, axes["rank"].xaxis, axes["rank"].yaxis):
+            axis.get_major_locator().set_params(integer=True, min_n_ticks=1)

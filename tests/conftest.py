@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from barm._cli.main import run
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    """The folder of real data sets; see docs/benchmarks.md."""
+    if not os.environ.get("BARM_DATA"):
+        pytest.skip("BARM_DATA is not set")
+    return Path(os.environ["BARM_DATA"]).resolve()
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def failed_with(self, text):
+        return self.code in (1, 2) and self.err.count("\n") == 1 and text in self.err
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder."""
+
+    def call(*arguments):
+        code = run([str(argument) for argument in arguments])
+        return Outcome(code, *capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    return call
