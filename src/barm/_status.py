@@ -36,9 +36,9 @@ _MESSAGES = {
         "answer is a guess; more measurements may help."
     ),
     Status.UNDERDETERMINED: (
-        "The problem is underdetermined: the rank that the data need has as many degrees of "
-        "freedom as there are measurements, or more. Other matrices fit equally well, so the "
-        "answer is a guess. Take more measurements."
+        "The problem is underdetermined: there are too few measurements for the rank that the "
+        "data need. Other matrices fit about as well, so the answer is a guess. Take more "
+        "measurements."
     ),
     Status.DISCONNECTED: (
         "The observed pattern is disconnected: some groups of rows and columns share no entry "

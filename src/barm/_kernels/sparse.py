@@ -15,34 +15,41 @@ Index = NDArray[np.uint32]
 
 
 @inlined
-def _dot(a: Floats, i: int, b: Floats, j: int, width: int) -> float:
-    lanes = splat(0.0)
-    for c in range(0, width, LANES):
-        lanes = fma(load(a, i, c), load(b, j, c), lanes)
-    result: float = total(lanes)
-    return result
-
-
-@inlined
-def _add_scaled(weight: float, a: Floats, i: int, out: Floats, j: int, width: int) -> None:
-    factor = splat(weight)
-    for c in range(0, width, LANES):
-        store(out, j, c, fma(factor, load(a, i, c), load(out, j, c)))
+def _add_dots(
+    sign: float, U: Floats, i: int, index: Index, lo: int, hi: int, V: Floats, out: Floats
+) -> None:
+    """`out[e] += sign · U[i] @ V[index[e]]` for entries `lo` to `hi`, four at a time."""
+    for e in range(lo, hi, 4):
+        j0, j1 = index[np.uintp(e)], index[np.uintp(min(e + 1, hi - 1))]
+        j2, j3 = index[np.uintp(min(e + 2, hi - 1))], index[np.uintp(min(e + 3, hi - 1))]
+        s0 = s1 = s2 = s3 = splat(0.0)
+        for c in range(0, U.shape[1], LANES):
+            u = load(U, i, c)
+            s0, s1 = fma(u, load(V, j0, c), s0), fma(u, load(V, j1, c), s1)
+            s2, s3 = fma(u, load(V, j2, c), s2), fma(u, load(V, j3, c), s3)
+        at = np.uintp(e)
+        out[at] += sign * total(s0)
+        if e + 1 < hi:
+            out[at + np.uintp(1)] += sign * total(s1)
+        if e + 2 < hi:
+            out[at + np.uintp(2)] += sign * total(s2)
+        if e + 3 < hi:
+            out[at + np.uintp(3)] += sign * total(s3)
 
 
 @inlined
 def _combine(
-    weights: Floats, offset: int, index: Index, lo: int, hi: int, V: Floats, out: Floats, i: int
+    weights: Floats, index: Index, lo: int, hi: int, V: Floats, out: Floats, i: int
 ) -> None:
-    """`out[i] = Σ weights[e - offset] · V[index[e]]` over entries `lo` to `hi`."""
+    """`out[i] = Σ weights[e] · V[index[e]]` over entries `lo` to `hi`."""
     for c in range(0, V.shape[1], LANES):
         even = odd = splat(0.0)
         for e in range(lo, hi - 1, 2):
-            even = fma(splat(weights[np.uintp(e - offset)]), load(V, index[np.uintp(e)], c), even)
+            even = fma(splat(weights[np.uintp(e)]), load(V, index[np.uintp(e)], c), even)
             f = np.uintp(e + 1)
-            odd = fma(splat(weights[np.uintp(e + 1 - offset)]), load(V, index[f], c), odd)
+            odd = fma(splat(weights[np.uintp(e + 1)]), load(V, index[f], c), odd)
         if (hi - lo) % 2:
-            even = fma(splat(weights[hi - 1 - offset]), load(V, index[hi - 1], c), even)
+            even = fma(splat(weights[hi - 1]), load(V, index[hi - 1], c), even)
         store(out, i, c, fma(splat(1.0), even, odd))
 
 
@@ -61,10 +68,9 @@ def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: 
 def sample(
     first: int, stop: int, starts: Ints, index: Index, U: Floats, V: Floats, out: Floats
 ) -> None:
-    """The observed entries of `U @ V.T`."""
+    """Add the observed entries of `U @ V.T` to `out`."""
     for i in range(first, stop):
-        for e in range(starts[i], starts[i + 1]):
-            out[np.uintp(e)] = _dot(U, i, V, index[np.uintp(e)], U.shape[1])
+        _add_dots(1.0, U, i, index, starts[i], starts[i + 1], V, out)
 
 
 @kernel
@@ -73,7 +79,7 @@ def multiply(
 ) -> None:
     """The sparse matrix of `values` times V."""
     for i in range(first, stop):
-        _combine(values, 0, index, starts[i], starts[i + 1], V, out, i)
+        _combine(values, index, starts[i], starts[i + 1], V, out, i)
 
 
 @kernel
@@ -82,6 +88,7 @@ def inverse_grams(
 ) -> None:
     """For each row, the inverse of `diag(ridge) + Σ vⱼvⱼᵀ` over its observed columns j."""
     width, rank = V.shape[1], len(ridge)
+    column = np.empty(rank)
     for i in range(first, stop):
         top = i * width
         for a in range(0, width, LANES):
@@ -105,16 +112,16 @@ def inverse_grams(
             out[top + a, a] += ridge[a]
         # Gauss-Jordan in place. The block is positive definite, so it needs no pivoting.
         for a in range(rank):
-            scale = splat(1.0 / out[top + a, a])
-            out[top + a, a] = 1.0
-            for c in range(0, width, LANES):
-                store(out, top + a, c, fma(scale, load(out, top + a, c), splat(0.0)))
-            pivot = out[top + a, a]
+            scale = 1.0 / out[top + a, a]
             for b in range(rank):
-                if b != a:
-                    factor = out[np.uintp(top + b), np.uintp(a)]
-                    _add_scaled(-factor, out, top + a, out, top + b, width)
-                    out[np.uintp(top + b), np.uintp(a)] = -factor * pivot
+                column[b] = -out[np.uintp(top + b), np.uintp(a)]
+                out[np.uintp(top + b), np.uintp(a)] = 0.0
+            column[a], out[top + a, a] = 0.0, 1.0
+            for c in range(0, width, LANES):
+                pivot = fma(splat(scale), load(out, top + a, c), splat(0.0))
+                store(out, top + a, c, pivot)
+                for b in range(rank):
+                    store(out, top + b, c, fma(splat(column[b]), pivot, load(out, top + b, c)))
 
 
 @kernel
@@ -140,16 +147,20 @@ def schur_product(
 ) -> None:
     """Add `Rᵀ U` to `out`, where R is the sampled `U xᵀ` less what each row can fit with V.
 
-    `blocks` come from `inverse_grams`. `entries` (a row's worth) and `pair` (2×k) are scratch.
+    `blocks` come from `inverse_grams`. `entries` (one for each) and `pair` (2×k) are scratch.
+    Each of the three passes reads one factor at random, so that the cache holds only that one.
     """
-    width = U.shape[1]
+    for e in range(starts[first], starts[stop]):
+        entries[np.uintp(e)] = 0.0
     for i in range(first, stop):
-        lo, hi = starts[i], starts[i + 1]
-        for e in range(lo, hi):
-            entries[np.uintp(e - lo)] = _dot(U, i, x, index[np.uintp(e)], width)
-        _combine(entries, lo, index, lo, hi, V, pair, 0)
+        _add_dots(1.0, U, i, index, starts[i], starts[i + 1], x, entries)
+    for i in range(first, stop):
+        _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
         _times_block(blocks, i, pair, 0, pair, 1)
-        for e in range(lo, hi):
-            entries[np.uintp(e - lo)] -= _dot(pair, 1, V, index[np.uintp(e)], width)
-        for e in range(lo, hi):
-            _add_scaled(entries[np.uintp(e - lo)], U, i, out, index[np.uintp(e)], width)
+        _add_dots(-1.0, pair, 1, index, starts[i], starts[i + 1], V, entries)
+    for i in range(first, stop):
+        for c in range(0, U.shape[1], LANES):
+            u = load(U, i, c)
+            for e in range(starts[i], starts[i + 1]):
+                j = index[np.uintp(e)]
+                store(out, j, c, fma(splat(entries[np.uintp(e)]), u, load(out, j, c)))

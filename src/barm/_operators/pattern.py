@@ -27,10 +27,10 @@ class Side:
         self.counts = counts
         self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
         self.index = index.astype(np.uint32)
-        self._longest = int(counts.max())
+        self._entries = np.empty(len(index))
 
     def sample(self, U: Floats, V: Floats) -> Floats:
-        out = np.empty(len(self.index))
+        out = np.zeros(len(self.index))
         over_rows(
             lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, out),
             self.starts,
@@ -65,7 +65,7 @@ class Side:
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
         def part(first: int, stop: int) -> Floats:
             out = np.zeros(x.shape)
-            scratch = np.empty(self._longest), np.empty((2, x.shape[1]))
+            scratch = self._entries, np.empty((2, x.shape[1]))
             sparse.schur_product(
                 first, stop, self.starts, self.index, U, V, blocks, x, *scratch, out
             )

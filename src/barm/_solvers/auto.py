@@ -202,7 +202,6 @@ def _noisy(
         )
     if verdict is None or solution.distinct:
         return solution
-    poor = verdict.error > 0.5 * problem.norm / np.sqrt(problem.size)
-    return replace(
-        solution, error=verdict.error, starved=bool(poor and verdict.share < _STARVED_SHARE)
-    )
+    error = verdict.error * np.sqrt(problem.size) / problem.norm
+    starved = error > (0.5 if verdict.share < _STARVED_SHARE else 0.85)
+    return replace(solution, error=verdict.error, starved=bool(starved))

@@ -9,7 +9,7 @@ from barm._types import Factors, Floats
 
 # Relative to the operator's gain. It keeps the blocks of rows with too few entries invertible.
 LEAST_DAMPING = 1e-10
-_ROUNDING = 2e-15
+_ROUNDING = 1e-14
 
 
 def tangent_step(
@@ -86,7 +86,7 @@ def least_squares(
             damping *= min(ratio, 0.2)
         else:
             damping = 10 * max(damping, LEAST_DAMPING)
-        needed = 0.5 if misfit < 1e3 * _ROUNDING else min_progress
+        needed = 0.5 if misfit < 1e2 * _ROUNDING else min_progress
         slow = slow + 1 if ratio > 1 - needed else 0
         monitor.record("finish", estimate, misfit)
     return estimate, misfit
