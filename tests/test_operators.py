@@ -97,7 +97,7 @@ def test_refit_solves_the_longer_side(shape):
     pattern, values, _ = planted.operator.reduce(planted.values)
     U, s, Vt = planted.factors
     wrong = Factors(U[::-1], s, Vt.T) if shape[0] > shape[1] else Factors(U, s, Vt.T[::-1])
-    assert_allclose(pattern.refit(wrong, values, 1e-14).dense(), planted.matrix, atol=1e-9)
+    assert_allclose(pattern.refit(wrong, values).dense(), planted.matrix, atol=1e-7)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

@@ -108,8 +108,12 @@ def inverse_grams(
         for a in range(LANES, width):
             for b in range(a - a % LANES):
                 out[np.uintp(top + a), np.uintp(b)] = out[np.uintp(top + b), np.uintp(a)]
+        floor = 0.0
+        if starts[i + 1] - starts[i] < rank:  # The sum is singular, so the ridge must not vanish.
+            for a in range(rank):
+                floor += 1e-10 * out[top + a, a] / rank
         for a in range(rank):
-            out[top + a, a] += ridge[a]
+            out[top + a, a] += max(ridge[a], floor)
         # Gauss-Jordan in place. The block is positive definite, so it needs no pivoting.
         for a in range(rank):
             scale = 1.0 / out[top + a, a]
@@ -164,3 +168,28 @@ def schur_product(
             for e in range(starts[i], starts[i + 1]):
                 j = index[np.uintp(e)]
                 store(out, j, c, fma(splat(entries[np.uintp(e)]), u, load(out, j, c)))
+
+
+@kernel
+def schur_matrix(
+    starts: Ints, index: Index, U: Floats, V: Floats, blocks: Floats, scratch: Floats, out: Floats
+) -> None:
+    """Add the lower block triangle of the matrix that `schur_product` applies to `out`.
+
+    `scratch` is 1×k.
+    """
+    width = U.shape[1]
+    for i in range(len(starts) - 1):
+        for e in range(starts[i], starts[i + 1]):
+            j = index[e]
+            _times_block(blocks, i, V, j, scratch, 0)
+            for f in range(starts[i], e + 1):
+                other, lanes = index[f], splat(0.0)
+                for c in range(0, width, LANES):
+                    lanes = fma(load(scratch, 0, c), load(V, other, c), lanes)
+                weight = (e == f) - total(lanes)
+                for c in range(0, width, LANES):
+                    u, col = load(U, i, c), other * width + c
+                    for a in range(width):
+                        row = j * width + a
+                        store(out, row, col, fma(splat(weight * U[i, a]), u, load(out, row, col)))

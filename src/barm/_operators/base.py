@@ -130,12 +130,19 @@ class Operator(ABC):
         return array
 
     def step_system(
-        self, U: Floats, V: Floats, damping: Floats, left: Floats, right: Floats
+        self,
+        U: Floats,
+        V: Floats,
+        damping: Floats,
+        left: Floats,
+        right: Floats,
+        *,
+        project: bool = False,
     ) -> LinearSystem:
         """The system `(JᵀJ + diag(damping)) (B, A) = (left, right)`.
 
         J maps B (n×k) and A (m×k) to the measurements of `B Vᵀ + U Aᵀ`. `damping` has one weight
-        for each of the k directions.
+        for each of the k directions. With `project`, a factor that `refit` solves for is undamped.
         """
         n = self.shape[0]
         gram = self.tangent_gram(U, V)
@@ -160,7 +167,7 @@ class Operator(ABC):
         scale = 1 / (self.gain + damping)
         return lambda x: scale * x
 
-    def refit(self, estimate: Factors, values: Floats, damping: float) -> Factors:
+    def refit(self, estimate: Factors, values: Floats) -> Factors:
         """Improve a fit by solving for one factor exactly, where that is cheap."""
         return estimate
 

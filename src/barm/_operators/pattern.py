@@ -1,9 +1,11 @@
 """The operator of matrix completion. Its time and memory follow the observed entries."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from barm._kernels import sparse
 from barm._kernels.simd import LANES
@@ -75,6 +77,26 @@ class Side:
         for other in others:
             result += other
         return result
+
+    def schur_inverse(
+        self, U: Floats, V: Floats, blocks: Floats, ridge: Floats
+    ) -> Callable[[Floats], Floats] | None:
+        """Solves with `schur_product` plus a ridge, by factorising its matrix."""
+        matrix = np.zeros((V.size, V.size))
+        sparse.schur_matrix(self.starts, self.index, U, V, blocks, np.empty_like(V[:1]), matrix)
+        matrix.flat[:: V.size + 1] += np.tile(np.where(ridge > 0, ridge, 1.0).ravel(), len(V))
+        # Rounding can make the matrix indefinite. A shifted one still preconditions well.
+        for shift in (0.0, 1e-12, 1e-9, 1e-6):
+            shifted = matrix + shift * np.diag(np.full(V.size, matrix.diagonal().max()))
+            upper, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
+            if not failed:
+                return partial(_cholesky_solve, upper)
+        return None
+
+
+def _cholesky_solve(upper: Floats, x: Floats) -> Floats:
+    solution: Floats = lapack.dpotrs(upper, x.ravel())[0]
+    return solution.reshape(x.shape)
 
 
 class _SparseMatrix:
@@ -160,17 +182,30 @@ class Pattern(Operator):
         return self.by_column, self.by_row, -1
 
     def step_system(
-        self, U: Floats, V: Floats, damping: Floats, left: Floats, right: Floats
+        self,
+        U: Floats,
+        V: Floats,
+        damping: Floats,
+        left: Floats,
+        right: Floats,
+        *,
+        project: bool = False,
     ) -> LinearSystem:
         """Eliminate the longer side exactly, which halves the conjugate-gradient steps.
 
-        The system that remains is preconditioned by its own side's k×k blocks.
+        The system that remains is preconditioned by its own side's k×k blocks. Under
+        `project` it is factorised instead if that is cheap, since banded patterns make it stiff.
         """
         long, short, order = self._oriented()
         U, V = (padded(U), padded(V))[::order]
         left, right = (padded(left), padded(right))[::order]
-        long_blocks, short_blocks = long.inverse_grams(V, damping), short.inverse_grams(U, damping)
         ridge, rank = padded(damping[None]), len(damping)
+        long_blocks = long.inverse_grams(V, self._least_ridge(rank) if project else damping)
+        precondition = None
+        if project and self._factorises(V.shape[1]):
+            precondition = long.schur_inverse(U, V, long_blocks, ridge)
+        if precondition is None:
+            precondition = partial(short.times_blocks, short.inverse_grams(U, damping))
 
         def product(x: Floats) -> Floats:
             result = long.schur_product(U, V, long_blocks, x)
@@ -184,16 +219,26 @@ class Pattern(Operator):
 
         alone = long.times_blocks(long_blocks, left)
         rhs = right - short.multiply(short.sample(V, alone), U)
-        return LinearSystem(product, lambda x: short.times_blocks(short_blocks, x), rhs, unpack)
+        return LinearSystem(product, precondition, rhs, unpack)
 
-    def refit(self, estimate: Factors, values: Floats, damping: float) -> Factors:
+    def _least_ridge(self, rank: int) -> Floats:
+        return np.full(rank, 1e-14 * self.gain)
+
+    def _factorises(self, width: int) -> bool:
+        """Whether factorising costs no more than a few dozen conjugate-gradient steps."""
+        forming = np.sum(self._oriented()[0].counts ** 2.0) * width**2 / 2
+        unknowns = min(self.shape) * width
+        return unknowns <= 2000 and forming + unknowns**3 / 20 < 300 * self.size * width
+
+    def refit(self, estimate: Factors, values: Floats) -> Factors:
         """Solve for the longer side's factor, as variable projection does."""
         long, _, order = self._oriented()
-        U, V = (estimate.U, estimate.V)[::order]
-        free, fixed = padded(U * estimate.s), padded(V)
-        misfit = (values if order == 1 else values[self.column_order]) - long.sample(free, fixed)
-        blocks = long.inverse_grams(fixed, np.full(estimate.rank, damping))
-        free += long.times_blocks(blocks, long.multiply(misfit, fixed))
+        V = (estimate.U, estimate.V)[::order][1]
+        fixed, values = padded(V), values if order == 1 else values[self.column_order]
+        blocks = long.inverse_grams(fixed, self._least_ridge(estimate.rank))
+        free = long.times_blocks(blocks, long.multiply(values, fixed))
+        # One step of refinement wins back the digits that the normal equations lose.
+        free += long.times_blocks(blocks, long.multiply(values - long.sample(free, fixed), fixed))
         core = Factors.of_matrix(free[:, : estimate.rank])
         U, V = (core.U, V @ core.V)[::order]
         return Factors(U, core.s, V)

@@ -74,7 +74,7 @@ def solve(
     if best.exact and problem.conflict < EXACT and not noise:
         return Solution(best.estimate)
     if noise == 0 and rank:
-        return Solution(fixed_rank.best_fit(problem, monitor, best.estimate, rank))
+        return fixed_rank.best_fit(problem, monitor, best, rank)
     if noise == 0:
         return _interpolate(white, monitor, best)
     if best.clearance > CLEAR:  # No signal is left unfitted, so the residual is the white noise.

@@ -1,13 +1,21 @@
 """Answers of a rank that the user has chosen."""
 
+from collections.abc import Iterator
+from itertools import cycle, islice
+
 import numpy as np
 
 from barm._solvers.anneal import SHARE, anneal
 from barm._solvers.factored import Factored
+from barm._solvers.fit import CLEAR, Fit
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import EXACT, Problem
+from barm._solvers.problem import EXACT, Problem, Solution
 from barm._types import Factors, Floats
+
+_CHEAP = 3e5  # Multiply-adds in one product.
+_MOST_STEPS = 200
+_SAME = 1e-6  # Minima whose residuals differ by less than this fraction count as one.
 
 
 def padded(estimate: Factors, rank: int) -> Factors:
@@ -34,11 +42,39 @@ def grown(problem: Problem, monitor: Monitor, start: Factors, rank: int) -> Fact
     return state.estimate
 
 
-def best_fit(problem: Problem, monitor: Monitor, start: Factors, rank: int) -> Factors:
-    """The least-squares fit of this rank."""
-    state = Factored(problem, monitor, rank, start)
-    for _ in anneal(state, "fit", state.edge, 0.7):
-        pass
-    if state.misfit < EXACT:
-        return state.estimate
-    return least_squares(problem, state.estimate, monitor, min_progress=1e-9, max_steps=300)[0]
+def best_fit(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Solution:
+    """The least-squares fit of this rank.
+
+    On real patterns most descents end in local minima, so it starts again, from random subspaces
+    and from annealed ones in turn, until the lowest minimum has been reached several times.
+    """
+    cheap = problem.size * rank <= _CHEAP
+    needed, most = (3, 12) if cheap else (1, 1) if first.clearance > CLEAR else (2, 4)
+    best, lowest, hits, settled = first.estimate, np.inf, 0, True
+    for start in islice(_starts(problem, monitor, first, rank), most):
+        before = len(monitor.history)
+        estimate, misfit = least_squares(
+            problem, start, monitor, min_progress=1e-8, max_steps=_MOST_STEPS, project=True
+        )
+        if misfit < lowest * (1 - _SAME):
+            hits = 0
+        hits += misfit < lowest * (1 + _SAME)
+        if misfit < lowest:
+            best, lowest, settled = estimate, misfit, len(monitor.history) - before < _MOST_STEPS
+        if hits == needed or lowest < EXACT:
+            break
+    return Solution(best, settled=settled)
+
+
+def _starts(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Iterator[Factors]:
+    random = np.random.default_rng(0)
+    start: Factors | None = first.estimate
+    for rate in cycle((0.7, 0.85, 0.6, 0.9)):
+        state = Factored(problem, monitor, rank, start)
+        for _ in anneal(state, "fit", state.edge, rate):
+            pass
+        yield state.estimate
+        guess = Factors.of_product(*(random.standard_normal((n, rank)) for n in problem.shape))
+        size = problem.norm / np.sqrt(problem.operator.gain) / np.linalg.norm(guess.s)
+        yield guess._replace(s=guess.s * size)
+        start = None
