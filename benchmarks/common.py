@@ -1,13 +1,19 @@
 """What the benchmarks share: timing, tables, and where the real data are."""
 
+import multiprocessing
 import os
+import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import barm
 from barm.metrics import relative_error
+
+HERE = Path(__file__).parent
+FIGURES = HERE.parent / "docs" / "figures"
 
 warnings.simplefilter("ignore", barm.RecoveryWarning)
 
@@ -53,6 +59,31 @@ def seconds_to(points, target):
 
 def warm_up():
     solve(barm.problems.completion((40, 40), 9, 800, seed=0))
+
+
+def _with_peak(function, arguments):
+    warm_up()
+    result = function(*arguments)
+    # Linux's own figure: getrusage would inherit the parent's peak.
+    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    return result, int(status["VmHWM"].split()[0]) * 1024 / 1e9
+
+
+def in_new_process(function, *arguments):
+    """The function's result, and the peak memory in GB of a process that did nothing else."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, arguments).result()
+
+
+def peer_python():
+    """The peers' own environment, made on first use: fancyimpute needs an older scikit-learn."""
+    folder = Path(os.environ.get("BARM_PEERS") or HERE.parent / ".venv-peers")
+    python = folder / "bin" / "python"
+    if not (folder / "installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-qr", HERE / "peers.txt"], check=True)
+        (folder / "installed").touch()
+    return python
 
 
 def heading(*cells):

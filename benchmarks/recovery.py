@@ -32,7 +32,6 @@ CASES = {
         for name, generator in {
             "Gaussian": problems.gaussian,
             "correlated": partial(problems.gaussian, correlated=True),
-            "DCT": partial(problems.dct, covered=True),
         }.items()
         for side, rank in ((50, 11), (100, 5))
     },

@@ -83,11 +83,10 @@ def test_a_given_noise_is_used():
     assert high.factors[1].sum() < 0.97 * right.factors[1].sum()
 
 
-def test_a_least_squares_fit_that_runs_wild_is_reported():
-    planted = problems.completion((40, 30), 3, 800, noise=0.01, seed=0)
+def test_a_fill_that_runs_wild_is_reported():
     with pytest.warns(barm.RecoveryWarning, match="far larger"):
-        result = barm.complete(planted.observed(), rank=5, noise=0)
-    assert result.residual < barm.complete(planted.observed(), rank=3, noise=0).residual
+        result = barm.complete([[0.01, 1], [1, np.nan]], rank=1, noise=0)
+    assert result.matrix[1, 1] == pytest.approx(100)
 
 
 @pytest.mark.parametrize(

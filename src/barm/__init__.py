@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import Progress, complete, recover
+    from barm._load import load
     from barm._result import Recovery
     from barm._solvers.monitor import Step
     from barm._status import RecoveryWarning, Status
@@ -18,6 +19,7 @@ __all__ = [
     "Status",
     "Step",
     "complete",
+    "load",
     "metrics",
     "operators",
     "problems",
@@ -32,6 +34,7 @@ _HOMES = {
     "Status": "_status",
     "Step": "_solvers.monitor",
     "complete": "_api",
+    "load": "_load",
     "recover": "_api",
 }
 _MODULES = ("metrics", "operators", "problems")

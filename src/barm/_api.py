@@ -191,14 +191,14 @@ def _solve(
     U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
-        noise=solution.noise * scale * scale if request.noise is None else request.noise,
+        noise=float(solution.noise) * scale * scale if request.noise is None else request.noise,
         status=status,
         advice=advice,
         method=request.method,
         history=tuple(monitor.history),
         n_measurements=operator.size,
         residual=residual,
-        expected_error=solution.error and solution.error * scale,
+        expected_error=float(solution.error) * scale if solution.error else None,
         undetermined_rows=coverage.undetermined_rows,
         undetermined_columns=coverage.undetermined_columns,
         thin_rows=coverage.thin_rows,

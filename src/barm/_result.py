@@ -1,17 +1,29 @@
 """What `complete` and `recover` return."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm import _checks, _memory
+from barm import _archive, _checks, _memory
 from barm._solvers.monitor import Step
 from barm._status import Status
 from barm._types import Floats, Ints, Shape
 
 _BLOCK = 2**16
+_LINES = ("undetermined_rows", "undetermined_columns", "thin_rows", "thin_columns")
+_FACTS: dict[str, Any] = {
+    "noise": float,
+    "advice": str,
+    "method": str,
+    "n_measurements": int,
+    "residual": float,
+    "expected_error": float | None,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,6 +95,26 @@ class Recovery:
             part = slice(start, start + _BLOCK)
             values[part] = (U[i.flat[part]] * Vt.T[j.flat[part]]) @ s
         return values.reshape(i.shape)[()]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result, whole or not at all, as an NPZ file that `barm.load` reads."""
+        U, s, Vt = self.factors
+        arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
+        facts = {name: getattr(self, name) for name in _FACTS}
+        facts.update(status=self.status.value, history=[astuple(step) for step in self.history])
+        _archive.write(Path(path), "recovery", arrays, facts)
+
+    @classmethod
+    def _restore(cls, saved: _archive.Archive) -> "Recovery":
+        U = saved.array("U", "f", (None, None))
+        s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "f", (U.shape[1], None))
+        return cls(
+            factors=(U, s, Vt),
+            status=Status(saved.fact("status", str)),
+            history=tuple(Step(*step) for step in saved.fact("history", list)),
+            **{name: saved.array(name, "i", (None,)) for name in _LINES},
+            **{name: saved.fact(name, kind) for name, kind in _FACTS.items()},
+        )
 
     def __repr__(self) -> str:
         n, m = self.shape

@@ -12,6 +12,9 @@ from barm._cli import options, report
 if TYPE_CHECKING:
     from barm._result import Recovery
 
+_FACTORS = ".npz"
+
+Shape = Annotated[str | None, Option(metavar="N,M", help="The shape, if FILE does not give it.")]
 Rank = Annotated[int | None, Option(help="Force this rank. Never needed.")]
 Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or auto to learn it.")]
 Method = Annotated[str, Option(help="auto, factored, symmetric or column.")]
@@ -25,6 +28,17 @@ def complete(
     denoise: Annotated[
         bool, Option("--denoise", help="Replace the observed entries with the estimate too.")
     ] = False,
+    triplets: Annotated[
+        bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
+    ] = False,
+    at: Annotated[
+        Path | None, Option(help="Write only the entries that this file lists as row, column.")
+    ] = None,
+    base: Annotated[
+        int | None,
+        Option(min=0, max=1, help="The first index of --triplets and --at. Default: detected."),
+    ] = None,
+    shape: Shape = None,
     variable: Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")] = None,
     mask: Annotated[
         str | None, Option(help="The variable that is positive where observed.")
@@ -40,32 +54,47 @@ def complete(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a low-rank matrix."""
-    from barm import _plots
-    from barm._files import formats, problems
+    """Fill the gaps in a low-rank matrix.
 
-    formats.check_output(output, formats.DENSE)
+    An output named .npz receives the factors U, s and Vt in place of the filled matrix.
+    """
+    from barm import _memory, _plots
+    from barm._files import entries, formats, problems
+
+    formats.check_output(output, formats.TEXT if at else (*formats.DENSE, _FACTORS))
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
-    source = problems.read_matrix(file, options.read_options(na, decimal, header), variable, mask)
+    reading = options.read_options(na, decimal, header)
+    if triplets:
+        source = entries.read_triplets(file, reading, _shape(shape), base)
+    else:
+        source = problems.read_matrix(file, reading, variable, mask, base)
+    wanted = at and entries.read_queries(at, source, reading)
+    dense = not wanted and formats.suffix_of(output) != _FACTORS
+    if dense:
+        n, m = source.X.shape
+        advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
+        _memory.require(2 * n * m, f"The filled {n}×{m} matrix", advice)
+
     start = time.perf_counter()
     result = barm.complete(source.X, **settings)
     facts, notes = _facts(result, time.perf_counter() - start), source.notes
-    source.write(output, result.matrix, denoise=denoise)
+    if wanted:
+        wanted.write(output, source.entries(result, wanted.rows, wanted.cols, denoise=denoise))
+    elif output and not dense:
+        result.save(output)
+    else:
+        source.write(output, result.matrix, denoise=denoise)
     if table := source.table:
         facts["columns"] = [table.label(column) for column in source.columns]
-        others = [table.label(c) for c in sorted({*range(len(table.names))} - {*source.columns})]
-        used = report.listed(facts["columns"]) if any(table.names) or others else "all (no header)"
-        notes.append(f"Columns used: {used}.")
-        if others:
-            notes.append(f"Passed through: {report.listed(others)}.")
+        notes += report.column_lines(table, source.columns)
     _finish(result, facts, notes, output, plot, as_json)
 
 
 def recover(
     file: Annotated[Path, Argument(help="NPZ or MAT with A, b and, for a 2-D A, shape.")],
     output: options.Output = None,
-    shape: Annotated[str | None, Option(metavar="N,M", help="The matrix's shape.")] = None,
+    shape: Shape = None,
     order: Annotated[
         str | None,
         Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
@@ -79,24 +108,30 @@ def recover(
     as_json: options.Json = False,
 ) -> None:
     """Recover a low-rank matrix X from linear measurements b = A(X)."""
-    from barm import _checks, _plots
+    from barm import _plots
     from barm._files import formats, problems
 
-    formats.check_output(output, formats.DENSE)
+    formats.check_output(output, (*formats.DENSE, _FACTORS))
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
-    size = (
-        None if shape is None else _checks.matrix_shape(options.integers(shape, "--shape", "N,M"))
-    )
-    source = problems.read_measurements(file, size, order and order.upper())
+    source = problems.read_measurements(file, _shape(shape), order and order.upper())
     settings["order"] = source.order
     start = time.perf_counter()
     result = barm.recover(source.A, source.b, source.shape, **settings)
     facts = _facts(result, time.perf_counter() - start)
-    formats.write_matrix(output, result.matrix)
+    if output and formats.suffix_of(output) == _FACTORS:
+        result.save(output)
+    else:
+        formats.write_matrix(output, result.matrix)
     by = "columns" if source.order == "F" else "rows"
     notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
     _finish(result, facts, notes, output, plot, as_json)
+
+
+def _shape(text: str | None) -> tuple[int, int] | None:
+    from barm._checks import matrix_shape
+
+    return None if text is None else matrix_shape(options.integers(text, "--shape", "N,M"))
 
 
 def _settings(

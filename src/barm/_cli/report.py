@@ -5,9 +5,12 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
+
+if TYPE_CHECKING:
+    from barm._files.table import Table
 
 NOT_CONVERGED = 3
 
@@ -23,6 +26,15 @@ def on_terminal() -> bool:
 def listed(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def column_lines(table: "Table", used: Sequence[int]) -> list[str]:
+    """Which columns were used, and which were passed through."""
+    others = [table.label(c) for c in sorted({*range(len(table.names))} - {*used})]
+    if not others and not any(table.names):
+        return [f"Columns used: all {len(used):,} (no header found)."]
+    lines = [f"Columns used: {listed([table.label(column) for column in used])}."]
+    return lines + [f"Passed through: {listed(others)}."] * bool(others)
 
 
 def finish(

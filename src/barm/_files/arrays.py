@@ -1,7 +1,6 @@
 """Named arrays in NumPy, MATLAB and Matrix Market files."""
 
 import io
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -57,9 +56,3 @@ def write_array(stream: BinaryIO, matrix: Floats, suffix: str, name: str) -> Non
         buffer = io.BytesIO()
         scipy.io.mmwrite(buffer, matrix, symmetry="general")
         stream.write(buffer.getbuffer())
-
-
-def as_records(matrix: Floats) -> Iterator[list[str]]:
-    """Rows of text that read back as the same numbers."""
-    for row in matrix:
-        yield ["" if value != value else repr(value) for value in row.tolist()]

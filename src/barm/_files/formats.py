@@ -2,11 +2,11 @@
 
 import gzip
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 from barm._files import arrays
 from barm._files.delimited import Dialect
@@ -62,8 +62,27 @@ def write_table(path: Path | None, table: Table, changes: Changes) -> None:
 
 
 def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
-    with destination(path) as stream:
-        if suffix_of(path) in TEXT:
-            dialect_for(path).write(stream, arrays.as_records(matrix))
-        else:
+    if suffix_of(path) in arrays.SUFFIXES:
+        with destination(path) as stream:
             arrays.write_array(stream, matrix, suffix_of(path), name)
+    else:
+        write_columns(path, None, list(matrix.T))
+
+
+def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> None:
+    """Write a new table from arrays of equal length. NaN and None are empty cells."""
+    dialect = dialect_for(path)
+
+    def records() -> Iterator[Iterable[str]]:
+        if names:
+            yield map(dialect.quote, names)
+        step = max(1, 200_000 // len(columns))
+        for start in range(0, len(columns[0]), step):
+            block = (column[start : start + step].tolist() for column in columns)
+            for row in zip(*block, strict=True):
+                yield (
+                    "" if cell is None or cell != cell else dialect.quote(str(cell)) for cell in row
+                )
+
+    with destination(path) as stream:
+        dialect.write(stream, records())

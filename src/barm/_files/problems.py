@@ -11,7 +11,8 @@ from barm import _checks, _inputs
 from barm._files import arrays, formats
 from barm._files.numbers import NumberFormat
 from barm._files.table import ReadOptions, Table
-from barm._types import Floats, Shape
+from barm._result import Recovery
+from barm._types import Floats, Ints, Shape
 
 
 @dataclass
@@ -25,6 +26,20 @@ class MatrixFile:
     columns: list[int] = field(default_factory=list)
     """The columns of `table` that make up X."""
     notes: list[str] = field(default_factory=list)
+    base: int = 0
+    """The number of the first row and column, for the user."""
+
+    def entries(self, result: Recovery, rows: Ints, cols: Ints, *, denoise: bool) -> Floats:
+        """These entries of the answer; as they were observed, unless `denoise`."""
+        values = result.predict(rows, cols)
+        if not denoise:
+            pattern, observed = _inputs.observed_entries(self.X)
+            width = pattern.shape[1]
+            keys, wanted = pattern.rows * width + pattern.cols, rows * width + cols
+            order = np.argsort(keys)
+            nearest = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
+            values = np.where(keys[nearest] == wanted, observed[nearest], values)
+        return values
 
     def write(self, path: Path | None, estimate: Floats, *, denoise: bool) -> None:
         """Write the gaps from `estimate`, and with `denoise` the observed entries too."""
@@ -39,15 +54,29 @@ class MatrixFile:
 
 
 def read_matrix(
-    path: Path, options: ReadOptions, variable: str | None, mask: str | None
+    path: Path, options: ReadOptions, variable: str | None, mask: str | None, base: int | None
 ) -> MatrixFile:
+    """By default rows are numbered as the format does: from 1 in MAT and Matrix Market files."""
     suffix = formats.suffix_of(path)
+    source = _read_matrix(path, suffix, options, variable, mask)
+    source.base = int(suffix in (".mat", ".mtx")) if base is None else base
+    return source
+
+
+def _read_matrix(
+    path: Path, suffix: str, options: ReadOptions, variable: str | None, mask: str | None
+) -> MatrixFile:
     if suffix not in arrays.SUFFIXES:
         if variable or mask:
             raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
         table = formats.read_table(path, options)
         used = table.numeric_columns()
-        return MatrixFile(np.column_stack([*used.values()]), table=table, columns=list(used))
+        X = np.column_stack([*used.values()])
+        if X.shape[1] == 3 and not np.isnan(X).any() and _are_positions(X[:, :2]):
+            raise ValueError(
+                f"{path} has no gaps and looks like a list of row, column, value. Pass --triplets."
+            )
+        return MatrixFile(X, table=table, columns=list(used))
 
     found = arrays.read_arrays(path, suffix)
     if variable is None:
@@ -67,6 +96,13 @@ def read_matrix(
         notes.append(f"Read {variable}, observed where {mask} is positive.")
     X = markers.without_markers(_checks.real_array(X, f"{variable} in {path}", gaps=True))
     return MatrixFile(X, variable, notes=notes)
+
+
+def _are_positions(pairs: Floats) -> bool:
+    """Whether these are distinct pairs of indices, in which each index tends to recur."""
+    whole = pairs.min() >= 0 and not np.any(pairs % 1)
+    recurring = all(2 * len(np.unique(column)) <= len(pairs) for column in pairs.T)
+    return bool(whole and recurring and len(np.unique(pairs, axis=0)) > 0.9 * len(pairs))
 
 
 def _dense(array: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._types import Ints, Shape
+from barm._types import Bools, Ints, Shape
 
 # A pattern counts as connected if its largest group holds this share of the entries. The rows and
 # columns of the stray groups are still undetermined.
@@ -48,7 +48,16 @@ class Coverage(NamedTuple):
         seen = counts()
         incomplete = seen < np.repeat([m, n], [n, m])
         sound = labels == sizes.argmax()
-        while (short := sound & incomplete & (counts() < max(rank, 1))).any():
+
+        def short_lines() -> Bools:
+            # Two lines with exactly `rank` entries each cannot both rely on one that they share.
+            left = counts()
+            short, tight = left < max(rank, 1), incomplete & (left == rank)
+            shared = tight[rows] & tight[cols] & (rank > 1)
+            short[rows[shared]] = short[cols[shared]] = True
+            return np.asarray(sound & incomplete & short)
+
+        while (short := short_lines()).any():
             sound &= ~short
             keep = sound[rows] & sound[cols]
             rows, cols = rows[keep], cols[keep]

@@ -81,6 +81,10 @@ def search(
     return winner
 
 
+def near_limit(problem: Problem, found: Fit) -> bool:
+    return problem.spare(found.estimate.rank) < 0.06 * problem.size
+
+
 def suspect(problem: Problem, found: Fit) -> bool:
     """Whether what passes for noise may be the residual of a local minimum.
 
@@ -88,7 +92,7 @@ def suspect(problem: Problem, found: Fit) -> bool:
     """
     if found.exact or not found.distinct:
         return False
-    if problem.spare(found.estimate.rank) < 0.06 * problem.size:
+    if near_limit(problem, found):
         return True
     residual = problem.residual(found.estimate)
     concentrated = np.median(residual**2) < 0.1 * np.mean(residual**2)  # 0.45 if it is Gaussian.

@@ -60,10 +60,12 @@ def solve(
         if noise != 0:
             working, best = _temper(problem, monitor, best, cap)
         persist, verdict = _worth_searching(working, monitor, best, cap, rank, noise)
-        target = working.whitened
-        attempts = _attempts(target, monitor, None if eager else best.estimate, cap, full_form)
+        # Before a small problem is given up as a guess, it gets one slow search in any case.
+        last_try = eager and verdict is not None and _starved(working, verdict)
+        target, thorough = working.whitened, full_form and persist
+        attempts = _attempts(target, monitor, None if eager else best.estimate, cap, thorough)
         searches = (anneal.search(attempt, target, monitor, best, cap) for attempt in attempts)
-        if not persist or not (found := next(filter(None, searches), None)):
+        if not (persist or last_try) or not (found := next(filter(None, searches), None)):
             break
         best, verdict = found, None
 
@@ -201,7 +203,13 @@ def _noisy(
             error=float(np.sqrt(best.error)),
         )
     if verdict is None or solution.distinct:
-        return solution
+        # With almost nothing to spare, a residual this large is more likely a local minimum's.
+        large = best.error > 0.1**2 * problem.norm**2 / problem.size
+        return replace(solution, starved=large and not rank and anneal.near_limit(problem, best))
+    return replace(solution, error=verdict.error, starved=_starved(problem, verdict))
+
+
+def _starved(problem: Problem, verdict: holdout.Verdict) -> bool:
+    """Whether predictions are too poor to be more than a guess."""
     error = verdict.error * np.sqrt(problem.size) / problem.norm
-    starved = error > (0.5 if verdict.share < _STARVED_SHARE else 0.85)
-    return replace(solution, error=verdict.error, starved=bool(starved))
+    return bool(error > (0.5 if verdict.share < _STARVED_SHARE else 0.7))

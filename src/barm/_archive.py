@@ -1,0 +1,60 @@
+"""The container of every saved object: an NPZ file with a versioned JSON header, and no pickle."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from barm._io import atomic, parsing
+
+# The version that each kind of object is written in. Readers accept it and all earlier ones.
+VERSIONS = {"recovery": 1}
+_HEADER = "barm"
+
+
+def write(path: Path, kind: str, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
+    header = json.dumps({"kind": kind, "version": VERSIONS[kind], **facts}).encode()
+    members: dict[str, Any] = {_HEADER: np.frombuffer(header, dtype=np.uint8), **arrays}
+    with atomic(path) as stream:
+        np.savez(stream, allow_pickle=False, **members)
+
+
+class Archive:
+    """A saved file. Its accessors raise `ValueError` on anything that `write` could not produce."""
+
+    def __init__(self, path: Path) -> None:
+        with parsing(path, "barm file (it may be truncated)"), path.open("rb") as stream:
+            self._arrays: dict[str, Any] = {}
+            if stream.peek(2)[:2] == b"PK":
+                members = np.load(stream, allow_pickle=False)
+                if _HEADER in members:
+                    self._arrays = dict(members)
+                    self._facts = dict(json.loads(self._arrays[_HEADER].tobytes()))
+        if not self._arrays:
+            raise ValueError(f"{path} was not saved by barm.")
+        self.kind, self.version = str(self._facts.get("kind")), self._facts.get("version")
+        if not isinstance(self.version, int) or self.version < 1:
+            raise ValueError(f"{path} is damaged: it has no format version.")
+        if self.version > VERSIONS.get(self.kind, 0):
+            raise ValueError(
+                f"{path} was saved by a newer barm ({self.kind} format {self.version}). "
+                "Upgrade barm-lowrank to open it."
+            )
+
+    def fact(self, name: str, kind: Any) -> Any:
+        if name not in self._facts or not isinstance(self._facts[name], kind):
+            raise ValueError(f"{name} is missing or of the wrong type")
+        return self._facts[name]
+
+    def array(self, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:
+        """`kind` is NumPy's letter for the type, and None in `shape` allows any length."""
+        array = self._arrays.get(name)
+        if not isinstance(array, np.ndarray) or array.dtype.kind != kind:
+            raise ValueError(f"{name} is missing or of the wrong type")
+        lengths = zip(shape, array.shape, strict=False)
+        if array.ndim != len(shape) or any(want not in (None, have) for want, have in lengths):
+            raise ValueError(f"{name} has the wrong shape")
+        if kind == "f" and not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+        return array.astype({"f": np.float64, "i": np.intp, "b": bool}[kind], copy=False)
