@@ -100,8 +100,8 @@ def test_too_few_measurements_are_called_a_guess(noise):
     planted = problems.completion((40, 40), 9, 560, seed=0)
     with pytest.warns(RecoveryWarning, match="answer is a guess"):
         result = barm.complete(planted.observed(), noise=noise, method="factored")
-    assert not result.converged
-    assert noise == "auto" or result.residual < 1e-6
+    assert result.status is not Status.CONVERGED
+    assert noise == "auto" or (result.residual < 1e-6 and not result.converged)
 
 
 def test_a_given_rank_beyond_the_measurements(planted):

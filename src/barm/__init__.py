@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from barm._result import Recovery
     from barm._solvers.monitor import Step
     from barm._status import RecoveryWarning, Status
+    from barm._tables.imputer import BARMImputer
 
 __version__ = "0.1.0"
 __all__ = [
+    "BARMImputer",
     "Progress",
     "Recovery",
     "RecoveryWarning",
@@ -28,6 +30,7 @@ __all__ = [
 
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
+    "BARMImputer": "_tables.imputer",
     "Progress": "_api",
     "Recovery": "_result",
     "RecoveryWarning": "_status",

@@ -9,7 +9,7 @@ import numpy as np
 from barm._io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 1}
+VERSIONS = {"recovery": 1, "imputer": 1}
 _HEADER = "barm"
 
 
@@ -47,7 +47,9 @@ class Archive:
             raise ValueError(f"{name} is missing or of the wrong type")
         return self._facts[name]
 
-    def array(self, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:
+    def array(
+        self, name: str, kind: str, shape: tuple[int | None, ...], *, finite: bool = True
+    ) -> Any:
         """`kind` is NumPy's letter for the type, and None in `shape` allows any length."""
         array = self._arrays.get(name)
         if not isinstance(array, np.ndarray) or array.dtype.kind != kind:
@@ -55,6 +57,6 @@ class Archive:
         lengths = zip(shape, array.shape, strict=False)
         if array.ndim != len(shape) or any(want not in (None, have) for want, have in lengths):
             raise ValueError(f"{name} has the wrong shape")
-        if kind == "f" and not np.isfinite(array).all():
+        if kind == "f" and finite and not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite")
         return array.astype({"f": np.float64, "i": np.intp, "b": bool}[kind], copy=False)

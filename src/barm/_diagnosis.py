@@ -52,7 +52,9 @@ def diagnose(
         )
     error = (solution.error or 0) * np.sqrt(problem.size) / (problem.norm or 1)
     if rank and not solution.distinct and error > 0.5:
-        warnings.append(f"Expect errors of about {error:.0%} of a typical value.")
+        warnings.append(
+            f"Expect errors of about {error:.0%} of a typical value: the answer is a guess."
+        )
     if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
         warnings.append("The unmeasured part is far larger than the measured part; check it.")
     notes: list[str] = []

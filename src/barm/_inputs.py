@@ -17,7 +17,7 @@ def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""
     sparse = scipy.sparse.issparse(X)
     if not sparse:
-        X = _checks.real_array(_frame_values(X), "X", gaps=True)
+        X = _checks.real_array(frame_values(X), "X", gaps=True)
     if X.ndim != 2:
         raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}.")
     if sparse:
@@ -30,7 +30,7 @@ def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     return Sampled(rows, cols, (int(X.shape[0]), int(X.shape[1]))), values
 
 
-def _frame_values(X: Any) -> Any:
+def frame_values(X: Any) -> Any:
     """The cells of a pandas or Polars frame; anything else as it is."""
     if not hasattr(X, "columns") or not len(X.columns):
         return X

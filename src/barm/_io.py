@@ -53,9 +53,9 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except ImportError:
+    except (ImportError, KeyboardInterrupt, SystemExit):
         raise
     except MemoryError as error:
         raise MemoryError(f"{path} is too large to read, or damaged: {error}") from error
-    except Exception as error:
+    except BaseException as error:  # A panic in a Rust library is no `Exception`.
         raise ValueError(f"{path} is not a readable {kind}: {error}") from error

@@ -1,6 +1,6 @@
 """Figures. Matplotlib is loaded only when one is drawn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from barm._extras import need
 from barm._io import atomic, check_writable
+from barm._types import Bools, Floats
 
 if TYPE_CHECKING:
     from barm._result import Recovery
@@ -68,3 +69,30 @@ def plot_recovery(path: Path, result: "Recovery") -> None:
             axes["residual"].legend(frameon=False)
         for axis in (axes["s"].xaxis, axes["rank"].xaxis, axes["rank"].yaxis):
             axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+
+
+def plot_imputation(
+    path: Path, gaps: Bools, names: Sequence[str], errors: Floats, baseline: Floats
+) -> None:
+    """Where the gaps are, and each column's held-out error beside that of filling with the mean."""
+    rows, width = gaps.shape
+    starts = np.unique(np.linspace(0, rows, 400, endpoint=False).astype(int))
+    share = np.add.reduceat(gaps, starts, dtype=float) / np.diff(starts, append=rows)[:, None]
+    with figure(path, 10, 6) as drawing:
+        pattern, check = drawing.subplots(2, sharex=True, height_ratios=[3, 2])
+        extent = (-0.5, width - 0.5, rows + 0.5, 0.5)
+        pattern.imshow(
+            share, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent
+        )
+        pattern.set(title=f"Gaps, in black: {gaps.mean():.1%} of the cells", ylabel="row")
+        pattern.yaxis.get_major_locator().set_params(integer=True)
+
+        ratio = np.divide(errors, baseline, out=np.full(width, np.nan), where=baseline > 0)
+        check.bar(np.arange(width), ratio, width=0.8 if width < 150 else 1, label="BARM")
+        check.axhline(1, color="C3", linestyle="--", label="filling with the mean")
+        check.set(title="Error on held-out cells", ylabel="RMSE / that of the mean")
+        check.set_ylim(0, 1.25 * np.fmax.reduce(ratio, initial=1))
+        check.legend(frameon=False, ncols=2, loc="upper right")
+        ticks = range(0, width, -(-width // 50))
+        labels = [names[tick][:20].replace("$", r"\$") for tick in ticks]
+        check.set_xticks(ticks, labels, rotation=90, fontsize=8)

@@ -21,7 +21,7 @@ from barm._types import Ints
 _T = TypeVar("_T")
 
 # Multiply-adds that a thread must be given to repay the cost of waking it.
-_WORK_PER_THREAD = 600_000
+_WORK_PER_THREAD = 1_500_000
 _MOST_THREADS = 16
 
 
@@ -48,7 +48,7 @@ def over_rows(task: Callable[[int, int], _T], starts: Ints, work: float) -> list
     if parts < 2 or (parts := min(parts, thread_count())) < 2:
         return [task(0, rows)]
     inner = np.searchsorted(starts, [starts[-1] * i // parts for i in range(1, parts)])
-    own, *others = pairwise([0, *inner.tolist(), rows])
+    own, *others = pairwise(sorted({0, *inner.tolist(), rows}))
     futures = [_pool(os.getpid()).submit(task, *bounds) for bounds in others]
     try:
         return [task(*own), *(future.result() for future in futures)]

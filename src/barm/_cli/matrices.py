@@ -23,7 +23,7 @@ TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")
 
 
 def complete(
-    file: Annotated[Path, Argument(help="CSV or other delimited text, NPY, NPZ, MTX or MAT.")],
+    file: Annotated[Path, Argument(help="CSV or any other table, NPY, NPZ, MTX or MAT.")],
     output: options.Output = None,
     denoise: Annotated[
         bool, Option("--denoise", help="Replace the observed entries with the estimate too.")
@@ -46,6 +46,7 @@ def complete(
     na: options.Markers = None,
     decimal: options.Decimal = None,
     header: options.Header = None,
+    sheet: options.Sheet = None,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -61,10 +62,10 @@ def complete(
     from barm import _memory, _plots
     from barm._files import entries, formats, problems
 
-    formats.check_output(output, formats.TEXT if at else (*formats.DENSE, _FACTORS))
+    formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
-    reading = options.read_options(na, decimal, header)
+    reading = options.read_options(na, decimal, header, sheet)
     if triplets:
         source = entries.read_triplets(file, reading, _shape(shape), base)
     else:

@@ -1,9 +1,11 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
+
+import barm
 
 if TYPE_CHECKING:
     from barm._files.table import ReadOptions
@@ -26,14 +28,38 @@ Header = Annotated[
     bool | None,
     Option("--header/--no-header", help="Whether the first row is a header. Default: detected."),
 ]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook. Default: the first.")]
+SaveModel = Annotated[Path | None, Option(help="Also save the fitted model here, as NPZ.")]
 
 
-def read_options(na: list[str] | None, decimal: str | None, header: bool | None) -> "ReadOptions":
+def read_options(
+    na: list[str] | None, decimal: str | None, header: bool | None, sheet: str | None = None
+) -> "ReadOptions":
     from barm._files.table import ReadOptions
 
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
-    return ReadOptions(na or (), decimal, header)
+    return ReadOptions(na or (), decimal, header, sheet)
+
+
+def check_side_files(source: Path | None, output: Path | None, *others: Path | None) -> None:
+    """Further outputs must be writable, and must not replace the input or each other."""
+    from barm._io import check_writable
+
+    taken = {path.resolve() for path in (source, output) if path}
+    for path in filter(None, others):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is named twice; give each output a file of its own.")
+        taken.add(path.resolve())
+
+
+def load(path: Path, kind: str) -> Any:
+    """A saved model of the class named `kind`."""
+    model = barm.load(path)
+    if type(model).__name__ != kind:
+        raise ValueError(f"{path} holds a {type(model).__name__}, not a {kind}.")
+    return model
 
 
 def integers(text: str, option: str, form: str) -> list[int]:

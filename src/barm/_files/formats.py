@@ -2,21 +2,25 @@
 
 import gzip
 import sys
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from barm._files import arrays
+import numpy as np
+
+from barm._files import arrays, parquet, workbook
+from barm._files.array_table import ArrayTable
 from barm._files.delimited import Dialect
-from barm._files.table import Changes, ReadOptions, Table
+from barm._files.table import Added, Changes, ReadOptions, Table
 from barm._files.text_table import TextTable
 from barm._io import atomic, check_writable
 from barm._types import Floats
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", "")
-DENSE = (*TEXT, ".npy", ".mat", ".mtx")
+_TABBED = (".tsv", ".tab")
+TABLES = (*TEXT, ".xlsx", ".parquet", ".npy")
+DENSE = (*TABLES, ".mat", ".mtx")
 
 
 def suffix_of(path: Path | None) -> str:
@@ -49,16 +53,58 @@ def destination(path: Path | None) -> Iterator[BinaryIO]:
 
 def read_table(path: Path, options: ReadOptions) -> Table:
     """The one reader of tables, for every command."""
-    return TextTable(path, options)
+    suffix = suffix_of(path)
+    if suffix in workbook.SUFFIXES:
+        return workbook.WorkbookTable(path, options)
+    if suffix in parquet.SUFFIXES:
+        return parquet.ParquetTable(path, options)
+    return (ArrayTable if suffix == ".npy" else TextTable)(path, options)
 
 
-def dialect_for(path: Path | None) -> Dialect:
-    return replace(Dialect(), delimiter="\t" if suffix_of(path) in (".tsv", ".tab") else ",")
+def _keeps_format(path: Path | None, table: Table) -> bool:
+    suffix = suffix_of(path)
+    if not isinstance(table, TextTable):
+        return suffix == table.suffix
+    was, tabbed = suffix_of(table.path), table.dialect.delimiter == "\t"
+    return suffix in TEXT and (
+        suffix == was or (suffix != ".csv" if tabbed else suffix not in _TABBED)
+    )
 
 
-def write_table(path: Path | None, table: Table, changes: Changes) -> None:
-    with destination(path) as stream:
-        table.write(stream, changes)
+def write_table(
+    path: Path | None, table: Table, changes: Changes, added: Added | None = None
+) -> None:
+    """Write `table` with `changes` made: in its own format and dialect, or else converted."""
+    if _keeps_format(path, table) and (isinstance(table, TextTable) or not added):
+        changed = {column: new for column, new in changes.items() if not np.isnan(new).all()}
+        with destination(path) as stream:
+            if isinstance(table, TextTable):
+                table.write(stream, changed, added)
+            else:
+                table.write(stream, changed)
+        return
+
+    numbers_only = suffix_of(path) in arrays.SUFFIXES
+    columns = []
+    for column in changes if numbers_only and not added else range(len(table.names)):
+        if column in changes:
+            cells = np.where(
+                np.isnan(changes[column]), table.values(column), changes[column]
+            ).tolist()
+        else:
+            cells = table.typed(column)
+            if isinstance(table, TextTable) and suffix_of(path) not in TEXT:
+                values, words = table.parse(column)
+                if (
+                    not words.any()
+                    and not table.is_identifier(column)
+                    and not np.any(abs(values) > 1e15)
+                ):
+                    cells = values.tolist()
+        if added:
+            cells += added.get(column) or [None] * len(next(iter(added.values())))
+        columns.append(cells)
+    write_columns(path, table.names if any(table.names) else None, columns)
 
 
 def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
@@ -70,19 +116,31 @@ def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
 
 
 def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> None:
-    """Write a new table from arrays of equal length. NaN and None are empty cells."""
-    dialect = dialect_for(path)
+    """Write a new table from lists or arrays of equal length. NaN and None are empty cells."""
+    suffix, shape = suffix_of(path), (len(columns[0]), len(columns))
+    if suffix in arrays.SUFFIXES:
+        write_matrix(path, np.array(columns, dtype=np.float64).T)
+        return
 
-    def records() -> Iterator[Iterable[str]]:
+    def rows() -> Iterator[Sequence[Any]]:
         if names:
-            yield map(dialect.quote, names)
+            yield names
         step = max(1, 200_000 // len(columns))
-        for start in range(0, len(columns[0]), step):
-            block = (column[start : start + step].tolist() for column in columns)
-            for row in zip(*block, strict=True):
-                yield (
-                    "" if cell is None or cell != cell else dialect.quote(str(cell)) for cell in row
-                )
+        for start in range(0, shape[0], step):
+            parts = (column[start : start + step] for column in columns)
+            lists = (part.tolist() if isinstance(part, np.ndarray) else part for part in parts)
+            yield from zip(*lists, strict=True)
 
     with destination(path) as stream:
-        dialect.write(stream, records())
+        if suffix in parquet.SUFFIXES:
+            labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
+            parquet.write_parquet(stream, labels, columns)
+        elif suffix == ".xlsx":
+            workbook.write_workbook(stream, rows(), shape)
+        else:
+            dialect = Dialect("\t" if suffix in _TABBED else ",")
+            texts = (
+                ["" if cell is None or cell != cell else dialect.quote(str(cell)) for cell in row]
+                for row in rows()
+            )
+            dialect.write(stream, texts)

@@ -17,7 +17,7 @@ class Layout(NamedTuple):
     names: list[str]
     rows: Ints
     """The records that hold data."""
-    columns: Ints
+    first_column: int
     numbers: NumberFormat
 
 
@@ -32,6 +32,7 @@ def find_layout(
     if not len(occupied):
         raise ValueError(f"{path} is empty.")
     width = int(np.bincount(widths[occupied[len(occupied) // 2 :]]).argmax())
+    several = filled.sum(axis=1).max() > 1
 
     sample = occupied[:: max(1, filled.size // (20 * _SAMPLE_CELLS))]
     decimal = options.decimal or detect_decimal(unquote(cells[sample]))
@@ -41,7 +42,7 @@ def find_layout(
         values, words = numbers.parse(unquote(cells[record]))
         if not words.any() or width == 1:
             return bool(words.any() and widths[record] > width)
-        alone = filled[record].sum() == 1 and (width > 2 or filled[record, 0])
+        alone = several and filled[record].sum() == 1 and (width > 2 or filled[record, 0])
         mostly_words = words.sum() >= np.sum(~np.isnan(values))
         return bool(alone or (mostly_words and filled[record].sum() <= widths[record] < width - 1))
 
@@ -72,7 +73,9 @@ def find_layout(
         raise ValueError(
             f"{path}, line {lines[row]}: found {widths[row]} cells where the table has {usual}."
         )
-    return Layout(names, rows, columns, numbers)
+    # Under a header, empty columns on the left are a margin.
+    margin = int(filled[np.append(rows, first)].any(axis=0).argmax()) if header else 0
+    return Layout(names[margin:], rows, margin, numbers)
 
 
 def _has_header(head: Strings, numbers: NumberFormat) -> bool:

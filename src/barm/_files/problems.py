@@ -43,7 +43,7 @@ class MatrixFile:
 
     def write(self, path: Path | None, estimate: Floats, *, denoise: bool) -> None:
         """Write the gaps from `estimate`, and with `denoise` the observed entries too."""
-        if self.table and formats.suffix_of(path) not in arrays.SUFFIXES:
+        if self.table:
             new = estimate if denoise else np.where(np.isnan(self.X), estimate, np.nan)
             formats.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
             return

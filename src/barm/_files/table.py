@@ -5,16 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from barm._files.delimited import Strings
 from barm._files.numbers import NumberFormat, Parsed
-from barm._types import Floats
+from barm._types import Floats, Ints
 
 # New values by column number. NaN leaves a cell as it is.
 Changes = Mapping[int, Floats]
+# The cells of further rows, by column number.
+Added = Mapping[int, list[Any]]
 
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|code|zip|postcode)|id[ _].*|index|row|no\.?|unnamed: \d+)|.*[a-z](Id|ID)"
@@ -28,6 +30,7 @@ class ReadOptions:
     na: Sequence[str] = ()
     decimal: str | None = None
     header: bool | None = None
+    sheet: str | None = None
 
 
 class Table(ABC):
@@ -38,6 +41,8 @@ class Table(ABC):
     """The header's cells; empty strings if there is none."""
     length: int
     numbers: NumberFormat
+    suffix: str | None = None
+    """The extension of the format that `write` produces, if the table can write itself."""
 
     @abstractmethod
     def text(self, column: int) -> Strings:
@@ -48,8 +53,12 @@ class Table(ABC):
         """Where a row is in the file, in the words of whoever would open it."""
 
     @abstractmethod
+    def typed(self, column: int) -> list[Any]:
+        """The cells as the values that the file holds, for writing in another format."""
+
     def write(self, stream: BinaryIO, changes: Changes) -> None:
         """Write the table in its own format, with every other cell as it was."""
+        raise NotImplementedError
 
     def parse(self, column: int) -> Parsed:
         return self.numbers.parse(self.text(column))
@@ -84,7 +93,7 @@ class Table(ABC):
         """The columns that hold measurements: mostly numbers, and not identifiers."""
         found = {}
         for column in range(len(self.names)):
-            if column in skip or self._is_identifier(column):
+            if column in skip or self.is_identifier(column):
                 continue
             parsed = self.parse(column)
             words = self.text(column)[parsed.words][:1000].tolist() if parsed.words.any() else []
@@ -95,13 +104,29 @@ class Table(ABC):
             raise ValueError(f"{self.path} has no column of numbers.")
         return found
 
-    def _is_identifier(self, column: int) -> bool:
+    def named_as_identifier(self, column: int) -> bool:
         name = self.names[column]
-        if _IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
+        return bool(_IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)))
+
+    def is_identifier(self, column: int) -> bool:
+        """Whether its heading says so, it has leading zeros, or it just numbers the rows."""
+        if self.named_as_identifier(column):
             return True
         text = self.text(column)
-        padded = np.strings.startswith(text, "0") & (np.strings.str_len(text) > 1)
-        return bool(np.strings.isdigit(text[padded]).any())
+        if column == 0 and self.names[0] and self.length >= 20 and text[0] in ("0", "1"):
+            counting = np.arange(self.length) + int(text[0])
+            if np.array_equal(self.parse(0).values, counting):
+                return True
+        zeros = text[np.strings.startswith(text, "0")]
+        return bool(np.any(np.strings.isdigit(zeros) & (np.strings.str_len(zeros) > 1)))
+
+    def labels(self, column: int) -> tuple[list[str], Ints]:
+        """The distinct cells in order of appearance, and each row's position among them."""
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in self.text(column).tolist()])
+        if "" in seen:
+            raise ValueError(f"{self.cell(int(np.argmax(codes == seen[''])), column)} is empty.")
+        return list(seen), codes.astype(np.intp)
 
     def find(self, name: str) -> int:
         """The column with this heading, or else with this number, counted from 1."""

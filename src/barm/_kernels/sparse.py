@@ -8,6 +8,7 @@ U has a row for each row of the pattern and V one for each column. Widths are mu
 import numpy as np
 from numpy.typing import NDArray
 
+from barm._kernels.blocks import invert
 from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
 from barm._types import Floats, Ints
 
@@ -114,18 +115,7 @@ def inverse_grams(
                 floor += 1e-10 * out[top + a, a] / rank
         for a in range(rank):
             out[top + a, a] += max(ridge[a], floor)
-        # Gauss-Jordan in place. The block is positive definite, so it needs no pivoting.
-        for a in range(rank):
-            scale = 1.0 / out[top + a, a]
-            for b in range(rank):
-                column[b] = -out[np.uintp(top + b), np.uintp(a)]
-                out[np.uintp(top + b), np.uintp(a)] = 0.0
-            column[a], out[top + a, a] = 0.0, 1.0
-            for c in range(0, width, LANES):
-                pivot = fma(splat(scale), load(out, top + a, c), splat(0.0))
-                store(out, top + a, c, pivot)
-                for b in range(rank):
-                    store(out, top + b, c, fma(splat(column[b]), pivot, load(out, top + b, c)))
+        invert(out, top, rank, column)
 
 
 @kernel

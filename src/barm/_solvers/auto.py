@@ -212,4 +212,4 @@ def _noisy(
 def _starved(problem: Problem, verdict: holdout.Verdict) -> bool:
     """Whether predictions are too poor to be more than a guess."""
     error = verdict.error * np.sqrt(problem.size) / problem.norm
-    return bool(error > (0.5 if verdict.share < _STARVED_SHARE else 0.7))
+    return bool(error > (0.5 if verdict.share < _STARVED_SHARE else 0.85))

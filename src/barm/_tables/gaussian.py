@@ -1,0 +1,169 @@
+"""A mixture of Gaussians over the rows of a table with gaps, and its EM update.
+
+With one component this is the paper's column form, transposed, with a mean: the fills are X̂, the
+summed conditional covariances are ∇, and Ψ ← (X̂ᵀX̂ + ∇ + κT) / (rows + κ) shrinks its update
+towards a target T.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import softmax
+
+from barm._tables.model import Estimate, row_scale
+from barm._tables.patterns import Chunk, Chunks, Inverses
+from barm._types import Floats, Ints
+
+# Beyond this condition number, only the precision matrix gives accurate conditional covariances.
+_WELL_CONDITIONED = 1e6
+
+
+class Moments(NamedTuple):
+    """For each component, weighted sums over rows of 1, of x − mean and of its outer product."""
+
+    counts: Floats
+    sums: Floats
+    squares: Floats
+
+    def plus(self, other: "Moments") -> "Moments":
+        return Moments(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Gaussian:
+    def __init__(self, mean: Floats, covariance: Floats) -> None:
+        self.mean, self.covariance = mean, np.ascontiguousarray(covariance)
+        self.root = np.linalg.cholesky(covariance)
+        self.log_determinant = 2 * np.log(self.root.diagonal()).sum()
+        upper = lapack.dpotri(self.root.T)[0]
+        self.precision = np.ascontiguousarray(upper + np.triu(upper, 1).T)
+        self.well_conditioned = np.trace(self.precision) * covariance.max() < _WELL_CONDITIONED
+
+
+class _Conditional:
+    """One Gaussian given the observed cells of a chunk.
+
+    It inverts the precision's block on the gaps, or the covariance's block on the observed cells
+    if that is much smaller and no variances are wanted.
+    """
+
+    def __init__(self, gaussian: Gaussian, chunk: Chunk, *, variances: bool = False) -> None:
+        self._gaussian = gaussian
+        D = (chunk.values - gaussian.mean) * chunk.seen
+        few_seen = chunk.counts.mean() < 0.4 * D.shape[1]
+        self._by_covariance = few_seen and gaussian.well_conditioned and not variances
+        if self._by_covariance:
+            self.inverses = Inverses(gaussian.covariance, chunk.observed)
+            dual = self.inverses.apply(D)
+            self.deviation = dual @ gaussian.covariance
+            self.distance = np.einsum("ij,ij->i", D, dual)
+            log_determinants = self.inverses.log_determinants
+        else:
+            self.inverses = Inverses(gaussian.precision, chunk.missing)
+            pull = D @ gaussian.precision
+            self.deviation = D - self.inverses.apply(pull)
+            self.distance = np.maximum(np.einsum("ij,ij->i", self.deviation, pull), 0)
+            log_determinants = self.inverses.log_determinants + gaussian.log_determinant
+        self.log_density = -(self.distance + log_determinants) / 2
+
+    def squares(self, weights: Floats) -> Floats:
+        """Σᵢ weightᵢ E[(xᵢ − mean)(xᵢ − mean)ᵀ]."""
+        spread, psi = self.inverses.weighted_sum(weights), self._gaussian.covariance
+        if self._by_covariance:
+            spread = weights.sum() * psi - psi @ spread @ psi
+        half = self.deviation * np.sqrt(weights)[:, None]
+        return half.T @ half + spread
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    weights: Floats
+    means: Floats
+    covariances: Floats
+
+    @classmethod
+    def standard(cls, width: int) -> "Mixture":
+        return cls(np.ones(1), np.zeros((1, width)), np.eye(width)[None])
+
+    @cached_property
+    def components(self) -> list[Gaussian]:
+        return list(map(Gaussian, self.means, self.covariances))
+
+    def _shares(self, parts: list[_Conditional]) -> Floats:
+        """The probability of each component (rows of the result) for each row of the chunk."""
+        logs = np.array([part.log_density for part in parts]) + np.log(self.weights)[:, None]
+        shares: Floats = softmax(logs, axis=0)
+        shares[shares < 1e-12] = 0
+        return shares
+
+    def moments(self, chunks: Chunks, filled: Floats | None = None) -> Moments:
+        """The E-step. It also writes the expected table into `filled`, if given."""
+        components = self.components
+
+        def task(chunk: Chunk) -> Moments:
+            parts = [_Conditional(component, chunk) for component in components]
+            shares = self._shares(parts)
+            if filled is not None:
+                filled[chunk.rows] = self._mean(parts, shares)
+            shares = shares * (chunk.counts > 0)  # An empty row would only slow the update.
+            pairs = list(zip(parts, shares, strict=True))
+            return Moments(
+                shares.sum(axis=1),
+                np.array([share @ part.deviation for part, share in pairs]),
+                np.array([part.squares(share) for part, share in pairs]),
+            )
+
+        return chunks.fold(task, Moments.plus)
+
+    def _mean(self, parts: list[_Conditional], shares: Floats) -> Floats:
+        mean = shares.T @ self.means
+        for part, share in zip(parts, shares, strict=True):
+            mean += share[:, None] * part.deviation
+        return mean
+
+    def updated(self, moments: Moments, target: Floats, strength: float) -> "Mixture":
+        """The M-step, with each covariance shrunk to `target` as if by `strength` more rows."""
+        counts = moments.counts + 1e-9
+        shift = moments.sums / counts[:, None]
+        scatter = moments.squares - moments.sums[:, :, None] * shift[:, None, :]
+        covariances = (scatter + strength * target) / (counts + strength)[:, None, None]
+        covariances = (covariances + covariances.mT) / 2 + 1e-11 * np.eye(len(target))
+        return Mixture(counts / counts.sum(), self.means + shift, covariances)
+
+    def condition(self, Z: Floats, *, variances: bool = False) -> Estimate:
+        components, mean = self.components, np.empty(Z.shape)
+        variance = np.zeros(Z.shape) if variances else None
+
+        def task(chunk: Chunk) -> None:
+            parts = [_Conditional(each, chunk, variances=variances) for each in components]
+            shares = self._shares(parts)
+            mean[chunk.rows] = centre = self._mean(parts, shares)
+            if variance is not None:
+                for part, share, own in zip(parts, shares, self.means, strict=True):
+                    within = part.inverses.diagonal() * row_scale(part.distance, chunk.counts)
+                    between = (part.deviation + own - centre) ** 2
+                    variance[chunk.rows] += share[:, None] * (within + between)
+
+        Chunks(Z).each(task)
+        return Estimate(mean, variance)
+
+    def draw(self, Z: Floats, random: np.random.Generator) -> Floats:
+        """A draw of each row, given its observed cells."""
+        components, result = self.components, np.empty(Z.shape)
+        normal, uniform = random.standard_normal(Z.shape), random.random(len(Z))
+
+        def task(chunk: Chunk) -> None:
+            parts = [_Conditional(each, chunk, variances=True) for each in components]
+            below = np.cumsum(self._shares(parts), axis=0)[:-1] < uniform[chunk.rows]
+            chosen: Ints = below.sum(axis=0)
+            for number, (part, each) in enumerate(zip(parts, components, strict=True)):
+                # The block solve turns a draw of covariance Λ into one of covariance (Λ_gaps)⁻¹.
+                noise = part.inverses.apply(normal[chunk.rows] @ each.root.T @ each.precision)
+                noise *= np.sqrt(row_scale(part.distance, chunk.counts))
+                own = chosen == number
+                result[chunk.rows[own]] = (each.mean + part.deviation + noise)[own]
+
+        Chunks(Z).each(task)
+        return result

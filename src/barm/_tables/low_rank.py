@@ -1,0 +1,63 @@
+"""The model of a wide table: Ψ = W Wᵀ + diag(noise), found by the factored solver."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from barm._operators.pattern import Pattern, Side, padded
+from barm._solvers.fit import Fit, fit
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Problem
+from barm._tables.model import Estimate, row_scale
+from barm._types import Floats
+
+_MOST_DIRECTIONS = 40
+# Each column's noise is shrunk towards the mean of all, as if by this many more cells.
+_POOLED_CELLS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    loadings: Floats
+    """W, with a row for each column of the table."""
+    noise: Floats
+
+    @classmethod
+    def fitted(cls, Z: Floats, previous: Fit | None = None) -> tuple["LowRank", Fit]:
+        rows, cols = np.nonzero(~np.isnan(Z))
+        problem = Problem(Pattern(rows, cols, (Z.shape[0], Z.shape[1])), Z[rows, cols])
+        cap = min(max(problem.rank_limit - 1, 0), _MOST_DIRECTIONS)
+        found = fit(problem, Monitor(), cap=cap, start=previous and previous.estimate, hasty=True)
+        squares = problem.residual(found.estimate) ** 2
+        sums, counts = np.bincount(cols, squares, Z.shape[1]), np.bincount(cols, None, Z.shape[1])
+        relative = (sums / (squares.mean() or 1.0) + _POOLED_CELLS) / (counts + _POOLED_CELLS)
+        _, s, V = found.estimate
+        loadings = V * s / np.sqrt(len(Z)) if len(s) else np.zeros((len(V), 1))
+        return cls(loadings, np.maximum(found.error * relative, 1e-10)), found
+
+    def _posterior(self, Z: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean and covariance of each row's k scores, and the scale of its errors."""
+        k, seen, deviation = self.loadings.shape[1], ~np.isnan(Z), np.sqrt(self.noise)
+        W, white = padded(self.loadings / deviation[:, None]), np.where(seen, Z, 0) / deviation
+        side = Side(seen.sum(axis=1), np.nonzero(seen)[1])
+        blocks = side.inverse_grams(W, np.ones(k))
+        scores = side.times_blocks(blocks, white @ W)
+        distance = np.sum((white - scores @ W.T * seen) ** 2, axis=1) + np.sum(scores**2, axis=1)
+        covariances = blocks.reshape(len(Z), W.shape[1], -1)[:, :k, :k]
+        return scores[:, :k], covariances, row_scale(distance, side.counts)
+
+    def condition(self, Z: Floats, *, variances: bool = False) -> Estimate:
+        W, (scores, covariances, scale) = self.loadings, self._posterior(Z)
+        if not variances:
+            return Estimate(scores @ W.T, None)
+        shared = np.array([np.einsum("ij,ij->i", W @ covariance, W) for covariance in covariances])
+        return Estimate(scores @ W.T, (shared + self.noise) * scale)
+
+    def draw(self, Z: Floats, random: np.random.Generator) -> Floats:
+        """A free draw, corrected by the conditional mean of its difference from the data."""
+        W, (scores, _, scale) = self.loadings, self._posterior(Z)
+        free = random.standard_normal(scores.shape) @ W.T
+        free += random.standard_normal(Z.shape) * np.sqrt(self.noise)
+        error = free - self.condition(np.where(np.isnan(Z), np.nan, free)).mean
+        result: Floats = scores @ W.T + error * np.sqrt(scale)
+        return result

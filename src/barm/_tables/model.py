@@ -1,0 +1,30 @@
+"""What the models of a table's rows have in common. All of them work on standardised columns."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from barm._types import Floats, Ints
+
+_PRIOR_CELLS = 4
+
+
+class Estimate(NamedTuple):
+    """Meaningful in the gaps only."""
+
+    mean: Floats
+    variance: Floats | None
+
+
+class Model(Protocol):
+    def condition(self, Z: Floats, *, variances: bool = False) -> Estimate: ...
+
+    def draw(self, Z: Floats, random: np.random.Generator) -> Floats: ...
+
+
+def row_scale(distance: Floats, counts: Ints) -> Floats:
+    """A row whose observed cells are far from the model has wider errors, as under Student's t.
+
+    This plays the part of the paper's ν. `distance` is the squared Mahalanobis distance.
+    """
+    return ((_PRIOR_CELLS + distance) / (_PRIOR_CELLS + counts))[:, None]

@@ -1,0 +1,107 @@
+"""Rows grouped by their pattern of gaps, so that each pattern is factorised once."""
+
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import TypeVar
+
+import numpy as np
+
+from barm._kernels import blocks
+from barm._kernels.simd import LANES
+from barm._threads import over_rows
+from barm._types import Bools, Floats, Ints
+
+_T = TypeVar("_T")
+# Doubles of working memory for each chunk and Gaussian; about what the cache holds.
+_CHUNK = 150_000
+
+
+class Sets:
+    """For each row, a set of columns. Rows with the same `pattern` number share theirs."""
+
+    def __init__(self, masks: Bools, pattern: Ints) -> None:
+        self.pattern, self.sizes = pattern, masks.sum(axis=1)
+        self._masks = masks
+        starts, offsets = (np.append(0, np.cumsum(count)) for count in (self.sizes, self.sizes**2))
+        self.layout = starts, np.ascontiguousarray(np.nonzero(masks)[1]), offsets
+
+    def diagonal(self, inverse: Floats) -> Floats:
+        """The diagonal of each row's block, in that row's columns."""
+        starts, _, offsets = self.layout
+        block = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        position = np.arange(starts[-1]) - starts[block]
+        values = np.zeros(self._masks.shape)
+        values[self._masks] = inverse[offsets[block] + position * (self.sizes[block] + 1)]
+        return values[self.pattern]
+
+
+class Inverses:
+    """The inverses of the blocks of `matrix` that `sets` pick out."""
+
+    def __init__(self, matrix: Floats, sets: Sets) -> None:
+        self._sets, self._width, longest = sets, len(matrix), int(sets.sizes.max())
+        self._flat, logs = np.empty(sets.layout[2][-1]), np.empty(len(sets.sizes))
+        work = np.empty((longest + 1, longest + -longest % LANES))
+        blocks.inverses(matrix, *sets.layout, work, self._flat, logs)
+        self.log_determinants = logs[sets.pattern]
+
+    def apply(self, x: Floats) -> Floats:
+        out = np.zeros(x.shape)
+        blocks.apply(self._flat, *self._sets.layout, self._sets.pattern, x, out)
+        return out
+
+    def weighted_sum(self, weights: Floats) -> Floats:
+        """The sum over rows of weight times inverse, each in its place in a full matrix."""
+        out = np.zeros((self._width, self._width))
+        totals = np.bincount(self._sets.pattern, weights).astype(np.float64)
+        blocks.scatter(self._flat, *self._sets.layout, totals, out)
+        return out
+
+    def diagonal(self) -> Floats:
+        return self._sets.diagonal(self._flat)
+
+
+class Chunk:
+    """Some rows of a table, with equal patterns next to each other."""
+
+    def __init__(self, Z: Floats, rows: Ints) -> None:
+        self.rows = rows
+        self.seen = ~np.isnan(Z[rows])
+        self.values = np.ascontiguousarray(np.where(self.seen, Z[rows], 0.0))
+        self.counts = self.seen.sum(axis=1)
+        self._first = np.append(True, np.any(self.seen[1:] != self.seen[:-1], axis=1))
+        self._pattern = np.cumsum(self._first) - 1
+
+    @cached_property
+    def missing(self) -> Sets:
+        return Sets(~self.seen[self._first], self._pattern)
+
+    @cached_property
+    def observed(self) -> Sets:
+        return Sets(self.seen[self._first], self._pattern)
+
+
+class Chunks:
+    """A table cut into chunks that threads share."""
+
+    def __init__(self, Z: Floats) -> None:
+        self.shape, gaps = Z.shape, np.isnan(Z)
+        counts = gaps.sum(axis=1)
+        order = np.lexsort((*np.packbits(gaps, axis=1).T, counts))
+        weight = np.cumsum(counts[order] ** 2.0 + 4 * Z.shape[1])
+        size = max(_CHUNK, 2 * Z.shape[1] ** 2)
+        parts = np.split(order, np.flatnonzero(np.diff(weight // size)) + 1)
+        self._chunks = [Chunk(Z, rows) for rows in parts]
+        self._work = 10 * weight[-1]
+
+    def fold(self, task: Callable[[Chunk], _T], add: Callable[[_T, _T], _T]) -> _T:
+        """Run `task` on every chunk and combine the results, always in the same order."""
+
+        def part(first: int, stop: int) -> _T:
+            return reduce(add, map(task, self._chunks[first:stop]))
+
+        starts = np.arange(len(self._chunks) + 1)
+        return reduce(add, over_rows(part, starts, self._work))
+
+    def each(self, task: Callable[[Chunk], None]) -> None:
+        self.fold(task, lambda a, b: None)
