@@ -62,7 +62,7 @@ def soft_impute(X):
                     break
             yield Z
 
-    held = ~np.isnan(X) & (np.random.default_rng(0).random(X.shape) < 0.1)
+    held = ~np.isnan(X) & (np.random.default_rng(99).random(X.shape) < 0.1)
     thresholds, errors = np.linalg.norm(np.nan_to_num(X), 2) * np.geomspace(0.5, 5e-4, 14), []
     for Z in path(np.where(held, np.nan, X), thresholds):
         errors.append(np.mean((Z - X)[held] ** 2))

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import Progress, complete, recover
     from barm._load import load
+    from barm._ratings.recommender import Recommender
     from barm._result import Recovery
     from barm._solvers.monitor import Step
     from barm._status import RecoveryWarning, Status
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BARMImputer",
     "Progress",
+    "Recommender",
     "Recovery",
     "RecoveryWarning",
     "Status",
@@ -32,6 +34,7 @@ __all__ = [
 _HOMES = {
     "BARMImputer": "_tables.imputer",
     "Progress": "_api",
+    "Recommender": "_ratings.recommender",
     "Recovery": "_result",
     "RecoveryWarning": "_status",
     "Status": "_status",

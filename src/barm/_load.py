@@ -8,7 +8,7 @@ import barm
 from barm._archive import Archive
 from barm._io import parsing
 
-_CLASSES = {"recovery": "Recovery", "imputer": "BARMImputer"}
+_CLASSES = {"recovery": "Recovery", "imputer": "BARMImputer", "recommender": "Recommender"}
 
 
 def load(path: str | PathLike[str]) -> Any:

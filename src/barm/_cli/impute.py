@@ -68,7 +68,7 @@ def impute(
     _plots.check_plot(plot)
     imputer = options.load(model, "BARMImputer") if model else barm.BARMImputer()
     known = _model_columns(imputer) if model else None
-    chosen, excluded = _split(columns), _split(exclude) or []
+    chosen, excluded = options.names(columns), options.names(exclude) or []
 
     with progress_bar(report.on_terminal(), "Imputing") as advance:
         advance("reading")
@@ -101,12 +101,6 @@ def impute(
     facts, lines = _summary(imputer, names, len(X), counts, guesses)
     lines[1:1] = report.column_lines(table, shape.used)
     report.finish(facts, lines, as_json=as_json, output=output)
-
-
-def _split(names: str | None) -> list[str] | None:
-    import csv
-
-    return None if names is None else next(csv.reader([names]), [])
 
 
 def _model_columns(imputer: "BARMImputer") -> list[str] | None:

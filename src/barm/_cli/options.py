@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import csv
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -60,6 +61,11 @@ def load(path: Path, kind: str) -> Any:
     if type(model).__name__ != kind:
         raise ValueError(f"{path} holds a {type(model).__name__}, not a {kind}.")
     return model
+
+
+def names(text: str | None) -> list[str] | None:
+    """A comma-separated list, in which a name that holds a comma is quoted."""
+    return None if text is None else next(csv.reader([text]), [])
 
 
 def integers(text: str, option: str, form: str) -> list[int]:

@@ -44,10 +44,11 @@ def finish(
     as_json: bool,
     output: Path | None,
     converged: bool = True,
+    wrote_data: bool = True,
 ) -> None:
     """Print the summary. JSON goes to standard output unless the data went there."""
     if as_json:
-        stream = sys.stdout if output else sys.stderr
+        stream = sys.stderr if wrote_data and not output else sys.stdout
         print(json.dumps({**facts, "output": output and str(output)}), file=stream)
     else:
         for line in lines:

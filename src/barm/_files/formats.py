@@ -19,7 +19,8 @@ from barm._types import Floats
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", "")
 _TABBED = (".tsv", ".tab")
-TABLES = (*TEXT, ".xlsx", ".parquet", ".npy")
+LABELLED = (*TEXT, ".xlsx", ".parquet")
+TABLES = (*LABELLED, ".npy")
 DENSE = (*TABLES, ".mat", ".mtx")
 
 

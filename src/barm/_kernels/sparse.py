@@ -87,8 +87,11 @@ def multiply(
 def inverse_grams(
     first: int, stop: int, starts: Ints, index: Index, V: Floats, ridge: Floats, out: Floats
 ) -> None:
-    """For each row, the inverse of `diag(ridge) + Σ vⱼvⱼᵀ` over its observed columns j."""
-    width, rank = V.shape[1], len(ridge)
+    """For each row, the inverse of `diag(ridge) + Σ vⱼvⱼᵀ` over its observed columns j.
+
+    `ridge` has a row for each row of the pattern, or one for them all.
+    """
+    width, rank = V.shape[1], ridge.shape[1]
     column = np.empty(rank)
     for i in range(first, stop):
         top = i * width
@@ -114,7 +117,7 @@ def inverse_grams(
             for a in range(rank):
                 floor += 1e-10 * out[top + a, a] / rank
         for a in range(rank):
-            out[top + a, a] += max(ridge[a], floor)
+            out[top + a, a] += max(ridge[min(i, len(ridge) - 1), a], floor)
         invert(out, top, rank, column)
 
 

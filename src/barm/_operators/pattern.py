@@ -13,6 +13,10 @@ from barm._operators.base import Backprojection, LinearSystem, Operator, Whiteni
 from barm._threads import over_rows, serial_blas
 from barm._types import Bools, Factors, Floats, Ints, Shape
 
+_BATCH = 256
+# Relative to the operator's gain: just enough to keep a block invertible.
+_LEAST_RIDGE = 1e-14
+
 
 def padded(factor: Floats) -> Floats:
     """A copy with zero columns added to reach the width that the kernels need."""
@@ -53,11 +57,40 @@ class Side:
         width = V.shape[1]
         out = np.empty((len(self.counts) * width, width))
         over_rows(
-            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridge, out),
+            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridge[None], out),
             self.starts,
             (len(self.index) / 2 + len(out)) * width**2,
         )
         return out
+
+    def sum_over_inverse_grams(
+        self, V: Floats, ridges: Floats, task: Callable[[slice, Floats], Floats]
+    ) -> Floats:
+        """Sum `task(rows, blocks)` over a few rows at a time, each row with a ridge of its own."""
+        width = V.shape[1]
+
+        def part(first: int, stop: int) -> Floats:
+            results = []
+            for start in range(first, stop, _BATCH):
+                rows = slice(start, min(start + _BATCH, stop))
+                count, starts = rows.stop - start, self.starts[start : rows.stop + 1]
+                out = np.empty((count * width, width))
+                sparse.inverse_grams(0, count, starts, self.index, V, ridges[rows], out)
+                results.append(task(rows, out.reshape(count, width, width)))
+            return sum(results[1:], results[0])
+
+        first, *others = over_rows(part, self.starts, len(self.index) * width**2)
+        return sum(others, first)
+
+    def regress(self, values: Floats, V: Floats) -> Floats:
+        """Each row's least-squares coefficients on an orthonormal V, which need not be padded."""
+        rank, V = V.shape[1], padded(V)
+        ridge = _LEAST_RIDGE * len(self.index) / (len(self.counts) * len(V))
+        blocks = self.inverse_grams(V, np.full(rank, ridge))
+        result = self.times_blocks(blocks, self.multiply(values, V))
+        # One step of refinement wins back the digits that the normal equations lose.
+        result += self.times_blocks(blocks, self.multiply(values - self.sample(result, V), V))
+        return result[:, :rank]
 
     def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
         out = np.empty_like(x)
@@ -200,7 +233,9 @@ class Pattern(Operator):
         U, V = (padded(U), padded(V))[::order]
         left, right = (padded(left), padded(right))[::order]
         ridge, rank = padded(damping[None]), len(damping)
-        long_blocks = long.inverse_grams(V, self._least_ridge(rank) if project else damping)
+        long_blocks = long.inverse_grams(
+            V, np.full(rank, _LEAST_RIDGE * self.gain) if project else damping
+        )
         precondition = None
         if project and self._factorises(V.shape[1]):
             precondition = long.schur_inverse(U, V, long_blocks, ridge)
@@ -221,9 +256,6 @@ class Pattern(Operator):
         rhs = right - short.multiply(short.sample(V, alone), U)
         return LinearSystem(product, precondition, rhs, unpack)
 
-    def _least_ridge(self, rank: int) -> Floats:
-        return np.full(rank, 1e-14 * self.gain)
-
     def _factorises(self, width: int) -> bool:
         """Whether factorising costs no more than a few dozen conjugate-gradient steps."""
         forming = np.sum(self._oriented()[0].counts ** 2.0) * width**2 / 2
@@ -234,11 +266,7 @@ class Pattern(Operator):
         """Solve for the longer side's factor, as variable projection does."""
         long, _, order = self._oriented()
         V = (estimate.U, estimate.V)[::order][1]
-        fixed, values = padded(V), values if order == 1 else values[self.column_order]
-        blocks = long.inverse_grams(fixed, self._least_ridge(estimate.rank))
-        free = long.times_blocks(blocks, long.multiply(values, fixed))
-        # One step of refinement wins back the digits that the normal equations lose.
-        free += long.times_blocks(blocks, long.multiply(values - long.sample(free, fixed), fixed))
-        core = Factors.of_matrix(free[:, : estimate.rank])
+        values = values if order == 1 else values[self.column_order]
+        core = Factors.of_matrix(long.regress(values, V))
         U, V = (core.U, V @ core.V)[::order]
         return Factors(U, core.s, V)

@@ -1,0 +1,213 @@
+"""`barm recommend` and its subcommands."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option, Typer
+
+import barm
+from barm._cli import options, report
+
+if TYPE_CHECKING:
+    from barm._ratings.evaluation import Ratings
+    from barm._ratings.recommender import Recommender
+
+app = Typer(
+    help="Predict ratings and recommend items: fit, predict, top, evaluate, protocols.",
+    rich_markup_mode=None,
+)
+
+_FEWEST_TO_CHECK = 100
+
+RatingsFile = Annotated[Path, Argument(help="A table of user, item, rating, such as MovieLens's.")]
+ModelFile = Annotated[Path, Argument(help="A model that fit saved.")]
+Columns = Annotated[
+    str | None,
+    Option(metavar="USER,ITEM,RATING", help="By name or number. Default: the first ones."),
+]
+
+
+def _read(
+    path: Path, columns: str | None, *reading: Any
+) -> tuple["Ratings", dict[str, Any], list[str]]:
+    from barm._files.ratings import read_ratings
+    from barm._progress import progress_bar
+
+    with progress_bar(report.on_terminal(), "Reading") as advance:
+        advance(str(path))
+        ratings, blank = read_ratings(path, options.read_options(*reading), options.names(columns))
+    kept = ratings.numbered()
+    users, items = int(kept.users.max()) + 1, int(kept.items.max()) + 1
+    count, repeats = len(kept.values), len(ratings.values) - len(kept.values)
+    lines = [f"{count:,} ratings from {users:,} users on {items:,} items."]
+    if repeats:
+        lines.append(f"{repeats:,} duplicates were dropped: the last rating of a pair counts.")
+    if blank:
+        lines.append(f"{blank:,} lines without a rating were skipped.")
+    facts = {
+        "ratings": count,
+        "users": users,
+        "items": items,
+        "duplicates": repeats,
+        "blank": blank,
+    }
+    return ratings, facts, lines
+
+
+def _fitted(ratings: "Ratings") -> "Recommender":
+    return barm.Recommender(progress=report.on_terminal()).fit(*ratings)
+
+
+def _check(training: "Ratings", test: "Ratings", facts: dict[str, Any], lines: list[str]) -> None:
+    from barm._ratings.evaluation import score
+
+    facts |= (scores := score(training, test, _fitted(training)))
+    lines.append(
+        f"Held-out RMSE on {scores['held_out']:,} ratings: {scores['rmse']:.4f}, against "
+        f"{scores['offsets_rmse']:.4f} for offsets alone."
+    )
+    lines.append(
+        f"90% intervals covered {scores['coverage']:.1%}; {scores['fallbacks']:,} fallbacks."
+    )
+
+
+@app.command()
+def fit(
+    file: RatingsFile,
+    output: Annotated[Path, Option("--output", "-o", help="Where to save the model, as NPZ.")],
+    check: Annotated[bool, Option(help="First fit nine tenths, and test on the rest.")] = True,
+    columns: Columns = None,
+    na: options.Markers = None,
+    decimal: options.Decimal = None,
+    header: options.Header = None,
+    as_json: options.Json = False,
+) -> None:
+    """Fit a model to all the ratings, and save it."""
+    options.check_side_files(file, None, output)
+    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    if check and facts["ratings"] >= _FEWEST_TO_CHECK:
+        _check(*ratings.split(seed=0), facts, lines)
+    _fitted(ratings).save(output)
+    report.finish(facts, lines, as_json=as_json, output=output)
+
+
+@app.command()
+def evaluate(
+    file: RatingsFile,
+    test: Annotated[
+        Path | None, Option(help="Ratings to test on. Default: a random tenth.")
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The seed of the random split.")] = 0,
+    columns: Columns = None,
+    na: options.Markers = None,
+    decimal: options.Decimal = None,
+    header: options.Header = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure the error on held-out ratings."""
+    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    if test:
+        _check(ratings, _read(test, columns, na, decimal, header)[0], facts, lines)
+    elif facts["ratings"] < 10:
+        raise ValueError(f"{file} has too few ratings to hold some out.")
+    else:
+        _check(*ratings.split(seed), facts, lines)
+    report.finish(facts, lines, as_json=as_json, output=None, wrote_data=False)
+
+
+@app.command()
+def protocols(
+    file: RatingsFile,
+    splits: Annotated[int, Option(min=1, help="How many random splits to average.")] = 10,
+    columns: Columns = None,
+    na: options.Markers = None,
+    decimal: options.Decimal = None,
+    header: options.Header = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run the weak and strong protocols of the paper's MovieLens table."""
+    from barm._progress import progress_bar
+    from barm._ratings import evaluation
+
+    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    results = []
+    with progress_bar(report.on_terminal(), "Splits", splits) as advance:
+        for result in evaluation.protocols(ratings, splits):
+            results.append(result)
+            advance(f"{len(results)} of {splits}")
+    lines.append(f"NMAE (mean absolute error / 1.6) over {splits} splits:")
+    for name, (mean, error) in evaluation.averaged(results).items():
+        facts[name] = {"nmae": mean, "standard_error": error}
+        lines.append(
+            f"  {name.replace('_', ', '):<18} {mean:.4f}" + (f" ± {error:.4f}" if error else "")
+        )
+    report.finish(facts, lines, as_json=as_json, output=None, wrote_data=False)
+
+
+@app.command()
+def predict(
+    model: ModelFile,
+    pairs: Annotated[Path, Argument(help="A table of user, item.")],
+    output: options.Output = None,
+    columns: Columns = None,
+    header: options.Header = None,
+    as_json: options.Json = False,
+) -> None:
+    """Predict ratings, each with its standard deviation and a mark on fallbacks."""
+    from barm._files import formats, ratings
+
+    formats.check_output(output, formats.LABELLED)
+    recommender = options.load(model, "Recommender")
+    users, items = ratings.read_pairs(
+        pairs, options.read_options(None, None, header), options.names(columns)
+    )
+    mean, std, fallback = recommender.predict(users, items, return_std=True, return_fallback=True)
+    names = ["user", "item", "rating", "std", "fallback"]
+    formats.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
+    count = int(fallback.sum())
+    lines = [
+        f"Predicted {len(mean):,} ratings; {count:,} are fallbacks for an unknown user or item."
+    ]
+    if count == len(mean):
+        lines.append("Warning: no pair is known. Are the ids spelled as they were for fit?")
+    report.finish(
+        {"predicted": len(mean), "fallbacks": count}, lines, as_json=as_json, output=output
+    )
+
+
+@app.command()
+def top(
+    model: ModelFile,
+    output: options.Output = None,
+    user: Annotated[list[str] | None, Option(help="Repeatable. Default: every user.")] = None,
+    n: Annotated[int, Option("-n", min=1, help="How many items for each user.")] = 10,
+    add: Annotated[
+        Path | None, Option(help="Ratings by new users, to fold in. They become the default users.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the best items that each user has not rated."""
+    import numpy as np
+
+    from barm._files import formats
+
+    formats.check_output(output, formats.LABELLED)
+    recommender = options.load(model, "Recommender")
+    if add:
+        new = _read(add, None, None, None, None)[0]
+        recommender.add_users(*new)
+        user = user or list(dict.fromkeys(new.users))
+    known = [str(label) for label in recommender.users_]
+    users = user or known
+    tops = recommender.recommend(users, n)
+    who = np.repeat(np.array(users, dtype=object), [len(items) for items in tops])
+    places = [place for items in tops for place in range(1, len(items) + 1)]
+    what = [item for items in tops for item in items]
+    table = [who, places, what, recommender.predict(who, what)]
+    formats.write_columns(output, ["user", "place", "item", "rating"], table)
+    lines = [f"Listed up to {n} items for each of {len(users):,} users."]
+    if unknown := sorted(set(users) - set(known)):
+        lines.append(f"Warning: unknown, so given a typical user's list: {report.listed(unknown)}.")
+    report.finish(
+        {"users": len(users), "unknown_users": unknown}, lines, as_json=as_json, output=output
+    )

@@ -1,0 +1,66 @@
+"""Tables of user, item and rating."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from barm._files import formats
+from barm._files.table import ReadOptions, Table
+from barm._ratings.evaluation import Ratings
+from barm._ratings.ids import Labels
+
+_ROLES = ("user", "item", "rating")
+_HEADINGS = ("user", "item", "movie", "product", "customer")
+
+
+def _open(
+    path: Path, options: ReadOptions, names: Sequence[str] | None, count: int
+) -> tuple[Table, list[int]]:
+    table = formats.read_table(path, options)
+    if options.header is None and not any(table.names) and _is_heading(table):
+        table = formats.read_table(path, replace(options, header=True))
+    if names:
+        columns = [table.find(name) for name in names[:count]]
+    else:
+        first = int(any(table.names) and not table.names[0])  # An unnamed index is not the user.
+        columns = list(range(len(table.names)))[first : first + count]
+    if len(columns) < count:
+        raise ValueError(f"{path} must have the columns {', '.join(_ROLES[:count])}.")
+    return table, columns
+
+
+def _is_heading(table: Table) -> bool:
+    cells = [str(table.text(column)[0]).lower() for column in range(min(len(table.names), 2))]
+    return all(cell.removesuffix("id").rstrip("_ ") in _HEADINGS for cell in cells)
+
+
+def _ids(table: Table, column: int) -> Labels:
+    """Identifiers are text as typed, so 007 and 7 differ."""
+    names, codes = table.labels(column)
+    return np.array(names, dtype=object)[codes]
+
+
+def read_ratings(
+    path: Path, options: ReadOptions, names: Sequence[str] | None = None
+) -> tuple[Ratings, int]:
+    """The ratings, and how many lines had none. By default, from the first three columns."""
+    table, (user, item, rating) = _open(path, options, names, 3)
+    ratings = Ratings(_ids(table, user), _ids(table, item), table.values(rating))
+    given = ~np.isnan(ratings.values)
+    if not given.any():
+        raise ValueError(f"{path} holds no ratings.")
+    return ratings.where(given), int(np.sum(~given))
+
+
+def read_pairs(
+    path: Path, options: ReadOptions, names: Sequence[str] | None
+) -> tuple[Labels, Labels]:
+    """Two columns of text need not have a header, so one is assumed only if it reads like one."""
+    table, columns = _open(path, options, names, 2)
+    if options.header is None and not names and len(table.names) == 2 and any(table.names):
+        plain = formats.read_table(path, replace(options, header=False))
+        if not _is_heading(plain) and all(plain.parse(c).words[1:].all() for c in columns):
+            table = plain
+    return _ids(table, columns[0]), _ids(table, columns[1])

@@ -1,0 +1,1 @@
+"""Predicting ratings: the factored prior with offsets, both factors integrated out."""

@@ -1,0 +1,71 @@
+"""Users' own identifiers, and their positions in the model."""
+
+from typing import Any
+
+import numpy as np
+
+from barm._types import Ints
+
+Labels = np.ndarray[Any, Any]
+
+
+def labels(value: Any, name: str) -> Labels:
+    """Identifiers as int64 if all are integers, else as text. 12 and "12" are one identifier."""
+    value = value.to_numpy() if hasattr(value, "to_numpy") else value
+    array = value if isinstance(value, np.ndarray) else np.array(value, dtype=object)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must be one identifier or a list, but its shape is {array.shape}."
+        )
+    kind = array.dtype.kind
+    if kind == "i" or (kind in "uf" and np.all((array == np.floor(array)) & (abs(array) < 2**63))):
+        return array.astype(np.int64)
+    if kind in "UT":
+        return array.astype(object)
+    cells = array.ravel().tolist()
+    plain = {cell: _plain(cell, name) for cell in set(cells)}
+    if all(isinstance(cell, int) and abs(cell) < 2**63 for cell in plain.values()):
+        return np.array([plain[cell] for cell in cells], dtype=np.int64).reshape(array.shape)
+    plain = {cell: str(label) for cell, label in plain.items()}
+    return np.array([plain[cell] for cell in cells], dtype=object).reshape(array.shape)
+
+
+def _plain(cell: Any, name: str) -> int | str:
+    if isinstance(cell, str):
+        return str(cell)
+    if isinstance(cell, int | np.integer) or (isinstance(cell, float) and cell.is_integer()):
+        return int(cell)
+    raise ValueError(f"{name} must hold strings or integers, but has {cell!r:.60}.")
+
+
+def distinct(ids: Labels) -> tuple[Labels, Ints]:
+    """The distinct identifiers, sorted, and each element's position among them."""
+    if ids.dtype == object:
+        texts = sorted(set(cells := ids.tolist()))
+        position = {cell: index for index, cell in enumerate(texts)}
+        return np.array(texts, dtype=object), np.array([position[c] for c in cells], dtype=np.intp)
+    found = np.unique(ids)
+    if len(found) and int(found[-1]) - int(found[0]) < 4 * len(ids):  # A table beats a search.
+        table = np.zeros(found[-1] - found[0] + 1, dtype=np.intp)
+        table[found - found[0]] = np.arange(len(found))
+        return found, table[ids - found[0]]
+    return found, np.searchsorted(found, ids)
+
+
+class Index:
+    def __init__(self, ids: Labels) -> None:
+        self.ids = ids
+        self._positions = {str(label): position for position, label in enumerate(ids.tolist())}
+
+    def find(self, ids: Labels) -> Ints:
+        """Positions, with -1 for an unknown identifier."""
+        found, codes = distinct(ids.ravel())
+        positions = [self._positions.get(str(label), -1) for label in found.tolist()]
+        return np.array(positions, dtype=np.intp)[codes].reshape(ids.shape)
+
+    def extended(self, ids: Labels) -> "Index":
+        if ids.dtype == self.ids.dtype:
+            return Index(np.concatenate([self.ids, ids]))
+        return Index(
+            np.array([*map(str, self.ids.tolist()), *map(str, ids.tolist())], dtype=object)
+        )

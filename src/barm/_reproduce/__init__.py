@@ -1,0 +1,1 @@
+"""The paper's experiments, as `barm reproduce` runs them."""
