@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import Progress, complete, recover
+    from barm._images.rectify import Rectification, rectify
     from barm._load import load
     from barm._ratings.recommender import Recommender
     from barm._result import Recovery
@@ -20,6 +21,7 @@ __all__ = [
     "Recommender",
     "Recovery",
     "RecoveryWarning",
+    "Rectification",
     "Status",
     "Step",
     "complete",
@@ -28,6 +30,7 @@ __all__ = [
     "operators",
     "problems",
     "recover",
+    "rectify",
 ]
 
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
@@ -37,11 +40,13 @@ _HOMES = {
     "Recommender": "_ratings.recommender",
     "Recovery": "_result",
     "RecoveryWarning": "_status",
+    "Rectification": "_images.rectify",
     "Status": "_status",
     "Step": "_solvers.monitor",
     "complete": "_api",
     "load": "_load",
     "recover": "_api",
+    "rectify": "_images.rectify",
 }
 _MODULES = ("metrics", "operators", "problems")
 

@@ -12,6 +12,7 @@ from barm._io import atomic, check_writable
 from barm._types import Bools, Floats
 
 if TYPE_CHECKING:
+    from barm._images.rectify import Rectification
     from barm._result import Recovery
 
 _FORMATS = (".png", ".svg", ".pdf")
@@ -96,3 +97,20 @@ def plot_imputation(
         ticks = range(0, width, -(-width // 50))
         labels = [names[tick][:20].replace("$", r"\$") for tick in ticks]
         check.set_xticks(ticks, labels, rotation=90, fontsize=8)
+
+
+def draw_window(
+    before: Any, after: Any, image: Any, result: "Rectification", straight: Any = None
+) -> None:
+    """The paper's figure: the window in red and the found quadrilateral in green, then the result."""
+    top = 255 if image.dtype == np.uint8 else float(np.nanmax(image)) or 1.0
+    for axes, pixels in ((before, image), (after, result.image if straight is None else straight)):
+        (height, width), step = pixels.shape[:2], max(pixels.shape[:2]) // 1500 + 1
+        small = np.atleast_3d(pixels[::step, ::step])
+        shown = np.clip((small[..., :3] if small.shape[2] >= 3 else small[..., 0]) / top, 0, 1)
+        axes.imshow(shown, "gray", vmin=0, vmax=1, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
+        axes.set_axis_off()
+    x, y, width, height = result.window
+    box = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * [width - 1, height - 1] + [x, y]
+    for corners, colour in ((box, "red"), (result.corners, "lime")):
+        before.fill(*corners.T, fill=False, edgecolor=colour, linewidth=1.5)

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior import posterior_for, square_root
+from barm._solvers.posterior import TwoSided, posterior_for, square_root
 from barm._solvers.problem import Problem, Solution
-from barm._types import Factors, Floats
+from barm._types import Factors, Floats, Shape
 
 _EXACT_LAMBDA = 1e-10
 _DEFAULT_MAX_ITER = 2000
@@ -52,20 +52,23 @@ def column_form(
 
 
 def symmetric_form(problem: Problem, noise: float, monitor: Monitor) -> Iterator[Iterate]:
+    terms = posterior_for(problem, monitor.tick)
+    return map(Iterate, symmetric_updates(terms, problem.shape, *_units(problem, noise)))
+
+
+def symmetric_updates(
+    terms: TwoSided, shape: Shape, variance: float, lam: float
+) -> Iterator[Floats]:
     """Section V and the appendix: the prior covariance is ½(Ψr ⊗ I + I ⊗ Ψc). Yields each mean."""
-    n, m = problem.shape
-    posterior = posterior_for(problem, monitor.tick)
-    variance, lam = _units(problem, noise)
+    n, m = shape
     psi_c, psi_r = variance * np.eye(n), variance * np.eye(m)
     X, change = np.zeros((n, m)), 1.0
     while True:
-        previous, X = X, posterior.symmetric_mean(psi_c, psi_r, lam, max(1e-3 * change, 1e-12))
+        previous, X = X, terms.symmetric_mean(psi_c, psi_r, lam, max(1e-3 * change, 1e-12))
         change = _change(previous, X)
-        yield Iterate(X)
-        columns = posterior.one_sided(psi_c, np.ones(m), lam)
-        rows = posterior.one_sided(psi_r, np.ones(n), lam, rows=True)
-        psi_c = (X @ X.T + _gradient(psi_c, columns.information, m)) / m
-        psi_r = (X.T @ X + _gradient(psi_r, rows.information, n)) / n
+        yield X
+        psi_c = (X @ X.T + _gradient(psi_c, terms.information(psi_c, lam), m)) / m
+        psi_r = (X.T @ X + _gradient(psi_r, terms.information(psi_r, lam, rows=True), n)) / n
 
 
 def _gradient(psi: Floats, information: Floats, count: int) -> Floats:

@@ -14,7 +14,7 @@ from barm import _memory
 from barm._operators.pattern import Pattern
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
-from barm._types import Floats
+from barm._types import Floats, Shape
 
 
 class OneSided(NamedTuple):
@@ -30,12 +30,24 @@ class OneSided(NamedTuple):
     """The paper's cost, bᵀ Σ_b⁻¹ b + log|Σ_b|."""
 
 
-class Posterior(Protocol):
-    def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
-        """The terms for a prior on the columns of X, or with `rows` on the columns of Xᵀ."""
+class TwoSided(Protocol):
+    """What the symmetric form needs."""
+
+    def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
+        """`OneSided.information` with every νᵢ at 1."""
 
     def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
         """The posterior mean under the prior ½(Ψr ⊗ I + I ⊗ Ψc)."""
+
+
+class Posterior(TwoSided, Protocol):
+    shape: Shape
+
+    def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
+        """The terms for a prior on the columns of X, or with `rows` on the columns of Xᵀ."""
+
+    def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
+        return self.one_sided(psi, np.ones(self.shape[not rows]), lam, rows=rows).information
 
 
 def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
@@ -78,10 +90,10 @@ def _solve(lower: Floats, b: Floats) -> tuple[Floats, float]:
     return z, float(b @ z + 2 * np.log(lower.diagonal()).sum())
 
 
-class _Blocks:
+class _Blocks(Posterior):
     def __init__(self, pattern: Pattern, values: Floats, tick: Callable[[], None]) -> None:
         self._pattern, self._values, self._tick = pattern, values, tick
-        self._z = np.zeros(pattern.size)
+        self.shape, self._z = pattern.shape, np.zeros(pattern.size)
 
     def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
         pattern, n = self._pattern, len(psi)
@@ -128,11 +140,11 @@ class _Blocks:
         return mean(self._z)
 
 
-class _General:
+class _General(Posterior):
     """The large products all use SciPy's BLAS: its threads and NumPy's slow each other down."""
 
     def __init__(self, array: Floats, values: Floats, tick: Callable[[], None]) -> None:
-        self._values, self._tick = values, tick
+        self.shape, self._values, self._tick = (array.shape[1], array.shape[2]), values, tick
         # Indexed by measurement, then by column (or row) of X, then along it.
         self._lines = {False: np.ascontiguousarray(array.transpose(0, 2, 1)), True: array}
         self._last: dict[bool, tuple[Floats, Floats, Floats]] = {}

@@ -1,0 +1,1 @@
+"""Straightening a photograph by the transform that makes a window of it lowest in rank (TILT)."""

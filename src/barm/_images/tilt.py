@@ -1,0 +1,112 @@
+"""TILT's outer loops: a coarse search, then linearise and solve, from coarse to fine."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import minimum_filter
+
+from barm._images import inner
+from barm._images.geometry import Level, allowed, homography, parameters_of
+from barm._images.pyramid import Pixels, Window, make_level
+from barm._status import Status
+from barm._types import Floats
+
+_ROTATIONS, _SHEARS = np.radians(np.arange(-45, 45, 5)), np.radians(np.arange(-48, 49, 8))
+_STARTS = 3
+# Samples along the window: to search, to finish, and for texture too fine for those.
+_COARSE, _FINE, _FINEST = 48, 96, 160
+# Limits on a result's contrast (see `_finish`). Noise scores 0.89 or more.
+_PLAIN, _STRUCTURED = 0.75, 0.85
+_MOST_STEPS, _TOLERANCE, _LONGEST_STEP = 50, 5e-4, 0.15
+
+
+class Settings(NamedTuple):
+    count: int
+    """How many parameters are free."""
+    nuclear: bool
+    sparse: bool
+    search: bool
+
+
+class Outcome(NamedTuple):
+    parameters: Floats
+    status: Status
+    steps: int
+
+
+def _score(patches: Floats, settings: Settings) -> Floats:
+    return inner.nuclear_score(patches) if settings.nuclear else inner.barm_score(patches)
+
+
+def _refine(level: Level, start: Outcome, settings: Settings, tolerance: float) -> Outcome:
+    parameters, last = start.parameters.copy(), np.zeros(4)
+    for number in range(start.steps + 1, start.steps + _MOST_STEPS + 1):
+        Y, J = level.linearised(parameters, settings.count)
+        if Y.std() < 1e-9:
+            return Outcome(parameters, Status.NO_STRUCTURE, number)
+        delta = np.zeros(4)
+        delta[: settings.count] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
+        # A linearised image predicts only about a pixel ahead, so steps that agree add up.
+        move = delta + 0.6 * last * (delta @ last > 0)
+        last = move * min(1, _LONGEST_STEP / (np.abs(move).max() or 1))
+        if not allowed(parameters + last):
+            return Outcome(parameters, Status.NO_STRUCTURE, number)
+        parameters += last
+        if np.abs(last).max() < tolerance:
+            return Outcome(parameters, Status.CONVERGED, number)
+    return Outcome(parameters, Status.MAX_ITER, number)
+
+
+def _complexity(patch: Floats) -> float:
+    """The nuclear norm at zero mean and unit norm."""
+    centred = patch - patch.mean()
+    return float(inner.nuclear_score(centred) / (np.linalg.norm(centred) or 1.0))
+
+
+def _candidates(level: Level, settings: Settings, count: int) -> list[Outcome]:
+    """Search for `count` starts, and refine each roughly."""
+    starts = [np.zeros(4)]
+    if settings.search:
+        shears = _SHEARS if settings.count > 1 else [0.0]
+        grid = np.array([[[rotation, shear, 0, 0] for shear in shears] for rotation in _ROTATIONS])
+        scores = _score(np.array([list(map(level.patch, line)) for line in grid]), settings)
+        lowest = scores == minimum_filter(scores, 3, mode="nearest")
+        starts = list(grid[lowest][np.argsort(scores[lowest])[:count]])
+    outcomes = (Outcome(start, Status.CONVERGED, 0) for start in starts)
+    return [_refine(level, outcome, settings, 4 * _TOLERANCE) for outcome in outcomes]
+
+
+def _finish(level: Level, candidates: list[Outcome], settings: Settings) -> tuple[Outcome, float]:
+    """Refine the best candidate. Also returns its complexity over that of a wrong transform."""
+
+    def merit(outcome: Outcome) -> tuple[bool, float]:
+        # A lattice is low rank along its diagonals too. Of near ties, take the least distorted.
+        rotation, shear = np.abs(outcome.parameters[:2])
+        score = float(_score(level.patch(outcome.parameters), settings))
+        return outcome.status is Status.NO_STRUCTURE, score * (1 + 0.05 * shear + 0.01 * rotation)
+
+    start = min(candidates, key=merit)._replace(steps=sum(each.steps for each in candidates))
+    best = _refine(level, start, settings, _TOLERANCE)
+    turns = np.outer(np.radians([0, -30, -20, -10, 10, 20, 30]), [1, 0, 0, 0])
+    own, *wrong = (_complexity(level.patch(best.parameters + turn)) for turn in turns)
+    return best, own / (float(np.median(wrong)) or 1.0)
+
+
+def solve(image: Pixels, window: Window, settings: Settings) -> Outcome:
+    coarse = make_level(image, window, _COARSE)
+    if coarse.patch(np.zeros(4)).std() < 1e-9 or coarse.image.std() < 1e-3:
+        return Outcome(np.zeros(4), Status.NO_STRUCTURE, 0)
+    candidates = _candidates(coarse, settings, _STARTS)
+    best, contrast = _finish(make_level(image, window, _FINE), candidates, settings)
+    if contrast > _PLAIN and min(window.width, window.height) > 1.5 * _COARSE:
+        # Fine texture vanishes at a coarse scale, so try what each quarter suggests.
+        candidates = [best]
+        for quarter in window.quarters():
+            found = _candidates(make_level(image, quarter, _COARSE), settings, 1)[0]
+            H = np.linalg.solve(window.to_pixels, quarter.to_pixels) @ homography(found.parameters)
+            if allowed(parameters := parameters_of(H)):
+                candidates.append(found._replace(parameters=parameters))
+        best, contrast = _finish(make_level(image, window, _FINEST), candidates, settings)
+    return best._replace(status=Status.NO_STRUCTURE) if contrast > _STRUCTURED else best
