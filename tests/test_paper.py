@@ -52,10 +52,12 @@ def test_column_form_follows_the_equations(case):
         psi = (X @ X.T + gradient(A, prior, psi, np.hsplit(A, M))) / M
 
 
-def test_column_scales_follow_the_equations(case):
+def test_column_scales_follow_the_equations(case, monkeypatch):
+    monkeypatch.setattr(paper, "_STALLED", np.inf)  # They are then learned from the second step.
     problem, A, b, variance = case
     psi, nu, blocks = variance * np.eye(N), np.ones(M), np.hsplit(A, M)
-    for step in islice(paper.column_form(problem, LAM, Monitor(), learn_scales=True), 10):
+    steps = paper.column_form(problem, LAM, Monitor(), learn_scales=True)
+    for number, step in enumerate(islice(steps, 10)):
         prior = np.kron(np.diag(nu), psi)
         X = mean(A, b, prior)
         assert_allclose(step.mean, X, atol=1e-8)
@@ -64,9 +66,12 @@ def test_column_scales_follow_the_equations(case):
             gradient(A, prior, v * psi, [Ai]) / v for v, Ai in zip(nu, blocks, strict=True)
         )
         psi = (X / nu @ X.T + spread) / M
-        W = inv(sigma_b(A, np.kron(np.diag(nu), psi)))
-        parts = [Ai @ psi @ Ai.T for Ai in blocks]
-        nu = nu * np.sqrt([b @ W @ K @ W @ b / np.trace(W @ K) for K in parts])
+        prior = np.kron(np.diag(nu), psi)
+        seconds = (
+            np.outer(x, x) + gradient(A, prior, v * psi, [Ai])
+            for x, v, Ai in zip(mean(A, b, prior).T, nu, blocks, strict=True)
+        )
+        nu = np.array([np.trace(inv(psi) @ second) / N for second in seconds]) if number else nu
 
 
 def test_symmetric_form_follows_the_equations(case):
@@ -83,7 +88,8 @@ def test_symmetric_form_follows_the_equations(case):
 @pytest.mark.parametrize("learn_scales", [False, True])
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("generator", [problems.completion, problems.gaussian])
-def test_column_cost_never_rises(generator, noise, learn_scales):
+def test_column_cost_never_rises(generator, noise, learn_scales, monkeypatch):
+    monkeypatch.setattr(paper, "_STALLED", np.inf)
     planted = generator((12, 9), 2, 70, noise=noise, seed=2)
     options = {"noise": noise, "method": "column", "learn_scales": learn_scales, "max_iter": 30}
     with pytest.warns(barm.RecoveryWarning):

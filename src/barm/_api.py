@@ -67,7 +67,9 @@ def complete(
         it. Exact data give the exact answer under "auto".
     method
         "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
-        "symmetric" and "column" are the paper's two algorithms.
+        "symmetric" and "column" are the paper's two algorithms. Its baselines are "nuclear",
+        "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", and "niht" and
+        "altmin", which need the rank.
     learn_scales
         With `method="column"`, also learn the paper's column scales ν.
     max_iter, time_limit

@@ -1,13 +1,19 @@
 """Write files whole or not at all, and turn a parser's failures into one clear error."""
 
+import faulthandler
 import os
 import secrets
 import shutil
+import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from barm import _memory
+
+_MOST_SECONDS = 300
 
 
 def check_writable(path: Path) -> None:
@@ -43,6 +49,41 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def rehearse(read: Callable[[], object]) -> None:
+    """Run a parser in a forked child first: on a damaged file, native code can crash or hang.
+
+    Raises `ValueError` if the child does. Where there is no fork, it does nothing.
+    """
+    if not hasattr(os, "fork"):
+        return
+    import resource
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # The child uses no other thread.
+        child = os.fork()
+    if not child:
+        try:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            faulthandler.disable()
+            resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(_MOST_SECONDS)
+            _memory.cap(share=0.5)
+            read()
+        except Exception as error:  # The parent will meet it too, and report it.
+            os._exit(isinstance(error, MemoryError))
+        except BaseException:
+            os._exit(1)
+        os._exit(0)
+    try:
+        failed = os.waitpid(child, 0)[1]
+    except KeyboardInterrupt:
+        os.kill(child, signal.SIGKILL)
+        raise
+    if failed:
+        raise ValueError("it is damaged, or too large for the memory that is free.")
 
 
 @contextmanager

@@ -28,13 +28,22 @@ def available() -> float:
     return max(min(room), 0)
 
 
-def fits(doubles: float) -> bool:
+def cap(share: float) -> None:
+    """Make allocations beyond this share of the free memory fail, for the rest of the process."""
+    if sys.platform == "linux":
+        import resource
+
+        limit = int(psutil.Process().memory_info().vms + share * available())
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+
+
+def _fits(doubles: float) -> bool:
     return 8 * doubles <= _ALWAYS_FITS or 8 * doubles <= available()
 
 
 def require(doubles: float, what: str, advice: str) -> None:
     """Raise `MemoryError` unless `doubles` more float64 values fit."""
-    if not fits(doubles):
+    if not _fits(doubles):
         raise MemoryError(
             f"{what} needs about {_size(8 * doubles)} of memory, "
             f"but only {_size(available())} is free. {advice}"

@@ -73,12 +73,15 @@ def plot_recovery(path: Path, result: "Recovery") -> None:
 
 
 def plot_imputation(
-    path: Path, gaps: Bools, names: Sequence[str], errors: Floats, baseline: Floats
+    path: Path, gaps: Bools, rows: int, names: Sequence[str], errors: Floats, baseline: Floats
 ) -> None:
-    """Where the gaps are, and each column's held-out error beside that of filling with the mean."""
-    rows, width = gaps.shape
-    starts = np.unique(np.linspace(0, rows, 400, endpoint=False).astype(int))
-    share = np.add.reduceat(gaps, starts, dtype=float) / np.diff(starts, append=rows)[:, None]
+    """Where the gaps are, and each column's held-out error beside that of filling with the mean.
+
+    `gaps` may be an evenly spaced sample of the table's `rows`.
+    """
+    length, width = gaps.shape
+    starts = np.unique(np.linspace(0, length, 400, endpoint=False).astype(int))
+    share = np.add.reduceat(gaps, starts, dtype=float) / np.diff(starts, append=length)[:, None]
     with figure(path, 10, 6) as drawing:
         pattern, check = drawing.subplots(2, sharex=True, height_ratios=[3, 2])
         extent = (-0.5, width - 0.5, rows + 0.5, 0.5)
@@ -102,7 +105,7 @@ def plot_imputation(
 def draw_window(
     before: Any, after: Any, image: Any, result: "Rectification", straight: Any = None
 ) -> None:
-    """The paper's figure: the window in red and the found quadrilateral in green, then the result."""
+    """The paper's figure: the window in red, the found quadrilateral in green, and the result."""
     top = 255 if image.dtype == np.uint8 else float(np.nanmax(image)) or 1.0
     for axes, pixels in ((before, image), (after, result.image if straight is None else straight)):
         (height, width), step = pixels.shape[:2], max(pixels.shape[:2]) // 1500 + 1

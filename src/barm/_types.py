@@ -24,7 +24,12 @@ class Factors(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: Floats) -> "Factors":
-        U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+        try:
+            U, s, Vt = np.linalg.svd(matrix, full_matrices=False)
+        except np.linalg.LinAlgError:  # The quick driver fails, rarely, on clustered values.
+            from scipy.linalg import svd
+
+            U, s, Vt = svd(matrix, full_matrices=False, lapack_driver="gesvd")
         return cls(U, s, Vt.T)
 
     @classmethod

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,7 +18,9 @@ _MOST_LISTED = 120
 
 
 def impute(
-    file: Annotated[Path, Argument(help="CSV, TSV, XLSX, XLS, Parquet or NPY.")],
+    file: Annotated[
+        Path, Argument(help="CSV, TSV, XLSX, XLS, Parquet, NPY, or a folder of Parquet files.")
+    ],
     output: options.Output = None,
     columns: Annotated[
         str | None,
@@ -52,33 +55,45 @@ def impute(
     decimal: options.Decimal = None,
     header: options.Header = None,
     sheet: options.Sheet = None,
+    scheduler: options.Scheduler = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Fill the gaps in a table whose rows are samples and whose columns are variables."""
     import numpy as np
 
-    from barm import _plots
-    from barm._files import formats, shapes
+    from barm import _cluster, _plots
+    from barm._files import formats
+    from barm._files.folder import ParquetFolder, check_folders
+    from barm._files.shapes import Long, Wide
     from barm._progress import progress_bar
 
-    for path in (output, std):
-        formats.check_output(path, formats.TABLES)
-    options.check_side_files(file, output, std, save_model, plot)
+    options.check_side_files(file, output, save_model, plot, *[std] * (not file.is_dir()))
     _plots.check_plot(plot)
     imputer = options.load(model, "BARMImputer") if model else barm.BARMImputer()
     known = _model_columns(imputer) if model else None
     chosen, excluded = options.names(columns), options.names(exclude) or []
+    reading = options.read_options(na, decimal, header, sheet)
 
-    with progress_bar(report.on_terminal(), "Imputing") as advance:
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
         advance("reading")
-        table = formats.read_table(file, options.read_options(na, decimal, header, sheet))
-        shape = (
-            shapes.Long(table, chosen, known)
-            if long
-            else shapes.Wide(table, chosen or known, excluded)
-        )
-        X, names = shape.X, shape.names
+        source: Wide | Long | ParquetFolder
+        if file.is_dir():
+            if long:
+                raise ValueError("--long does not apply to a folder.")
+            check_folders(file, output, std)
+            stack.enter_context(_cluster.client(scheduler))
+            source = ParquetFolder(file, reading, chosen or known, excluded)
+        else:
+            if scheduler:
+                raise ValueError("--scheduler applies only to a folder of Parquet files.")
+            for path in (output, std):
+                formats.check_output(path, formats.TABLES)
+            table = formats.read_table(file, reading)
+            source = Long(table, chosen, known) if long else Wide(table, chosen or known, excluded)
+
+        X, names = source.X, source.names
         _set_bounds(imputer, names, minimum, maximum)
         if model and len(names) != imputer.n_features_in_:
             raise ValueError(f"The model has {imputer.n_features_in_} columns, not {len(names)}.")
@@ -86,20 +101,20 @@ def impute(
             advance("fitting (a first run compiles for a few seconds)")
             imputer.fit(X).feature_names_in_ = np.array(names, dtype=object)
         advance("filling")
-        gaps = np.isnan(X)
-        new = np.where(gaps, imputer.transform(X)[:, : len(names)], np.nan)
-        counts = np.sum(~np.isnan(new), axis=0).tolist()
-        guesses = int(np.sum(imputer.unsupported(X) & ~np.isnan(new)))
-    if std:
-        shape.write(std, imputer.transform_std(X))
-    if save_model:
-        imputer.save(save_model)
-    if plot:
-        _plots.plot_imputation(plot, gaps, names, imputer.holdout_error_, imputer.baseline_error_)
-    shape.write(output, new)
+        filler = imputer._filler()
+        gaps, guesses = source.total(filler.tally)
+        if std:
+            source.write(std, filler.deviation)
+        if save_model:
+            imputer.save(save_model)
+        if plot:
+            pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
+            errors = imputer.holdout_error_, imputer.baseline_error_
+            _plots.plot_imputation(plot, pattern, len(X), names, *errors)
+        source.write(output, filler.fills)
 
-    facts, lines = _summary(imputer, names, len(X), counts, guesses)
-    lines[1:1] = report.column_lines(table, shape.used)
+    facts, lines = _summary(imputer, names, len(X), gaps.tolist(), int(guesses.sum()))
+    lines[1:1] = report.column_lines(source.table, source.used)
     report.finish(facts, lines, as_json=as_json, output=output)
 
 

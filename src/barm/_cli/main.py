@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import barm
-from barm._cli import impute, matrices, recommend, rectify
+from barm._cli import impute, matrices, recommend, rectify, reproduce
 from barm._cli.report import say
 
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
@@ -19,6 +19,7 @@ app.command()(matrices.complete)
 app.command()(matrices.recover)
 app.command()(impute.impute)
 app.command()(rectify.rectify)
+app.command()(reproduce.reproduce)
 app.add_typer(recommend.app, name="recommend")
 
 

@@ -17,7 +17,9 @@ _FACTORS = ".npz"
 Shape = Annotated[str | None, Option(metavar="N,M", help="The shape, if FILE does not give it.")]
 Rank = Annotated[int | None, Option(help="Force this rank. Never needed.")]
 Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or auto to learn it.")]
-Method = Annotated[str, Option(help="auto, factored, symmetric or column.")]
+Method = Annotated[
+    str, Option(help="auto, factored, symmetric, column, or a baseline such as nuclear.")
+]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 

@@ -30,6 +30,7 @@ Header = Annotated[
     Option("--header/--no-header", help="Whether the first row is a header. Default: detected."),
 ]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook. Default: the first.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 SaveModel = Annotated[Path | None, Option(help="Also save the fitted model here, as NPZ.")]
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from barm._io import parsing
+from barm import _memory
+from barm._io import parsing, rehearse
 from barm._types import Floats
 
 SUFFIXES = (".npy", ".npz", ".mat", ".mtx")
@@ -20,13 +21,15 @@ def read_arrays(path: Path, suffix: str) -> dict[str, Any]:
         with parsing(path, "MAT file"), path.open("rb") as stream:
             if scipy.io.matlab.matfile_version(stream)[0] == 2:
                 raise ValueError("it is in the v7.3 format. Save it with save(..., '-v7').")
+            rehearse(lambda: scipy.io.loadmat(path))
             found = scipy.io.loadmat(stream)
+            for value in filter(scipy.sparse.issparse, found.values()):
+                getattr(value, "check_format", lambda: None)()
         return {name: value for name, value in found.items() if not name.startswith("__")}
     if suffix == ".mtx":
         with parsing(path, "Matrix Market file"):
-            if scipy.io.mminfo(path)[4] == "pattern":
-                raise ValueError("it holds a pattern but no values.")
-            return {"X": scipy.io.mmread(path)}
+            rehearse(lambda: _read_market(path))
+            return {"X": _read_market(path)}
     with parsing(path, "NumPy file"), path.open("rb") as stream:
         if stream.peek(2)[:2] not in (b"\x93N", b"PK"):
             raise ValueError("it does not start as one does.")
@@ -39,6 +42,14 @@ def read_arrays(path: Path, suffix: str) -> dict[str, Any]:
                 matrix.check_format()
             return {"X": matrix}
         return {name: loaded[name] for name in loaded.files}
+
+
+def _read_market(path: Path) -> Any:
+    n, m, entries, _, field, _ = scipy.io.mminfo(path)
+    if field == "pattern":
+        raise ValueError("it holds a pattern but no values.")
+    _memory.require(4.0 * entries + 16.0 * (n + m), f"A {n}×{m} matrix", "")
+    return scipy.io.mmread(path)
 
 
 def pick(arrays: dict[str, Any], name: str, path: Path) -> Any:

@@ -29,7 +29,7 @@ def _library(module: str) -> Any:
 
 
 def read_image(path: Path) -> Pixels:
-    """Upright, as a viewer would show it. Pillow would cut 16-bit colour to 8, so others read it."""
+    """Upright, as a viewer would show it. Pillow is not used for 16-bit colour: it cuts it."""
     pillow = _library("PIL.Image")
     with (
         parsing(path, "picture"),

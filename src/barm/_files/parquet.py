@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from barm import _memory
 from barm._extras import need
 from barm._files.delimited import STRING, Strings
 from barm._files.numbers import NumberFormat, Parsed
@@ -24,12 +25,16 @@ class ParquetTable(Table):
     """A column's type says whether it holds numbers."""
 
     suffix = ".parquet"
+    first_row = 0
 
     def __init__(self, path: Path, options: ReadOptions, data: Any = None) -> None:
         """`data` is a part of the file that has been read already."""
         if data is None:
             with parsing(path, "Parquet file"):
-                data = arrow("pyarrow.parquet").ParquetFile(path).read()
+                file = arrow("pyarrow.parquet").ParquetFile(path)
+                cells = file.metadata.num_rows * file.metadata.num_columns
+                _memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
+                data = file.read()
                 data.validate(full=True)
         self.path, self.data, self.numbers = path, data, NumberFormat(".", options.na)
         self.names, self.length = data.column_names, data.num_rows
@@ -54,7 +59,7 @@ class ParquetTable(Table):
         return self.names[column] in index or self.named_as_identifier(column)
 
     def place(self, row: int) -> str:
-        return f"row {row + 1}"
+        return f"row {self.first_row + row + 1}"
 
     def filled(self, changes: Changes) -> Any:
         """The Arrow table with the changes made. Changed integer columns become doubles."""

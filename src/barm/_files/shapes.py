@@ -1,7 +1,7 @@
 """The two ways in which a file lays out a table to be filled: wide, and long."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,17 @@ from barm._files import formats
 from barm._files.table import Table
 from barm._types import Floats, Ints
 
+Cells = Callable[[Floats], np.ndarray[Any, Any]]
 
-class Wide:
+
+class _InMemory:
+    X: Floats
+
+    def total(self, count: Cells) -> Ints:
+        return count(self.X)
+
+
+class Wide(_InMemory):
     """A row of the file for each row of the table."""
 
     def __init__(self, table: Table, chosen: Sequence[str] | None, excluded: Sequence[str]) -> None:
@@ -29,14 +38,15 @@ class Wide:
         uses, headings = Counter(table.names), [table.names[column] for column in found]
         pairs = zip(headings, found, strict=True)
         self.names = [name if name and uses[name] == 1 else str(c + 1) for name, c in pairs]
-        self.X: Floats = np.column_stack(list(found.values()))
+        self.X = np.column_stack(list(found.values()))
 
-    def write(self, path: Path | None, new: Floats) -> None:
-        """Write the file with the cells of `new` that are not NaN."""
+    def write(self, path: Path | None, compute: Cells) -> None:
+        """Write the file with the cells that `compute` returns for X, except where they are NaN."""
+        new = compute(self.X)
         formats.write_table(path, self.table, dict(zip(self.used, new.T, strict=True)))
 
 
-class Long:
+class Long(_InMemory):
     """A row of the file for each cell of the table: its row's label, its column's, its value."""
 
     def __init__(
@@ -62,11 +72,12 @@ class Long:
             row = int(np.setdiff1d(np.arange(table.length), first)[0])
             pair = f"{row_labels[self._rows[row]]}, {self.names[self._cols[row]]}"
             raise ValueError(f"{table.path}, {table.place(row)}: the pair {pair} is listed twice.")
-        self.X: Floats = np.full(shape, np.nan)
+        self.X = np.full(shape, np.nan)
         self.X[self._rows, self._cols] = table.values(self.used[2])
 
-    def write(self, path: Path | None, new: Floats) -> None:
+    def write(self, path: Path | None, compute: Cells) -> None:
         """Pairs that the file does not list are added at its end."""
+        new = compute(self.X)
         absent = ~np.isnan(new)
         absent[self._rows, self._cols] = False
         rows, cols = np.nonzero(absent)

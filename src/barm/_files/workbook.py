@@ -7,11 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from barm import _memory
 from barm._extras import need
 from barm._files.delimited import STRING, Strings
 from barm._files.layout import find_layout
 from barm._files.table import Changes, ReadOptions, Table
-from barm._io import parsing
+from barm._io import parsing, rehearse
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
@@ -26,12 +27,23 @@ def _plain(value: Any) -> Any:
 class WorkbookTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         calamine = need("python_calamine", "tables", "Reading a workbook")
-        with parsing(path, "workbook"), path.open("rb") as stream:
-            book = calamine.CalamineWorkbook.from_filelike(stream)
-            self._sheet = options.sheet or book.sheet_names[0]
-            if self._sheet not in book.sheet_names:
-                raise ValueError(f"it has no sheet {self._sheet!r}, only {book.sheet_names}.")
-            rows = book.get_sheet_by_name(self._sheet).to_python(skip_empty_area=False)
+
+        def read() -> tuple[str, list[list[Any]]]:
+            with path.open("rb") as stream:
+                book = calamine.CalamineWorkbook.from_filelike(stream)
+            sheet = options.sheet or book.sheet_names[0]
+            if sheet not in book.sheet_names:
+                raise ValueError(f"it has no sheet {sheet!r}, only {book.sheet_names}.")
+            cells = book.get_sheet_by_name(sheet)
+            height, width = cells.end or (0, 0)
+            _memory.require(
+                20.0 * height * width, "The sheet", "Clear stray cells far from the table."
+            )
+            return sheet, cells.to_python(skip_empty_area=False)
+
+        with parsing(path, "workbook"):
+            rehearse(read)
+            self._sheet, rows = read()
         self.path, self._values = path, [[_plain(value) for value in row] for row in rows]
         texts = [["" if value is None else str(value) for value in row] for row in self._values]
         self._cells = np.array(texts or [[""]], dtype=STRING)

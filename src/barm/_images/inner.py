@@ -33,20 +33,20 @@ class Projected:
         gram = stack.reshape(len(stack), -1) @ weighted.reshape(len(stack), -1).T
         inverse = np.linalg.pinv(gram[1:, 1:], rcond=1e-10, hermitian=True)
         delta = -inverse @ gram[1:, 0]
-        return delta, weighted[0] + np.tensordot(delta, weighted[1:], 1), inverse
+        return delta, weighted[0] + np.tensordot(delta, weighted[1:], 1), inverse.astype(np.float64)
 
     def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
         stack = self._stack.mT if rows else self._stack
         precision = np.linalg.inv(psi + lam * np.eye(len(psi)))
         weighted = precision @ stack
         mixed = np.tensordot(self._solve(stack, weighted)[2], weighted[1:], 1)
-        return stack.shape[2] * precision - np.sum(mixed @ weighted[1:].mT, axis=0)
+        return np.asarray(stack.shape[2] * precision - np.sum(mixed @ weighted[1:].mT, axis=0))
 
     def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
         (a, U), (c, V) = np.linalg.eigh(psi_c), np.linalg.eigh(psi_r)
         prior, stack = (a[:, None] + c) / 2, U.T @ self._stack @ V
         self.delta, dual, _ = self._solve(stack, stack / (prior + lam))
-        return U @ (prior * dual) @ V.T
+        return np.asarray(U @ (prior * dual) @ V.T)
 
 
 def barm_step(Y: Floats, J: Floats) -> Floats:
@@ -54,19 +54,6 @@ def barm_step(Y: Floats, J: Floats) -> Floats:
     terms, lam = Projected(Y, J), NOISE * float(Y.var())
     deque(islice(paper.symmetric_updates(terms, Y.shape, lam, lam), _BARM_STEPS), maxlen=0)
     return terms.delta
-
-
-def barm_score(Y: Floats) -> Floats:
-    """The paper's cost at its best Ψ, for each patch of a stack, up to a constant."""
-    lam = NOISE * Y.var(axis=(-2, -1))[..., None] + 1e-300
-    ratio = np.linalg.svd(Y, compute_uv=False) ** 2 / (np.sqrt(Y.shape[-1] * Y.shape[-2]) * lam)
-    score: Floats = np.sum(np.minimum(ratio, 1) + np.log(np.maximum(ratio, 1)), axis=-1)
-    return score
-
-
-def nuclear_score(Y: Floats) -> Floats:
-    score: Floats = np.linalg.svd(Y, compute_uv=False).sum(axis=-1)
-    return score
 
 
 def convex_split(Y: Floats, J: Floats, *, sparse: bool) -> tuple[Floats, Floats]:

@@ -2,8 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,7 +107,7 @@ def rectify(
     occlusions
         Allow for a sparse error, such as branches in front of a facade.
     search
-        Look for the start among rotations and shears. Without it, tilts beyond about 15° are missed.
+        Look for the start among rotations and shears. Without it, large tilts are missed.
 
     Warns
     -----
@@ -162,12 +160,12 @@ def _window(window: Any, width: int, height: int) -> Window:
 
 
 def _corners(width: int, height: int) -> Floats:
-    return np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]) * [width - 1, height - 1]
+    return np.array([[0.0, 0], [width - 1, 0], [width - 1, height - 1], [0, height - 1]])
 
 
 def _apply(transform: Floats, points: Floats) -> Floats:
     mapped = np.column_stack([points, np.ones(len(points))]) @ transform.T
-    return mapped[:, :2] / mapped[:, 2:]
+    return np.asarray(mapped[:, :2] / mapped[:, 2:])
 
 
 def _resample(pixels: Pixels, transform: Floats, width: int, height: int) -> Pixels:

@@ -1,7 +1,5 @@
 """TILT's outer loops: a coarse search, then linearise and solve, from coarse to fine."""
 
-from collections.abc import Callable
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +21,7 @@ _MOST_STEPS, _TOLERANCE, _LONGEST_STEP = 50, 5e-4, 0.15
 
 
 class Settings(NamedTuple):
-    count: int
+    free: int
     """How many parameters are free."""
     nuclear: bool
     sparse: bool
@@ -36,18 +34,20 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def _score(patches: Floats, settings: Settings) -> Floats:
-    return inner.nuclear_score(patches) if settings.nuclear else inner.barm_score(patches)
+def _score(patches: Floats) -> Floats:
+    """The nuclear norm. A thin occlusion sways it less than it does BARM's cost."""
+    score: Floats = np.linalg.svd(patches, compute_uv=False).sum(axis=-1)
+    return score
 
 
 def _refine(level: Level, start: Outcome, settings: Settings, tolerance: float) -> Outcome:
     parameters, last = start.parameters.copy(), np.zeros(4)
     for number in range(start.steps + 1, start.steps + _MOST_STEPS + 1):
-        Y, J = level.linearised(parameters, settings.count)
+        Y, J = level.linearised(parameters, settings.free)
         if Y.std() < 1e-9:
             return Outcome(parameters, Status.NO_STRUCTURE, number)
         delta = np.zeros(4)
-        delta[: settings.count] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
+        delta[: settings.free] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
         # A linearised image predicts only about a pixel ahead, so steps that agree add up.
         move = delta + 0.6 * last * (delta @ last > 0)
         last = move * min(1, _LONGEST_STEP / (np.abs(move).max() or 1))
@@ -62,16 +62,16 @@ def _refine(level: Level, start: Outcome, settings: Settings, tolerance: float) 
 def _complexity(patch: Floats) -> float:
     """The nuclear norm at zero mean and unit norm."""
     centred = patch - patch.mean()
-    return float(inner.nuclear_score(centred) / (np.linalg.norm(centred) or 1.0))
+    return float(_score(centred) / (np.linalg.norm(centred) or 1.0))
 
 
 def _candidates(level: Level, settings: Settings, count: int) -> list[Outcome]:
     """Search for `count` starts, and refine each roughly."""
     starts = [np.zeros(4)]
     if settings.search:
-        shears = _SHEARS if settings.count > 1 else [0.0]
+        shears = _SHEARS if settings.free > 1 else [0.0]
         grid = np.array([[[rotation, shear, 0, 0] for shear in shears] for rotation in _ROTATIONS])
-        scores = _score(np.array([list(map(level.patch, line)) for line in grid]), settings)
+        scores = _score(np.array([list(map(level.patch, line)) for line in grid]))
         lowest = scores == minimum_filter(scores, 3, mode="nearest")
         starts = list(grid[lowest][np.argsort(scores[lowest])[:count]])
     outcomes = (Outcome(start, Status.CONVERGED, 0) for start in starts)
@@ -84,7 +84,7 @@ def _finish(level: Level, candidates: list[Outcome], settings: Settings) -> tupl
     def merit(outcome: Outcome) -> tuple[bool, float]:
         # A lattice is low rank along its diagonals too. Of near ties, take the least distorted.
         rotation, shear = np.abs(outcome.parameters[:2])
-        score = float(_score(level.patch(outcome.parameters), settings))
+        score = float(_score(level.patch(outcome.parameters)))
         return outcome.status is Status.NO_STRUCTURE, score * (1 + 0.05 * shear + 0.01 * rotation)
 
     start = min(candidates, key=merit)._replace(steps=sum(each.steps for each in candidates))

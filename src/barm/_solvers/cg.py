@@ -10,10 +10,10 @@ from barm._types import Floats
 def conjugate_gradients(
     product: Callable[[Floats], Floats],
     rhs: Floats,
-    precondition: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats] = lambda residual: residual,
     *,
     max_steps: int,
-    tick: Callable[[], None],
+    tick: Callable[[], None] = lambda: None,
     min_steps: int = 0,
     gain_tolerance: float = 0.0,
     residual_tolerance: float = 0.0,

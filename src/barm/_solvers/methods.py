@@ -1,15 +1,20 @@
 """The solvers by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from barm._solvers import auto, paper, posterior
+from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, vsbl
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import FEASIBLE, Problem, Solution
 from barm._types import Factors
+
+# A baseline whose relative residual is below this has met the measurements.
+_FITTED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -69,9 +74,42 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     return solution
 
 
+@dataclass(frozen=True)
+class _Baseline:
+    iterate: Callable[[Problem, int | None, float], Iterator[Factors]]
+    most_steps: int
+    needs_rank: bool = False
+
+    def __call__(self, problem: Problem, request: Request, monitor: Monitor) -> Solution:
+        """A baseline learns no noise level: under "auto" it runs as published for exact data."""
+        if self.needs_rank and not request.rank:
+            raise ValueError(f'method="{request.method}" needs the rank; pass it as rank.')
+        posterior.require_memory(problem, request.method)
+        most = monitor.max_iter or self.most_steps
+        estimates = self.iterate(problem, request.rank, request.noise or 0.0)
+        for count, estimate in enumerate(estimates, start=1):
+            monitor.tick()
+            misfit = problem.relative(problem.residual(estimate))
+            monitor.record(request.method, estimate, misfit)
+            if count > most:
+                break
+        noise = request.noise if request.noise is not None or misfit > _FITTED else 0.0
+        return replace(problem.unfinished(estimate, noise), settled=count <= most)
+
+
 METHODS: dict[str, Callable[[Problem, Request, Monitor], Solution]] = {
     "auto": _tuned,
     "factored": _tuned,
     "symmetric": _paper,
     "column": _paper,
+    "nuclear": _Baseline(nuclear.nuclear, 5000),
+    "irls0": _Baseline(irls0.irls0, 5000),
+    "irnn": _Baseline(partial(irnn.irnn, irnn.SLOPES["lp"]), 22_000),
+    **{
+        f"irnn-{name}": _Baseline(partial(irnn.irnn, slope), 22_000)
+        for name, slope in irnn.SLOPES.items()
+    },
+    "vsbl": _Baseline(vsbl.vsbl, 1000),
+    "niht": _Baseline(niht.niht, 5000, needs_rank=True),
+    "altmin": _Baseline(altmin.altmin, 1000, needs_rank=True),
 }

@@ -5,8 +5,8 @@ involve Σ_b are in `posterior`. Departures from the paper:
 
 - Ψ starts at the identity times the data's mean square, and λ = 1e-10 is relative to that too,
   so that results do not depend on units.
-- The paper gives no update for ν. The one here minimises a bound on the cost, so the cost still
-  never rises.
+- The paper gives no update for ν. The one here is the EM update, so the cost still never rises.
+  It starts only once Ψ alone has stalled: scales that are free from the start slow the descent.
 - In the symmetric updates Ψc (n×n) sums over the m columns and Ψr (m×m) over the n rows. The
   paper's sum limits mix the two.
 """
@@ -22,6 +22,7 @@ from barm._solvers.problem import Problem, Solution
 from barm._types import Factors, Floats, Shape
 
 _EXACT_LAMBDA = 1e-10
+_STALLED = 1e-3  # A fall in the cost, for each measurement.
 _DEFAULT_MAX_ITER = 2000
 
 
@@ -37,18 +38,17 @@ def column_form(
     n, m = problem.shape
     posterior = posterior_for(problem, monitor.tick)
     variance, lam = _units(problem, noise)
-    psi, nu = variance * np.eye(n), np.ones(m)
+    psi, nu, cost, released = variance * np.eye(n), np.ones(m), np.inf, False
     while True:
         terms = posterior.one_sided(psi, nu, lam)
         X = psi @ terms.dual * nu
         yield Iterate(X, terms.cost)
         psi = ((X / nu) @ X.T + _gradient(psi, terms.information, m)) / m
-        if learn_scales:
+        released, cost = released or cost - terms.cost < _STALLED * problem.size, terms.cost
+        if learn_scales and released:
             terms = posterior.one_sided(psi, nu, lam)
             fit = np.sum((square_root(psi).T @ terms.dual) ** 2, axis=0)
-            ratio = np.divide(fit, terms.traces, out=np.ones(m), where=terms.traces > 0)
-            nu = np.maximum(nu * np.sqrt(ratio), 1e-30)
-            psi, nu = psi * nu.mean(), nu / nu.mean()
+            nu = np.maximum(nu + nu**2 * (fit - terms.traces) / n, 1e-30)
 
 
 def symmetric_form(problem: Problem, noise: float, monitor: Monitor) -> Iterator[Iterate]:
@@ -69,6 +69,18 @@ def symmetric_updates(
         yield X
         psi_c = (X @ X.T + _gradient(psi_c, terms.information(psi_c, lam), m)) / m
         psi_r = (X.T @ X + _gradient(psi_r, terms.information(psi_r, lam, rows=True), n)) / n
+
+
+def implicit_penalty(problem: Problem, X: Floats, lam: float) -> float:
+    """The penalty that the column form's cost puts on a feasible X: min over Ψ of its bound."""
+    n, m = problem.shape
+    posterior, psi = posterior_for(problem, lambda: None), np.eye(n)
+    for _ in range(200):
+        psi = (X @ X.T + _gradient(psi, posterior.information(psi, lam), m)) / m
+        psi += 1e-3 * lam * np.eye(n)
+    terms = posterior.one_sided(psi, np.ones(m), lam)
+    log_determinant = terms.cost - np.vdot(terms.dual, X)
+    return float(np.vdot(X, np.linalg.solve(psi, X)) + log_determinant)
 
 
 def _gradient(psi: Floats, information: Floats, count: int) -> Floats:

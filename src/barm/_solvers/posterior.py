@@ -4,17 +4,17 @@ Each is computed in two ways. For completion Σ_b is block diagonal, with one sm
 so neither A nor any p×p matrix is formed. Any other operator is used as a dense array.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
 from barm import _memory
-from barm._operators.pattern import Pattern
+from barm._operators.pattern import Pattern, Side
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
-from barm._types import Floats, Shape
+from barm._types import Floats, Ints, Shape
 
 
 class OneSided(NamedTuple):
@@ -46,6 +46,9 @@ class Posterior(TwoSided, Protocol):
     def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
         """The terms for a prior on the columns of X, or with `rows` on the columns of Xᵀ."""
 
+    def row_mean(self, psi: Floats, lam: float) -> Floats:
+        """The posterior mean alone, when each row of X has the prior N(0, Ψ)."""
+
     def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
         return self.one_sided(psi, np.ones(self.shape[not rows]), lam, rows=rows).information
 
@@ -56,14 +59,14 @@ def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
     return _General(problem.operator.as_array(), problem.values, tick)
 
 
-def require_memory(problem: Problem, form: str) -> None:
-    """Refuse a problem on which the "column" or "symmetric" form cannot fit."""
-    n, m = problem.shape
-    doubles = 10.0 * (n * m + n * n + (m * m if form == "symmetric" else 0))
-    if not isinstance(problem.operator, Pattern):
+def require_memory(problem: Problem, method: str) -> None:
+    """Refuse a problem on which a method that works with dense matrices cannot fit."""
+    (n, m), sides = problem.shape, {"column": (1, 0), "irls0": (0, 1), "symmetric": (1, 1)}
+    doubles = 10.0 * (n * m + np.dot(sides.get(method, (0, 0)), (float(n * n), float(m * m))))
+    if method in (*sides, "altmin") and not isinstance(problem.operator, Pattern):
         doubles += 5.0 * problem.size * (n * m + problem.size)
     advice = 'Use method="auto", whose memory follows the measurements.'
-    _memory.require(doubles, f"The {form} form", advice)
+    _memory.require(doubles, f'method="{method}"', advice)
 
 
 def square_root(psi: Floats) -> Floats:
@@ -95,27 +98,38 @@ class _Blocks(Posterior):
         self._pattern, self._values, self._tick = pattern, values, tick
         self.shape, self._z = pattern.shape, np.zeros(pattern.size)
 
+    def _blocks(self, side: Side, psi: Floats) -> Iterator[tuple[slice, Ints, Floats]]:
+        """For each line with entries: where its values are, their positions, and their prior."""
+        for i in np.flatnonzero(side.counts):
+            self._tick()
+            span = slice(side.starts[i], side.starts[i + 1])
+            seen = side.index[span].astype(np.intp)
+            yield span, seen, psi.take(len(psi) * seen[:, None] + seen)
+
     def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
         pattern, n = self._pattern, len(psi)
         side = pattern.by_row if rows else pattern.by_column
         values = self._values if rows else self._values[pattern.column_order]
         dual, information, traces = np.zeros((n, len(nu))), np.zeros(n * n), np.zeros(len(nu))
         cost = 0.0
-        for i in np.flatnonzero(side.counts):
-            self._tick()
-            span = slice(side.starts[i], side.starts[i + 1])
-            seen = side.index[span].astype(np.intp)
-            block = (n * seen[:, None] + seen).ravel()
-            prior = psi.take(block).reshape(len(seen), -1)
+        for i, (span, seen, prior) in zip(
+            np.flatnonzero(side.counts), self._blocks(side, psi), strict=True
+        ):
             lower = _cholesky(nu[i] * prior, lam)
             z, block_cost = _solve(lower, values[span])
             half = lapack.dtrtri(lower, lower=True)[0]
             inverse = half.T @ half
             np.add.at(dual[:, i], seen, z)
-            np.add.at(information, block, nu[i] * inverse.ravel())
+            np.add.at(information, (n * seen[:, None] + seen).ravel(), nu[i] * inverse.ravel())
             traces[i] = np.vdot(prior, inverse)
             cost += block_cost
         return OneSided(dual, information.reshape(n, n), traces, cost)
+
+    def row_mean(self, psi: Floats, lam: float) -> Floats:
+        z = np.zeros(self._pattern.size)
+        for span, _, prior in self._blocks(self._pattern.by_row, psi):
+            z[span] = lapack.dpotrs(_cholesky(prior, lam), self._values[span], lower=True)[0]
+        return self._pattern.adjoint(z) @ psi
 
     def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
         """The two sides couple all entries, so this is one warm-started iterative solve."""
@@ -131,7 +145,6 @@ class _Blocks(Posterior):
         self._z += conjugate_gradients(
             covariance,
             self._values - covariance(self._z),
-            lambda residual: residual,
             min_steps=50,  # Enough to solve a small or early system to rounding error.
             max_steps=5000,
             tick=self._tick,
@@ -173,6 +186,13 @@ class _General(Posterior):
         dual = np.einsum("p,pij->ji", z, lines)
         traces = np.einsum("ijk,jk->i", grams, psi)
         return OneSided(dual, np.einsum("i,ijk->jk", nu, grams), traces, cost)
+
+    def row_mean(self, psi: Floats, lam: float) -> Floats:
+        lower = _cholesky(self._covariance(psi, np.ones(self.shape[0]), rows=True), lam)
+        mean: Floats = (
+            np.einsum("p,pij->ij", _solve(lower, self._values)[0], self._lines[True]) @ psi
+        )
+        return mean
 
     def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
         covariance = self._covariance(psi_c, np.ones(len(psi_r)), rows=False)

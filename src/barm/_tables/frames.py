@@ -74,5 +74,9 @@ def _pandas_column(pandas: Any, column: Any, new: np.ndarray[Any, Any], gaps: Bo
         cells = column.to_numpy(dtype=object, copy=True)  # Floats would round these.
         cells[gaps] = new[gaps]
         return pandas.Series(cells, dtype=object)
-    plain = "float64" if isinstance(column.dtype, np.dtype) else "Float64"
-    return pandas.Series(new).astype(column.dtype if column.dtype.kind == "f" else plain)
+    return pandas.Series(new).astype(float_type(column.dtype))
+
+
+def float_type(kind: Any) -> Any:
+    """The pandas type of a column of type `kind` once it is filled."""
+    return kind if kind.kind == "f" else "float64" if isinstance(kind, np.dtype) else "Float64"

@@ -14,10 +14,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from barm import _archive, _checks
 from barm._status import RecoveryWarning
-from barm._tables import frames
+from barm._tables import frames, lazy
 from barm._tables.fill import Filler
 from barm._tables.fitted import Fitted
-from barm._tables.rows import ArrayRows
+from barm._tables.rows import ArrayRows, Rows
 from barm._types import Floats
 
 
@@ -25,7 +25,8 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Fill the gaps in a table whose rows are samples and whose columns are variables.
 
     It scales the columns and chooses its own shrinkage on held-out cells. Observed cells come back
-    unchanged, and a pandas or Polars frame comes back as one.
+    unchanged, and a pandas or Polars frame comes back as one. So does a Dask array or DataFrame,
+    which is fitted block by block and transformed lazily.
 
     Parameters
     ----------
@@ -69,7 +70,11 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
-        rows = ArrayRows(self._validated(X, reset=True), self._marker())
+        rows: Rows
+        if lazy.is_lazy(X):
+            rows = lazy.LazyRows(self._validated_lazily(X, reset=True), self._marker())
+        else:
+            rows = ArrayRows(self._validated(X, reset=True), self._marker())
         self._bounds()
         self._adopt(Fitted.learn(rows))
         if len(self.empty_columns_):
@@ -82,24 +87,30 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled. Each row's result depends on that row alone."""
-        return self._table(X, self._filler().fill)
+        filler = self._filler()
+        if lazy.is_lazy(X):
+            added = self.get_feature_names_out()[self.n_features_in_ :]
+            return lazy.filled(self._validated_lazily(X), filler, added)
+        return self._table(X, filler.fill)
 
     def transform_std(self, X: Any) -> Any:
         """The standard deviation of each fill: 0 in observed cells, NaN where it is unknown.
 
         It is calibrated so that ±1.645 of it covered 90% of the held-out cells.
         """
-        return frames.like(X, self._filler().deviation(self._validated(X)))
+        return self._cells(X, self._filler().deviation)
 
     def sample(self, X: Any, n_draws: int = 5, *, random_state: Any = None) -> list[Any]:
         """Tables like that of `transform`, with gaps drawn at random, for multiple imputation."""
+        if lazy.is_lazy(X):
+            raise ValueError("sample needs a table in memory; call it on each partition.")
         filler, random = self._filler(), np.random.default_rng(random_state)
         draws = range(_checks.count(n_draws, "n_draws"))
         return [self._table(X, lambda values: filler.fill(values, random)) for _ in draws]
 
     def unsupported(self, X: Any) -> Any:
         """True for each gap that is filled with no evidence: its row or column is all but empty."""
-        return frames.like(X, self._filler().unsupported(self._validated(X)))
+        return self._cells(X, self._filler().unsupported)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
@@ -176,6 +187,16 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             X = frames.numeric(X)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
         return validate_data(self, X, reset=reset, **options)
+
+    def _validated_lazily(self, X: Any, *, reset: bool = False) -> Any:
+        X, example = lazy.by_rows(X)
+        self._validated(example, reset=reset)
+        return X
+
+    def _cells(self, X: Any, compute: Callable[[Any], Any]) -> Any:
+        if lazy.is_lazy(X):
+            return lazy.cells(self._validated_lazily(X), compute)
+        return frames.like(X, compute(self._validated(X)))
 
     def _table(self, X: Any, fill: Callable[[Any], Any]) -> Any:
         filler, values = self._filler(), self._validated(X)

@@ -24,7 +24,7 @@ class Rows(Protocol):
 
 def row_slices(shape: tuple[int, ...]) -> list[slice]:
     step = max(1, _BLOCK_CELLS // max(shape[1], 1))
-    return [slice(start, start + step) for start in range(0, shape[0], step)]
+    return [slice(start, start + step) for start in range(0, max(shape[0], 1), step)]
 
 
 def with_gaps(block: Any, marker: float) -> Floats:

@@ -1,0 +1,49 @@
+"""The paper's table of MovieLens 1M results."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from barm._files.ratings import read_ratings
+from barm._files.table import ReadOptions
+from barm._plots import figure
+from barm._ratings import evaluation
+
+# Weak and strong NMAE, as printed in the paper's table.
+_PUBLISHED = {
+    "URP": (0.4341, 0.4444),
+    "Attitude": (0.4320, 0.4375),
+    "MMMF": (0.4156, 0.4203),
+    "IPCF": (0.4096, 0.4113),
+    "E-MMMF": (0.4029, 0.4071),
+    "GPLVM": (0.4026, 0.3994),
+    "NBMC": (0.3916, 0.3992),
+    "IRLS/GM": (0.3959, 0.3928),
+    "BARM": (0.3942, 0.3898),
+}
+
+
+def experiment(path: Path, ratings: Path, splits: int) -> tuple[list[str], list[list[object]]]:
+    results = evaluation.protocols(read_ratings(ratings, ReadOptions())[0], splits)
+    found = evaluation.averaged(list(results))
+    table = {f"{name}, published": [(v, None) for v in pair] for name, pair in _PUBLISHED.items()}
+    ours = {
+        label: [found[f"weak{suffix}"], found[f"strong{suffix}"]]
+        for label, suffix in (
+            ("Recommender, rounded", ""),
+            ("Recommender, unrounded", "_unrounded"),
+        )
+    }
+    entries: list[tuple[str, Sequence[tuple[float, float | None]]]] = [
+        *table.items(),
+        *ours.items(),
+    ]
+    with figure(path, 8, 3.5) as drawing:
+        for index, axes in enumerate(drawing.subplots(1, 2, sharey=True)):
+            for name, pair in entries:
+                value, error = pair[index]
+                axes.errorbar(
+                    [value], [name], xerr=error, fmt="o", color="C1" if name in ours else "C0"
+                )
+            axes.set(title=("Weak", "Strong")[index], xlabel="NMAE")
+    header = ["method", "weak", "weak standard error", "strong", "strong standard error"]
+    return header, [[name, *weak, *strong] for name, (weak, strong) in entries]

@@ -1,0 +1,144 @@
+"""One method on one random problem; and many of those, in parallel and resumably."""
+
+import json
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+
+import barm
+from barm import metrics, problems
+from barm._io import atomic
+
+Result = dict[str, Any]
+
+_VERSION = 1
+_GENERATORS: dict[str, Callable[..., problems.Planted]] = {
+    "completion": problems.completion,
+    "gaussian": problems.gaussian,
+    "correlated": lambda *sizes, **options: problems.gaussian(*sizes, correlated=True, **options),
+    "dct": problems.dct,
+}
+# The symmetric form is cut off when a step moves its estimate by less than this fraction, which
+# leaves an error far below the paper's threshold of 1e-3, or after this many steps.
+_STILL, _SYMMETRIC_STEPS = 1e-5, 250
+# The paper's λ for its noisy test.
+_NOISY_LAMBDA = 1e-3
+
+
+class Setting(NamedTuple):
+    """A kind of square problem."""
+
+    kind: str
+    side: int
+    rank: int
+    size: int
+    noise: float = 0.0
+    decay: float = 0.0
+
+    @property
+    def ratio(self) -> float:
+        return metrics.freedom_ratio((self.side, self.side), self.rank, self.size)
+
+
+class Trial(NamedTuple):
+    setting: Setting
+    method: str
+    number: int
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, (*self.setting, self.method, self.number)))
+
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that it takes. It only sets the order of the work."""
+        kind, side, *_, ratio = *self.setting, self.setting.ratio
+        dense = kind in ("gaussian", "correlated")
+        unit = self.setting.size**2 * side**2 / 2.5e9 if dense else (side / 100) ** 2.3
+        table = {"auto": 0.3, "symmetric": 5, "irls0": 25, "nuclear": 2}
+        dense_table = {"auto": 1, "symmetric": 12, "irls0": 250, "nuclear": 2, "altmin": 6}
+        return float(
+            unit * (dense_table if dense else table).get(self.method, 3) * (0.3 + ratio**3)
+        )
+
+
+def run(trial: Trial) -> Result:
+    """The seed depends on the setting and the trial's number alone, so methods share problems."""
+    (kind, side, rank, size, noise, decay), method = trial.setting, trial.method
+    seed = [trial.number, side, rank, size]
+    planted = _GENERATORS[kind]((side, side), rank, size, noise=noise, decay=decay, seed=seed)
+    options: dict[str, Any] = {"method": method}
+    if method in ("niht", "altmin"):
+        options["rank"] = rank
+    if method == "symmetric":
+        options |= {"noise": _NOISY_LAMBDA if noise else 0, "max_iter": _SYMMETRIC_STEPS}
+    elif method != "auto" and noise:
+        options["noise"] = noise
+    elif method == "auto" and trial.setting.ratio == 1:
+        options["noise"] = 0  # With nothing to spare, noise cannot be told from signal.
+
+    errors, previous = [], np.zeros(planted.shape)
+
+    def watch(progress: barm.Progress) -> bool:
+        nonlocal previous
+        current = progress.matrix
+        errors.append(metrics.relative_error(current, planted))
+        change, previous = (
+            metrics.relative_error(previous, current) if current.any() else 1,
+            current,
+        )
+        return method == "symmetric" and change < _STILL
+
+    start = time.perf_counter()
+    with warnings.catch_warnings(), threadpool_limits(1, "blas"):
+        warnings.simplefilter("ignore", barm.RecoveryWarning)
+        callback = watch if method in ("auto", "symmetric") else None
+        result = barm.recover(planted.operator, planted.values, callback=callback, **options)
+    return {
+        "error": metrics.relative_error(result, planted),
+        "gap": min(metrics.spectral_gap(result, rank), 1e300) if result.residual < 1e-3 else 0.0,
+        "recoverable": bool(planted.recoverable),
+        "spectrum": result.factors[1][: 2 * rank + 5].tolist(),
+        "errors": errors,
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def _named(trial: Trial) -> tuple[Trial, Result]:
+    return trial, run(trial)
+
+
+class Store:
+    """Finished trials, one file each."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder = folder
+
+    def get(self, trial: Trial) -> Result | None:
+        try:
+            saved = json.loads((self._folder / f"{trial.name}.json").read_text())
+            return dict(saved["result"]) if saved["version"] == _VERSION else None
+        except (OSError, ValueError, KeyError, TypeError):  # Not run yet, or damaged: run it.
+            return None
+
+    def pending(self, trials: Iterable[Trial]) -> list[Trial]:
+        """Cheap and early trials come first, so that a run cut short still covers the most."""
+        left = [trial for trial in dict.fromkeys(trials) if self.get(trial) is None]
+        return sorted(left, key=lambda trial: (trial.number + 0.3) * trial.cost)
+
+    def run(self, trials: list[Trial], jobs: int, seconds: float | None) -> Iterator[Trial]:
+        """Yields each trial once it is saved. None is started after `seconds`."""
+        end = time.monotonic() + (np.inf if seconds is None else seconds)
+        calls = (delayed(_named)(trial) for trial in trials if time.monotonic() < end)
+        parallel = Parallel(jobs, return_as="generator_unordered", batch_size=1)
+        for trial, result in parallel(calls):
+            with atomic(self._folder / f"{trial.name}.json") as stream:
+                stream.write(json.dumps({"version": _VERSION, "result": result}).encode())
+            yield trial

@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from barm._cli.reproduce import _NAMES
+from barm._reproduce import landscape
+
+
+def test_every_experiment_runs(cli):
+    random = np.random.default_rng(0)
+    ratings = np.c_[np.repeat(range(30), 10), np.tile(range(10), 30), random.integers(1, 6, 300)]
+    np.savetxt("ratings.dat", ratings, fmt="%d", delimiter="::")
+    assert cli("reproduce", "--tiny", "-o", "out", "--movielens", "ratings.dat").code == 0
+    for name in _NAMES.split(", "):
+        assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert len(pd.read_csv(f"out/{name}.csv")) > 1
+    success = pd.read_csv("out/phase.csv").groupby("method")["FoS"].mean()
+    assert min(success["auto"], success["symmetric"]) > success["nuclear"] > 0
+
+
+def test_a_run_resumes_and_does_not_depend_on_the_workers(cli):
+    command = "reproduce", "convergence", "--tiny", "--trials", 2, "-o"
+    cli(*command, "two", "--jobs", 2)
+    assert "8 trials to run" in cli(*command, "one", "--jobs", 1).err
+    first, second, *_ = sorted(Path("one/trials").iterdir())
+    first.unlink()
+    second.write_text('{"vers')
+    assert "2 trials to run" in cli(*command, "one", "--jobs", 1).err
+    assert Path("one/convergence.csv").read_text() == Path("two/convergence.csv").read_text()
+
+
+def test_barm_has_the_right_minimum_where_the_nuclear_norm_has_not():
+    columns = landscape.penalties(11)
+    assert [columns["eta"][columns[name].argmin()] for name in ("BARM", "nuclear norm")] == [0, 1]
