@@ -1,0 +1,48 @@
+"""Files saved in every released format must open for good. Never regenerate these fixtures."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import barm
+from barm._archive import VERSIONS
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_every_format_has_a_fixture():
+    for kind, newest in VERSIONS.items():
+        assert all((FIXTURES / f"{kind}-{v}.npz").exists() for v in range(1, newest + 1))
+
+
+def test_recovery_1():
+    result = barm.load(FIXTURES / "recovery-1.npz")
+    assert_allclose(result.matrix, np.outer([1, 2, 3, 4], [1, 2, 5]))
+    assert (result.status, result.rank, result.history[0].iteration) == (
+        barm.Status.CONVERGED,
+        1,
+        1,
+    )
+
+
+def test_imputer_1():
+    imputer = barm.load(FIXTURES / "imputer-1.npz")
+    filled = imputer.transform(pd.DataFrame({"a": [20, 90], "b": [np.nan] * 2, "c": [100, 450]}))
+    assert_allclose(filled["b"], [40, 100], atol=1e-3)  # It was saved with max_value=100.
+
+
+def test_wide_imputer_1():
+    row = 3.0 * np.arange(1, 502)
+    filled = barm.load(FIXTURES / "imputer-wide-1.npz").transform([[np.nan, *row[1:]]])
+    assert_allclose(filled[0], row, atol=1e-3)
+
+
+def test_recommender_1():
+    model = barm.load(FIXTURES / "recommender-1.npz")
+    assert model.recommend("007", 2) == [40, 30]
+    assert model.predict("007", 30, return_std=True) == pytest.approx(
+        (2.46983876, 1.28550882), rel=1e-6
+    )
