@@ -150,6 +150,7 @@ def test_errors(arguments, message):
         ("", "{}::{}::{:.1f}::978300760"),
         ("", "{}\t{}\t{:.1f}\t1"),
         ("userId,movieId,rating\n", "{},{},{:.1f}"),
+        ("rating;item;user\n", "{2:.1f};{1};{0}"),
     ],
 )
 def test_commands(cli, header, line):

@@ -31,6 +31,7 @@ VARIANTS = {
         text.replace("Zoé", "007").replace("Al", "8").replace("Bo", "9").encode()
     ),
     "row names": lambda text: text.replace("name,", "").encode(),
+    "total row": lambda text: (text + "Total,7,10,\n").encode(),
     "years": lambda text: text.replace("a,b,c", "1990,1991,1992").encode(),
 }
 

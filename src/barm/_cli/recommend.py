@@ -23,7 +23,10 @@ RatingsFile = Annotated[Path, Argument(help="A table of user, item, rating, such
 ModelFile = Annotated[Path, Argument(help="A model that fit saved.")]
 Columns = Annotated[
     str | None,
-    Option(metavar="USER,ITEM,RATING", help="By name or number. Default: the first ones."),
+    Option(
+        metavar="USER,ITEM,RATING",
+        help="By name or number. Default: by heading, else the first ones.",
+    ),
 ]
 
 

@@ -11,6 +11,8 @@ from barm._files.table import ReadOptions
 from barm._types import Floats, Ints
 
 _SAMPLE_CELLS = 50_000
+# A last row labelled so sums up the others, and is not one of them.
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class Layout(NamedTuple):
@@ -62,6 +64,10 @@ def find_layout(
         rows = rows[1:]
     elif first == occupied[0]:  # Without a header, leading lines of empty cells are rows too.
         rows = np.concatenate([np.flatnonzero(widths[:first] > 1), rows])
+    if len(rows) > 2 and any(
+        cell.lower().rstrip(":") in _TOTALS for cell in unquote(cells[rows[-1], :3])
+    ):
+        rows = rows[:-1]
     if not len(rows):
         raise ValueError(f"{path} has a header but no data.")
 

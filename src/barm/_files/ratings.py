@@ -1,5 +1,6 @@
 """Tables of user, item and rating."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,11 @@ from barm._ratings.evaluation import Ratings
 from barm._ratings.ids import Labels
 
 _ROLES = ("user", "item", "rating")
-_HEADINGS = ("user", "item", "movie", "product", "customer")
+_HEADINGS = (
+    re.compile(r"(user|customer|reviewer)[ _-]?(id)?", re.IGNORECASE),
+    re.compile(r"(item|movie|product|book)[ _-]?(id)?", re.IGNORECASE),
+    re.compile(r"rating|score|stars", re.IGNORECASE),
+)
 
 
 def _open(
@@ -23,7 +28,7 @@ def _open(
         table = formats.read_table(path, replace(options, header=True))
     if names:
         columns = [table.find(name) for name in names[:count]]
-    else:
+    elif len(columns := _by_heading(table.names)[:count]) < count:
         first = int(any(table.names) and not table.names[0])  # An unnamed index is not the user.
         columns = list(range(len(table.names)))[first : first + count]
     if len(columns) < count:
@@ -31,9 +36,19 @@ def _open(
     return table, columns
 
 
+def _by_heading(headings: Sequence[str]) -> list[int]:
+    """The user's column, the item's and the rating's, for as long as the headings name them."""
+    columns = []
+    for pattern in _HEADINGS:
+        matches = [column for column, name in enumerate(headings) if pattern.fullmatch(name)]
+        if len(matches) != 1:
+            break
+        columns += matches
+    return columns
+
+
 def _is_heading(table: Table) -> bool:
-    cells = [str(table.text(column)[0]).lower() for column in range(min(len(table.names), 2))]
-    return all(cell.removesuffix("id").rstrip("_ ") in _HEADINGS for cell in cells)
+    return len(_by_heading([str(table.text(c)[0]) for c in range(len(table.names))])) >= 2
 
 
 def _ids(table: Table, column: int) -> Labels:
@@ -45,7 +60,7 @@ def _ids(table: Table, column: int) -> Labels:
 def read_ratings(
     path: Path, options: ReadOptions, names: Sequence[str] | None = None
 ) -> tuple[Ratings, int]:
-    """The ratings, and how many lines had none. By default, from the first three columns."""
+    """The ratings, and how many lines had none."""
     table, (user, item, rating) = _open(path, options, names, 3)
     ratings = Ratings(_ids(table, user), _ids(table, item), table.values(rating))
     given = ~np.isnan(ratings.values)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
+from unicodedata import normalize
 
 import numpy as np
 
@@ -19,7 +20,7 @@ Changes = Mapping[int, Floats]
 Added = Mapping[int, list[Any]]
 
 _IDENTIFIER = re.compile(
-    r"(?i:(.*[ _.-])?(id|code|zip|postcode)|id[ _].*|index|row|no\.?|unnamed: \d+)|.*[a-z](Id|ID)"
+    r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)|.*[a-z](Id|ID)"
 )
 
 
@@ -123,7 +124,8 @@ class Table(ABC):
     def labels(self, column: int) -> tuple[list[str], Ints]:
         """The distinct cells in order of appearance, and each row's position among them."""
         seen: dict[str, int] = {}
-        codes = np.array([seen.setdefault(cell, len(seen)) for cell in self.text(column).tolist()])
+        cells = (normalize("NFC", cell) for cell in self.text(column).tolist())
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells])
         if "" in seen:
             raise ValueError(f"{self.cell(int(np.argmax(codes == seen[''])), column)} is empty.")
         return list(seen), codes.astype(np.intp)

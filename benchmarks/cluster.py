@@ -1,0 +1,103 @@
+"""The imputer on a `distributed` cluster of two worker processes on loopback."""
+
+import logging
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from common import heading, main, row, timed
+from distributed import Client, LocalCluster
+from distributed.diagnostics import MemorySampler
+
+import barm
+from barm._tables.lazy import LazyRows
+
+COLUMNS, LIMIT = 20, 600e6
+
+
+def block(rows, seed):
+    """Rank 5 with noise, and 10% gaps."""
+    random, loadings = (
+        np.random.default_rng(seed),
+        np.random.default_rng(0).standard_normal((5, COLUMNS)),
+    )
+    X = random.standard_normal((rows, 5)) @ loadings + 0.3 * random.standard_normal((rows, COLUMNS))
+    X[random.random(X.shape) < 0.1] = np.nan
+    return X
+
+
+def cluster(**options):
+    options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    return LocalCluster(n_workers=2, threads_per_worker=1, **options)
+
+
+def loopback_bytes():
+    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+
+def traffic():
+    """Counts every byte on loopback during the last pass over the blocks, an EM step."""
+    fold, moved = LazyRows.fold, []
+
+    def metered(*arguments):
+        before, result = loopback_bytes(), fold(*arguments)
+        moved.append(loopback_bytes() - before)
+        return result
+
+    LazyRows.fold = metered
+    heading(
+        "Rows", "Partitions", "Table, MB", "Moved in an EM step, MB", "Off the in-memory fill by"
+    )
+    with cluster() as workers, Client(workers):
+        for rows, parts in [(100_000, 10), (1_000_000, 10), (1_000_000, 40)]:
+
+            def make(block_id=None, size=rows // parts):
+                return block(size, 1 + block_id[0])
+
+            chunks = (rows // parts,) * parts, (COLUMNS,)
+            X = da.map_blocks(make, chunks=chunks, meta=np.empty((0, 0)))
+            fills = [
+                barm.BARMImputer().fit(table).transform(block(1000, 0))
+                for table in (X, X.compute())
+            ]
+            difference = np.abs(fills[0] - fills[1]).max()
+            row(
+                f"{rows:,}", parts, X.nbytes // 10**6, f"{moved[-1] / 1e6:.2f}", f"{difference:.0e}"
+            )
+    LazyRows.fold = fold
+
+
+def larger_than_memory():
+    rows, names = 200_000, [f"x{column}" for column in range(COLUMNS)]
+    parts = round(4 * 2 * LIMIT / (8 * rows * COLUMNS))
+    with tempfile.TemporaryDirectory() as folder, cluster(memory_limit=int(LIMIT)) as workers:
+        source, target = Path(folder, "in"), Path(folder, "out")
+        source.mkdir()
+        for part in range(parts):
+            table = pa.table(list(block(rows, 1 + part).T), names=names)
+            pq.write_table(
+                table, source / f"{part:03}.parquet", use_dictionary=False, compression="none"
+            )
+        command = [sys.executable, "-m", "barm", "impute", source, "-o", target, "--scheduler"]
+        with Client(workers), (sampler := MemorySampler()).sample("run"):
+            run = timed(
+                subprocess.run,
+                [*command, workers.scheduler_address],
+                check=True,
+                capture_output=True,
+            )
+        last = pq.read_table(target / f"{parts - 1:03}.parquet").to_pandas()
+        assert len(list(target.iterdir())) == parts and not last.isna().any(axis=None)
+    heading("Rows", "Table, GB", "Workers' limit, GB", "Workers' peak, GB", "Seconds")
+    peak = max(used for _, used in sampler.samples["run"])
+    sizes = (f"{size / 1e9:.1f}" for size in (8 * rows * COLUMNS * parts, 2 * LIMIT, peak))
+    row(f"{rows * parts:,}", *sizes, f"{run[1]:.0f}")
+
+
+if __name__ == "__main__":
+    main(traffic, larger_than_memory)

@@ -1,0 +1,81 @@
+"""The docs' examples run, and imports point one way."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+
+import barm
+from barm._files.images import write_image
+from barm._reproduce.chessboard import drawn
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# From the top. A module may import from its own layer and from those below.
+LAYERS = [
+    "__main__ _cli _cluster",
+    "_reproduce",
+    "_files _plots",
+    "_api _diagnosis _images _inputs _load _ratings _result _tables metrics operators problems",
+    "_solvers",
+    "_operators",
+    "_kernels",
+    "_archive _checks _extras _io _memory _progress _status _threads _types",
+]
+
+
+def test_imports_point_one_way():
+    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
+    package = Path(barm.__file__).parent
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = depth[path.relative_to(package).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "barm":
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert depth[name] >= own, f"{path} imports {name}"
+
+
+@pytest.fixture
+def files(cli):
+    """The files that the docs' commands name."""
+    planted = barm.problems.completion((60, 40), 2, 1500, noise=0.01, seed=0)
+    X, sparse = planted.observed(), planted.observed(sparse=True)
+    np.savetxt("matrix.csv", X, delimiter=",")
+    np.savetxt("entries.csv", np.c_[sparse.row, sparse.col, sparse.data], delimiter=",")
+    np.savetxt("ratings.dat", np.c_[sparse.row, sparse.col, sparse.data], fmt="%d::%d::%.1f")
+    for name in ("wanted.csv", "pairs.csv"):
+        Path(name).write_text("1,2\n3,4\n")
+    Path("newcomers.csv").write_text("zoe,1,2\nzoe,2,-1\n")
+    measured = barm.problems.gaussian((8, 6), 1, 30, seed=0)
+    A = measured.operator.as_array().mT.reshape(30, -1)
+    scipy.io.savemat("problem.mat", {"A": A, "b": measured.values})
+    table = pd.DataFrame(X[:, :6] + 10, columns=["height", "weight", *"cdef"]).dropna(how="all")
+    table.to_excel("survey.xlsx", index=False)
+    table.to_csv("survey.csv", index=False)
+    table.to_csv("new.csv", index=False)
+    table.melt(ignore_index=False).to_csv("sales.csv", index_label="state")
+    Path("readings").mkdir()
+    table.to_parquet("readings/part.parquet")
+    write_image(Path("photo.jpg"), (255 * drawn(15, 0.2, side=400)[0]).astype(np.uint8))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, cli, files):
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, namespace)
+        for line in re.findall(r"^barm (.*)", block, re.MULTILINE) if language == "sh" else []:
+            words = shlex.split(line, comments=True)
+            if words[0] == "reproduce":  # One experiment at toy size; test_reproduce runs them all.
+                words += ["convergence", "--tiny", "--jobs", "1"]
+            outcome = cli(*words)
+            assert outcome.code == 0, (line, outcome.err)
