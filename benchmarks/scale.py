@@ -10,7 +10,7 @@ from common import data_folder, heading, in_new_process, main, row, size_for, so
 
 import barm
 from barm import problems
-from barm._operators.pattern import padded
+from barm._operators.sides import padded
 from barm.metrics import relative_error
 
 VISION = {

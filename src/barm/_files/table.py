@@ -20,7 +20,8 @@ Changes = Mapping[int, Floats]
 Added = Mapping[int, list[Any]]
 
 _IDENTIFIER = re.compile(
-    r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)|.*[a-z](Id|ID)"
+    r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)"
+    r"|.*[a-z](Id|ID)"
 )
 
 

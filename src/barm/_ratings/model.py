@@ -9,7 +9,8 @@ import numpy as np
 
 from barm import _memory
 from barm._archive import Archive
-from barm._operators.pattern import Pattern, Side
+from barm._operators.pattern import Pattern
+from barm._operators.sides import Side
 from barm._ratings import variational
 from barm._ratings.variational import WIDTH, Beliefs, Learned, Prior, regressors
 from barm._threads import serial_blas

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._operators.pattern import Pattern, Side, padded
+from barm._operators.pattern import Pattern
+from barm._operators.sides import Side, padded
 from barm._types import Factors, Floats
 
 WIDTH = 32  # The factors and, last, the offset.

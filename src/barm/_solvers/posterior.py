@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import blas, eigh, lapack
 
 from barm import _memory
-from barm._operators.pattern import Pattern, Side
+from barm._operators.pattern import Pattern
+from barm._operators.sides import Side
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
 from barm._types import Floats, Ints, Shape

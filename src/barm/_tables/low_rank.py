@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from barm._operators.pattern import Pattern, Side, padded
+from barm._operators.pattern import Pattern
+from barm._operators.sides import Side, padded
 from barm._solvers.fit import Fit, fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
