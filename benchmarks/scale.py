@@ -27,22 +27,18 @@ def sampled(side, rank, oversampling, **options):
 
 
 def conditioning():
-    heading(
-        "Oversampling", "Condition", "Median error", "Below 1e-8", "Missed, unflagged", "Median s"
-    )
+    heading("Oversampling", "Condition", "Median error", "Below 1e-8 of 10", "Missed, unflagged")
     for oversampling in (1.5, 1.4, 1.35, 1.3, 1.25):
         for condition in (10, 1e5):
-            errors, times, unflagged = [], [], 0
+            errors, unflagged = [], 0
             for seed in range(10):
                 planted = sampled(1000, 5, oversampling, condition=condition, seed=seed)
-                result, seconds = timed(solve, planted)
+                result = solve(planted)
                 errors.append(relative_error(result, planted))
-                times.append(seconds)
-                trusted = result.converged and not len(result.undetermined_rows)
-                unflagged += trusted and errors[-1] > 1e-8
+                lines = len(result.undetermined_rows) + len(result.undetermined_columns)
+                unflagged += result.converged and not lines and errors[-1] > 1e-8
             below = sum(error < 1e-8 for error in errors)
-            cells = f"{np.median(errors):.0e}", below, unflagged, f"{np.median(times):.2f}"
-            row(oversampling, f"{condition:g}", *cells)
+            row(oversampling, f"{condition:g}", f"{np.median(errors):.0e}", below, unflagged)
 
 
 def square(side):

@@ -18,7 +18,7 @@ _SMALLEST_WINDOW = 8
 # The whole picture is cut off at this multiple of its size, since a horizon would make it infinite.
 _LARGEST_CANVAS = 2
 # Parts stretched by more than this, relative to the window, do not widen the canvas.
-_MOST_STRETCH = 1.5
+_MOST_STRETCH = 2.0
 _ADVICE = {
     Status.CONVERGED: "The window was straightened.",
     Status.NO_STRUCTURE: (
