@@ -60,8 +60,8 @@ def solve(
         if noise != 0:
             working, best = _temper(problem, monitor, best, cap)
         persist, verdict = _worth_searching(working, monitor, best, cap, rank, noise)
-        # Before a small problem is given up as a guess, it gets one slow search in any case.
-        last_try = eager and verdict is not None and _starved(working, verdict)
+        # Few held-out measurements can mislead, so a small problem gets one slow search anyway.
+        last_try = eager and verdict is not None and not best.distinct
         target, thorough = working.whitened, full_form and persist
         attempts = _attempts(target, monitor, None if eager else best.estimate, cap, thorough)
         searches = (anneal.search(attempt, target, monitor, best, cap) for attempt in attempts)

@@ -36,7 +36,7 @@ def irls0(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]
             posterior.row_mean(((V * s**2) @ V.T + gamma * unit * np.eye(m)) / n, noise),
         )
         estimate = Factors.of_matrix(X)
-        yield estimate.select(estimate.s > 1e-6 * estimate.s[0])
+        yield estimate.select(estimate.s > 1e-4 * estimate.s[0])  # About the accuracy it reaches.
         hopeless = gamma == _FLOOR and len(s) > problem.rank_limit
         tolerance = 3e-7 if gamma == _FLOOR else 2e-8
         if hopeless or np.linalg.norm(X - previous) < tolerance * np.linalg.norm(X):
