@@ -207,7 +207,8 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         wanted = wanted or sklearn.get_config()["transform_output"]
         if frames.library(X) and wanted in ("default", frames.library(X)):
-            if not hasattr(self, "feature_names_in_") and isinstance(X.columns[0], str):
+            unnamed = frames.library(X) == "pandas" and not hasattr(self, "feature_names_in_")
+            if unnamed and isinstance(X.columns[0], str):
                 return result  # Fitted without names, so scikit-learn's are x0, x1, ...
             return frames.filled(X, result, gaps, self.get_feature_names_out()[X.shape[1] :])
         return result
