@@ -13,6 +13,8 @@ from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, 
 from barm._types import Floats, Ints
 
 Index = NDArray[np.uint32]
+# A long row is taken this many entries at a time, so that their rows of V stay in the nearest cache.
+_RUN = 64
 
 
 @inlined
@@ -42,9 +44,9 @@ def _add_dots(
 def _combine(
     weights: Floats, index: Index, lo: int, hi: int, V: Floats, out: Floats, i: int
 ) -> None:
-    """`out[i] = Σ weights[e] · V[index[e]]` over entries `lo` to `hi`."""
+    """`out[i] += Σ weights[e] · V[index[e]]` over entries `lo` to `hi`."""
     for c in range(0, V.shape[1], LANES):
-        even = odd = splat(0.0)
+        even, odd = load(out, i, c), splat(0.0)
         for e in range(lo, hi - 1, 2):
             even = fma(splat(weights[np.uintp(e)]), load(V, index[np.uintp(e)], c), even)
             f = np.uintp(e + 1)
@@ -65,6 +67,26 @@ def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: 
         store(out, j, c, fma(splat(1.0), even, odd))
 
 
+@inlined
+def _add_gram(index: Index, lo: int, hi: int, V: Floats, out: Floats, top: int) -> None:
+    """Add `Σ vⱼvⱼᵀ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at row `top`."""
+    for a in range(0, V.shape[1], LANES):
+        for b in range(a, V.shape[1], LANES):
+            s0, s1 = load(out, top + a, b), load(out, top + a + 1, b)
+            s2, s3 = load(out, top + a + 2, b), load(out, top + a + 3, b)
+            for e in range(lo, hi):
+                j = index[np.uintp(e)]
+                v = load(V, j, b)
+                s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
+                s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
+                s2 = fma(splat(V[j, np.uintp(a + 2)]), v, s2)
+                s3 = fma(splat(V[j, np.uintp(a + 3)]), v, s3)
+            store(out, top + a, b, s0)
+            store(out, top + a + 1, b, s1)
+            store(out, top + a + 2, b, s2)
+            store(out, top + a + 3, b, s3)
+
+
 @kernel
 def sample(
     first: int, stop: int, starts: Ints, index: Index, U: Floats, V: Floats, out: Floats
@@ -78,9 +100,11 @@ def sample(
 def multiply(
     first: int, stop: int, starts: Ints, index: Index, values: Floats, V: Floats, out: Floats
 ) -> None:
-    """The sparse matrix of `values` times V."""
+    """Add the sparse matrix of `values` times V to `out`."""
+    run = _RUN if V.shape[1] < 32 else 6  # Wide rows come from memory fastest a few at a time.
     for i in range(first, stop):
-        _combine(values, index, starts[i], starts[i + 1], V, out, i)
+        for lo in range(starts[i], starts[i + 1], run):
+            _combine(values, index, lo, min(lo + run, starts[i + 1]), V, out, i)
 
 
 @kernel
@@ -95,20 +119,11 @@ def inverse_grams(
     column = np.empty(rank)
     for i in range(first, stop):
         top = i * width
-        for a in range(0, width, LANES):
-            for b in range(a, width, LANES):
-                s0 = s1 = s2 = s3 = splat(0.0)
-                for e in range(starts[i], starts[i + 1]):
-                    j = index[np.uintp(e)]
-                    v = load(V, j, b)
-                    s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
-                    s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
-                    s2 = fma(splat(V[j, np.uintp(a + 2)]), v, s2)
-                    s3 = fma(splat(V[j, np.uintp(a + 3)]), v, s3)
-                store(out, top + a, b, s0)
-                store(out, top + a + 1, b, s1)
-                store(out, top + a + 2, b, s2)
-                store(out, top + a + 3, b, s3)
+        for a in range(width):
+            for b in range(0, width, LANES):
+                store(out, top + a, b, splat(0.0))
+        for lo in range(starts[i], starts[i + 1], _RUN):
+            _add_gram(index, lo, min(lo + _RUN, starts[i + 1]), V, out, top)
         for a in range(LANES, width):
             for b in range(a - a % LANES):
                 out[np.uintp(top + a), np.uintp(b)] = out[np.uintp(top + b), np.uintp(a)]
@@ -152,6 +167,8 @@ def schur_product(
     for i in range(first, stop):
         _add_dots(1.0, U, i, index, starts[i], starts[i + 1], x, entries)
     for i in range(first, stop):
+        for c in range(0, U.shape[1], LANES):
+            store(pair, 0, c, splat(0.0))
         _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
         _times_block(blocks, i, pair, 0, pair, 1)
         _add_dots(-1.0, pair, 1, index, starts[i], starts[i + 1], V, entries)

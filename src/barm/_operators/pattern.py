@@ -33,7 +33,8 @@ class Pattern(Operator):
     def __init__(self, rows: Ints, cols: Ints, shape: Shape) -> None:
         self.shape, self.size = shape, len(rows)
         self.rows, self.cols = rows, cols
-        self.column_order = np.argsort(cols, kind="stable")
+        # NumPy sorts narrow integers in linear time.
+        self.column_order = np.argsort(cols.astype(np.min_scalar_type(shape[1])), kind="stable")
         self.by_row = Side(np.bincount(rows, minlength=shape[0]), cols)
         self.by_column = Side(np.bincount(cols, minlength=shape[1]), rows[self.column_order])
 

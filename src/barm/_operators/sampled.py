@@ -55,7 +55,7 @@ class Sampled(Operator):
         """
         from barm._operators.pattern import Pattern
 
-        (used_rows, rows), (used_cols, cols) = _compact(self.rows), _compact(self.cols)
+        (used_rows, rows), (used_cols, cols) = compact(self.rows), compact(self.cols)
         order = np.argsort(rows * len(used_cols) + cols, kind="stable")
 
         def lift(factors: Factors) -> Factors:
@@ -76,7 +76,7 @@ def _reached(basis: Basis, lines: Ints, length: int) -> Ints:
     return np.flatnonzero(np.abs(basis.inverse(probe)) > 1e-12)
 
 
-def _compact(index: Ints) -> tuple[Ints, Ints]:
+def compact(index: Ints) -> tuple[Ints, Ints]:
     """The distinct values of `index`, and each element's position among them."""
     used = np.bincount(index) > 0
     return np.flatnonzero(used), (np.cumsum(used) - 1)[index]

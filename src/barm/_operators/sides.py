@@ -43,7 +43,7 @@ class Side:
         return out
 
     def multiply(self, values: Floats, V: Floats) -> Floats:
-        out = np.empty((len(self.counts), V.shape[1]))
+        out = np.zeros((len(self.counts), V.shape[1]))
         over_rows(
             lambda a, b: sparse.multiply(a, b, self.starts, self.index, values, V, out),
             self.starts,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from barm._operators.sampled import compact
 from barm._types import Ints
 
 Labels = np.ndarray[Any, Any]
@@ -44,11 +45,10 @@ def distinct(ids: Labels) -> tuple[Labels, Ints]:
         texts = sorted(set(cells := ids.tolist()))
         position = {cell: index for index, cell in enumerate(texts)}
         return np.array(texts, dtype=object), np.array([position[c] for c in cells], dtype=np.intp)
+    if len(ids) and int(ids.max()) - int(low := ids.min()) < 4 * len(ids):  # A table beats a sort.
+        used, codes = compact(ids - low)
+        return used + low, codes
     found = np.unique(ids)
-    if len(found) and int(found[-1]) - int(found[0]) < 4 * len(ids):  # A table beats a search.
-        table = np.zeros(found[-1] - found[0] + 1, dtype=np.intp)
-        table[found - found[0]] = np.arange(len(found))
-        return found, table[ids - found[0]]
     return found, np.searchsorted(found, ids)
 
 

@@ -26,8 +26,8 @@ _WELL_KNOWN = 5
 def latest(rows: Ints, cols: Ints, width: int) -> Ints:
     """The last occurrence of each pair, in order of row and then column."""
     keys = rows * width + cols
-    order = np.argsort(keys, kind="stable")
-    return np.compress(np.diff(keys[order], append=-1) != 0, order)
+    order = np.argsort(keys)
+    return np.maximum.reduceat(order, np.flatnonzero(np.diff(keys[order], prepend=-1)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,10 @@ from barm._tables.model import Model
 from barm._tables.patterns import Chunks
 from barm._types import Bools, Floats
 
-_FOLDS, _ENOUGH_HELD = 10, 2500
-_RATE, _MOST_STEPS, _PATIENCE = 0.7, 150, 3
+_FOLDS = 10
+# A table with rows × columns² below this is cheap enough for more folds and a slower path.
+_SMALL = 1e6
+_MOST_STEPS, _PATIENCE = 150, 3
 _FINAL_STEPS = 3
 _NEGLIGIBLE = 1e-13
 _SIZES, _ROWS_PER_GAUSSIAN = (3, 8, 20), 40
@@ -46,20 +48,24 @@ class _Step(NamedTuple):
     filled: Floats
 
 
+def _is_small(shape: tuple[int, ...]) -> bool:
+    return shape[0] * shape[1] ** 2 < _SMALL
+
+
 def _folds(Z: Floats) -> list[Bools]:
     """Disjoint tenths of the observed cells: as many as it takes to judge by."""
     seen, group = ~np.isnan(Z), np.full(Z.shape, -1)
     cells = int(seen.sum())
     group[seen] = np.random.default_rng(0).permutation(cells) % _FOLDS
-    needed = min(-(-_ENOUGH_HELD * _FOLDS // cells), cells)
+    needed = min(-(-(6000 if _is_small(Z.shape) else 2500) * _FOLDS // cells), cells)
     return [group == fold for fold in range(min(needed, _FOLDS))]
 
 
 def _path(chunks: Chunks, model: Mixture, target: Floats, strength: float) -> Iterator[_Step]:
     """EM while the shrinkage falls. Stopping on this path is what chooses the shrinkage."""
-    moments = model.moments(chunks)
+    moments, rate = model.moments(chunks), 0.8 if _is_small(chunks.shape) else 0.7
     for step in count():
-        current, filled = strength * _RATE**step, np.empty(chunks.shape)
+        current, filled = strength * rate**step, np.empty(chunks.shape)
         model = model.updated(moments, target, current)
         moments = model.moments(chunks, filled)
         yield _Step(Selected(model, target, current), filled)
