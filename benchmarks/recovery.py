@@ -39,15 +39,14 @@ CASES = {
 
 
 def exact():
-    heading("Problem", "Successes of 10", "Median seconds")
+    heading("Problem", "Successes of 10")
     for name, generate in CASES.items():
-        successes, times = 0, []
+        successes = 0
         for seed in SEEDS:
             planted = generate(seed=seed)
-            result, seconds = timed(solve, planted)
+            result = solve(planted)
             successes += result.rank == planted.rank and relative_error(result, planted) < 1e-6
-            times.append(seconds)
-        row(name, successes, f"{np.median(times):.2f}")
+        row(name, successes)
 
 
 def noisy():

@@ -82,17 +82,16 @@ def dct():
 
 
 def vision():
-    heading("Matrix", "Best known", "RMSE", "Shuffled", "Seconds")
+    heading("Matrix", "Best known", "RMSE", "Shuffled")
     for name, (rank, best) in VISION.items():
         saved = scipy.io.loadmat(data_folder() / "vision" / f"{name}.mat")
         X = np.where(saved["W"] > 0, saved["M"], np.nan)
         order = np.ix_(*map(np.random.default_rng(0).permutation, X.shape))
-        errors, times = [], []
+        errors = []
         for matrix in (X, X[order]):
-            result, seconds = timed(barm.complete, matrix, rank=rank, noise=0)
+            result = barm.complete(matrix, rank=rank, noise=0)
             errors.append(f"{np.sqrt(np.nanmean((result.matrix - matrix) ** 2)):.6f}")
-            times.append(f"{seconds:.0f}")
-        row(name, best, *errors, ", ".join(times))
+        row(name, best, *errors)
 
 
 def best_time(call):

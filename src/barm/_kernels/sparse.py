@@ -13,7 +13,7 @@ from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, 
 from barm._types import Floats, Ints
 
 Index = NDArray[np.uint32]
-# A long row is taken this many entries at a time, so that their rows of V stay in the nearest cache.
+# A long row is taken this many entries at a time, so that their rows of V stay in the cache.
 _RUN = 64
 
 
