@@ -58,10 +58,12 @@ def speed():
     large = np.dstack(
         [(255 * drawn(20, 0.3, square=400, side=4000)[0][500:3500]).astype(np.uint8)] * 3
     )
+    inset = large.copy()
+    inset[1000:1501, 1000:1501] = small[..., None]
     heading("Seconds, best of 3", *METHODS.values())
     for name, *case in [
         ("200-pixel window", small, (150, 150, 200, 200)),
-        ("12 megapixels in colour, 200-pixel window", large, (1980, 1450, 200, 200)),
+        ("12 megapixels in colour, the same window", inset, (1150, 1150, 200, 200)),
         ("12 megapixels in colour, default window", large, None),
     ]:
         times = (min(timed(barm.rectify, *case, method=m)[1] for _ in range(3)) for m in METHODS)
