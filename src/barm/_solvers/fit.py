@@ -17,6 +17,7 @@ FAINT = 0.02
 CLEAR = 2.0
 # A fit is slow when three steps together lower the residual by less than this fraction.
 _PROGRESS = 0.01
+_LARGE = 1e6  # Multiply-adds in one product, at the highest rank allowed.
 _MOST_STEPS, _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
 
 
@@ -57,6 +58,8 @@ def fit(
     once the answer is steady with `polish`.
     """
     state = Factored(problem, monitor, cap, start)
+    # On large real data, slow progress is mostly a costly creep towards interpolation.
+    hasty = hasty or problem.size * cap > _LARGE
     if exact := _iterate(state, noise, progress=0.08 if hasty else _PROGRESS):
         return exact
 
