@@ -42,7 +42,7 @@ class Projected:
         mixed = np.tensordot(self._solve(stack, weighted)[2], weighted[1:], 1)
         return np.asarray(stack.shape[2] * precision - np.sum(mixed @ weighted[1:].mT, axis=0))
 
-    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
+    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float) -> Floats:
         (a, U), (c, V) = np.linalg.eigh(psi_c), np.linalg.eigh(psi_r)
         prior, stack = (a[:, None] + c) / 2, U.T @ self._stack @ V
         self.delta, dual, _ = self._solve(stack, stack / (prior + lam))

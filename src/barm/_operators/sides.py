@@ -80,15 +80,16 @@ class Side:
         first, *others = over_rows(part, self.starts, len(self.index) * width**2)
         return sum(others, first)
 
-    def regress(self, values: Floats, V: Floats) -> Floats:
+    def regress(self, values: Floats, V: Floats, ridge: Floats | float = 0.0) -> Floats:
         """Each row's least-squares coefficients on an orthonormal V, which need not be padded."""
         rank, V = V.shape[1], padded(V)
-        ridge = LEAST_RIDGE * len(self.index) / (len(self.counts) * len(V))
-        blocks = self.inverse_grams(V, np.full(rank, ridge))
+        least = LEAST_RIDGE * len(self.index) / (len(self.counts) * len(V))
+        blocks = self.inverse_grams(V, np.full(rank, least) + ridge)
         result = self.times_blocks(blocks, self.multiply(values, V))
         # One step of refinement wins back the digits that the normal equations lose.
-        result += self.times_blocks(blocks, self.multiply(values - self.sample(result, V), V))
-        return result[:, :rank]
+        gradient = self.multiply(values - self.sample(result, V), V)
+        gradient[:, :rank] -= ridge * result[:, :rank]
+        return (result + self.times_blocks(blocks, gradient))[:, :rank]
 
     def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
         out = np.empty_like(x)

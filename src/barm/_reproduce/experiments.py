@@ -68,7 +68,7 @@ def experiments(scale: Scale) -> dict[str, Experiment]:
     def measured(kinds: tuple[str, ...], methods: tuple[str, ...]) -> list[Panel]:
         return [
             panel(kind, methods, [Setting(kind, side, rank, 1000) for rank in ranks])
-            for side, ranks in ((50, (3, 6, 9, 11)), (100, (1, 3, 4, 5)))
+            for side, ranks in ((50, (3, 6, 9, 11)), (100, (1, 3, 5)))
             for kind in kinds
         ]
 

@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,14 +22,16 @@ _VERSION = 1
 _GENERATORS: dict[str, Callable[..., problems.Planted]] = {
     "completion": problems.completion,
     "gaussian": problems.gaussian,
-    "correlated": lambda *sizes, **options: problems.gaussian(*sizes, correlated=True, **options),
+    "correlated": partial(problems.gaussian, correlated=True),
     "dct": problems.dct,
 }
-# The symmetric form is cut off when a step moves its estimate by less than this fraction, which
-# leaves an error far below the paper's threshold of 1e-3, or after this many steps.
-_STILL, _SYMMETRIC_STEPS = 1e-5, 250
+# The symmetric form is cut off when all its remaining steps would move it by less than this
+# fraction, well inside the paper's threshold of 1e-3, or after this many steps.
+_STILL, _SYMMETRIC_STEPS = 2e-4, 250
 # The paper's λ for its noisy test.
 _NOISY_LAMBDA = 1e-3
+_DENSE_COSTS = {"auto": 1, "symmetric": 25, "irls0": 25, "nuclear": 2}
+_SPARSE_COSTS = {"auto": 0.3, "symmetric": 4, "irnn": 20}
 
 
 class Setting(NamedTuple):
@@ -58,20 +61,36 @@ class Trial(NamedTuple):
     @property
     def cost(self) -> float:
         """Roughly the seconds that it takes. It only sets the order of the work."""
-        kind, side, *_, ratio = *self.setting, self.setting.ratio
-        dense = kind in ("gaussian", "correlated")
-        unit = self.setting.size**2 * side**2 / 2.5e9 if dense else (side / 100) ** 2.3
-        table = {"auto": 0.3, "symmetric": 5, "irls0": 25, "nuclear": 2}
-        dense_table = {"auto": 1, "symmetric": 12, "irls0": 250, "nuclear": 2, "altmin": 6}
-        return float(
-            unit * (dense_table if dense else table).get(self.method, 3) * (0.3 + ratio**3)
-        )
+        setting = self.setting
+        if setting.kind in ("gaussian", "correlated"):
+            unit, weights = setting.size**2 * setting.side**2 / 2.5e9, _DENSE_COSTS
+        else:
+            unit, weights = (setting.side / 100) ** 2.3, _SPARSE_COSTS
+        return float(unit * weights.get(self.method, 5) * (0.3 + setting.ratio**3))
+
+
+class _Watch:
+    """Records the error at each step. The cut-off looks at the estimates alone."""
+
+    def __init__(self, planted: problems.Planted, *, cut_off: bool) -> None:
+        self._planted, self._cut_off = planted, cut_off
+        self._previous, self._change = np.zeros(planted.shape), 1.0
+        self.errors: list[float] = []
+
+    def __call__(self, progress: barm.Progress) -> bool:
+        current, before = progress.matrix, self._change
+        self.errors.append(metrics.relative_error(current, self._planted))
+        change = metrics.relative_error(self._previous, current) if current.any() else 1.0
+        self._previous, self._change = current, change
+        # Steps that go on shrinking at this rate add up to change² / (before − change).
+        return self._cut_off and change < _STILL and change**2 < _STILL * (before - change)
 
 
 def run(trial: Trial) -> Result:
     """The seed depends on the setting and the trial's number alone, so methods share problems."""
     (kind, side, rank, size, noise, decay), method = trial.setting, trial.method
-    seed = [trial.number, side, rank, size]
+    # From one seed, a correlated operator would state the very constraints of the Gaussian one.
+    seed = [trial.number, side, rank, size] + [1] * (kind == "correlated")
     planted = _GENERATORS[kind]((side, side), rank, size, noise=noise, decay=decay, seed=seed)
     options: dict[str, Any] = {"method": method}
     if method in ("niht", "altmin"):
@@ -83,18 +102,7 @@ def run(trial: Trial) -> Result:
     elif method == "auto" and trial.setting.ratio == 1:
         options["noise"] = 0  # With nothing to spare, noise cannot be told from signal.
 
-    errors, previous = [], np.zeros(planted.shape)
-
-    def watch(progress: barm.Progress) -> bool:
-        nonlocal previous
-        current = progress.matrix
-        errors.append(metrics.relative_error(current, planted))
-        change, previous = (
-            metrics.relative_error(previous, current) if current.any() else 1,
-            current,
-        )
-        return method == "symmetric" and change < _STILL
-
+    watch = _Watch(planted, cut_off=method == "symmetric")
     start = time.perf_counter()
     with warnings.catch_warnings(), threadpool_limits(1, "blas"):
         warnings.simplefilter("ignore", barm.RecoveryWarning)
@@ -105,7 +113,7 @@ def run(trial: Trial) -> Result:
         "gap": min(metrics.spectral_gap(result, rank), 1e300) if result.residual < 1e-3 else 0.0,
         "recoverable": bool(planted.recoverable),
         "spectrum": result.factors[1][: 2 * rank + 5].tolist(),
-        "errors": errors,
+        "errors": watch.errors,
         "seconds": time.perf_counter() - start,
     }
 

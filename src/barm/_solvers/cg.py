@@ -39,7 +39,7 @@ def conjugate_gradients(
         length = size / curvature
         x += length * direction
         gained += length * size
-        if step * length * size < gain_tolerance * gained:
+        if step > min_steps and step * length * size < gain_tolerance * gained:
             break
         residual -= length * image
         preconditioned = precondition(residual)

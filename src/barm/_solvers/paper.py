@@ -62,10 +62,8 @@ def symmetric_updates(
     """Section V and the appendix: the prior covariance is ½(Ψr ⊗ I + I ⊗ Ψc). Yields each mean."""
     n, m = shape
     psi_c, psi_r = variance * np.eye(n), variance * np.eye(m)
-    X, change = np.zeros((n, m)), 1.0
     while True:
-        previous, X = X, terms.symmetric_mean(psi_c, psi_r, lam, max(1e-3 * change, 1e-12))
-        change = _change(previous, X)
+        X = terms.symmetric_mean(psi_c, psi_r, lam)
         yield X
         psi_c = (X @ X.T + _gradient(psi_c, terms.information(psi_c, lam), m)) / m
         psi_r = (X.T @ X + _gradient(psi_r, terms.information(psi_r, lam, rows=True), n)) / n

@@ -5,6 +5,7 @@ so neither A nor any p×p matrix is formed. Any other operator is used as a dens
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +16,10 @@ from barm._operators.pattern import Pattern
 from barm._operators.sides import Side
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
-from barm._types import Floats, Ints, Shape
+from barm._types import Array, Floats, Ints
+
+_LARGE = 1_000_000  # Numbers in a dense operator.
+_FAINT = 100.0
 
 
 class OneSided(NamedTuple):
@@ -37,21 +41,21 @@ class TwoSided(Protocol):
     def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
         """`OneSided.information` with every νᵢ at 1."""
 
-    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
+    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float) -> Floats:
         """The posterior mean under the prior ½(Ψr ⊗ I + I ⊗ Ψc)."""
 
 
 class Posterior(TwoSided, Protocol):
-    shape: Shape
+    def one_sided(self, psi: Floats, nu: Floats, lam: float) -> OneSided:
+        """The terms for a prior on the columns of X."""
 
-    def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
-        """The terms for a prior on the columns of X, or with `rows` on the columns of Xᵀ."""
 
-    def row_mean(self, psi: Floats, lam: float) -> Floats:
-        """The posterior mean alone, when each row of X has the prior N(0, Ψ)."""
+class _Split(NamedTuple):
+    """With Ψ = F Fᵀ: every Aᵢ F, in parts by precision; Σ_b − λI; and F⁻ᵀ."""
 
-    def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
-        return self.one_sided(psi, np.ones(self.shape[not rows]), lam, rows=rows).information
+    halves: list[Array]
+    covariance: Floats
+    inverse_root: Floats
 
 
 def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
@@ -62,18 +66,24 @@ def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
 
 def require_memory(problem: Problem, method: str) -> None:
     """Refuse a problem on which a method that works with dense matrices cannot fit."""
-    (n, m), sides = problem.shape, {"column": (1, 0), "irls0": (0, 1), "symmetric": (1, 1)}
+    (n, m), sides = problem.shape, {"column": (1, 0), "symmetric": (1, 1)}
     doubles = 10.0 * (n * m + np.dot(sides.get(method, (0, 0)), (float(n * n), float(m * m))))
-    if method in (*sides, "altmin") and not isinstance(problem.operator, Pattern):
-        doubles += 5.0 * problem.size * (n * m + problem.size)
+    if method in (*sides, "altmin", "irls0") and not isinstance(problem.operator, Pattern):
+        doubles += 6.0 * problem.size * (n * m + problem.size)
     advice = 'Use method="auto", whose memory follows the measurements.'
     _memory.require(doubles, f'method="{method}"', advice)
 
 
+def _spectrum(psi: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of Ψ, rising, and its eigenvectors."""
+    values, vectors = eigh(psi, driver="evd", check_finite=False)
+    return np.maximum(values, 0), vectors
+
+
 def square_root(psi: Floats) -> Floats:
     """F with Ψ = F Fᵀ and orthogonal columns."""
-    values, vectors = eigh(psi, driver="evd", check_finite=False)
-    root: Floats = vectors * np.sqrt(np.maximum(values, 0))
+    values, vectors = _spectrum(psi)
+    root: Floats = vectors * np.sqrt(values)
     return root
 
 
@@ -97,7 +107,7 @@ def _solve(lower: Floats, b: Floats) -> tuple[Floats, float]:
 class _Blocks(Posterior):
     def __init__(self, pattern: Pattern, values: Floats, tick: Callable[[], None]) -> None:
         self._pattern, self._values, self._tick = pattern, values, tick
-        self.shape, self._z = pattern.shape, np.zeros(pattern.size)
+        self.shape, self._mean = pattern.shape, np.zeros(pattern.shape)
 
     def _blocks(self, side: Side, psi: Floats) -> Iterator[tuple[slice, Ints, Floats]]:
         """For each line with entries: where its values are, their positions, and their prior."""
@@ -106,6 +116,9 @@ class _Blocks(Posterior):
             span = slice(side.starts[i], side.starts[i + 1])
             seen = side.index[span].astype(np.intp)
             yield span, seen, psi.take(len(psi) * seen[:, None] + seen)
+
+    def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
+        return self.one_sided(psi, np.ones(self.shape[not rows]), lam, rows=rows).information
 
     def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
         pattern, n = self._pattern, len(psi)
@@ -126,79 +139,122 @@ class _Blocks(Posterior):
             cost += block_cost
         return OneSided(dual, information.reshape(n, n), traces, cost)
 
-    def row_mean(self, psi: Floats, lam: float) -> Floats:
-        z = np.zeros(self._pattern.size)
-        for span, _, prior in self._blocks(self._pattern.by_row, psi):
-            z[span] = lapack.dpotrs(_cholesky(prior, lam), self._values[span], lower=True)[0]
-        return self._pattern.adjoint(z) @ psi
+    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float) -> Floats:
+        """The two sides couple all entries, so this is one warm-started iterative solve.
 
-    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
-        """The two sides couple all entries, so this is one warm-started iterative solve."""
-        pattern = self._pattern
+        It is solved for X and not for Σ_b⁻¹ b. The prior's precision is nearly a multiple of a
+        projector, so the steps needed depend on the pattern, and hardly on the spectrum of X.
+        """
+        (a, U), (c, V) = _spectrum(psi_c), _spectrum(psi_r)
+        prior = np.maximum((a[:, None] + c) / 2, 1e-3 * lam)
+        weight = self._pattern.adjoint(np.full(self._pattern.size, 1 / lam))
+        diagonal = weight + U**2 @ (1 / prior) @ (V**2).T
 
-        def mean(z: Floats) -> Floats:
-            dual = pattern.adjoint(z)
-            return (psi_c @ dual + dual @ psi_r) / 2
+        def precision(X: Floats) -> Floats:
+            return U @ (U.T @ X @ V / prior) @ V.T + weight * X
 
-        def covariance(z: Floats) -> Floats:
-            return pattern(mean(z)) + lam * z
-
-        self._z += conjugate_gradients(
-            covariance,
-            self._values - covariance(self._z),
-            min_steps=50,  # Enough to solve a small or early system to rounding error.
-            max_steps=5000,
+        # The observed entries go first, so that what remains is measured against the gaps alone.
+        target = self._pattern.adjoint(self._values / lam)
+        X = self._mean + (weight > 0) * (target - precision(self._mean)) / diagonal
+        self._mean = X + conjugate_gradients(
+            precision,
+            target - precision(X),
+            lambda residual: residual / diagonal,
+            max_steps=2000,
             tick=self._tick,
-            residual_tolerance=accuracy * float(np.linalg.norm(self._values)),
+            min_steps=100_000 // X.size,  # A small system is solved to rounding error.
+            gain_tolerance=0.1,
         )
-        return mean(self._z)
+        return self._mean
 
 
 class _General(Posterior):
     """The large products all use SciPy's BLAS: its threads and NumPy's slow each other down."""
 
     def __init__(self, array: Floats, values: Floats, tick: Callable[[], None]) -> None:
-        self.shape, self._values, self._tick = (array.shape[1], array.shape[2]), values, tick
+        self._values, self._tick = values, tick
         # Indexed by measurement, then by column (or row) of X, then along it.
         self._lines = {False: np.ascontiguousarray(array.transpose(0, 2, 1)), True: array}
-        self._last: dict[bool, tuple[Floats, Floats, Floats]] = {}
+        self._last: dict[bool, tuple[Floats, _Split]] = {}
 
-    def _covariance(self, psi: Floats, nu: Floats, rows: bool) -> Floats:
-        """The lower triangle of Σᵢ νᵢ Aᵢ Ψ Aᵢᵀ. The symmetric form asks for each one twice."""
-        last = self._last.get(rows)
-        if last is None or last[0] is not psi or not np.array_equal(last[1], nu):
-            self._tick()
-            lines = self._lines[rows]
-            half = blas.dgemm(1.0, square_root(psi).T, lines.reshape(-1, len(psi)).T).T
-            half = half.reshape(lines.shape) * np.sqrt(nu)[:, None]
-            covariance = blas.dsyrk(1.0, half.reshape(len(lines), -1).T, trans=True, lower=True)
-            last = self._last[rows] = psi, nu.copy(), covariance
-        return last[2].copy(order="F")
-
-    def one_sided(self, psi: Floats, nu: Floats, lam: float, *, rows: bool = False) -> OneSided:
-        lines = self._lines[rows]
-        flat = lines.reshape(len(lines), -1)
-        lower = _cholesky(self._covariance(psi, nu, rows), lam)
+    def one_sided(self, psi: Floats, nu: Floats, lam: float) -> OneSided:
+        lines = self._lines[False]
+        self._tick()
+        half = _along(lines, square_root(psi)) * np.sqrt(nu)[:, None]
+        lower = _cholesky(_outer(half), lam)
         z, cost = _solve(lower, self._values)
         self._tick()
-        white = blas.dtrsm(1.0, lower, flat.T, side=True, lower=True, trans_a=True).T
-        white = white.reshape(lines.shape).transpose(1, 0, 2)
+        white = _whiten(lower, lines).transpose(1, 0, 2)
         grams = np.array([blas.dgemm(1.0, line.T, line.T, trans_b=True) for line in white])
         dual = np.einsum("p,pij->ji", z, lines)
         traces = np.einsum("ijk,jk->i", grams, psi)
         return OneSided(dual, np.einsum("i,ijk->jk", nu, grams), traces, cost)
 
-    def row_mean(self, psi: Floats, lam: float) -> Floats:
-        lower = _cholesky(self._covariance(psi, np.ones(self.shape[0]), rows=True), lam)
-        mean: Floats = (
-            np.einsum("p,pij->ij", _solve(lower, self._values)[0], self._lines[True]) @ psi
-        )
-        return mean
+    def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
+        split = self._split(psi, lam, rows)
+        lower = _cholesky(split.covariance.copy(order="F"), lam)
+        self._tick()
+        white = [_whiten(lower, half) for half in split.halves]
+        stack = np.concatenate(white, axis=2, dtype=white[0].dtype).reshape(-1, len(psi)).T
+        upper = blas.get_blas_funcs("syrk", (stack,))(1.0, stack)
+        result: Floats = split.inverse_root @ (upper + np.triu(upper, 1).T) @ split.inverse_root.T
+        return result
 
-    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float, accuracy: float) -> Floats:
-        covariance = self._covariance(psi_c, np.ones(len(psi_r)), rows=False)
-        covariance += self._covariance(psi_r, np.ones(len(psi_c)), rows=True)
+    def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float) -> Floats:
+        covariance = self._split(psi_c, lam, False).covariance
+        covariance = covariance + self._split(psi_r, lam, True).covariance
         z = _solve(_cholesky(covariance / 2, lam), self._values)[0]
         dual = np.einsum("p,pij->ij", z, self._lines[True])
         mean: Floats = (psi_c @ dual + dual @ psi_r) / 2
         return mean
+
+    @cached_property
+    def _powers(self) -> Floats:
+        """The eigenvalues of AAᵀ, rising."""
+        return np.maximum(eigh(_outer(self._lines[True]), eigvals_only=True), 0)
+
+    @cached_property
+    def _single(self) -> dict[bool, Array]:
+        return {rows: lines.astype(np.float32) for rows, lines in self._lines.items()}
+
+    def _split(self, psi: Floats, lam: float, rows: bool) -> _Split:
+        """Each Ψ is asked for twice: for the mean, and then for its own update.
+
+        Most directions of Ψ are faint, hardly above the smallest eigenvalue of Σ_b. Rounding in
+        them cannot matter, so a large operator takes them in single precision, at twice the speed.
+        """
+        if rows in self._last and self._last[rows][0] is psi:
+            return self._last[rows][1]
+        self._tick()
+        lines, (values, vectors) = self._lines[rows], _spectrum(psi)
+        values, faint = np.maximum(values, 1e-20 * values[-1]), 0
+        if lines.size >= _LARGE:
+            least = (lam + self._powers[0] * values[0]) / self._powers[-1]
+            faint = int(np.sum(values < _FAINT * least))
+        root = vectors * np.sqrt(values)
+        halves = [_along(self._single[rows], root[:, :faint])] if faint else []
+        halves += [_along(lines, root[:, faint:])] if faint < len(psi) else []
+        covariance = sum(map(_outer, halves), np.zeros((len(lines), len(lines)), order="F"))
+        self._last[rows] = psi, _Split(halves, covariance, vectors / np.sqrt(values))
+        return self._last[rows][1]
+
+
+def _along(lines: Array, matrix: Floats) -> Array:
+    """`lines @ matrix`, in the precision of `lines`."""
+    gemm = blas.get_blas_funcs("gemm", (lines,))
+    product: Array = gemm(1.0, matrix.T, lines.reshape(-1, len(matrix)).T).T
+    return product.reshape(*lines.shape[:2], -1)
+
+
+def _outer(half: Array) -> Array:
+    """The lower triangle of the inner products between measurements."""
+    syrk = blas.get_blas_funcs("syrk", (half,))
+    lower: Array = syrk(1.0, half.reshape(len(half), -1).T, trans=True, lower=True)
+    return lower
+
+
+def _whiten(lower: Floats, half: Array) -> Array:
+    """Mix the measurements by the inverse of a Cholesky factor, in the precision of `half`."""
+    trsm = blas.get_blas_funcs("trsm", (half,))
+    white: Array = trsm(1.0, lower, half.reshape(len(half), -1).T, side=1, lower=1, trans_a=1).T
+    return white.reshape(half.shape)

@@ -1,8 +1,7 @@
 """IRLS-0 (Mohan and Fazel 2012), with each weighted least-squares problem solved exactly.
 
-On the published schedule alone, this lags behind γ and freezes with errors near 1e-2, well short
-of the published success rates. So each γ gets two steps, and once γ is at its floor, singular
-values below a hundredth of the largest are left out of the weight.
+As in the authors' release, the weight is built from a truncated SVD. It starts at the rank of the
+information limit, and drops singular values for good once they fall below 1% of the largest.
 """
 
 from collections.abc import Iterator
@@ -10,7 +9,9 @@ from itertools import count
 
 import numpy as np
 
-from barm._solvers.posterior import posterior_for
+from barm._operators.dense import Dense
+from barm._operators.pattern import Pattern
+from barm._solvers.baselines.regression import Regression
 from barm._solvers.problem import Problem
 from barm._types import Factors
 
@@ -18,26 +19,32 @@ _FLOOR = 1e-10
 
 
 def irls0(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
-    """The weight is (XᵀX + γI)⁻¹, so a step is the posterior mean under the row prior XᵀX + γI.
+    """The weight is (V diag(s²) Vᵀ + γI)⁻¹.
 
-    The published schedule picks the faster decay when FR < 0.4, which needs the rank.
+    With orthonormal measurements, a step is then a ridge regression on V, plus its residual
+    projected back. The published schedule decays faster when FR < 0.4, which needs the rank.
     """
-    problem = problem if noise else problem.whitened
-    posterior, (n, m) = posterior_for(problem, lambda: None), problem.shape
-    X = posterior.row_mean(np.eye(m), noise)
-    estimate = Factors.of_matrix(X)
-    unit = estimate.s[0] ** 2
-    easy = rank is not None and problem.operator.freedom(rank) < 0.4 * problem.size
+    if not isinstance(problem.operator, Pattern):
+        problem = Problem(Dense(problem.operator.as_array()), problem.values)
+    white = problem.whitened
+    A, b, regress = white.operator, white.values, Regression(white)
+    lam = problem.shape[0] * noise * (white.norm / problem.norm) ** 2
+    estimate = Factors.of_matrix(A.adjoint(b)).leading(max(white.rank_limit, 1))
+    unit = (estimate.s[0] / A.gain) ** 2  # The schedule is for a true matrix of spectral norm 1.
+    decay = 1.1 if rank and A.freedom(rank) < 0.4 * white.size else 1.03
+    X, misfits = estimate.dense(), []
     for step in count():
-        gamma = max(1e-2 * (1.1 if easy else 1.03) ** -(step // 2), _FLOOR)
-        _, s, V = estimate.select(estimate.s > (gamma == _FLOOR) * 1e-2 * estimate.s[0])
-        previous, X = (
-            X,
-            posterior.row_mean(((V * s**2) @ V.T + gamma * unit * np.eye(m)) / n, noise),
-        )
-        estimate = Factors.of_matrix(X)
-        yield estimate.select(estimate.s > 1e-4 * estimate.s[0])  # About the accuracy it reaches.
-        hopeless = gamma == _FLOOR and len(s) > problem.rank_limit
-        tolerance = 3e-7 if gamma == _FLOOR else 2e-8
-        if hopeless or np.linalg.norm(X - previous) < tolerance * np.linalg.norm(X):
+        gamma = max(1e-2 * decay**-step, _FLOOR)
+        _, s, V = estimate.select(estimate.s > 1e-2 * estimate.s[0])
+        ridge = gamma * unit + lam
+        B = regress(V, rows=True, ridge=ridge / s**2)
+        residual = b - A.measure(B, V)
+        previous, X = X, B @ V.T + A.adjoint(residual) * (gamma * unit / ridge)
+        U = np.linalg.qr(X @ V)[0]  # X moves little, so one power step keeps up with its SVD.
+        core = Factors.of_matrix(U.T @ X)
+        estimate = core._replace(U=U @ core.U)
+        yield estimate
+        misfits.append(white.relative(residual))
+        stalled = gamma == _FLOOR and misfits[-1] > 0.97 * misfits[-100]
+        if stalled or np.linalg.norm(X - previous) < 1e-7 * np.linalg.norm(X):
             return
