@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import barm
+from barm._types import freedom
 from barm.metrics import relative_error
 
 HERE = Path(__file__).parent
@@ -26,7 +27,7 @@ def data_folder():
 
 def size_for(shape, rank, ratio):
     """The measurements that give this ratio of degrees of freedom to measurements (FR)."""
-    return round(rank * (sum(shape) - rank) / ratio)
+    return round(freedom(shape, rank) / ratio)
 
 
 def timed(function, *arguments, **options):

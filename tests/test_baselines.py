@@ -45,6 +45,15 @@ def test_irls0_on_a_published_hard_problem():
     assert relative_error(barm.complete(planted.observed(), method="irls0"), planted) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
+@pytest.mark.parametrize("generator", [problems.completion, problems.gaussian])
+def test_irls0_told_the_noise_errs_by_about_that_much(generator):
+    planted = generator((20, 16), 2, 240, noise=1e-4, seed=0)
+    result = barm.recover(planted.operator, planted.values, method="irls0", noise=1e-4)
+    best = barm.recover(planted.operator, planted.values, rank=2, noise=0)
+    assert relative_error(result, planted) < 2 * relative_error(best, planted)
+
+
 @pytest.mark.parametrize("method", ["niht", "altmin"])
 def test_the_rank_is_asked_for(method):
     with pytest.raises(ValueError, match="needs the rank"):

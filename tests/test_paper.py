@@ -11,6 +11,7 @@ import barm
 from barm import problems
 from barm._solvers import paper
 from barm._solvers.monitor import Monitor
+from barm._solvers.posterior import general
 from barm._solvers.problem import Problem
 from barm.metrics import relative_error
 
@@ -83,6 +84,21 @@ def test_symmetric_form_follows_the_equations(case):
         assert_allclose(step.mean, X, atol=1e-7)
         psi_c = (X @ X.T + gradient(A, bar_c, psi_c, np.hsplit(A, M))) / M
         psi_r = (X.T @ X + gradient(A, bar_r, psi_r, [A[:, i::N] for i in range(N)])) / N
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_single_precision_in_faint_directions_keeps_to_the_same_path(noise, monkeypatch):
+    planted = problems.gaussian((14, 11), 2, 90, correlated=True, noise=noise, seed=0)
+    problem = Problem(planted.operator, planted.values)
+
+    def path():
+        steps = paper.symmetric_form(problem if noise else problem.whitened, noise, Monitor())
+        return np.array([step.mean for step in islice(steps, 50)])
+
+    double = path()
+    monkeypatch.setattr(general, "_LARGE", 0)
+    assert 0 < np.abs(path() - double).max() < 1e-3
+    assert np.abs(path() - double)[-1].max() < 1e-5
 
 
 @pytest.mark.parametrize("learn_scales", [False, True])

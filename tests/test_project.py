@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -19,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # From the top. A module may import from its own layer and from those below.
 LAYERS = [
-    "__main__ _cli _cluster",
+    "__main__ _cli",
     "_reproduce",
     "_files _plots",
     "_api _diagnosis _images _inputs _load _ratings _result _tables metrics operators problems",
@@ -39,6 +40,12 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "barm":
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert depth[name] >= own, f"{path} imports {name}"
+
+
+def test_the_demo_beats_the_column_means(capsys):
+    runpy.run_path(str(ROOT / "examples" / "demo.py"))
+    ours, means = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-2:])
+    assert ours < 0.7 * means
 
 
 @pytest.fixture

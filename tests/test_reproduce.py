@@ -15,6 +15,8 @@ def test_every_experiment_runs(cli):
     for name in _NAMES.split(", "):
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert len(pd.read_csv(f"out/{name}.csv")) > 1
+    curves = pd.read_csv("out/convergence-curves.csv").groupby(["rank", "method"])["value"]
+    assert curves.last().min() < 1e-3 < curves.first().min()
     success = pd.read_csv("out/phase.csv").groupby("method")["FoS"].mean()
     assert min(success["auto"], success["symmetric"]) > success["nuclear"] > 0
 
@@ -28,6 +30,12 @@ def test_a_run_resumes_and_does_not_depend_on_the_workers(cli):
     second.write_text('{"vers')
     assert "2 trials to run" in cli(*command, "one", "--jobs", 1).err
     assert Path("one/convergence.csv").read_text() == Path("two/convergence.csv").read_text()
+
+
+def test_a_run_cut_short_says_so(cli):
+    outcome = cli("reproduce", "failure", "--tiny", "--time-limit", 0, "--jobs", 1, "-o", "out")
+    assert "4 trials are left out" in outcome.err
+    assert not pd.read_csv("out/failure.csv")["trials"].any()
 
 
 def test_barm_has_the_right_minimum_where_the_nuclear_norm_has_not():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._types import Floats, Ints, Shape
+from barm._types import Array, Floats, Ints, Shape
 
 
 def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
@@ -41,10 +41,15 @@ def require_real(dtype: Any, name: str) -> None:
         raise ValueError(f"{name} must hold numbers, but its type is {dtype}.")
 
 
-def _from_objects(array: np.ndarray[Any, Any], name: str) -> Floats:
+def is_absent(item: object) -> bool:
+    """None, or pandas' NA, told without importing pandas."""
+    return item is None or type(item).__name__ == "NAType"
+
+
+def _from_objects(array: Array, name: str) -> Floats:
     result = np.empty(array.shape)
     for where, item in np.ndenumerate(array):
-        if item is None or type(item).__name__ == "NAType":  # pandas' NA, without importing pandas.
+        if is_absent(item):
             result[where] = np.nan
         elif isinstance(item, complex) or not hasattr(item, "__float__"):
             place = f" at index {where}" if where else ""

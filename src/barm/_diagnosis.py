@@ -7,7 +7,7 @@ import numpy as np
 from barm._operators.coverage import Coverage
 from barm._solvers.problem import Problem, Solution
 from barm._status import Status
-from barm._types import Ints
+from barm._types import Ints, freedom
 
 _NAMED = 8
 _WILD = 10
@@ -46,9 +46,9 @@ def diagnose(
     if coverage.groups > 1 and status is not Status.DISCONNECTED:
         warnings.append(Status.DISCONNECTED.message)
     if ambiguous:
-        freedom = rank * (sum(problem.shape) - rank)
+        needed = freedom(problem.shape, rank)
         warnings.append(
-            f"Rank {rank} has {freedom:,} degrees of freedom, against {size:,} measurements."
+            f"Rank {rank} has {needed:,} degrees of freedom, against {size:,} measurements."
         )
     error = (solution.error or 0) * np.sqrt(problem.size) / (problem.norm or 1)
     if rank and not solution.distinct and error > 0.5:

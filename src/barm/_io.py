@@ -13,6 +13,7 @@ from typing import BinaryIO
 
 from barm import _memory
 
+TEMPORARY = ".barm-*.tmp"
 _MOST_SECONDS = 300
 
 
@@ -27,6 +28,10 @@ def check_writable(path: Path) -> None:
         raise ValueError(f"Cannot write {path}: permission denied.")
 
 
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(TEMPORARY.replace("*", secrets.token_hex(6)))
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """A file that replaces `path` only if the block succeeds."""
@@ -36,7 +41,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             yield stream
         return
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".barm-{secrets.token_hex(6)}.tmp")
+    temporary = temporary_beside(target)
     try:
         with temporary.open("x+b") as stream:
             yield stream

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from barm import _archive, _checks, _memory
 from barm._solvers.monitor import Step
 from barm._status import Status
-from barm._types import Floats, Ints, Shape
+from barm._types import Floats, Ints, Shape, freedom
 
 _BLOCK = 2**16
 _LINES = ("undetermined_rows", "undetermined_columns", "thin_rows", "thin_columns")
@@ -62,7 +62,7 @@ class Recovery:
     @property
     def degrees_of_freedom(self) -> int:
         """r(n + m − r)."""
-        return self.rank * (sum(self.shape) - self.rank)
+        return freedom(self.shape, self.rank)
 
     @property
     def converged(self) -> bool:

@@ -6,10 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Pixels = NDArray[Any]  # Of shape (height, width) or (height, width, channels).
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Shape = tuple[int, int]
+
+
+def freedom(shape: Shape, rank: int) -> int:
+    """The degrees of freedom of a matrix of this rank: r(n + m − r)."""
+    return rank * (sum(shape) - rank)
 
 
 class Factors(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm._types import Factors, Floats, Shape
+from barm._types import Factors, Floats, Shape, freedom
 
 __all__ = [
     "freedom_ratio",
@@ -65,7 +65,7 @@ def frequency_of_rank_success(gaps: Iterable[float], threshold: float = 1e3) -> 
 
 def freedom_ratio(shape: Shape, rank: int, size: int) -> float:
     """FR: degrees of freedom over measurements. Nothing can be recovered above 1."""
-    return rank * (shape[0] + shape[1] - rank) / size
+    return freedom(shape, rank) / size
 
 
 def nmae(predicted: ArrayLike, actual: ArrayLike, *, scale: float = 1.6) -> float:

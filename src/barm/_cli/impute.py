@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import barm
-from barm._cli import options, report
+from barm._cli import cluster, options, report
 
 if TYPE_CHECKING:
     from barm._tables.imputer import BARMImputer
@@ -62,7 +62,7 @@ def impute(
     """Fill the gaps in a table whose rows are samples and whose columns are variables."""
     import numpy as np
 
-    from barm import _cluster, _plots
+    from barm import _plots
     from barm._files import formats
     from barm._files.folder import ParquetFolder, check_folders
     from barm._files.shapes import Long, Wide
@@ -83,7 +83,7 @@ def impute(
             if long:
                 raise ValueError("--long does not apply to a folder.")
             check_folders(file, output, std)
-            stack.enter_context(_cluster.client(scheduler))
+            stack.enter_context(cluster.client(scheduler))
             source = ParquetFolder(file, reading, chosen or known, excluded)
         else:
             if scheduler:

@@ -112,7 +112,7 @@ def recover(
 ) -> None:
     """Recover a low-rank matrix X from linear measurements b = A(X)."""
     from barm import _plots
-    from barm._files import formats, problems
+    from barm._files import formats, problems, writing
 
     formats.check_output(output, (*formats.DENSE, _FACTORS))
     _plots.check_plot(plot)
@@ -125,7 +125,7 @@ def recover(
     if output and formats.suffix_of(output) == _FACTORS:
         result.save(output)
     else:
-        formats.write_matrix(output, result.matrix)
+        writing.write_matrix(output, result.matrix)
     by = "columns" if source.order == "F" else "rows"
     notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
     _finish(result, facts, notes, output, plot, as_json)

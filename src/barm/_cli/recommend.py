@@ -157,7 +157,7 @@ def predict(
     as_json: options.Json = False,
 ) -> None:
     """Predict ratings, each with its standard deviation and a mark on fallbacks."""
-    from barm._files import formats, ratings
+    from barm._files import formats, ratings, writing
 
     formats.check_output(output, formats.LABELLED)
     recommender = options.load(model, "Recommender")
@@ -166,7 +166,7 @@ def predict(
     )
     mean, std, fallback = recommender.predict(users, items, return_std=True, return_fallback=True)
     names = ["user", "item", "rating", "std", "fallback"]
-    formats.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
+    writing.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
     count = int(fallback.sum())
     lines = [
         f"Predicted {len(mean):,} ratings; {count:,} are fallbacks for an unknown user or item."
@@ -192,7 +192,7 @@ def top(
     """List the best items that each user has not rated."""
     import numpy as np
 
-    from barm._files import formats
+    from barm._files import formats, writing
 
     formats.check_output(output, formats.LABELLED)
     recommender = options.load(model, "Recommender")
@@ -207,7 +207,7 @@ def top(
     places = [place for items in tops for place in range(1, len(items) + 1)]
     what = [item for items in tops for item in items]
     table = [who, places, what, recommender.predict(who, what)]
-    formats.write_columns(output, ["user", "place", "item", "rating"], table)
+    writing.write_columns(output, ["user", "place", "item", "rating"], table)
     lines = [f"Listed up to {n} items for each of {len(users):,} users."]
     if unknown := sorted(set(users) - set(known)):
         lines.append(f"Warning: unknown, so given a typical user's list: {report.listed(unknown)}.")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from barm._cli import options, report
+from barm._cli import cluster, options, report
 
 _NAMES = (
     "landscape, completion, tables, operators, failure, dct, noise, rank-aware, convergence, "
@@ -40,7 +40,7 @@ def reproduce(
     ] = None,
 ) -> None:
     """Run the paper's experiments, writing NAME.csv and NAME.png. An interrupted run resumes."""
-    from barm import _checks, _cluster, _plots
+    from barm import _checks, _plots
     from barm._progress import progress_bar
     from barm._reproduce import experiments, figures, landscape, summary
     from barm._reproduce.trials import Store
@@ -58,16 +58,20 @@ def reproduce(
     pending = store.pending(trial for each in chosen.values() for trial in each.trials(count))
     report.say(f"{len(pending):,} trials to run.")
     with (
-        _cluster.joblib_backend(scheduler) if scheduler else nullcontext(),
+        cluster.joblib_backend(scheduler) if scheduler else nullcontext(),
         progress_bar(report.on_terminal(), "Trials", len(pending)) as advance,
     ):
         for done, trial in enumerate(store.run(pending, jobs, time_limit), start=1):
             advance(f"{done:,} of {len(pending):,}: {trial.name}")
+            if not report.on_terminal() and done % 100 == 0:
+                report.say(f"{done:,} of {len(pending):,} trials done.")
 
     for name, experiment in chosen.items():
         results = summary.Summary(experiment, store, count)
         figures.VIEWS[experiment.view](output / f"{name}.png", results)
         _write(output, name, *results.table())
+        if experiment.view in ("spectra", "convergence"):
+            _write(output, f"{name}-curves", *results.curves())
     if "landscape" in wanted:
         columns = landscape.penalties(11 if tiny else 201)
         landscape.draw(output / "landscape.png", columns)
@@ -82,10 +86,14 @@ def reproduce(
         _write(output, "movielens", *ratings(output / "movielens.png", movielens, count))
     elif "movielens" in wanted:
         report.say("Skipped movielens, which needs --movielens FILE.")
+    if unfinished := len(store.pending(pending)):
+        report.say(f"{unfinished:,} trials are left out. Run the command again to add them.")
+    report.say(f"Wrote the numbers and figures to {output}.")
 
 
 def _write(folder: Path, name: str, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
-    from barm._files.formats import write_columns
+    from barm._files.writing import write_columns
 
-    write_columns(folder / f"{name}.csv", header, list(zip(*rows, strict=True)))
-    report.say(f"Wrote {folder / name}.csv and .png.")
+    write_columns(
+        folder / f"{name}.csv", header, list(zip(*rows, strict=True)) or [()] * len(header)
+    )

@@ -8,15 +8,15 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from barm import _memory
 from barm._io import parsing
-from barm._types import Ints
+from barm._types import Array, Ints
 
-Strings = np.ndarray[Any, Any]
+Strings = Array
 STRING = np.dtypes.StringDType()
 
 _MARKS = {

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from barm import _memory
-from barm._files import formats
+from barm._files import formats, writing
 from barm._files.problems import MatrixFile
 from barm._files.table import ReadOptions, Table
 from barm._types import Floats, Ints, Shape
@@ -64,7 +64,7 @@ class Queries:
     def write(self, path: Path | None, values: Floats) -> None:
         columns = (self.rows + self.base, self.cols + self.base, values)
         names = ["row", "column", "value"] if self.header else None
-        formats.write_columns(path, names, columns)
+        writing.write_columns(path, names, columns)
 
 
 def read_queries(path: Path, source: MatrixFile, options: ReadOptions) -> Queries:

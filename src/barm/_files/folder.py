@@ -1,7 +1,6 @@
 """A folder of Parquet files as one table, read and written a piece at a time by Dask."""
 
 import operator
-import secrets
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ from barm._extras import need
 from barm._files.parquet import SUFFIXES, ParquetTable, arrow
 from barm._files.shapes import Cells, Wide
 from barm._files.table import ReadOptions
-from barm._io import atomic, parsing
+from barm._io import TEMPORARY, atomic, parsing, temporary_beside
 from barm._tables.lazy import LazyRows
 from barm._types import Floats, Ints
 
@@ -85,13 +84,8 @@ class ParquetFolder:
         if not groups:
             raise ValueError(f"{folder} holds no Parquet file with rows.")
         first = Wide(next(_batches(groups[0][0], options)), chosen, excluded)
-        self.table, self.used, self.names, self._options = (
-            first.table,
-            first.used,
-            first.names,
-            options,
-        )
-        names = self.names
+        self.table, self.used, self._options = first.table, first.used, options
+        self.names = names = first.names
 
         def read(block_id: Any = None) -> Floats:
             path, group = groups[block_id[0]]
@@ -113,14 +107,14 @@ class ParquetFolder:
         """The files keep their names. The folder appears only when all are written."""
         assert path is not None
         dask, path = need("dask", "dask", "Writing a folder"), path.resolve()
-        temporary = path.with_name(f".barm-{secrets.token_hex(6)}.tmp")
+        temporary = temporary_beside(path)
         rewrite = partial(_rewrite, self._options, self.names, self._gappy, compute)
         try:
             targets = [temporary / file.relative_to(self._folder) for file in self._files]
             for target in targets:
                 target.parent.mkdir(parents=True, exist_ok=True)
             dask.compute(*map(dask.delayed(rewrite), self._files, targets))
-            for stray in temporary.rglob(".barm-*.tmp"):  # From a worker that died.
+            for stray in temporary.rglob(TEMPORARY):  # From a worker that died.
                 stray.unlink()
             temporary.replace(path)
         finally:

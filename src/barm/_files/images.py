@@ -1,4 +1,4 @@
-"""Photographs, as arrays of shape (height, width) or (height, width, channels)."""
+"""Read and write photographs."""
 
 from pathlib import Path
 from typing import Any
@@ -7,8 +7,7 @@ import numpy as np
 
 from barm._extras import need
 from barm._io import atomic, parsing
-
-Pixels = np.ndarray[Any, Any]
+from barm._types import Pixels
 
 FORMATS = {
     ".png": "PNG",

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from barm import _checks, _inputs
-from barm._files import arrays, formats
+from barm._files import arrays, formats, writing
 from barm._files.numbers import NumberFormat
 from barm._files.table import ReadOptions, Table
 from barm._result import Recovery
@@ -45,12 +45,12 @@ class MatrixFile:
         """Write the gaps from `estimate`, and with `denoise` the observed entries too."""
         if self.table:
             new = estimate if denoise else np.where(np.isnan(self.X), estimate, np.nan)
-            formats.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
+            writing.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
             return
         if not denoise:
             pattern, values = _inputs.observed_entries(self.X)
             estimate[pattern.rows, pattern.cols] = values
-        formats.write_matrix(path, estimate, self.name)
+        writing.write_matrix(path, estimate, self.name)
 
 
 def read_matrix(

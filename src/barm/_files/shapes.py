@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from barm import _memory
-from barm._files import formats
+from barm._files import writing
 from barm._files.table import Table
-from barm._types import Floats, Ints
+from barm._types import Array, Floats, Ints
 
-Cells = Callable[[Floats], np.ndarray[Any, Any]]
+Cells = Callable[[Floats], Array]
 
 
 class _InMemory:
@@ -43,7 +43,7 @@ class Wide(_InMemory):
     def write(self, path: Path | None, compute: Cells) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
         new = compute(self.X)
-        formats.write_table(path, self.table, dict(zip(self.used, new.T, strict=True)))
+        writing.write_table(path, self.table, dict(zip(self.used, new.T, strict=True)))
 
 
 class Long(_InMemory):
@@ -88,7 +88,7 @@ class Long(_InMemory):
         ):
             added[column] = self._labels(column, codes, wanted)
         changes = {self.used[2]: new[self._rows, self._cols]}
-        formats.write_table(path, self.table, changes, added if len(rows) else None)
+        writing.write_table(path, self.table, changes, added if len(rows) else None)
 
     def _labels(self, column: int, codes: Ints, wanted: Ints) -> list[Any]:
         typed = dict(zip(codes.tolist(), self.table.typed(column), strict=True))

@@ -1,14 +1,12 @@
 """The part of a photograph around a window, in grey, at a chosen scale."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from barm._images.geometry import Level
-from barm._types import Floats
-
-Pixels = np.ndarray[Any, Any]
+from barm._types import Floats, Pixels
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 # How far from the centre a transformed window can usually reach, in window coordinates.

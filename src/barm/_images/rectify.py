@@ -9,10 +9,10 @@ from scipy.ndimage import map_coordinates
 
 from barm import _checks, _memory
 from barm._images import geometry, tilt
-from barm._images.pyramid import Pixels, Window
+from barm._images.pyramid import Window
 from barm._status import RecoveryWarning, Status
 from barm._threads import over_rows, serial_blas
-from barm._types import Floats
+from barm._types import Floats, Pixels
 
 _SMALLEST_WINDOW = 8
 # The whole picture is cut off at this multiple of its size, since a horizon would make it infinite.

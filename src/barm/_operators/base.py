@@ -10,7 +10,7 @@ import numpy as np
 
 from barm import _memory
 from barm._operators.coverage import Coverage
-from barm._types import Bools, Factors, Floats, Shape
+from barm._types import Bools, Factors, Floats, Shape, freedom
 
 
 class Backprojection(Protocol):
@@ -111,7 +111,7 @@ class Operator(ABC):
 
     def freedom(self, rank: int) -> int:
         """How many measurements a matrix of this rank can fit, whatever their values."""
-        return rank * (sum(self.shape) - rank)
+        return freedom(self.shape, rank)
 
     def workspace(self, rank: int) -> float:
         """Doubles that a step at this rank allocates."""

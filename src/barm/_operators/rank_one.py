@@ -77,7 +77,6 @@ class BlockDiagonal(RankOne):
 
     def whiten(self, values: Floats) -> Whitening:
         """Orthonormalise each column's block."""
-
         order = np.argsort(self._cols, kind="stable")
         rows, white, cols, conflicts = [], [], [], []
         for group in np.split(order, np.flatnonzero(np.diff(self._cols[order])) + 1):

@@ -95,10 +95,8 @@ def protocols(ratings: Ratings, splits: int) -> Iterator[dict[str, float]]:
 
 def averaged(results: list[dict[str, float]]) -> dict[str, tuple[float, float | None]]:
     """The mean of each figure, and its standard error if there are several splits."""
-    count, columns = (
-        len(results),
-        {name: np.array([r[name] for r in results]) for name in results[0]},
-    )
+    count = len(results)
+    columns = {name: np.array([result[name] for result in results]) for name in results[0]}
     return {
         name: (float(values.mean()), float(values.std(ddof=1) / count**0.5) if count > 1 else None)
         for name, values in columns.items()

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from barm._operators.sampled import compact
-from barm._types import Ints
+from barm._types import Array, Ints
 
-Labels = np.ndarray[Any, Any]
+Labels = Array
 
 
 def labels(value: Any, name: str) -> Labels:

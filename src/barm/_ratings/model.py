@@ -106,9 +106,8 @@ class Model:
             doubt = np.sum(U.variances[i] * v**2 + V.variances[j] * u**2, axis=1)
             variance[part] = doubt + self.learned.noise / (U.precisions[i] * V.precisions[j])
         mean[(users < 0) & (items < 0)] = 0
-        return np.clip(self.mean + self.scale * mean, self.low, self.high), self.scale * np.sqrt(
-            variance
-        )
+        ratings = np.clip(self.mean + self.scale * mean, self.low, self.high)
+        return ratings, self.scale * np.sqrt(variance)
 
     @cached_property
     def _starts(self) -> Ints:

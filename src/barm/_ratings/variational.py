@@ -209,9 +209,8 @@ def fold_in(learned: Learned, side: Side, ratings: Floats) -> Beliefs:
     centre = _traits(side, learned.embedding) @ weights
     own = np.ones(len(centre))
     for _ in range(2):
-        beliefs = _posterior(side, ratings, learned.items, centre, variances, learned.noise / own)[
-            0
-        ]
+        scale = learned.noise / own
+        beliefs = _posterior(side, ratings, learned.items, centre, variances, scale)[0]
         squares = _residuals(side, ratings, beliefs.means, learned.items.means) ** 2
         squares *= learned.items.precisions[side.index]
         own = _precisions(side, squares, beliefs, variances, learned.noise)[0]

@@ -11,6 +11,7 @@ import barm
 from barm._files import formats, images
 from barm._files.table import ReadOptions
 from barm._plots import draw_window, figure
+from barm._reproduce.summary import Table
 from barm._types import Floats
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ def straighten(
     return result, crookedness(result, corners)
 
 
-def experiment(path: Path, folder: Path | None) -> tuple[list[str], list[list[object]]]:
+def experiment(path: Path, folder: Path | None) -> Table:
     """Both methods on a large and a small window of each board. The figure shows the first."""
     boards = list(photographed(folder)) if folder else [("drawn", *drawn(20, 0.3))]
     rows: list[list[object]] = []

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from barm._reproduce.trials import Setting, Trial
+from barm._types import freedom
 
 BARM = ("symmetric", "auto")
 _BLIND, _TOLD = (*BARM, "irls0", "nuclear"), (*BARM, "niht", "altmin")
@@ -20,7 +21,7 @@ class Scale(NamedTuple):
             return full
         side = min(max(round(full.side * self.factor), 10), round(200 * self.factor))
         rank = max(round(full.rank * side / full.side), 1)
-        size = min(round(rank * (2 * side - rank) / full.ratio), side * side * 3 // 4)
+        size = min(round(freedom((side, side), rank) / full.ratio), side * side * 3 // 4)
         return full._replace(side=side, rank=rank, size=size)
 
 
@@ -73,7 +74,9 @@ def experiments(scale: Scale) -> dict[str, Experiment]:
         ]
 
     def by_ratio(title: str, rows: list[tuple[int, int, float]]) -> Panel:
-        settings = [Setting("completion", n, r, round(r * (2 * n - r) / fr)) for n, r, fr in rows]
+        settings = [
+            Setting("completion", n, r, round(freedom((n, n), r) / fr)) for n, r, fr in rows
+        ]
         return panel(title, (*BARM, "irls0"), settings)
 
     ranks, dense, n = (20, 28, 34, 39, 43), ("gaussian", "correlated"), scale.phase_side

@@ -77,32 +77,24 @@ def _bars(path: Path, summary: Summary) -> None:
         _legend(drawing, summary)
 
 
-def _lines(path: Path, summary: Summary, spectra: bool) -> None:
-    panels = summary.experiment.panels
-    with figure(path, 8, 3.5) as drawing:
-        for axes, panel in zip(drawing.subplots(1, len(panels)), panels, strict=True):
-            setting = panel.settings[0]
-            for method in panel.methods:
-                results, length = summary.cell(setting, method).results, 2 * setting.rank + 5
-                if spectra:
-                    failed = [r["spectrum"] for r in results if r["error"] >= 1e-3]
-                    curves = (
-                        [np.mean([np.pad(s, (0, length - len(s))) for s in failed], 0)]
-                        if failed
-                        else []
-                    )
-                else:
-                    curves = [result["errors"] for result in results[:1]]
-                for curve in curves:
-                    style = _style(method) | ({} if spectra else {"marker": ""})
-                    axes.plot(np.arange(1, len(curve) + 1), curve, **style)
-            axes.set_title(f"{_title(panel)}, rank {setting.rank}", fontsize=10)
-            axes.xaxis.get_major_locator().set_params(integer=True)
-            if spectra:
-                axes.set(xlabel="index", ylabel="mean singular value in failures")
-            else:
-                axes.set(xlabel="iteration", ylabel="relative error", yscale="log")
-        _legend(drawing, summary)
+def _curves(xlabel: str, ylabel: str, *, markers: bool) -> Callable[[Path, Summary], None]:
+    def draw(path: Path, summary: Summary) -> None:
+        panels = summary.experiment.panels
+        with figure(path, 8, 3.3) as drawing:
+            for axes, panel in zip(drawing.subplots(1, len(panels)), panels, strict=True):
+                setting = panel.settings[0]
+                for method in panel.methods:
+                    if curve := summary.curve(setting, method):
+                        style = _style(method) | ({} if markers else {"marker": ""})
+                        axes.plot(np.arange(1, len(curve) + 1), curve, **style)
+                if not axes.lines:
+                    axes.text(0.5, 0.5, "no such trial", ha="center", transform=axes.transAxes)
+                axes.set_title(f"{_title(panel)}, rank {setting.rank}", fontsize=10)
+                axes.set(xlabel=xlabel, ylabel=ylabel, yscale="linear" if markers else "log")
+                axes.xaxis.get_major_locator().set_params(integer=True)
+            _legend(drawing, summary)
+
+    return draw
 
 
 def _phase(path: Path, summary: Summary) -> None:
@@ -132,7 +124,7 @@ VIEWS: dict[str, Callable[[Path, Summary], None]] = {
     "success_and_error": _sweeps("success", "error"),
     "success_and_rank": _sweeps("success", "rank_success"),
     "bars": _bars,
-    "spectra": lambda path, summary: _lines(path, summary, spectra=True),
-    "convergence": lambda path, summary: _lines(path, summary, spectra=False),
+    "spectra": _curves("index", "mean singular value in failures", markers=True),
+    "convergence": _curves("iteration", "relative error", markers=False),
     "phase": _phase,
 }

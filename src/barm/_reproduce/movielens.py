@@ -7,6 +7,7 @@ from barm._files.ratings import read_ratings
 from barm._files.table import ReadOptions
 from barm._plots import figure
 from barm._ratings import evaluation
+from barm._reproduce.summary import Table
 
 # Weak and strong NMAE, as printed in the paper's table.
 _PUBLISHED = {
@@ -22,7 +23,7 @@ _PUBLISHED = {
 }
 
 
-def experiment(path: Path, ratings: Path, splits: int) -> tuple[list[str], list[list[object]]]:
+def experiment(path: Path, ratings: Path, splits: int) -> Table:
     results = evaluation.protocols(read_ratings(ratings, ReadOptions())[0], splits)
     found = evaluation.averaged(list(results))
     table = {f"{name}, published": [(v, None) for v in pair] for name, pair in _PUBLISHED.items()}

@@ -30,7 +30,7 @@ _GENERATORS: dict[str, Callable[..., problems.Planted]] = {
 _STILL, _SYMMETRIC_STEPS = 2e-4, 250
 # The paper's λ for its noisy test.
 _NOISY_LAMBDA = 1e-3
-_DENSE_COSTS = {"auto": 1, "symmetric": 25, "irls0": 25, "nuclear": 2}
+_DENSE_COSTS = {"auto": 1.0, "symmetric": 25, "irls0": 25, "nuclear": 2}
 _SPARSE_COSTS = {"auto": 0.3, "symmetric": 4, "irnn": 20}
 
 

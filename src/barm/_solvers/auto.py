@@ -18,7 +18,7 @@ from barm._solvers.fit import CLEAR, Fit, fit, simplest
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution
-from barm._types import Factors
+from barm._types import Factors, freedom
 
 _QUICK, _SLOW = 0.85, 0.93
 # Limits on the work of searches that the user did not ask for, in multiply-adds.
@@ -127,7 +127,7 @@ def _settled(problem: Problem, best: Fit) -> bool:
 
 def _may_hide_a_lower_rank(problem: Problem, rank: int) -> bool:
     """Near the limit, lines with few entries let a surplus direction fit exactly."""
-    generic = rank * (sum(problem.shape) - rank)
+    generic = freedom(problem.shape, rank)
     thin = problem.operator.freedom(rank) < generic or problem.size < 500
     return rank > 1 and thin and generic > 0.8 * problem.size
 

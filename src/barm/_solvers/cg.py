@@ -22,14 +22,15 @@ def conjugate_gradients(
 
     It stops when the preconditioned residual's norm is below `residual_tolerance`, or when a step
     lowers the quadratic by less than `gain_tolerance` times the mean of the steps so far. The
-    second rule (Nash and Sofer 1990) ignores residual that hardly affects the fit.
+    second rule (Nash and Sofer 1990) ignores residual that hardly affects the fit. It applies only
+    after `min_steps`.
     """
     x, residual = np.zeros_like(rhs), rhs.copy()
     direction = precondition(residual).copy()
     size = float(np.vdot(residual, direction))
     gained, negligible = 0.0, 1e-28 * size
     for step in range(1, max_steps + 1):
-        if size <= (residual_tolerance**2 if step > min_steps else negligible):
+        if size <= max(residual_tolerance**2, negligible):
             break
         tick()
         image = product(direction)

@@ -66,9 +66,8 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
             stale += 1
         if rises == 2 or stale == 8:
             break
-    plain = (
-        best.distinct or not best.estimate.rank
-    )  # A plain answer needs strong evidence against it.
+    # A plain answer needs strong evidence against it.
+    plain = best.distinct or not best.estimate.rank
     baseline_error = float(np.sqrt(baseline_squares.mean()))
     if top and _worse(baseline_squares, top.squares, 2.5 if plain else 1.0):
         error = float(np.sqrt(top.squares.mean()))

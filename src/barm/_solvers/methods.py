@@ -6,7 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from barm._solvers import auto, paper, posterior
+from barm import _memory
+from barm._operators.pattern import Pattern
+from barm._solvers import auto, paper
 from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, vsbl
 from barm._solvers.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
@@ -38,6 +40,16 @@ def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     return METHODS[request.method](problem, request, monitor)
 
 
+def _require_memory(problem: Problem, method: str) -> None:
+    """Refuse a problem on which a method that works with dense matrices cannot fit."""
+    (n, m), sides = problem.shape, {"column": (1, 0), "symmetric": (1, 1)}
+    doubles = 10.0 * (n * m + np.dot(sides.get(method, (0, 0)), (float(n * n), float(m * m))))
+    if method in (*sides, "altmin", "irls0") and not isinstance(problem.operator, Pattern):
+        doubles += 6.0 * problem.size * (n * m + problem.size)
+    advice = 'Use method="auto", whose memory follows the measurements.'
+    _memory.require(doubles, f'method="{method}"', advice)
+
+
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     full_form = request.method == "auto"
     return auto.solve(problem, monitor, request.rank, request.noise, full_form=full_form)
@@ -45,7 +57,7 @@ def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
 
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     column = request.method == "column"
-    posterior.require_memory(problem, request.method)
+    _require_memory(problem, request.method)
     noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
@@ -84,7 +96,7 @@ class _Baseline:
         """A baseline learns no noise level: under "auto" it runs as published for exact data."""
         if self.needs_rank and not request.rank:
             raise ValueError(f'method="{request.method}" needs the rank; pass it as rank.')
-        posterior.require_memory(problem, request.method)
+        _require_memory(problem, request.method)
         most = monitor.max_iter or self.most_steps
         estimates = self.iterate(problem, request.rank, request.noise or 0.0)
         for count, estimate in enumerate(estimates, start=1):

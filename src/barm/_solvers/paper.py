@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior import TwoSided, posterior_for, square_root
+from barm._solvers.posterior import posterior_for
+from barm._solvers.posterior.terms import TwoSided, square_root
 from barm._solvers.problem import Problem, Solution
 from barm._types import Factors, Floats, Shape
 

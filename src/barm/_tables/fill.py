@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from barm._tables.fitted import Fitted
 from barm._tables.rows import row_slices, with_gaps
-from barm._types import Bools, Floats, Ints
-
-Array = np.ndarray[Any, Any]
+from barm._types import Array, Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

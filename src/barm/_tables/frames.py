@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from barm._inputs import frame_values
-from barm._types import Bools
+from barm._types import Array, Bools
 
 _EXACT_INTEGERS = 2**53
 
@@ -32,7 +32,7 @@ def numeric(X: Any) -> Any:
     return like(X, frame_values(X))
 
 
-def like(X: Any, values: np.ndarray[Any, Any]) -> Any:
+def like(X: Any, values: Array) -> Any:
     """`values` under the labels of `X`, if it has any."""
     if library(X) == "pandas":
         return sys.modules["pandas"].DataFrame(values, index=X.index, columns=X.columns)
@@ -41,7 +41,7 @@ def like(X: Any, values: np.ndarray[Any, Any]) -> Any:
     return values
 
 
-def filled(X: Any, values: np.ndarray[Any, Any], gaps: Bools, extra: Sequence[str]) -> Any:
+def filled(X: Any, values: Array, gaps: Bools, extra: Sequence[str]) -> Any:
     """`X` with its gaps taken from `values`, whose further columns are named by `extra`.
 
     A column without gaps keeps its type. One with gaps becomes floating point.
@@ -69,7 +69,7 @@ def filled(X: Any, values: np.ndarray[Any, Any], gaps: Bools, extra: Sequence[st
     return result
 
 
-def _pandas_column(pandas: Any, column: Any, new: np.ndarray[Any, Any], gaps: Bools) -> Any:
+def _pandas_column(pandas: Any, column: Any, new: Array, gaps: Bools) -> Any:
     if column.dtype.kind in "iu" and np.any(np.abs(new[~gaps]) >= _EXACT_INTEGERS):
         cells = column.to_numpy(dtype=object, copy=True)  # Floats would round these.
         cells[gaps] = new[gaps]

@@ -156,7 +156,7 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def _marker(self) -> float:
         if isinstance(self.missing_values, Real):
             return float(self.missing_values)
-        if self.missing_values is None or type(self.missing_values).__name__ == "NAType":
+        if _checks.is_absent(self.missing_values):
             return np.nan
         raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from barm._tables import frames
-from barm._tables.fill import Array, Filler
+from barm._tables.fill import Filler
 from barm._tables.rows import ArrayRows, with_gaps
-from barm._types import Floats, Ints
+from barm._types import Array, Floats, Ints
 
 _T = TypeVar("_T")
 _FAN_IN = 8

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from barm._types import Floats, Ints
 
 _PRIOR_CELLS = 4
@@ -18,8 +16,6 @@ class Estimate(NamedTuple):
 
 class Model(Protocol):
     def condition(self, Z: Floats, *, variances: bool = False) -> Estimate: ...
-
-    def draw(self, Z: Floats, random: np.random.Generator) -> Floats: ...
 
 
 def row_scale(distance: Floats, counts: Ints) -> Floats:

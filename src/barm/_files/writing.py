@@ -1,0 +1,118 @@
+"""Write a table or a matrix in the format that its path names."""
+
+import gzip
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+import numpy as np
+
+from barm._files import arrays, parquet, workbook
+from barm._files.delimited import Dialect
+from barm._files.formats import TABBED, TEXT, suffix_of
+from barm._files.table import Added, Changes, Table
+from barm._files.text_table import TextTable
+from barm._io import atomic
+from barm._types import Floats
+
+
+@contextmanager
+def _destination(path: Path | None) -> Iterator[BinaryIO]:
+    """A file written whole or not at all, compressed if it is named so; or standard output."""
+    if path is None:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    with atomic(path) as stream:
+        if path.suffix.lower() == ".gz":
+            with gzip.GzipFile("", "wb", 6, stream) as packed:
+                yield cast(BinaryIO, packed)
+        else:
+            yield stream
+
+
+def _keeps_format(path: Path | None, table: Table) -> bool:
+    suffix = suffix_of(path)
+    if not isinstance(table, TextTable):
+        return suffix == table.suffix
+    was, tabbed = suffix_of(table.path), table.dialect.delimiter == "\t"
+    return suffix in TEXT and (
+        suffix == was or (suffix != ".csv" if tabbed else suffix not in TABBED)
+    )
+
+
+def write_table(
+    path: Path | None, table: Table, changes: Changes, added: Added | None = None
+) -> None:
+    """Write `table` with `changes` made: in its own format and dialect, or else converted."""
+    if _keeps_format(path, table) and (isinstance(table, TextTable) or not added):
+        changed = {column: new for column, new in changes.items() if not np.isnan(new).all()}
+        with _destination(path) as stream:
+            if isinstance(table, TextTable):
+                table.write(stream, changed, added)
+            else:
+                table.write(stream, changed)
+        return
+
+    numbers_only = suffix_of(path) in arrays.SUFFIXES
+    columns = []
+    for column in changes if numbers_only and not added else range(len(table.names)):
+        if column in changes:
+            cells = np.where(
+                np.isnan(changes[column]), table.values(column), changes[column]
+            ).tolist()
+        else:
+            cells = table.typed(column)
+            if isinstance(table, TextTable) and suffix_of(path) not in TEXT:
+                values, words = table.parse(column)
+                if (
+                    not words.any()
+                    and not table.is_identifier(column)
+                    and not np.any(abs(values) > 1e15)
+                ):
+                    cells = values.tolist()
+        if added:
+            cells += added.get(column) or [None] * len(next(iter(added.values())))
+        columns.append(cells)
+    write_columns(path, table.names if any(table.names) else None, columns)
+
+
+def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
+    if suffix_of(path) in arrays.SUFFIXES:
+        with _destination(path) as stream:
+            arrays.write_array(stream, matrix, suffix_of(path), name)
+    else:
+        write_columns(path, None, list(matrix.T))
+
+
+def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> None:
+    """Write a new table from lists or arrays of equal length. NaN and None are empty cells."""
+    suffix, shape = suffix_of(path), (len(columns[0]), len(columns))
+    if suffix in arrays.SUFFIXES:
+        write_matrix(path, np.array(columns, dtype=np.float64).T)
+        return
+
+    def rows() -> Iterator[Sequence[Any]]:
+        if names:
+            yield names
+        step = max(1, 200_000 // len(columns))
+        for start in range(0, shape[0], step):
+            parts = (column[start : start + step] for column in columns)
+            lists = (part.tolist() if isinstance(part, np.ndarray) else part for part in parts)
+            yield from zip(*lists, strict=True)
+
+    with _destination(path) as stream:
+        if suffix in parquet.SUFFIXES:
+            labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
+            parquet.write_parquet(stream, labels, columns)
+        elif suffix == ".xlsx":
+            workbook.write_workbook(stream, rows(), shape)
+        else:
+            dialect = Dialect("\t" if suffix in TABBED else ",")
+            texts = (
+                ["" if cell is None or cell != cell else dialect.quote(str(cell)) for cell in row]
+                for row in rows()
+            )
+            dialect.write(stream, texts)

@@ -1,0 +1,15 @@
+"""The terms of the paper's updates that involve the covariance Σ_b of the measurements."""
+
+from collections.abc import Callable
+
+from barm._operators.pattern import Pattern
+from barm._solvers.posterior.blocks import Blocks
+from barm._solvers.posterior.general import General
+from barm._solvers.posterior.terms import Posterior
+from barm._solvers.problem import Problem
+
+
+def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
+    if isinstance(problem.operator, Pattern):
+        return Blocks(problem.operator, problem.values, tick)
+    return General(problem.operator.as_array(), problem.values, tick)
