@@ -146,3 +146,12 @@ def test_import_and_help_stay_light():
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "complete" in out
     assert out.endswith("set()\n")
+
+
+def test_triplets_are_found_by_their_headings(cli):
+    Path("in.csv").write_text("value,Column,Row\n1,1,1\n2,2,1\n3,3,1\n2,1,2\n4,2,2\n")
+    Path("at.csv").write_text("col,row\n3,2\n")
+    row, column, value = (
+        cli("complete", "in.csv", "--triplets", "--at", "at.csv").out.split()[1].split(",")
+    )
+    assert (row, column, float(value)) == ("2", "3", pytest.approx(6))

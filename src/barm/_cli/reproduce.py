@@ -94,6 +94,5 @@ def reproduce(
 def _write(folder: Path, name: str, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
     from barm._files.writing import write_columns
 
-    write_columns(
-        folder / f"{name}.csv", header, list(zip(*rows, strict=True)) or [()] * len(header)
-    )
+    columns = list(zip(*rows, strict=True)) or [()] * len(header)
+    write_columns(folder / f"{name}.csv", header, columns)

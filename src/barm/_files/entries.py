@@ -9,10 +9,17 @@ import scipy.sparse
 from barm import _memory
 from barm._files import formats, writing
 from barm._files.problems import MatrixFile
-from barm._files.table import ReadOptions, Table
+from barm._files.table import ReadOptions, Table, by_heading
 from barm._types import Floats, Ints, Shape
 
 _LARGEST_INDEX = 2**31 - 2
+
+
+def _columns(table: Table) -> list[int]:
+    """Those headed as the row and the column, else the first two; then the others."""
+    named = by_heading(table.names, (r"i|rows?([ _]?ind(ex)?)?", r"j|col(umn)?s?([ _]?ind(ex)?)?"))
+    named = named if len(named) == 2 else [0, 1]
+    return named + [column for column in range(len(table.names)) if column not in named]
 
 
 def _positions(table: Table, column: int) -> Ints:
@@ -27,7 +34,7 @@ def _positions(table: Table, column: int) -> Ints:
 
 
 def _within(table: Table, positions: list[Ints], base: int, shape: Shape) -> list[Ints]:
-    for column, (index, length) in enumerate(zip(positions, shape, strict=True)):
+    for column, index, length in zip(_columns(table), positions, shape, strict=False):
         if (outside := (index < base) | (index >= length + base)).any():
             row = int(outside.argmax())
             raise ValueError(
@@ -40,16 +47,16 @@ def _within(table: Table, positions: list[Ints], base: int, shape: Shape) -> lis
 def read_triplets(
     path: Path, options: ReadOptions, shape: Shape | None, base: int | None
 ) -> MatrixFile:
-    """The first three columns. Indices count from 1 unless one of them is 0."""
+    """Row, column and value. Indices count from 1 unless one of them is 0."""
     table = formats.read_table(path, options)
     if len(table.names) < 3:
         raise ValueError(f"{path} must have three columns: row, column and value.")
-    positions = [_positions(table, 0), _positions(table, 1)]
+    positions = [_positions(table, column) for column in _columns(table)[:2]]
     if base is None:
         base = int(min(1, *(index.min() for index in positions)))
     n, m = shape or (int(index.max()) + 1 - base for index in positions)
     _memory.require(16.0 * (n + m), f"A {n}×{m} matrix", "Number the rows and columns compactly.")
-    entries = table.values(2), tuple(_within(table, positions, base, (n, m)))
+    entries = table.values(_columns(table)[2]), tuple(_within(table, positions, base, (n, m)))
     X = scipy.sparse.coo_array(entries, shape=(n, m))
     return MatrixFile(X, base=base, notes=[f"Indices in the files count from {base} (--base)."])
 
@@ -68,10 +75,10 @@ class Queries:
 
 
 def read_queries(path: Path, source: MatrixFile, options: ReadOptions) -> Queries:
-    """The first two columns, numbered as `source` is."""
+    """Rows and columns, numbered as `source` is."""
     table = formats.read_table(path, ReadOptions(decimal=options.decimal))
     if len(table.names) < 2:
         raise ValueError(f"{path} must have two columns: row and column.")
-    positions = [_positions(table, 0), _positions(table, 1)]
+    positions = [_positions(table, column) for column in _columns(table)[:2]]
     rows, cols = _within(table, positions, source.base, source.X.shape)
     return Queries(rows, cols, source.base, header=any(table.names))

@@ -1,6 +1,5 @@
 """Tables of user, item and rating."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from barm._files import formats
-from barm._files.table import ReadOptions, Table
+from barm._files.table import ReadOptions, Table, by_heading
 from barm._ratings.evaluation import Ratings
 from barm._ratings.ids import Labels
 
 _ROLES = ("user", "item", "rating")
 _HEADINGS = (
-    re.compile(r"(user|customer|reviewer)[ _-]?(id)?", re.IGNORECASE),
-    re.compile(r"(item|movie|product|book)[ _-]?(id)?", re.IGNORECASE),
-    re.compile(r"rating|score|stars", re.IGNORECASE),
+    r"(user|customer|reviewer)[ _-]?(id)?",
+    r"(item|movie|product|book)[ _-]?(id)?",
+    r"rating|score|stars",
 )
 
 
@@ -28,7 +27,7 @@ def _open(
         table = formats.read_table(path, replace(options, header=True))
     if names:
         columns = [table.find(name) for name in names[:count]]
-    elif len(columns := _by_heading(table.names)[:count]) < count:
+    elif len(columns := by_heading(table.names, _HEADINGS)[:count]) < count:
         first = int(any(table.names) and not table.names[0])  # An unnamed index is not the user.
         columns = list(range(len(table.names)))[first : first + count]
     if len(columns) < count:
@@ -36,19 +35,9 @@ def _open(
     return table, columns
 
 
-def _by_heading(headings: Sequence[str]) -> list[int]:
-    """The user's column, the item's and the rating's, for as long as the headings name them."""
-    columns = []
-    for pattern in _HEADINGS:
-        matches = [column for column, name in enumerate(headings) if pattern.fullmatch(name)]
-        if len(matches) != 1:
-            break
-        columns += matches
-    return columns
-
-
 def _is_heading(table: Table) -> bool:
-    return len(_by_heading([str(table.text(c)[0]) for c in range(len(table.names))])) >= 2
+    first = [str(table.text(column)[0]) for column in range(len(table.names))]
+    return len(by_heading(first, _HEADINGS)) >= 2
 
 
 def _ids(table: Table, column: int) -> Labels:

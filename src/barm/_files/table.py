@@ -35,6 +35,17 @@ class ReadOptions:
     sheet: str | None = None
 
 
+def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int]:
+    """The column for each role, a pattern, for as long as exactly one heading matches."""
+    columns = []
+    for role in roles:
+        matches = [c for c, name in enumerate(headings) if re.fullmatch(role, name, re.IGNORECASE)]
+        if len(matches) != 1:
+            break
+        columns += matches
+    return columns
+
+
 class Table(ABC):
     """Rows and columns are numbered from 0, within the data below the header."""
 

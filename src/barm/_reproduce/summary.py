@@ -47,12 +47,8 @@ class Summary:
             return Cell([], np.nan, np.nan, np.nan)
         errors = [result["error"] for result in results]
         rank_success = metrics.frequency_of_rank_success(result["gap"] for result in results)
-        return Cell(
-            results,
-            metrics.frequency_of_success(errors, SUCCESS),
-            rank_success,
-            float(np.mean(errors)),
-        )
+        success = metrics.frequency_of_success(errors, SUCCESS)
+        return Cell(results, success, rank_success, float(np.mean(errors)))
 
     def table(self) -> Table:
         """A row for each setting and method."""

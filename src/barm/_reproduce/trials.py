@@ -28,9 +28,9 @@ _GENERATORS: dict[str, Callable[..., problems.Planted]] = {
 # The symmetric form is cut off when all its remaining steps would move it by less than this
 # fraction, well inside the paper's threshold of 1e-3, or after this many steps.
 _STILL, _SYMMETRIC_STEPS = 2e-4, 250
-# The paper's λ for its noisy test.
-_NOISY_LAMBDA = 1e-3
-_DENSE_COSTS = {"auto": 1.0, "symmetric": 25, "irls0": 25, "nuclear": 2}
+# The paper's λ for its noisy test, in which the error has all but settled by this step.
+_NOISY = {"noise": 1e-3, "max_iter": 100}
+_DENSE_COSTS = {"auto": 1.0, "symmetric": 25, "irls0": 25, "altmin": 40, "nuclear": 2}
 _SPARSE_COSTS = {"auto": 0.3, "symmetric": 4, "irnn": 20}
 
 
@@ -96,7 +96,7 @@ def run(trial: Trial) -> Result:
     if method in ("niht", "altmin"):
         options["rank"] = rank
     if method == "symmetric":
-        options |= {"noise": _NOISY_LAMBDA if noise else 0, "max_iter": _SYMMETRIC_STEPS}
+        options |= _NOISY if noise else {"noise": 0, "max_iter": _SYMMETRIC_STEPS}
     elif method != "auto" and noise:
         options["noise"] = noise
     elif method == "auto" and trial.setting.ratio == 1:
