@@ -26,8 +26,9 @@ _GENERATORS: dict[str, Callable[..., problems.Planted]] = {
     "dct": problems.dct,
 }
 # The symmetric form is cut off when all its remaining steps would move it by less than this
-# fraction, well inside the paper's threshold of 1e-3, or after this many steps.
-_STILL, _SYMMETRIC_STEPS = 2e-4, 250
+# fraction, well inside the paper's threshold of 1e-3, or after this many steps: fewer where
+# each is costly (a dense operator) or cannot lead to success (an unrecoverable mask).
+_STILL, _STEPS, _FEWER_STEPS = 2e-4, 1000, 250
 # The paper's λ for its noisy test, in which the error has all but settled by this step.
 _NOISY = {"noise": 1e-3, "max_iter": 100}
 _DENSE_COSTS = {"auto": 1.0, "symmetric": 25, "irls0": 25, "altmin": 40, "nuclear": 2}
@@ -43,6 +44,10 @@ class Setting(NamedTuple):
     size: int
     noise: float = 0.0
     decay: float = 0.0
+
+    @property
+    def dense(self) -> bool:
+        return self.kind in ("gaussian", "correlated")
 
     @property
     def ratio(self) -> float:
@@ -62,7 +67,7 @@ class Trial(NamedTuple):
     def cost(self) -> float:
         """Roughly the seconds that it takes. It only sets the order of the work."""
         setting = self.setting
-        if setting.kind in ("gaussian", "correlated"):
+        if setting.dense:
             unit, weights = setting.size**2 * setting.side**2 / 2.5e9, _DENSE_COSTS
         else:
             unit, weights = (setting.side / 100) ** 2.3, _SPARSE_COSTS
@@ -96,7 +101,8 @@ def run(trial: Trial) -> Result:
     if method in ("niht", "altmin"):
         options["rank"] = rank
     if method == "symmetric":
-        options |= _NOISY if noise else {"noise": 0, "max_iter": _SYMMETRIC_STEPS}
+        steps = _STEPS if planted.recoverable and not trial.setting.dense else _FEWER_STEPS
+        options |= _NOISY if noise else {"noise": 0, "max_iter": steps}
     elif method != "auto" and noise:
         options["noise"] = noise
     elif method == "auto" and trial.setting.ratio == 1:
