@@ -83,7 +83,7 @@ def experiments(scale: Scale) -> dict[str, Experiment]:
     grid = [
         Setting("completion", n, rank, round(tenths * n * n / 10))
         for tenths in range(1, 10)
-        for rank in range(1, n, max(n // 13, 1))
+        for rank in range(1, n)
     ]
     limits = [Setting("gaussian", 50, 11, 979), Setting("gaussian", 100, 5, 975)]
     return {

@@ -80,6 +80,7 @@ class _Watch:
     def __init__(self, planted: problems.Planted, *, cut_off: bool) -> None:
         self._planted, self._cut_off = planted, cut_off
         self._previous, self._change = np.zeros(planted.shape), 1.0
+        self._streak = 0
         self.errors: list[float] = []
 
     def __call__(self, progress: barm.Progress) -> bool:
@@ -88,7 +89,9 @@ class _Watch:
         change = metrics.relative_error(self._previous, current) if current.any() else 1.0
         self._previous, self._change = current, change
         # Steps that go on shrinking at this rate add up to change² / (before − change).
-        return self._cut_off and change < _STILL and change**2 < _STILL * (before - change)
+        still = change < _STILL and change**2 < _STILL * (before - change)
+        self._streak = self._streak + 1 if still else 0  # One short step can be chance.
+        return self._cut_off and self._streak == 3
 
 
 def run(trial: Trial) -> Result:
