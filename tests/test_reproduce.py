@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import argrelmin
 
 from barm._cli.reproduce import _NAMES
 from barm._reproduce import landscape
@@ -38,6 +39,7 @@ def test_a_run_cut_short_says_so(cli):
     assert not pd.read_csv("out/failure.csv")["trials"].any()
 
 
-def test_barm_has_the_right_minimum_where_the_nuclear_norm_has_not():
-    columns = landscape.penalties(11)
+def test_barm_alone_has_one_minimum_and_the_right_one():
+    columns = landscape.penalties(41)
+    assert [len(argrelmin(columns[name])[0]) for name in ("BARM", "log, γ = 1e-06")] == [1, 2]
     assert [columns["eta"][columns[name].argmin()] for name in ("BARM", "nuclear norm")] == [0, 1]

@@ -10,23 +10,23 @@ from barm._plots import figure
 from barm._reproduce.experiments import Panel
 from barm._reproduce.summary import LABELS, Summary
 
+_NAMES = {"gaussian": "Gaussian", "dct": "DCT", "completion, decaying": "decaying"}
 _AXES = {"success": "FoS", "rank_success": "FoRS", "error": "mean relative error"}
 
 
 def _style(method: str) -> dict[str, Any]:
     index = list(LABELS).index(method)
-    size = 9 if method == "symmetric" else 5  # So that it shows under the default.
     return {
         "color": f"C{index}",
         "marker": "os^vDPX*"[index],
-        "markersize": size,
+        "markersize": 5,
         "label": LABELS[method],
     }
 
 
 def _title(panel: Panel) -> str:
     side = panel.settings[0].side
-    return f"{side}×{side}, {panel.title}"
+    return f"{side}×{side}, {_NAMES.get(panel.title, panel.title)}"
 
 
 def _legend(drawing: Any, summary: Summary) -> None:
@@ -50,12 +50,17 @@ def _sweeps(*measures: str) -> Callable[[Path, Summary], None]:
             grid = drawing.subplots(rows, columns, squeeze=False).ravel()
             for axes, (panel, measure) in zip(grid, plots, strict=True):
                 ranks = [setting.rank for setting in panel.settings]
-                for method in panel.methods:
+                # Methods often agree, so each is drawn a little to the side of the one before.
+                shifts = np.linspace(-0.03, 0.03, len(panel.methods)) * np.ptp(ranks)
+                for method, shift in zip(panel.methods, shifts, strict=True):
                     values = [getattr(summary.cell(s, method), measure) for s in panel.settings]
-                    axes.plot(ranks, values, **_style(method))
+                    axes.plot(ranks + shift, values, linewidth=1, **_style(method))
                 axes.set(xlabel="rank", ylabel=_AXES[measure], xticks=ranks)
                 axes.set_title(_title(panel), fontsize=10)
-                axes.set_ylim((-0.07, 1.07) if measure != "error" else (None, None))
+                if measure != "error":
+                    axes.set_ylim(-0.07, 1.07)
+                elif len(measures) == 1:
+                    axes.set_yscale("log")
             _legend(drawing, summary)
 
     return draw
@@ -85,7 +90,9 @@ def _curves(xlabel: str, ylabel: str, *, markers: bool) -> Callable[[Path, Summa
                 setting = panel.settings[0]
                 for method in panel.methods:
                     if curve := summary.curve(setting, method):
-                        style = _style(method) | ({} if markers else {"marker": ""})
+                        style = _style(method) | (
+                            {"fillstyle": "none"} if markers else {"marker": ""}
+                        )
                         axes.plot(np.arange(1, len(curve) + 1), curve, **style)
                 if not axes.lines:
                     axes.text(0.5, 0.5, "no such trial", ha="center", transform=axes.transAxes)

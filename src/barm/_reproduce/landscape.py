@@ -1,10 +1,12 @@
-"""Rank penalties along a line of matrices that all fit the observed entries (Figure 1)."""
+"""Rank penalties along a line of matrices that all fit the observed entries."""
 
 import warnings
+from functools import cache
 from itertools import count
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import argrelmin
 
 import barm
 from barm import metrics, problems
@@ -14,29 +16,46 @@ from barm._solvers.problem import Problem
 from barm._types import Floats
 
 
+def _line(planted: problems.Planted, direction: Floats, points: int) -> tuple[Floats, Floats]:
+    etas = np.linspace(-5, 5, points)
+    return etas, planted.matrix + etas[:, None, None] * direction
+
+
+def _log_penalty(line: Floats, gamma: float) -> Floats:
+    penalty: Floats = np.log(np.linalg.svd(line, compute_uv=False) ** 2 + gamma).sum(axis=1)
+    return penalty
+
+
+@cache
 def _example() -> tuple[problems.Planted, Floats]:
-    """The first recoverable 5×5 problem that the nuclear norm gets wrong, and its error."""
+    """A recoverable 5×5 problem, and the direction to the nuclear norm's answer.
+
+    It is the first that misleads both rivals as in the paper: that answer is wrong, and the log
+    penalty has a second minimum. BARM has no part in the choice.
+    """
     for seed in count():
         planted = problems.completion((5, 5), 1, 10, seed=seed)
-        if planted.recoverable:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", barm.RecoveryWarning)
-                convex = barm.complete(planted.observed(), method="nuclear")
-            if metrics.relative_error(convex, planted) > 0.1:
-                break
-    return planted, np.where(np.isnan(planted.observed()), convex.matrix - planted.matrix, 0)
+        if not planted.recoverable:
+            continue
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", barm.RecoveryWarning)
+            convex = barm.complete(planted.observed(), method="nuclear")
+        direction = np.where(np.isnan(planted.observed()), convex.matrix - planted.matrix, 0)
+        etas, line = _line(planted, direction, 201)
+        ditches = etas[argrelmin(_log_penalty(line, 1e-6))]
+        if metrics.relative_error(convex, planted) > 0.1 and np.sum(np.abs(ditches) < 4) > 1:
+            break
+    return planted, direction
 
 
 def penalties(points: int) -> dict[str, Floats]:
     planted, direction = _example()
     problem = Problem(*planted.operator.reduce(planted.values)[:2])
-    etas = np.linspace(-5, 5, points)
-    line = planted.matrix + etas[:, None, None] * direction
-    s = np.linalg.svd(line, compute_uv=False)
+    etas, line = _line(planted, direction, points)
     return {
         "eta": etas,
-        "nuclear norm": s.sum(axis=1),
-        **{f"log, γ = {gamma:g}": np.log(s**2 + gamma).sum(axis=1) for gamma in (10, 1e-6)},
+        "nuclear norm": np.linalg.svd(line, compute_uv=False).sum(axis=1),
+        **{f"log, γ = {gamma:g}": _log_penalty(line, gamma) for gamma in (10, 1e-6)},
         "BARM": np.array([paper.implicit_penalty(problem, X, 1e-6) for X in line]),
     }
 
