@@ -56,7 +56,8 @@ def reproduce(
 
     chosen = {n: each for n, each in experiments.experiments(scale).items() if n in wanted}
     pending = store.pending(trial for each in chosen.values() for trial in each.trials(count))
-    report.say(f"{len(pending):,} trials to run.")
+    if chosen:
+        report.say(f"{len(pending):,} trials to run.")
     with (
         cluster.joblib_backend(scheduler) if scheduler else nullcontext(),
         progress_bar(report.on_terminal(), "Trials", len(pending)) as advance,
