@@ -10,7 +10,7 @@ _BLIND, _TOLD = (*BARM, "irls0", "nuclear"), (*BARM, "niht", "altmin")
 
 
 class Scale(NamedTuple):
-    """Smaller runs shrink sides and ranks alike, which keeps each problem's difficulty."""
+    """Smaller runs shrink sides and ranks alike, and keep each problem's FR."""
 
     factor: float
     trials: int
