@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import barm
-from barm._types import freedom
+from barm._support.types import freedom
 from barm.metrics import relative_error
 
 HERE = Path(__file__).parent

@@ -17,7 +17,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from barm import _memory
+from barm._support import memory
 
 FIXTURES = Path(__file__).parent / "fixtures"
 X = np.array([[1, 2, 3.5], [2, np.nan, 7], [3, 6, 10.5], [4, 8, np.nan]])
@@ -121,7 +121,7 @@ def test_sizes_that_cannot_fit_are_refused(cli, monkeypatch):
     assert cli("complete", "huge.npy").failed_with("too large")
     assert cli("complete", "huge.xlsx").failed_with("huge.xlsx is")
     Path("bomb.csv.gz").write_bytes(gzip.compress(b"1,2\n" * 10**7))
-    monkeypatch.setattr(_memory, "available", lambda: 1e8)
+    monkeypatch.setattr(memory, "available", lambda: 1e8)
     assert cli("impute", "bomb.csv.gz").failed_with("MB of memory")
 
 

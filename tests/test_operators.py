@@ -10,11 +10,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from scipy.stats import ortho_group
 
 import barm
-from barm import _threads, operators, problems
-from barm._inputs import as_operator
+from barm import operators, problems
+from barm._matrices.inputs import as_operator
 from barm._operators import matrix_free
 from barm._solvers.cg import conjugate_gradients
-from barm._types import Factors
+from barm._support import threads
+from barm._support.types import Factors
 from barm.metrics import relative_error
 
 KINDS = ["entries", "dense", "dct", "orthogonal", "rank_one", "block_diagonal", "linear"]
@@ -62,7 +63,7 @@ def test_definition_adjoint_and_recovery(kind):
 @pytest.mark.parametrize(("shape", "k"), [((13, 9), 1), ((9, 13), 4), ((13, 9), 6)])
 @pytest.mark.parametrize("kind", ["entries", "dense", "rank_one", "block_diagonal", "linear"])
 def test_step_equals_the_dense_ridge_solution(kind, shape, k, monkeypatch):
-    monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)  # So that the threads are used.
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)  # So that the threads are used.
     monkeypatch.setattr(matrix_free, "_SMALL", 0)
     (n, m), random = shape, np.random.default_rng(1)
     operator = build(kind, n, m, 80)[0].reduce(np.zeros(80)).operator

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers import paper
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior import general
+from barm._solvers.paper import forms, general
 from barm._solvers.problem import Problem
 from barm.metrics import relative_error
 
@@ -45,7 +44,7 @@ def gradient(A, prior, psi, blocks):
 def test_column_form_follows_the_equations(case):
     problem, A, b, variance = case
     psi = variance * np.eye(N)
-    for step in islice(paper.column_form(problem, LAM, Monitor()), 15):
+    for step in islice(forms.column_form(problem, LAM, Monitor()), 15):
         prior = np.kron(np.eye(M), psi)
         X = mean(A, b, prior)
         assert_allclose(step.mean, X, atol=1e-8)
@@ -54,10 +53,10 @@ def test_column_form_follows_the_equations(case):
 
 
 def test_column_scales_follow_the_equations(case, monkeypatch):
-    monkeypatch.setattr(paper, "_STALLED", np.inf)  # They are then learned from the second step.
+    monkeypatch.setattr(forms, "_STALLED", np.inf)  # They are then learned from the second step.
     problem, A, b, variance = case
     psi, nu, blocks = variance * np.eye(N), np.ones(M), np.hsplit(A, M)
-    steps = paper.column_form(problem, LAM, Monitor(), learn_scales=True)
+    steps = forms.column_form(problem, LAM, Monitor(), learn_scales=True)
     for number, step in enumerate(islice(steps, 10)):
         prior = np.kron(np.diag(nu), psi)
         X = mean(A, b, prior)
@@ -78,7 +77,7 @@ def test_column_scales_follow_the_equations(case, monkeypatch):
 def test_symmetric_form_follows_the_equations(case):
     problem, A, b, variance = case
     psi_c, psi_r = variance * np.eye(N), variance * np.eye(M)
-    for step in islice(paper.symmetric_form(problem, LAM, Monitor()), 15):
+    for step in islice(forms.symmetric_form(problem, LAM, Monitor()), 15):
         bar_c, bar_r = np.kron(np.eye(M), psi_c), np.kron(psi_r, np.eye(N))
         X = mean(A, b, (bar_c + bar_r) / 2)
         assert_allclose(step.mean, X, atol=1e-7)
@@ -92,7 +91,7 @@ def test_single_precision_in_faint_directions_keeps_to_the_same_path(noise, monk
     problem = Problem(planted.operator, planted.values)
 
     def path():
-        steps = paper.symmetric_form(problem if noise else problem.whitened, noise, Monitor())
+        steps = forms.symmetric_form(problem if noise else problem.whitened, noise, Monitor())
         return np.array([step.mean for step in islice(steps, 50)])
 
     double = path()
@@ -105,7 +104,7 @@ def test_single_precision_in_faint_directions_keeps_to_the_same_path(noise, monk
 @pytest.mark.parametrize("noise", [0, 0.01])
 @pytest.mark.parametrize("generator", [problems.completion, problems.gaussian])
 def test_column_cost_never_rises(generator, noise, learn_scales, monkeypatch):
-    monkeypatch.setattr(paper, "_STALLED", np.inf)
+    monkeypatch.setattr(forms, "_STALLED", np.inf)
     planted = generator((12, 9), 2, 70, noise=noise, seed=2)
     options = {"noise": noise, "method": "column", "learn_scales": learn_scales, "max_iter": 30}
     with pytest.warns(barm.RecoveryWarning):

@@ -22,12 +22,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__ _cli",
     "_reproduce",
-    "_files _plots",
-    "_api _diagnosis _images _inputs _load _ratings _result _tables metrics operators problems",
+    "_files _plots _load",
+    "_images _matrices _ratings _tables metrics operators problems",
     "_solvers",
     "_operators",
     "_kernels",
-    "_archive _checks _extras _io _memory _progress _status _threads _types",
+    "_support",
 ]
 
 

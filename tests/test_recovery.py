@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers import auto
-from barm._solvers.factored import _Band
+from barm._solvers.default import auto
+from barm._solvers.default.factored import _Band
 from barm.metrics import relative_error
 
 

@@ -17,8 +17,8 @@ from barm._images import geometry, inner
 from barm._images.pyramid import Window, make_level
 from barm._operators.dense import Dense
 from barm._reproduce import chessboard
-from barm._solvers import paper
 from barm._solvers.monitor import Monitor
+from barm._solvers.paper import forms
 from barm._solvers.problem import Problem
 
 BOARD, CORNERS = chessboard.drawn(12, 0.2)
@@ -49,8 +49,8 @@ def test_inner_problem_against_the_general_solver():
     Y, J = random.standard_normal((7, 5)), random.standard_normal((3, 7, 5))
     projector = Dense(null_space(J.reshape(3, -1)).T.reshape(-1, 7, 5))
     problem = Problem(projector, projector(Y))
-    general = paper.symmetric_form(problem, 0.1, Monitor())
-    fast = paper.symmetric_updates(inner.Projected(Y, J), (7, 5), problem.norm**2 / 32, 0.1)
+    general = forms.symmetric_form(problem, 0.1, Monitor())
+    fast = forms.symmetric_updates(inner.Projected(Y, J), (7, 5), problem.norm**2 / 32, 0.1)
     for expected, found in islice(zip(general, fast, strict=True), 8):
         assert_allclose(found, expected.mean, atol=1e-9)
 

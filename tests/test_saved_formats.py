@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import barm
-from barm._archive import VERSIONS
+from barm._support.archive import VERSIONS
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import barm
 from barm import problems
 from barm._solvers.cg import conjugate_gradients
-from barm._types import Factors
+from barm._support.types import Factors
 from barm.metrics import relative_error
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import barm
 from barm import operators, problems
 from barm._operators.dense import Dense
-from barm._solvers.posterior import posterior_for
+from barm._solvers.paper.posterior import posterior_for
 from barm._solvers.problem import Problem
 from barm.metrics import relative_error
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
-    from barm._api import Progress, complete, recover
     from barm._images.rectify import Rectification, rectify
     from barm._load import load
+    from barm._matrices.api import Progress, complete, recover
+    from barm._matrices.result import Recovery
     from barm._ratings.recommender import Recommender
-    from barm._result import Recovery
     from barm._solvers.monitor import Step
-    from barm._status import RecoveryWarning, Status
+    from barm._support.status import RecoveryWarning, Status
     from barm._tables.imputer import BARMImputer
 
 __version__ = "0.1.0"
@@ -36,16 +36,16 @@ __all__ = [
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
     "BARMImputer": "_tables.imputer",
-    "Progress": "_api",
+    "Progress": "_matrices.api",
     "Recommender": "_ratings.recommender",
-    "Recovery": "_result",
-    "RecoveryWarning": "_status",
+    "Recovery": "_matrices.result",
+    "RecoveryWarning": "_support.status",
     "Rectification": "_images.rectify",
-    "Status": "_status",
+    "Status": "_support.status",
     "Step": "_solvers.monitor",
-    "complete": "_api",
+    "complete": "_matrices.api",
     "load": "_load",
-    "recover": "_api",
+    "recover": "_matrices.api",
     "rectify": "_images.rectify",
 }
 _MODULES = ("metrics", "operators", "problems")

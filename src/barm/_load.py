@@ -4,11 +4,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import barm
-from barm._archive import Archive
-from barm._io import parsing
-
-_CLASSES = {"recovery": "Recovery", "imputer": "BARMImputer", "recommender": "Recommender"}
+from barm._support.archive import Archive
+from barm._support.io import parsing
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -17,5 +14,21 @@ def load(path: str | PathLike[str]) -> Any:
     A truncated, foreign or newer file raises `ValueError`. No pickle is ever loaded.
     """
     saved = Archive(Path(path))
+    kind = _class_of(saved.kind)
     with parsing(Path(path), f"barm {saved.kind} file"):
-        return getattr(barm, _CLASSES[saved.kind])._restore(saved)
+        return kind._restore(saved)
+
+
+def _class_of(kind: str) -> Any:
+    """Only the application that is needed is imported, since each loads heavy libraries."""
+    if kind == "imputer":
+        from barm._tables.imputer import BARMImputer
+
+        return BARMImputer
+    if kind == "recommender":
+        from barm._ratings.recommender import Recommender
+
+        return Recommender
+    from barm._matrices.result import Recovery
+
+    return Recovery

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from barm._extras import need
-from barm._io import atomic, check_writable
-from barm._types import Bools, Floats
+from barm._support.extras import need
+from barm._support.io import atomic, check_writable
+from barm._support.types import Bools, Floats
 
 if TYPE_CHECKING:
     from barm._images.rectify import Rectification
-    from barm._result import Recovery
+    from barm._matrices.result import Recovery
 
 _FORMATS = (".png", ".svg", ".pdf")
 

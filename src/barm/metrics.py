@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm._types import Factors, Floats, Shape, freedom
+from barm._support.types import Factors, Floats, Shape, freedom
 
 __all__ = [
     "freedom_ratio",

@@ -11,11 +11,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm import _checks, _inputs
+from barm._matrices import inputs
 from barm._operators.base import Operator
 from barm._operators.rank_one import BlockDiagonal, RankOne
 from barm._operators.sampled import Basis, Sampled
-from barm._types import Floats, Ints, Shape
+from barm._support import checks
+from barm._support.types import Floats, Ints, Shape
 
 __all__ = [
     "Operator",
@@ -31,20 +32,20 @@ __all__ = [
 
 def entries(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
     """The entries `X[rows, cols]`."""
-    shape = _checks.matrix_shape(shape)
+    shape = checks.matrix_shape(shape)
     return Sampled(*_positions(rows, cols, shape), shape)
 
 
 def dense(A: ArrayLike, shape: Shape | None = None, *, order: Literal["C", "F"] = "C") -> Operator:
     """Inner products with a (p, n, m) array, or a (p, n*m) array times `X.ravel(order)`."""
-    return _inputs.as_operator(_checks.real_array(A, "A"), shape, order)
+    return inputs.as_operator(checks.real_array(A, "A"), shape, order)
 
 
 def dct(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
     """The coefficients `scipy.fft.dctn(X, norm="ortho")[rows, cols]`."""
     from scipy import fft
 
-    shape = _checks.matrix_shape(shape)
+    shape = checks.matrix_shape(shape)
     basis = Basis(partial(fft.dct, axis=0, norm="ortho"), partial(fft.idct, axis=0, norm="ortho"))
     return Sampled(*_positions(rows, cols, shape), shape, (basis, basis))
 
@@ -86,11 +87,11 @@ def check_adjoint(
 
     Returns the relative mismatch, and raises `ValueError` if it exceeds `tolerance`.
     """
-    return _inputs.adjoint_mismatch(_inputs.as_operator(A, shape, order), tolerance)
+    return inputs.adjoint_mismatch(inputs.as_operator(A, shape, order), tolerance)
 
 
 def _positions(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, Ints]:
-    i, j = _checks.indices(rows, shape[0], "rows"), _checks.indices(cols, shape[1], "cols")
+    i, j = checks.indices(rows, shape[0], "rows"), checks.indices(cols, shape[1], "cols")
     if i.ndim != 1 or i.shape != j.shape:
         raise ValueError(
             f"rows and cols must be vectors of one length, not {i.shape} and {j.shape}."
@@ -99,7 +100,7 @@ def _positions(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, In
 
 
 def _matrix(value: ArrayLike, name: str) -> Floats:
-    array = _checks.real_array(value, name)
+    array = checks.real_array(value, name)
     if array.ndim != 2 or not array.shape[1]:
         raise ValueError(f"{name} must be a matrix, but its shape is {array.shape}.")
     return array
@@ -108,7 +109,7 @@ def _matrix(value: ArrayLike, name: str) -> Floats:
 def _basis(transform: Any, name: str) -> tuple[int, Basis]:
     if isinstance(transform, np.ndarray) or not hasattr(transform, "T"):
         transform = _matrix(transform, name)
-    _checks.require_real(transform.dtype, name)
+    checks.require_real(transform.dtype, name)
     length = transform.shape[0]
     basis = Basis(lambda x: np.asarray(transform @ x), lambda x: np.asarray(transform.T @ x))
     probe = np.random.default_rng(0).standard_normal((length, 2))

@@ -17,10 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from barm import _checks, operators
+from barm import operators
 from barm._operators.base import Operator
 from barm._operators.sampled import Sampled
-from barm._types import Factors, Floats, Ints, Shape
+from barm._support import checks
+from barm._support.types import Factors, Floats, Ints, Shape
 
 __all__ = ["Planted", "completion", "dct", "gaussian", "rank_one"]
 
@@ -123,7 +124,7 @@ def gaussian(
 ) -> Planted:
     """A with independent normal entries, or if `correlated` Σᵢ uᵢvᵢᵀ/√i for normal uᵢ and vᵢ."""
     random, truth = _truth(shape, rank, decay, condition, seed)
-    A = random.standard_normal((_checks.count(size, "size"), shape[0] * shape[1]))
+    A = random.standard_normal((checks.count(size, "size"), shape[0] * shape[1]))
     if correlated:
         A = (random.standard_normal((size, size)) / np.sqrt(np.arange(1, size + 1))) @ A
     operator = operators.dense(A, shape)
@@ -142,18 +143,22 @@ def rank_one(
 ) -> Planted:
     """Measurements uᵢᵀ X vᵢ for normal uᵢ and vᵢ."""
     random, truth = _truth(shape, rank, decay, condition, seed)
-    vectors = (random.standard_normal((_checks.count(size, "size"), length)) for length in shape)
+    vectors = (random.standard_normal((checks.count(size, "size"), length)) for length in shape)
     operator = operators.rank_one(*vectors)
     return _planted(operator, operator.measure(truth.U * truth.s, truth.V), truth, noise, random)
+
+
+def _checked(shape: Shape, rank: int) -> Shape:
+    if checks.count(rank, "rank") > min(shape := checks.matrix_shape(shape)):
+        raise ValueError(f"rank is {rank}, more than a matrix of shape {shape} can have.")
+    return shape
 
 
 def _truth(
     shape: Shape, rank: int, decay: float, condition: float | None, seed: Any
 ) -> tuple[np.random.Generator, Factors]:
     """The product of two matrices with independent normal entries."""
-    if _checks.count(rank, "rank") > min(_checks.matrix_shape(shape)):
-        raise ValueError(f"rank is {rank}, more than a matrix of shape {shape} can have.")
-    random = np.random.default_rng(seed)
+    shape, random = _checked(shape, rank), np.random.default_rng(seed)
     U, s, V = Factors.of_product(*(random.standard_normal((length, rank)) for length in shape))
     if condition is not None:
         s = s[0] * np.geomspace(1, 1 / condition, rank)
@@ -163,14 +168,14 @@ def _truth(
 def _planted(
     operator: Operator, values: Floats, truth: Factors, noise: float, random: np.random.Generator
 ) -> Planted:
-    deviation = np.sqrt(_checks.non_negative(noise, "noise"))
+    deviation = np.sqrt(checks.non_negative(noise, "noise"))
     values = values + deviation * random.standard_normal(len(values))
     return Planted(operator, values, (truth.U, truth.s, truth.V.T))
 
 
 def _pattern(shape: Shape, size: int, least: int, random: np.random.Generator) -> tuple[Ints, Ints]:
     n, m = shape
-    if not least * max(n, m) <= _checks.count(size, "size") <= n * m:
+    if not least * max(n, m) <= checks.count(size, "size") <= n * m:
         raise ValueError(f"size must be between {least * max(n, m)} and {n * m}, not {size}.")
 
     def counts(flat: Ints) -> tuple[Ints, Ints]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from barm._extras import need
+from barm._support.extras import need
 
 
 @contextmanager

@@ -66,7 +66,7 @@ def impute(
     from barm._files import formats
     from barm._files.folder import ParquetFolder, check_folders
     from barm._files.shapes import Long, Wide
-    from barm._progress import progress_bar
+    from barm._support.progress import progress_bar
 
     options.check_side_files(file, output, save_model, plot, *[std] * (not file.is_dir()))
     _plots.check_plot(plot)

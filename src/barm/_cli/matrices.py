@@ -10,7 +10,7 @@ import barm
 from barm._cli import options, report
 
 if TYPE_CHECKING:
-    from barm._result import Recovery
+    from barm._matrices.result import Recovery
 
 _FACTORS = ".npz"
 
@@ -61,8 +61,9 @@ def complete(
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
-    from barm import _memory, _plots
+    from barm import _plots
     from barm._files import entries, formats, problems
+    from barm._support import memory
 
     formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
     _plots.check_plot(plot)
@@ -77,7 +78,7 @@ def complete(
     if dense:
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
-        _memory.require(2 * n * m, f"The filled {n}×{m} matrix", advice)
+        memory.require(2 * n * m, f"The filled {n}×{m} matrix", advice)
 
     start = time.perf_counter()
     result = barm.complete(source.X, **settings)
@@ -132,7 +133,7 @@ def recover(
 
 
 def _shape(text: str | None) -> tuple[int, int] | None:
-    from barm._checks import matrix_shape
+    from barm._support.checks import matrix_shape
 
     return None if text is None else matrix_shape(options.integers(text, "--shape", "N,M"))
 

@@ -46,7 +46,7 @@ def read_options(
 
 def check_side_files(source: Path | None, output: Path | None, *others: Path | None) -> None:
     """Further outputs must be writable, and must not replace the input or each other."""
-    from barm._io import check_writable
+    from barm._support.io import check_writable
 
     taken = {path.resolve() for path in (source, output) if path}
     for path in filter(None, others):

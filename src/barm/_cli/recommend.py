@@ -34,7 +34,7 @@ def _read(
     path: Path, columns: str | None, *reading: Any
 ) -> tuple["Ratings", dict[str, Any], list[str]]:
     from barm._files.ratings import read_ratings
-    from barm._progress import progress_bar
+    from barm._support.progress import progress_bar
 
     with progress_bar(report.on_terminal(), "Reading") as advance:
         advance(str(path))
@@ -129,8 +129,8 @@ def protocols(
     as_json: options.Json = False,
 ) -> None:
     """Run the weak and strong protocols of the paper's MovieLens table."""
-    from barm._progress import progress_bar
     from barm._ratings import evaluation
+    from barm._support.progress import progress_bar
 
     ratings, facts, lines = _read(file, columns, na, decimal, header)
     results = []

@@ -40,13 +40,14 @@ def reproduce(
     ] = None,
 ) -> None:
     """Run the paper's experiments, writing NAME.csv and NAME.png. An interrupted run resumes."""
-    from barm import _checks, _plots
-    from barm._progress import progress_bar
+    from barm import _plots
     from barm._reproduce import experiments, figures, landscape, summary
     from barm._reproduce.trials import Store
+    from barm._support import checks
+    from barm._support.progress import progress_bar
 
     for name in names or []:
-        _checks.choice(name, _NAMES.split(", "), "NAME")
+        checks.choice(name, _NAMES.split(", "), "NAME")
     if names and "movielens" in names and not movielens:
         raise ValueError("The movielens experiment needs --movielens FILE.")
     wanted = names or _NAMES.split(", ")

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from barm import _checks
 from barm._files.arrays import read_arrays
 from barm._files.delimited import STRING, Strings
 from barm._files.numbers import NumberFormat, Parsed
 from barm._files.table import ReadOptions, Table
+from barm._support import checks
 
 
 class ArrayTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         array = next(iter(read_arrays(path, ".npy").values()), None)
-        self._array = _checks.real_array(array, str(path), gaps=True)
+        self._array = checks.real_array(array, str(path), gaps=True)
         if self._array.ndim != 2:
             raise ValueError(f"{path} must hold a table, but its shape is {self._array.shape}.")
         self.path, self.numbers = path, NumberFormat(".", options.na)

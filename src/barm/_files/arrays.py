@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from barm import _memory
-from barm._io import parsing, rehearse
-from barm._types import Floats
+from barm._support import memory
+from barm._support.io import parsing, rehearse
+from barm._support.types import Floats
 
 SUFFIXES = (".npy", ".npz", ".mat", ".mtx")
 
@@ -48,7 +48,7 @@ def _read_market(path: Path) -> Any:
     n, m, entries, _, field, _ = scipy.io.mminfo(path)
     if field == "pattern":
         raise ValueError("it holds a pattern but no values.")
-    _memory.require(4.0 * entries + 16.0 * (n + m), f"A {n}×{m} matrix", "")
+    memory.require(4.0 * entries + 16.0 * (n + m), f"A {n}×{m} matrix", "")
     return scipy.io.mmread(path)
 
 

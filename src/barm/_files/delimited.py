@@ -12,9 +12,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from barm import _memory
-from barm._io import parsing
-from barm._types import Array, Ints
+from barm._support import memory
+from barm._support.io import parsing
+from barm._support.types import Array, Ints
 
 Strings = Array
 STRING = np.dtypes.StringDType()
@@ -89,7 +89,7 @@ def read_grid(path: Path) -> Grid:
         lines += [line for line, _ in chunk]
         widths += [len(record) for _, record in chunk]
         width = max(widths[-len(chunk) :])
-        _memory.require(4.0 * width * len(widths), f"Reading {path}", "Split the file.")
+        memory.require(4.0 * width * len(widths), f"Reading {path}", "Split the file.")
         blocks.append(np.array([r + [""] * (width - len(r)) for _, r in chunk], dtype=STRING))
     del text, records
     cells = np.zeros((len(widths), max(widths, default=0)), dtype=STRING)
@@ -114,7 +114,7 @@ def _read_bytes(path: Path) -> bytes:
                 return bytes(data)
             data += chunk
             size = max(len(data), path.stat().st_size)
-            _memory.require(_EXPANSION * size / 8, f"Reading {path}", "Split the file.")
+            memory.require(_EXPANSION * size / 8, f"Reading {path}", "Split the file.")
 
 
 def _decode(data: bytes, path: Path) -> tuple[str, str, bytes]:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from barm import _memory
 from barm._files import formats, writing
 from barm._files.problems import MatrixFile
 from barm._files.table import ReadOptions, Table, by_heading
-from barm._types import Floats, Ints, Shape
+from barm._support import memory
+from barm._support.types import Floats, Ints, Shape
 
 _LARGEST_INDEX = 2**31 - 2
 
@@ -55,7 +55,7 @@ def read_triplets(
     if base is None:
         base = int(min(1, *(index.min() for index in positions)))
     n, m = shape or (int(index.max()) + 1 - base for index in positions)
-    _memory.require(16.0 * (n + m), f"A {n}×{m} matrix", "Number the rows and columns compactly.")
+    memory.require(16.0 * (n + m), f"A {n}×{m} matrix", "Number the rows and columns compactly.")
     entries = table.values(_columns(table)[2]), tuple(_within(table, positions, base, (n, m)))
     X = scipy.sparse.coo_array(entries, shape=(n, m))
     return MatrixFile(X, base=base, notes=[f"Indices in the files count from {base} (--base)."])

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from barm._extras import need
 from barm._files.parquet import SUFFIXES, ParquetTable, arrow
 from barm._files.shapes import Cells, Wide
 from barm._files.table import ReadOptions
-from barm._io import TEMPORARY, atomic, parsing, temporary_beside
+from barm._support.extras import need
+from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside
+from barm._support.types import Floats, Ints
 from barm._tables.lazy import LazyRows
-from barm._types import Floats, Ints
 
 _BATCH_CELLS = 2**20
 

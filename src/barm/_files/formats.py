@@ -7,7 +7,7 @@ from barm._files import parquet, workbook
 from barm._files.array_table import ArrayTable
 from barm._files.table import ReadOptions, Table
 from barm._files.text_table import TextTable
-from barm._io import check_writable
+from barm._support.io import check_writable
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", "")
 TABBED = (".tsv", ".tab")

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from barm._extras import need
-from barm._io import atomic, parsing
-from barm._types import Pixels
+from barm._support.extras import need
+from barm._support.io import atomic, parsing
+from barm._support.types import Pixels
 
 FORMATS = {
     ".png": "PNG",

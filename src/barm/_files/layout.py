@@ -8,7 +8,7 @@ import numpy as np
 from barm._files.delimited import Strings, unquote
 from barm._files.numbers import NumberFormat, detect_decimal
 from barm._files.table import ReadOptions
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 _SAMPLE_CELLS = 50_000
 # A last row labelled so sums up the others, and is not one of them.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._files.delimited import STRING, Strings
-from barm._types import Bools, Floats
+from barm._support.types import Bools, Floats
 
 GAP_MARKERS = ("", "na", "n/a", "nan", "null", "none", "-", "?", "#n/a", "<na>", "–", "—", ".")
 

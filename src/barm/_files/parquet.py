@@ -7,12 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm import _memory
-from barm._extras import need
 from barm._files.delimited import STRING, Strings
 from barm._files.numbers import NumberFormat, Parsed
 from barm._files.table import Changes, ReadOptions, Table
-from barm._io import parsing
+from barm._support import memory
+from barm._support.extras import need
+from barm._support.io import parsing
 
 SUFFIXES = (".parquet", ".pq")
 
@@ -33,7 +33,7 @@ class ParquetTable(Table):
             with parsing(path, "Parquet file"):
                 file = arrow("pyarrow.parquet").ParquetFile(path)
                 cells = file.metadata.num_rows * file.metadata.num_columns
-                _memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
+                memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
                 data = file.read()
                 data.validate(full=True)
         self.path, self.data, self.numbers = path, data, NumberFormat(".", options.na)

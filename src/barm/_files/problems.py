@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from barm import _checks, _inputs
 from barm._files import arrays, formats, writing
 from barm._files.numbers import NumberFormat
 from barm._files.table import ReadOptions, Table
-from barm._result import Recovery
-from barm._types import Floats, Ints, Shape
+from barm._matrices import inputs
+from barm._matrices.result import Recovery
+from barm._support import checks
+from barm._support.types import Floats, Ints, Shape
 
 
 @dataclass
@@ -33,7 +34,7 @@ class MatrixFile:
         """These entries of the answer; as they were observed, unless `denoise`."""
         values = result.predict(rows, cols)
         if not denoise:
-            pattern, observed = _inputs.observed_entries(self.X)
+            pattern, observed = inputs.observed_entries(self.X)
             width = pattern.shape[1]
             keys, wanted = pattern.rows * width + pattern.cols, rows * width + cols
             order = np.argsort(keys)
@@ -48,7 +49,7 @@ class MatrixFile:
             writing.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
             return
         if not denoise:
-            pattern, values = _inputs.observed_entries(self.X)
+            pattern, values = inputs.observed_entries(self.X)
             estimate[pattern.rows, pattern.cols] = values
         writing.write_matrix(path, estimate, self.name)
 
@@ -84,17 +85,17 @@ def _read_matrix(
     X = arrays.pick(found, variable, path)
     markers = NumberFormat(".", options.na)
     if mask is None and scipy.sparse.issparse(X):
-        pattern, values = _inputs.observed_entries(X)
+        pattern, values = inputs.observed_entries(X)
         entries = markers.without_markers(values), (pattern.rows, pattern.cols)
         return MatrixFile(scipy.sparse.coo_array(entries, shape=X.shape), variable)
     notes, X = [], _dense(X)
     if mask is not None:
-        weights = _checks.real_array(_dense(arrays.pick(found, mask, path)), mask)
+        weights = checks.real_array(_dense(arrays.pick(found, mask, path)), mask)
         if weights.shape != X.shape:
             raise ValueError(f"{mask} has shape {weights.shape}, but {variable} has {X.shape}.")
         X = np.ma.masked_array(X, weights <= 0)
         notes.append(f"Read {variable}, observed where {mask} is positive.")
-    X = markers.without_markers(_checks.real_array(X, f"{variable} in {path}", gaps=True))
+    X = markers.without_markers(checks.real_array(X, f"{variable} in {path}", gaps=True))
     return MatrixFile(X, variable, notes=notes)
 
 
@@ -148,8 +149,8 @@ def read_measurements(path: Path, shape: Shape | None, order: str | None) -> Mea
     A, b = arrays.pick(found, "A", path), _dense(arrays.pick(found, "b", path))
     if shape is None and ("shape" in found or {"n", "m"} <= set(found)):
         parts = [found["shape"]] if "shape" in found else [found["n"], found["m"]]
-        sizes = np.concatenate([_checks.real_array(part, "shape").ravel() for part in parts])
-        shape = _checks.matrix_shape([int(n) if n % 1 == 0 else n for n in sizes.tolist()])
+        sizes = np.concatenate([checks.real_array(part, "shape").ravel() for part in parts])
+        shape = checks.matrix_shape([int(n) if n % 1 == 0 else n for n in sizes.tolist()])
     if order is None:
         order = str(np.squeeze(found.get("order", "F" if suffix == ".mat" else "C")))
     if np.ndim(A) == 3 and A.shape[0] != np.size(b) == A.shape[2]:  # MATLAB stacks along the end.

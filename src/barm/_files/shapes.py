@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from barm import _memory
 from barm._files import writing
 from barm._files.table import Table
-from barm._types import Array, Floats, Ints
+from barm._support import memory
+from barm._support.types import Array, Floats, Ints
 
 Cells = Callable[[Floats], Array]
 
@@ -65,7 +65,7 @@ class Long(_InMemory):
             self.names = list(order)
         shape = len(row_labels), len(self.names)
         advice = "For a sparse table, use barm recommend or barm complete --triplets."
-        _memory.require(30.0 * shape[0] * shape[1], f"A {shape[0]:,}×{shape[1]:,} table", advice)
+        memory.require(30.0 * shape[0] * shape[1], f"A {shape[0]:,}×{shape[1]:,} table", advice)
 
         first = np.unique(self._rows * shape[1] + self._cols, return_index=True)[1]
         if len(first) < table.length:

@@ -12,7 +12,7 @@ import numpy as np
 
 from barm._files.delimited import Strings
 from barm._files.numbers import NumberFormat, Parsed
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 # New values by column number. NaN leaves a cell as it is.
 Changes = Mapping[int, Floats]

@@ -7,12 +7,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm import _memory
-from barm._extras import need
 from barm._files.delimited import STRING, Strings
 from barm._files.layout import find_layout
 from barm._files.table import Changes, ReadOptions, Table
-from barm._io import parsing, rehearse
+from barm._support import memory
+from barm._support.extras import need
+from barm._support.io import parsing, rehearse
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
@@ -36,7 +36,7 @@ class WorkbookTable(Table):
                 raise ValueError(f"it has no sheet {sheet!r}, only {book.sheet_names}.")
             cells = book.get_sheet_by_name(sheet)
             height, width = cells.end or (0, 0)
-            _memory.require(
+            memory.require(
                 20.0 * height * width, "The sheet", "Clear stray cells far from the table."
             )
             return sheet, cells.to_python(skip_empty_area=False)

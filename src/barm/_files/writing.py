@@ -14,8 +14,8 @@ from barm._files.delimited import Dialect
 from barm._files.formats import TABBED, TEXT, suffix_of
 from barm._files.table import Added, Changes, Table
 from barm._files.text_table import TextTable
-from barm._io import atomic
-from barm._types import Floats
+from barm._support.io import atomic
+from barm._support.types import Floats
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from barm._types import Floats
+from barm._support.types import Floats
 
 # How many of (rotation, shear, x perspective, y perspective) each model frees.
 MODELS = {"rotation": 1, "affine": 2, "homography": 4}

@@ -5,9 +5,9 @@ from itertools import islice
 
 import numpy as np
 
-from barm._solvers import paper
+from barm._solvers.paper import forms
 from barm._solvers.proximal import shrink_spectrum, shrink_values
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 # A photograph has full rank. BARM takes this fraction of the patch's variance to be noise.
 NOISE = 0.02
@@ -52,7 +52,7 @@ class Projected:
 def barm_step(Y: Floats, J: Floats) -> Floats:
     """A few steps of the symmetric form are enough, since the outer loop linearises again."""
     terms, lam = Projected(Y, J), NOISE * float(Y.var())
-    deque(islice(paper.symmetric_updates(terms, Y.shape, lam, lam), _BARM_STEPS), maxlen=0)
+    deque(islice(forms.symmetric_updates(terms, Y.shape, lam, lam), _BARM_STEPS), maxlen=0)
     return terms.delta
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from barm._images.geometry import Level
-from barm._types import Floats, Pixels
+from barm._support.types import Floats, Pixels
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 # How far from the centre a transformed window can usually reach, in window coordinates.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from barm import _checks, _memory
 from barm._images import geometry, tilt
 from barm._images.pyramid import Window
-from barm._status import RecoveryWarning, Status
-from barm._threads import over_rows, serial_blas
-from barm._types import Floats, Pixels
+from barm._support import checks, memory
+from barm._support.status import RecoveryWarning, Status
+from barm._support.threads import over_rows, serial_blas
+from barm._support.types import Floats, Pixels
 
 _SMALLEST_WINDOW = 8
 # The whole picture is cut off at this multiple of its size, since a horizon would make it infinite.
@@ -114,8 +114,8 @@ def rectify(
     RecoveryWarning
         If the window has no structure, or the run did not converge.
     """
-    _checks.choice(model, geometry.MODELS, "model")
-    _checks.choice(method, ("auto", "symmetric", "nuclear"), "method")
+    checks.choice(model, geometry.MODELS, "model")
+    checks.choice(method, ("auto", "symmetric", "nuclear"), "method")
     pixels = _pixels(image)
     area = _window(window, pixels.shape[1], pixels.shape[0])
     settings = tilt.Settings(geometry.MODELS[model], method == "nuclear", occlusions, search)
@@ -135,7 +135,7 @@ def rectify(
 
 def _pixels(image: Any) -> Pixels:
     pixels = np.asarray(image)
-    _checks.require_real(pixels.dtype, "image")
+    checks.require_real(pixels.dtype, "image")
     if pixels.ndim != 2 and not (pixels.ndim == 3 and 1 <= pixels.shape[2] <= 4):
         raise ValueError(
             f"image must have shape (height, width) or (height, width, 1 to 4), not {pixels.shape}."
@@ -172,7 +172,7 @@ def _resample(pixels: Pixels, transform: Floats, width: int, height: int) -> Pix
     """Bilinear samples of `pixels` at `transform @ (x, y, 1)`, in the same type."""
     planes = np.atleast_3d(pixels.astype(np.float32) if pixels.dtype == np.float16 else pixels)
     channels = planes.shape[2]
-    _memory.require(width * height * channels * planes.itemsize / 8, "The picture", "Shrink it.")
+    memory.require(width * height * channels * planes.itemsize / 8, "The picture", "Shrink it.")
     out = np.empty((height, width, channels), planes.dtype)
 
     def fill(first: int, stop: int) -> None:

@@ -8,8 +8,8 @@ from scipy.ndimage import minimum_filter
 from barm._images import inner
 from barm._images.geometry import Level, allowed, homography, parameters_of
 from barm._images.pyramid import Window, make_level
-from barm._status import Status
-from barm._types import Floats, Pixels
+from barm._support.status import Status
+from barm._support.types import Floats, Pixels
 
 _ROTATIONS, _SHEARS = np.radians(np.arange(-45, 45, 5)), np.radians(np.arange(-48, 49, 8))
 _STARTS = 3

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 
 @inlined

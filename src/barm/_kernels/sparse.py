@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from barm._kernels.blocks import invert
 from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 Index = NDArray[np.uint32]
 # A long row is taken this many entries at a time, so that their rows of V stay in the cache.

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from barm import _memory
 from barm._operators.coverage import Coverage
-from barm._types import Bools, Factors, Floats, Shape, freedom
+from barm._support import memory
+from barm._support.types import Bools, Factors, Floats, Shape, freedom
 
 
 class Backprojection(Protocol):
@@ -121,7 +121,7 @@ class Operator(ABC):
     def as_array(self) -> Floats:
         """All measurement matrices, as a (p, n, m) array."""
         n, m = self.shape
-        _memory.require(
+        memory.require(
             self.size * n * m, "The operator as a dense array", 'Use method="auto" instead.'
         )
         array = np.empty((self.size, n, m))

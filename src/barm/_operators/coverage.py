@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._types import Bools, Ints, Shape
+from barm._support.types import Bools, Ints, Shape
 
 # A pattern counts as connected if its largest group holds this share of the entries. The rows and
 # columns of the stray groups are still undetermined.

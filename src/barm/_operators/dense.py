@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from barm import _memory
 from barm._operators.base import Operator, Whitening
 from barm._operators.coverage import Coverage
-from barm._types import Bools, Floats
+from barm._support import memory
+from barm._support.types import Bools, Floats
 
 # Beyond this condition number, a Cholesky factor of AAᵀ no longer whitens A accurately.
 _CHOLESKY_LIMIT = 1e5
@@ -55,7 +55,7 @@ class Dense(Operator):
     def whiten(self, values: Floats) -> Whitening:
         """Orthonormalise the rows, so that no mixing of the measurements can matter."""
         smaller = min(self._flat.shape)
-        _memory.require(
+        memory.require(
             3.0 * self._flat.size + 4.0 * smaller**2,
             "Preparing the dense operator",
             "Pass it as a LinearOperator, or use one of barm.operators.",

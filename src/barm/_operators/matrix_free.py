@@ -8,7 +8,7 @@ import numpy as np
 from barm._operators.base import Operator, Reduction
 from barm._operators.coverage import Coverage
 from barm._operators.dense import Dense
-from barm._types import Floats, Shape
+from barm._support.types import Floats, Shape
 
 # An operator with at most this many coefficients is made dense, so that it can be whitened.
 _SMALL = 2**24

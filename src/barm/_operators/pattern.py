@@ -8,8 +8,8 @@ import numpy as np
 from barm._kernels.simd import LANES
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._operators.sides import LEAST_RIDGE, Side, padded
-from barm._threads import serial_blas
-from barm._types import Bools, Factors, Floats, Ints, Shape
+from barm._support.threads import serial_blas
+from barm._support.types import Bools, Factors, Floats, Ints, Shape
 
 
 class _SparseMatrix:

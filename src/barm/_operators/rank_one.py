@@ -10,7 +10,7 @@ import scipy.sparse
 from barm._operators.base import Operator, Whitening
 from barm._operators.coverage import Coverage
 from barm._operators.dense import Dense
-from barm._types import Bools, Floats, Ints
+from barm._support.types import Bools, Floats, Ints
 
 
 class RankOne(Operator):

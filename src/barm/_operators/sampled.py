@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._operators.base import Operator, Reduction
 from barm._operators.coverage import Coverage
-from barm._types import Factors, Floats, Ints, Shape
+from barm._support.types import Factors, Floats, Ints, Shape
 
 
 class Basis(NamedTuple):

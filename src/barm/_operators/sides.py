@@ -8,8 +8,8 @@ from scipy.linalg import lapack
 
 from barm._kernels import sparse
 from barm._kernels.simd import LANES
-from barm._threads import over_rows
-from barm._types import Floats, Ints
+from barm._support.threads import over_rows
+from barm._support.types import Floats, Ints
 
 _BATCH = 256
 # Relative to the operator's gain: just enough to keep a block invertible.

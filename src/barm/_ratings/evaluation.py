@@ -12,8 +12,8 @@ from barm._ratings.ids import Labels, distinct
 from barm._ratings.model import latest
 from barm._ratings.recommender import Recommender
 from barm._ratings.variational import offsets
-from barm._status import RecoveryWarning
-from barm._types import Bools, Floats
+from barm._support.status import RecoveryWarning
+from barm._support.types import Bools, Floats
 
 _WEAK_USERS, _STRONG_USERS = 5000, 1000
 

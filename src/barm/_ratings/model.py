@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from barm import _memory
-from barm._archive import Archive
 from barm._operators.pattern import Pattern
 from barm._operators.sides import Side
 from barm._ratings import variational
 from barm._ratings.variational import WIDTH, Beliefs, Learned, Prior, regressors
-from barm._threads import serial_blas
-from barm._types import Floats, Ints
+from barm._support import memory
+from barm._support.archive import Archive
+from barm._support.threads import serial_blas
+from barm._support.types import Floats, Ints
 
 _PAIRS, _SCORES = 2**15, 2**21
 # Items are ranked by their prediction less this many standard deviations of the item's part in it.
@@ -47,7 +47,7 @@ class Model:
     @classmethod
     def fit(cls, pattern: Pattern, ratings: Floats, advance: Callable[[str], None]) -> "Model":
         needed = 450.0 * sum(pattern.shape) + 10.0 * pattern.size
-        _memory.require(needed, "Fitting the ratings", "Leave out the least active users.")
+        memory.require(needed, "Fitting the ratings", "Leave out the least active users.")
         mean, scale = float(ratings.mean()), float(ratings.std()) or 1.0
         if not np.isfinite(scale):
             raise ValueError("ratings are too large; rescale them.")

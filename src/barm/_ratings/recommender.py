@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from barm import _archive, _checks
 from barm._operators.pattern import Pattern
-from barm._progress import progress_bar
 from barm._ratings.ids import Index, Labels, distinct, labels
 from barm._ratings.model import Model, latest
-from barm._status import RecoveryWarning
-from barm._types import Floats, Ints
+from barm._support import archive, checks
+from barm._support.progress import progress_bar
+from barm._support.status import RecoveryWarning
+from barm._support.types import Floats, Ints
 
 
 class Recommender:
@@ -115,7 +115,7 @@ class Recommender:
         model, known_users, known_items = self._fitted()
         rows = _find(known_users, user, "user")
         tops = [
-            known_items.ids[top].tolist() for top in model.top(rows.ravel(), _checks.count(n, "n"))
+            known_items.ids[top].tolist() for top in model.top(rows.ravel(), checks.count(n, "n"))
         ]
         return list(tops if rows.ndim else tops[0])
 
@@ -123,12 +123,10 @@ class Recommender:
         """Write the model, whole or not at all, as an NPZ file that `barm.load` reads."""
         arrays, facts = self._fitted()[0].state()
         facts |= {"users": self.users_.tolist(), "items": self.items_.tolist()}
-        _archive.write(
-            Path(path), "recommender", arrays, facts | {"duplicates": self.n_duplicates_}
-        )
+        archive.write(Path(path), "recommender", arrays, facts | {"duplicates": self.n_duplicates_})
 
     @classmethod
-    def _restore(cls, saved: _archive.Archive) -> Self:
+    def _restore(cls, saved: archive.Archive) -> Self:
         users, items = (Index(labels(saved.fact(name, list), name)) for name in ("users", "items"))
         recommender = cls()
         recommender._state = Model.restore(saved, len(users.ids), len(items.ids)), users, items
@@ -169,7 +167,7 @@ def _triples(users: Any, items: Any, ratings: Any) -> tuple[Labels, Labels, Floa
     if items is None or ratings is None:
         users, items, ratings = _columns(users, 3)
     users, items = labels(users, "users").ravel(), labels(items, "items").ravel()
-    values = _checks.real_array(ratings, "ratings").ravel()
+    values = checks.real_array(ratings, "ratings").ravel()
     if len(users) == 1:
         users = np.repeat(users, len(values))
     if not len(users) == len(items) == len(values) > 0:

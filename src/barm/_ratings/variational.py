@@ -13,7 +13,7 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._operators.sides import Side, padded
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 WIDTH = 32  # The factors and, last, the offset.
 _TRAITS = 80

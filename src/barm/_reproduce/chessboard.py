@@ -12,7 +12,7 @@ from barm._files import formats, images
 from barm._files.table import ReadOptions
 from barm._plots import draw_window, figure
 from barm._reproduce.summary import Table
-from barm._types import Floats
+from barm._support.types import Floats
 
 if TYPE_CHECKING:
     from barm._images.rectify import Rectification

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from barm._reproduce.trials import Setting, Trial
-from barm._types import freedom
+from barm._support.types import freedom
 
 BARM = ("symmetric", "auto")
 _BLIND, _TOLD = (*BARM, "irls0", "nuclear"), (*BARM, "niht", "altmin")

@@ -11,9 +11,9 @@ from scipy.signal import argrelmin
 import barm
 from barm import metrics, problems
 from barm._plots import figure
-from barm._solvers import paper
+from barm._solvers.paper import forms
 from barm._solvers.problem import Problem
-from barm._types import Floats
+from barm._support.types import Floats
 
 
 def _line(planted: problems.Planted, direction: Floats, points: int) -> tuple[Floats, Floats]:
@@ -56,7 +56,7 @@ def penalties(points: int) -> dict[str, Floats]:
         "eta": etas,
         "nuclear norm": np.linalg.svd(line, compute_uv=False).sum(axis=1),
         **{f"log, γ = {gamma:g}": _log_penalty(line, gamma) for gamma in (10, 1e-6)},
-        "BARM": np.array([paper.implicit_penalty(problem, X, 1e-6) for X in line]),
+        "BARM": np.array([forms.implicit_penalty(problem, X, 1e-6) for X in line]),
     }
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from barm._types import Floats
+from barm._support.types import Floats
 
 
 def conjugate_gradients(

@@ -6,14 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from barm import _memory
 from barm._operators.pattern import Pattern
-from barm._solvers import auto, paper
 from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, vsbl
-from barm._solvers.gauss_newton import least_squares
+from barm._solvers.default import auto
+from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
+from barm._solvers.paper import forms
 from barm._solvers.problem import FEASIBLE, Problem, Solution
-from barm._types import Factors
+from barm._support import memory
+from barm._support.types import Factors
 
 # A baseline whose relative residual is below this has met the measurements.
 _FITTED = 1e-4
@@ -47,7 +48,7 @@ def _require_memory(problem: Problem, method: str) -> None:
     if method in (*sides, "altmin", "irls0") and not isinstance(problem.operator, Pattern):
         doubles += 6.0 * problem.size * (n * m + problem.size)
     advice = 'Use method="auto", whose memory follows the measurements.'
-    _memory.require(doubles, f'method="{method}"', advice)
+    memory.require(doubles, f'method="{method}"', advice)
 
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -65,10 +66,10 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
         noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise
     target = problem if noise or problem.conflict > FEASIBLE else problem.whitened
     if column:
-        iterates = paper.column_form(target, noise, monitor, learn_scales=request.learn_scales)
+        iterates = forms.column_form(target, noise, monitor, learn_scales=request.learn_scales)
     else:
-        iterates = paper.symmetric_form(target, noise, monitor)
-    solution = paper.run(iterates, request.method, target, noise, monitor)
+        iterates = forms.symmetric_form(target, noise, monitor)
+    solution = forms.run(iterates, request.method, target, noise, monitor)
     if noise and learned and learned.distinct:
         estimate = solution.estimate.leading(learned.estimate.rank)
         solution = replace(solution, estimate=estimate, error=learned.error)

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from barm._status import Status
-from barm._types import Factors
+from barm._support.status import Status
+from barm._support.types import Factors
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from barm._operators.base import Operator
-from barm._types import Bools, Factors, Floats
+from barm._support.types import Bools, Factors, Floats
 
 # A relative residual below this is rounding error of double precision.
 EXACT = 1e-11

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 
 def shrink_values(values: Floats, threshold: float) -> Floats:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.fitted import Fitted
 from barm._tables.rows import row_slices, with_gaps
-from barm._types import Array, Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

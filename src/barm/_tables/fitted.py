@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from barm import _memory
-from barm._archive import Archive
+from barm._support import memory
+from barm._support.archive import Archive
+from barm._support.threads import serial_blas
+from barm._support.types import Bools, Floats, Ints
 from barm._tables.gaussian import Mixture, Moments
 from barm._tables.low_rank import LowRank
 from barm._tables.patterns import Chunks
 from barm._tables.rows import Rows
 from barm._tables.selection import select_low_rank, select_mixture
-from barm._threads import serial_blas
-from barm._types import Bools, Floats, Ints
 
 # A full covariance is learned for up to this many columns.
 _WIDE = 500
@@ -114,7 +114,7 @@ class Fitted:
         if not width:
             return cls(columns, None, np.zeros(total), np.zeros(total))
         size = min(columns.rows, _SAMPLE_ROWS, max(_SAMPLE_CELLS // width, 1000))
-        _memory.require(25.0 * size * total, "Fitting the table", "Use fewer columns.")
+        memory.require(25.0 * size * total, "Fitting the table", "Use fewer columns.")
         positions = np.sort(np.random.default_rng(0).choice(columns.rows, size, replace=False))
         sample = columns.standardised(table.take(positions))
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from barm._inputs import frame_values
-from barm._types import Array, Bools
+from barm._matrices.inputs import frame_values
+from barm._support.types import Array, Bools
 
 _EXACT_INTEGERS = 2**53
 

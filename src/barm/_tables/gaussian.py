@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import softmax
 
+from barm._support.types import Floats, Ints
 from barm._tables.model import Estimate, row_scale
 from barm._tables.patterns import Chunk, Chunks, Inverses
-from barm._types import Floats, Ints
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.
 _WELL_CONDITIONED = 1e6

@@ -12,13 +12,13 @@ import sklearn
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from barm import _archive, _checks
-from barm._status import RecoveryWarning
+from barm._support import archive, checks
+from barm._support.status import RecoveryWarning
+from barm._support.types import Floats
 from barm._tables import frames, lazy
 from barm._tables.fill import Filler
 from barm._tables.fitted import Fitted
 from barm._tables.rows import ArrayRows, Rows
-from barm._types import Floats
 
 
 class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -105,7 +105,7 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         if lazy.is_lazy(X):
             raise ValueError("sample needs a table in memory; call it on each partition.")
         filler, random = self._filler(), np.random.default_rng(random_state)
-        draws = range(_checks.count(n_draws, "n_draws"))
+        draws = range(checks.count(n_draws, "n_draws"))
         return [self._table(X, lambda values: filler.fill(values, random)) for _ in draws]
 
     def unsupported(self, X: Any) -> Any:
@@ -128,10 +128,10 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             "empty_value": filler.empty,
         }
         arrays |= {"min_value": filler.low, "max_value": filler.high}
-        _archive.write(Path(path), "imputer", arrays, facts)
+        archive.write(Path(path), "imputer", arrays, facts)
 
     @classmethod
-    def _restore(cls, saved: _archive.Archive) -> Self:
+    def _restore(cls, saved: archive.Archive) -> Self:
         fitted, names = Fitted.restore(saved), saved.fact("names", list)
         shape = fitted.columns.counts.shape
         bounds = {n: saved.array(n, "f", shape, finite=False) for n in ("min_value", "max_value")}
@@ -156,7 +156,7 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def _marker(self) -> float:
         if isinstance(self.missing_values, Real):
             return float(self.missing_values)
-        if _checks.is_absent(self.missing_values):
+        if checks.is_absent(self.missing_values):
             return np.nan
         raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")
 
@@ -182,7 +182,7 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def _validated(self, X: Any, *, reset: bool = False) -> Any:
         if np.ma.isMaskedArray(X):
-            X = _checks.real_array(X, "X", gaps=True)
+            X = checks.real_array(X, "X", gaps=True)
         elif frames.library(X):
             X = frames.numeric(X)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}

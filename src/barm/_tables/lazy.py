@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from barm._support.types import Array, Floats, Ints
 from barm._tables import frames
 from barm._tables.fill import Filler
 from barm._tables.rows import ArrayRows, with_gaps
-from barm._types import Array, Floats, Ints
 
 _T = TypeVar("_T")
 _FAN_IN = 8

@@ -6,11 +6,11 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._operators.sides import Side, padded
-from barm._solvers.fit import Fit, fit
+from barm._solvers.default.fit import Fit, fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
+from barm._support.types import Floats
 from barm._tables.model import Estimate, row_scale
-from barm._types import Floats
 
 _MOST_DIRECTIONS = 40
 # Each column's noise is shrunk towards the mean of all, as if by this many more cells.

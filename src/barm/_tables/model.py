@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 _PRIOR_CELLS = 4
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from barm._kernels import blocks
 from barm._kernels.simd import LANES
-from barm._threads import over_rows
-from barm._types import Bools, Floats, Ints
+from barm._support.threads import over_rows
+from barm._support.types import Bools, Floats, Ints
 
 _T = TypeVar("_T")
 # Doubles of working memory for each chunk and Gaussian; about what the cache holds.

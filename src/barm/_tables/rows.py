@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from barm._types import Floats, Ints
+from barm._support.types import Floats, Ints
 
 _T = TypeVar("_T")
 _BLOCK_CELLS = 2**21

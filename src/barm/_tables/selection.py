@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._support.types import Bools, Floats
 from barm._tables.gaussian import Mixture
 from barm._tables.low_rank import LowRank
 from barm._tables.model import Model
 from barm._tables.patterns import Chunks
-from barm._types import Bools, Floats
 
 _FOLDS = 10
 # A table with rows × columns² below this is cheap enough for more folds and a slower path.

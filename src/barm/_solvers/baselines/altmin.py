@@ -6,7 +6,7 @@ import numpy as np
 
 from barm._solvers.baselines.regression import Regression
 from barm._solvers.problem import Problem
-from barm._types import Factors
+from barm._support.types import Factors
 
 
 def altmin(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:

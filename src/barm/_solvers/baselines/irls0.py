@@ -13,7 +13,7 @@ from barm._operators.dense import Dense
 from barm._operators.pattern import Pattern
 from barm._solvers.baselines.regression import Regression
 from barm._solvers.problem import Problem
-from barm._types import Factors
+from barm._support.types import Factors
 
 _FLOOR = 1e-10
 

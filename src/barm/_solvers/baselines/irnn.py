@@ -6,7 +6,7 @@ import numpy as np
 
 from barm._solvers.problem import Problem
 from barm._solvers.proximal import shrink_spectrum
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 Slope = Callable[[Floats, float], Floats]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from barm._solvers.problem import Problem
-from barm._types import Factors
+from barm._support.types import Factors
 
 
 def niht(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:

@@ -7,7 +7,7 @@ import numpy as np
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
 from barm._solvers.proximal import shrink_spectrum
-from barm._types import Factors
+from barm._support.types import Factors
 
 
 def nuclear(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:

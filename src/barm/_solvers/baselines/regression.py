@@ -5,7 +5,7 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._operators.sides import LEAST_RIDGE
 from barm._solvers.problem import Problem
-from barm._types import Floats
+from barm._support.types import Floats
 
 
 class Regression:

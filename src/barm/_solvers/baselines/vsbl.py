@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from barm import _memory
 from barm._operators.pattern import Pattern
 from barm._solvers.problem import Problem
-from barm._types import Factors, Floats
+from barm._support import memory
+from barm._support.types import Factors, Floats
 
 _HYPER = 1e-6
 
@@ -18,7 +18,7 @@ def vsbl(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
         raise ValueError('method="vsbl" handles only completion.')
     (n, m), p, unit = problem.shape, problem.size, problem.norm / np.sqrt(problem.size)
     k = min(n, m, problem.rank_limit + 5)
-    _memory.require(6.0 * (n + m) * k * k, 'method="vsbl"', 'Use method="auto".')
+    memory.require(6.0 * (n + m) * k * k, 'method="vsbl"', 'Use method="auto".')
     Y, seen = problem.operator.adjoint(problem.values / unit), problem.operator.adjoint(np.ones(p))
     U, s, V = Factors.of_matrix(Y).leading(k)
     A, B, spread_b = U * np.sqrt(s), V * np.sqrt(s), np.tile(np.eye(k), (m, 1, 1))

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm import _memory
 from barm._operators.base import Backprojection
-from barm._solvers.gauss_newton import retract, tangent_step
+from barm._solvers.default.gauss_newton import retract, tangent_step
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
-from barm._types import Factors, Floats
+from barm._support import memory
+from barm._support.types import Factors, Floats
 
 _LEAST_SHARE = 0.02
 _MOST_NEW = 16
@@ -129,7 +129,7 @@ class Factored:
         U, V = np.hstack([old.U, new.U]), np.hstack([old.V, new.V])
         s = np.concatenate([old.s, np.zeros(new.rank)])
         if len(s):
-            _memory.require(
+            memory.require(
                 self.problem.operator.workspace(len(s)),
                 f"Fitting rank {len(s)}",
                 "Give a lower rank, or solve a part of the matrix.",

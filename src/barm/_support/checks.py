@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._types import Array, Floats, Ints, Shape
+from barm._support.types import Array, Floats, Ints, Shape
 
 
 def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:

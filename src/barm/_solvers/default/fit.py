@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.factored import Factored
-from barm._solvers.gauss_newton import least_squares
+from barm._solvers.default.factored import Factored
+from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 # Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
 _NEARLY_EXACT = 1e-4

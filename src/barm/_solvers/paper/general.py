@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, eigh
 
-from barm._solvers.posterior.terms import (
+from barm._solvers.paper.terms import (
     OneSided,
     Posterior,
     cholesky,
@@ -15,7 +15,7 @@ from barm._solvers.posterior.terms import (
     spectrum,
     square_root,
 )
-from barm._types import Array, Floats
+from barm._support.types import Array, Floats
 
 _LARGE = 1_000_000  # Numbers in a dense operator.
 # A direction of Ψ is faint if it adds at most this many times the smallest eigenvalue of Σ_b.

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from barm._operators.pattern import Pattern
-from barm._solvers.posterior.blocks import Blocks
-from barm._solvers.posterior.general import General
-from barm._solvers.posterior.terms import Posterior
+from barm._solvers.paper.blocks import Blocks
+from barm._solvers.paper.general import General
+from barm._solvers.paper.terms import Posterior
 from barm._solvers.problem import Problem
 
 

@@ -8,17 +8,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from barm import _checks, _inputs
-from barm._diagnosis import diagnose
+from barm._matrices import inputs
+from barm._matrices.diagnosis import diagnose
+from barm._matrices.result import Recovery
 from barm._operators.base import Operator
 from barm._operators.coverage import Coverage
-from barm._progress import progress_bar
-from barm._result import Recovery
-from barm._solvers import fixed_rank, methods
+from barm._solvers import methods
+from barm._solvers.default import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
 from barm._solvers.problem import Problem, Solution
-from barm._status import RecoveryWarning
-from barm._types import Factors, Floats
+from barm._support import checks
+from barm._support.progress import progress_bar
+from barm._support.status import RecoveryWarning
+from barm._support.types import Factors, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +86,7 @@ def complete(
     RecoveryWarning
         If the run did not converge, or some of the answer is a guess.
     """
-    operator, values = _inputs.observed_entries(X)
+    operator, values = inputs.observed_entries(X)
     request = _request(operator, method, rank, noise, learn_scales)
     return _solve(operator, values, request, max_iter, time_limit, callback, progress)
 
@@ -120,7 +122,7 @@ def recover(
 
     The other arguments are those of `complete`.
     """
-    operator, values = _inputs.measurements(A, b, shape, order)
+    operator, values = inputs.measurements(A, b, shape, order)
     request = _request(operator, method, rank, noise, learn_scales)
     return _solve(operator, values, request, max_iter, time_limit, callback, progress)
 
@@ -128,13 +130,13 @@ def recover(
 def _request(
     operator: Operator, method: str, rank: Any, noise: Any, learn_scales: bool
 ) -> methods.Request:
-    _checks.choice(method, methods.METHODS, "method")
+    checks.choice(method, methods.METHODS, "method")
     if learn_scales and method != "column":
         raise ValueError('learn_scales applies only to method="column".')
-    if rank is not None and (rank := _checks.count(rank, "rank")) > min(operator.shape):
+    if rank is not None and (rank := checks.count(rank, "rank")) > min(operator.shape):
         raise ValueError(f"rank is {rank}, more than a matrix of shape {operator.shape} can have.")
     learned = isinstance(noise, str) and noise == "auto"
-    variance = None if learned else _checks.non_negative(noise, "noise", '"auto" or ')
+    variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
     return methods.Request(method, rank, variance, learn_scales)
 
 
@@ -147,8 +149,8 @@ def _solve(
     callback: Callback | None,
     progress: bool,
 ) -> Recovery:
-    max_iter = None if max_iter is None else _checks.count(max_iter, "max_iter")
-    time_limit = None if time_limit is None else _checks.non_negative(time_limit, "time_limit")
+    max_iter = None if max_iter is None else checks.count(max_iter, "max_iter")
+    time_limit = None if time_limit is None else checks.non_negative(time_limit, "time_limit")
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be callable, not {callback!r}.")
 

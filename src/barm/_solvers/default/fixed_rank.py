@@ -5,13 +5,13 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from barm._solvers.anneal import SHARE, anneal
-from barm._solvers.factored import Factored
-from barm._solvers.fit import CLEAR, Fit
-from barm._solvers.gauss_newton import least_squares
+from barm._solvers.default.anneal import SHARE, anneal
+from barm._solvers.default.factored import Factored
+from barm._solvers.default.fit import CLEAR, Fit
+from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem, Solution
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 _CHEAP = 3e5  # Multiply-adds in one product.
 _MOST_STEPS = 200

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.anneal import SHARE, anneal
-from barm._solvers.factored import Factored
-from barm._solvers.fit import Fit, fit
+from barm._solvers.default.anneal import SHARE, anneal
+from barm._solvers.default.factored import Factored
+from barm._solvers.default.fit import Fit, fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 FEWEST_MEASUREMENTS = 200
 _RATE = 0.75

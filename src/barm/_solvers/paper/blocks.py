@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 
 from barm._operators.pattern import Pattern
 from barm._solvers.cg import conjugate_gradients
-from barm._solvers.posterior.terms import OneSided, Posterior, cholesky, solve, spectrum
-from barm._types import Floats
+from barm._solvers.paper.terms import OneSided, Posterior, cholesky, solve, spectrum
+from barm._support.types import Floats
 
 
 class Blocks(Posterior):

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm import _archive, _checks, _memory
 from barm._solvers.monitor import Step
-from barm._status import Status
-from barm._types import Floats, Ints, Shape, freedom
+from barm._support import archive, checks, memory
+from barm._support.status import Status
+from barm._support.types import Floats, Ints, Shape, freedom
 
 _BLOCK = 2**16
 _LINES = ("undetermined_rows", "undetermined_columns", "thin_rows", "thin_columns")
@@ -77,14 +77,14 @@ class Recovery:
     def matrix(self) -> Floats:
         """The dense answer, built on first use. With noise, observed entries are denoised too."""
         n, m = self.shape
-        _memory.require(n * m, f"The dense {n}×{m} matrix", "Use .predict or .factors instead.")
+        memory.require(n * m, f"The dense {n}×{m} matrix", "Use .predict or .factors instead.")
         U, s, Vt = self.factors
         return (U * s) @ Vt
 
     def predict(self, rows: ArrayLike, cols: ArrayLike) -> Floats:
         """`matrix[rows, cols]`, without building the matrix. The indices broadcast."""
-        i = _checks.indices(rows, self.shape[0], "rows", from_end=True)
-        j = _checks.indices(cols, self.shape[1], "cols", from_end=True)
+        i = checks.indices(rows, self.shape[0], "rows", from_end=True)
+        j = checks.indices(cols, self.shape[1], "cols", from_end=True)
         try:
             i, j = np.broadcast_arrays(i, j)
         except ValueError:
@@ -102,10 +102,10 @@ class Recovery:
         arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
         facts = {name: getattr(self, name) for name in _FACTS}
         facts.update(status=self.status.value, history=[astuple(step) for step in self.history])
-        _archive.write(Path(path), "recovery", arrays, facts)
+        archive.write(Path(path), "recovery", arrays, facts)
 
     @classmethod
-    def _restore(cls, saved: _archive.Archive) -> "Recovery":
+    def _restore(cls, saved: archive.Archive) -> "Recovery":
         U = saved.array("U", "f", (None, None))
         s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "f", (U.shape[1], None))
         return cls(

@@ -5,7 +5,7 @@ import numpy as np
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
-from barm._types import Factors, Floats
+from barm._support.types import Factors, Floats
 
 # Relative to the operator's gain. It keeps the blocks of rows with too few entries invertible.
 _LEAST_DAMPING = 1e-10

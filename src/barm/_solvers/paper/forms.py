@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior import posterior_for
-from barm._solvers.posterior.terms import TwoSided, square_root
+from barm._solvers.paper.posterior import posterior_for
+from barm._solvers.paper.terms import TwoSided, square_root
 from barm._solvers.problem import Problem, Solution
-from barm._types import Factors, Floats, Shape
+from barm._support.types import Factors, Floats, Shape
 
 _EXACT_LAMBDA = 1e-10
 _STALLED = 1e-3  # A fall in the cost, for each measurement.

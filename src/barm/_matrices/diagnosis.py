@@ -6,8 +6,8 @@ import numpy as np
 
 from barm._operators.coverage import Coverage
 from barm._solvers.problem import Problem, Solution
-from barm._status import Status
-from barm._types import Ints, freedom
+from barm._support.status import Status
+from barm._support.types import Ints, freedom
 
 _NAMED = 8
 _WILD = 10

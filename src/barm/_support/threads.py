@@ -16,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from barm._types import Ints
+from barm._support.types import Ints
 
 _T = TypeVar("_T")
 

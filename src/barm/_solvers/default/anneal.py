@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from barm._solvers.factored import Factored
-from barm._solvers.fit import CLEAR, FAINT, Fit, fit, simplest
-from barm._solvers.gauss_newton import least_squares
+from barm._solvers.default.factored import Factored
+from barm._solvers.default.fit import CLEAR, FAINT, Fit, fit, simplest
+from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
-from barm._types import Factors
+from barm._support.types import Factors
 
 SURPLUS = 3
 SHARE = 0.3

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from barm import _memory
+from barm._support import memory
 
 TEMPORARY = ".barm-*.tmp"
 _MOST_SECONDS = 300
@@ -75,7 +75,7 @@ def rehearse(read: Callable[[], object]) -> None:
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
             signal.alarm(_MOST_SECONDS)
-            _memory.cap(share=0.5)
+            memory.cap(share=0.5)
             read()
         except Exception as error:  # The parent will meet it too, and report it.
             os._exit(isinstance(error, MemoryError))

@@ -12,13 +12,14 @@ from itertools import islice
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers import anneal, fixed_rank, holdout, paper
-from barm._solvers.factored import Factored
-from barm._solvers.fit import CLEAR, Fit, fit, simplest
-from barm._solvers.gauss_newton import least_squares
+from barm._solvers.default import anneal, fixed_rank, holdout
+from barm._solvers.default.factored import Factored
+from barm._solvers.default.fit import CLEAR, Fit, fit, simplest
+from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
+from barm._solvers.paper import forms
 from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution
-from barm._types import Factors, freedom
+from barm._support.types import Factors, freedom
 
 _QUICK, _SLOW = 0.85, 0.93
 # Limits on the work of searches that the user did not ask for, in multiply-adds.
@@ -148,8 +149,8 @@ def _attempts(
     sparse = isinstance(problem.operator, Pattern)
     work = 400 * n * m * (n + m) if sparse else 4 * p * n * m * (p + n + m)
     if full_form and work <= _FULL_STEP:
-        iterates = paper.symmetric_form(problem, 0.0, monitor)
-        estimates = paper.follow(iterates, "symmetric", problem, 0.0, monitor)
+        iterates = forms.symmetric_form(problem, 0.0, monitor)
+        estimates = forms.follow(iterates, "symmetric", problem, 0.0, monitor)
         yield ((estimate, 1e-6 * estimate.s[0]) for estimate in islice(estimates, _FULL_ITERATIONS))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._io import atomic, parsing
+from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
 VERSIONS = {"recovery": 1, "imputer": 1, "recommender": 1}

@@ -5,19 +5,19 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from barm import _checks
 from barm._operators.base import Operator
 from barm._operators.dense import Dense
 from barm._operators.matrix_free import MatrixFree
 from barm._operators.sampled import Sampled
-from barm._types import Floats, Shape
+from barm._support import checks
+from barm._support.types import Floats, Shape
 
 
 def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""
     sparse = scipy.sparse.issparse(X)
     if not sparse:
-        X = _checks.real_array(frame_values(X), "X", gaps=True)
+        X = checks.real_array(frame_values(X), "X", gaps=True)
     if X.ndim != 2:
         raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}.")
     if sparse:
@@ -36,13 +36,13 @@ def frame_values(X: Any) -> Any:
         return X
     columns = X.items() if hasattr(X, "items") else ((name, X[name]) for name in X.columns)
     return np.column_stack(
-        [_checks.real_array(c.to_numpy(), f"X's column {name!r}", gaps=True) for name, c in columns]
+        [checks.real_array(c.to_numpy(), f"X's column {name!r}", gaps=True) for name, c in columns]
     )
 
 
 def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
     """Explicit zeros are observations, repeats are repeated measurements, and NaN is a gap."""
-    _checks.require_real(X.dtype, "X")
+    checks.require_real(X.dtype, "X")
     if X.format == "dia":  # Its own conversion drops the zeros.
         numbered = X.astype(np.float64)
         numbered.data = np.arange(1.0, X.data.size + 1).reshape(X.data.shape)
@@ -62,7 +62,7 @@ def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
 def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
     """The operator and the values of what `recover` was given."""
     operator = as_operator(A, shape, order)
-    values = _checks.real_array(b, "b")
+    values = checks.real_array(b, "b")
     if values.size != max(values.shape, default=1):
         raise ValueError(f"b must be a vector, but its shape is {values.shape}.")
     if values.size != operator.size:
@@ -95,22 +95,22 @@ def adjoint_mismatch(operator: Operator, tolerance: float) -> float:
 
 
 def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operator:
-    _checks.choice(order, ("C", "F"), "order")
-    shape = None if shape is None else _checks.matrix_shape(shape)
+    checks.choice(order, ("C", "F"), "order")
+    shape = None if shape is None else checks.matrix_shape(shape)
     if isinstance(A, Operator):
         operator = A
     elif scipy.sparse.issparse(A):
         from scipy.sparse.linalg import aslinearoperator
 
-        _checks.require_real(A.dtype, "A")
+        checks.require_real(A.dtype, "A")
         matrix = scipy.sparse.csr_array(A, dtype=np.float64)
-        _checks.real_array(matrix.data, "A's stored data")
+        checks.real_array(matrix.data, "A's stored data")
         operator = MatrixFree(aslinearoperator(matrix), _flattened(A.shape, shape), order)
     elif hasattr(A, "matvec"):
-        _checks.require_real(getattr(A, "dtype", None) or float, "A")
+        checks.require_real(getattr(A, "dtype", None) or float, "A")
         operator = MatrixFree(A, _flattened(A.shape, shape), order)
     else:
-        array = _checks.real_array(A, "A")
+        array = checks.real_array(A, "A")
         if array.ndim != 3:
             n, m = _flattened(array.shape, shape)
             array = array.reshape(-1, n, m) if order == "C" else array.reshape(-1, m, n).mT

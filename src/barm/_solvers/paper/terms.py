@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import eigh, lapack
 
-from barm._types import Floats
+from barm._support.types import Floats
 
 
 class OneSided(NamedTuple):

@@ -1,0 +1,1 @@
+"""`complete` and `recover`: their inputs, their result and its diagnosis."""

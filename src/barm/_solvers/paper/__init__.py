@@ -1,0 +1,1 @@
+"""The paper's symmetric and column forms, and their posteriors."""

@@ -1,0 +1,1 @@
+"""What every layer uses: checks, memory, threads, progress, atomic writes and archives."""
