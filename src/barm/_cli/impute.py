@@ -63,6 +63,7 @@ def impute(
     import numpy as np
 
     from barm import _plots
+    from barm._cli.cells import ImputedCells
     from barm._files import formats
     from barm._files.folder import ParquetFolder, check_folders
     from barm._files.shapes import Long, Wide
@@ -101,17 +102,17 @@ def impute(
             advance("fitting (a first run compiles for a few seconds)")
             imputer.fit(X).feature_names_in_ = np.array(names, dtype=object)
         advance("filling")
-        filler = imputer._filler()
-        gaps, guesses = source.total(filler.tally)
+        cells = ImputedCells(imputer)
+        gaps, guesses = source.total(cells.tally)
         if std:
-            source.write(std, filler.deviation)
+            source.write(std, cells.deviation)
         if save_model:
             imputer.save(save_model)
         if plot:
             pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
             errors = imputer.holdout_error_, imputer.baseline_error_
             _plots.plot_imputation(plot, pattern, len(X), names, *errors)
-        source.write(output, filler.fills)
+        source.write(output, cells.fills)
 
     facts, lines = _summary(imputer, names, len(X), gaps.tolist(), int(guesses.sum()))
     lines[1:1] = report.column_lines(source.table, source.used)

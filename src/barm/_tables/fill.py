@@ -44,16 +44,6 @@ class Filler:
         self._into_gaps(X, out[:, : X.shape[1]], compute)
         return out
 
-    def fills(self, X: Array) -> Array:
-        """The fills alone, with NaN in the observed cells."""
-        return np.where(self.gaps(X), self.fill(X)[:, : X.shape[1]], np.nan)
-
-    def tally(self, X: Array) -> Ints:
-        """For each column, how many gaps get a value, and how many of those are unsupported."""
-        gets_value = (self.fitted.columns.counts > 0) | (not np.isnan(self.empty))
-        counts = self.gaps(X).sum(axis=0), self.unsupported(X).sum(axis=0)
-        return np.where(gets_value, counts, 0)
-
     def deviation(self, X: Array) -> Array:
         return self._into_gaps(X, np.zeros_like(X), self.fitted.deviation)
 
