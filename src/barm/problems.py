@@ -18,12 +18,13 @@ from typing import Any
 import numpy as np
 
 from barm import operators
+from barm._matrices import families
 from barm._operators.base import Operator
 from barm._operators.sampled import Sampled
 from barm._support import checks
 from barm._support.types import Factors, Floats, Ints, Shape
 
-__all__ = ["Planted", "completion", "dct", "gaussian", "rank_one"]
+__all__ = ["Planted", "completion", "dct", "gaussian", "rank_one", "realistic"]
 
 _REDRAWS = 300
 
@@ -91,6 +92,45 @@ def completion(
     random, truth = _truth(shape, rank, decay, condition, seed)
     rows, cols = _pattern(shape, size, rank if covered else 0, random)
     values = np.einsum("ij,ij->i", (truth.U * truth.s)[rows], truth.V[cols])
+    return _planted(operators.entries(rows, cols, shape), values, truth, noise, random)
+
+
+def realistic(
+    shape: Shape,
+    rank: int,
+    size: int,
+    *,
+    factors: str = "gaussian",
+    pattern: str = "uniform",
+    noise: float = 0.0,
+    seed: Any = None,
+) -> Planted:
+    """Entries as real data have them, of a matrix whose root mean square is 1.
+
+    The entries need not determine the matrix. It takes no `decay` or `condition`.
+
+    factors
+        "gaussian"; "positive", uniform on (0, 1); "student", with 2.5 degrees of freedom;
+        "lognormal"; "units", columns that differ up to 1,000-fold; "both-units", rows too;
+        "smooth", curves with halving weights; "clusters" of rows; "integers" from −2 to 2; or
+        "offset", whose first direction is a constant 1,000 times a factor's deviation.
+    pattern
+        "uniform"; "popular" rows and columns, by Pareto weights; a ragged "band" about the
+        diagonal; "runs" of five along each row; "dropout" of each row at some column; whole
+        "blocks"; or four "batches" of rows, each with columns of its own choosing.
+    """
+    checks.choice(factors, families.FACTORS, "factors")
+    checks.choice(pattern, families.PATTERNS, "pattern")
+    (n, m), random = _checked(shape, rank), np.random.default_rng(seed)
+    if checks.count(size, "size") > n * m:
+        raise ValueError(f"size must be at most {n * m}, not {size}.")
+    left, right = families.FACTORS[factors](random, n, m, rank)
+    truth = Factors.of_product(left, right)
+    unit = np.linalg.norm(truth.s) / np.sqrt(n * m) or 1.0
+    order = np.argsort(families.PATTERNS[pattern](random, n, m), axis=None, kind="stable")
+    rows, cols = np.divmod(np.sort(order[:size]), m)
+    values = np.einsum("ij,ij->i", left[rows], right[cols]) / unit
+    truth = truth._replace(s=truth.s / unit)
     return _planted(operators.entries(rows, cols, shape), values, truth, noise, random)
 
 

@@ -1,0 +1,106 @@
+"""Kinds of factor and patterns of gaps that real data have, for `barm.problems.realistic`."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from barm._support.types import Floats, Shape
+
+Pair = tuple[Floats, Floats]
+
+
+def _independent(draw: Callable[[Generator, Shape], Floats]) -> Callable[..., Pair]:
+    return lambda random, n, m, rank: (draw(random, (n, rank)), draw(random, (m, rank)))
+
+
+_gaussian = _independent(lambda random, shape: random.standard_normal(shape))
+
+
+def _units(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = _gaussian(random, n, m, rank)
+    return left, right * 1000 ** random.random((m, 1))
+
+
+def _both_units(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = _units(random, n, m, rank)
+    return left * 1000 ** random.random((n, 1)), right
+
+
+def _smooth(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = (
+        np.cos(
+            np.pi * np.outer(np.linspace(0, 1, length), np.arange(1, rank + 1))
+            + random.uniform(0, 2 * np.pi, rank)
+        )
+        for length in (n, m)
+    )
+    return left * 0.5 ** np.arange(rank), right
+
+
+def _clusters(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = _gaussian(random, n, m, rank)
+    centres = random.standard_normal((rank + 1, rank))
+    return centres[random.integers(len(centres), size=n)] + 0.05 * left, right
+
+
+def _offset(random: Generator, n: int, m: int, rank: int) -> Pair:
+    """The offset is one of the directions."""
+    left, right = _gaussian(random, n, m, rank)
+    left[:, 0], right[:, 0] = 1000, 1
+    return left, right
+
+
+FACTORS: dict[str, Callable[..., Pair]] = {
+    "gaussian": _gaussian,
+    "positive": _independent(lambda random, shape: random.random(shape)),
+    "student": _independent(lambda random, shape: random.standard_t(2.5, shape)),
+    "units": _units,
+    "smooth": _smooth,
+    "clusters": _clusters,
+    "integers": _independent(lambda random, shape: random.integers(-2, 3, shape).astype(float)),
+    "offset": _offset,
+    "both-units": _both_units,
+    "lognormal": _independent(lambda random, shape: random.lognormal(size=shape)),
+}
+
+
+def _popular(random: Generator, n: int, m: int) -> Floats:
+    weights = np.outer(1 + random.pareto(1.5, n), 1 + random.pareto(1.5, m))
+    return random.exponential(size=(n, m)) / weights
+
+
+def _band(random: Generator, n: int, m: int) -> Floats:
+    distance = np.abs(np.linspace(0, 1, n)[:, None] - np.linspace(0, 1, m))
+    return distance * random.uniform(0.6, 1.4, (n, m))
+
+
+def _runs(random: Generator, n: int, m: int) -> Floats:
+    run = (np.arange(m) + random.integers(5, size=(n, 1))) // 5
+    return np.take_along_axis(random.random((n, m // 5 + 2)), run, axis=1)
+
+
+def _dropout(random: Generator, n: int, m: int) -> Floats:
+    return np.arange(m) / random.exponential(size=(n, 1))
+
+
+def _blocks(random: Generator, n: int, m: int) -> Floats:
+    rows, cols = (np.sort(random.integers(6, size=length)) for length in (n, m))
+    return random.random((6, 6))[np.ix_(rows, cols)] + 0.1 * random.random((n, m))
+
+
+def _batches(random: Generator, n: int, m: int) -> Floats:
+    batch = np.sort(random.integers(4, size=n))
+    return random.random((4, m))[batch]
+
+
+# Each gives every cell a score, and the cells with the lowest scores are seen.
+PATTERNS: dict[str, Callable[[Generator, int, int], Floats]] = {
+    "uniform": lambda random, n, m: random.random((n, m)),
+    "popular": _popular,
+    "band": _band,
+    "runs": _runs,
+    "dropout": _dropout,
+    "blocks": _blocks,
+    "batches": _batches,
+}
