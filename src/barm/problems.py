@@ -54,10 +54,12 @@ class Planted:
 
     @property
     def recoverable(self) -> bool:
-        """False if no method could succeed: too few measurements, or too few in a row or column."""
-        coverage = self.operator.coverage(self.rank)
-        thin = len(coverage.undetermined_rows) or len(coverage.undetermined_columns)
-        return not thin and self.operator.freedom(self.rank) <= self.operator.size
+        """False if no method could succeed: the measurements leave some cell free to move."""
+        from barm._solvers.certificate import is_rigid
+
+        reduced = self.operator.reduce(self.values).operator
+        with reduced.threads():
+            return reduced.shape == self.shape and is_rigid(reduced, self.rank)
 
     def observed(self, *, sparse: bool = False) -> Any:
         """For a completion problem, what `barm.complete` takes: NaN in the gaps, or sparse."""

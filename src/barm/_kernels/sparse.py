@@ -181,25 +181,15 @@ def schur_product(
 
 
 @kernel
-def schur_matrix(
-    starts: Ints, index: Index, U: Floats, V: Floats, blocks: Floats, scratch: Floats, out: Floats
+def quadratic_forms(
+    first: int, stop: int, starts: Ints, index: Index, V: Floats, blocks: Floats, out: Floats
 ) -> None:
-    """Add the lower block triangle of the matrix that `schur_product` applies to `out`.
-
-    `scratch` is 1×k.
-    """
-    width = U.shape[1]
-    for i in range(len(starts) - 1):
+    """For each entry (i, j), `V[j] @ blocks[i] @ V[j]`."""
+    image = np.empty((1, V.shape[1]))
+    for i in range(first, stop):
         for e in range(starts[i], starts[i + 1]):
-            j = index[e]
-            _times_block(blocks, i, V, j, scratch, 0)
-            for f in range(starts[i], e + 1):
-                other, lanes = index[f], splat(0.0)
-                for c in range(0, width, LANES):
-                    lanes = fma(load(scratch, 0, c), load(V, other, c), lanes)
-                weight = (e == f) - total(lanes)
-                for c in range(0, width, LANES):
-                    u, col = load(U, i, c), other * width + c
-                    for a in range(width):
-                        row = j * width + a
-                        store(out, row, col, fma(splat(weight * U[i, a]), u, load(out, row, col)))
+            j, lanes = index[np.uintp(e)], splat(0.0)
+            _times_block(blocks, i, V, j, image, 0)
+            for c in range(0, V.shape[1], LANES):
+                lanes = fma(load(image, 0, c), load(V, j, c), lanes)
+            out[np.uintp(e)] = total(lanes)

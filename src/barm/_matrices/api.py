@@ -1,6 +1,5 @@
 """`complete` and `recover`: check the arguments, scale the data, solve, and report."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
@@ -12,7 +11,6 @@ from barm._matrices import inputs
 from barm._matrices.diagnosis import diagnose
 from barm._matrices.result import Recovery
 from barm._operators.base import Operator
-from barm._operators.coverage import Coverage
 from barm._solvers import methods
 from barm._solvers.default import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
@@ -155,10 +153,11 @@ def _solve(
         raise ValueError(f"callback must be callable, not {callback!r}.")
 
     scale = float(np.abs(values).max()) or 1.0
-    reduced, reduced_values, lift = operator.reduce(values / scale)
+    reduction = operator.reduce(values / scale)
+    reduced = reduction.operator
     if not reduced.gain > 0:
         raise ValueError("A measures nothing: its coefficients are all zero, or not finite.")
-    problem = Problem(reduced, reduced_values)
+    problem = Problem(reduced, reduction.values)
     scaled = replace(
         request,
         rank=request.rank and min(request.rank, *problem.shape),
@@ -166,15 +165,15 @@ def _solve(
     )
 
     def restored(estimate: Factors) -> Factors:
-        return lift(estimate._replace(s=estimate.s * scale))
+        return reduction.lift(estimate._replace(s=estimate.s * scale))
 
     with progress_bar(progress, "Solving") as advance, reduced.threads():
 
-        def observe(step: Step, estimate: Factors) -> bool:
+        def observe(step: Step, estimate: Callable[[], Factors]) -> bool:
             where = f"step {step.iteration} ({step.stage})"
             advance(f"{where}: rank {step.rank}, residual {step.residual:.1e}")
             answer = callback and callback(
-                Progress(**asdict(step), _estimate=lambda: restored(estimate))
+                Progress(**asdict(step), _estimate=lambda: restored(estimate()))
             )
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
@@ -186,34 +185,25 @@ def _solve(
             solution, halted = problem.unfinished(latest, scaled.noise), halt.status
         solution = replace(solution, estimate=solution.estimate.leading(scaled.rank or len(values)))
         residual = problem.relative(problem.residual(solution.estimate))
+        found = diagnose(problem, reduction, solution, halted, scaled.rank)
 
-    coverage = _coverage(operator, solution)
-    status, advice, warn = diagnose(problem, solution, coverage, halted, scaled.rank)
-    if warn:
-        warnings.warn(advice, RecoveryWarning, stacklevel=3)
+    if found.warn:
+        warnings.warn(found.advice, RecoveryWarning, stacklevel=3)
     estimate = restored(solution.estimate)
     U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
-        noise=float(solution.noise) * scale * scale if request.noise is None else request.noise,
-        status=status,
-        advice=advice,
+        noise=solution.noise_in(problem) * scale * scale if request.noise is None else request.noise,
+        status=found.status,
+        advice=found.advice,
         method=request.method,
         history=tuple(monitor.history),
         n_measurements=operator.size,
         residual=residual,
-        expected_error=float(solution.error) * scale if solution.error else None,
-        undetermined_rows=coverage.undetermined_rows,
-        undetermined_columns=coverage.undetermined_columns,
-        thin_rows=coverage.thin_rows,
-        thin_columns=coverage.thin_columns,
+        expected_error=found.error * scale or None,
+        undetermined_rows=found.undetermined[0],
+        undetermined_columns=found.undetermined[1],
+        thin_rows=found.thin[0],
+        thin_columns=found.thin[1],
+        _uncertainty=replace(found.uncertainty, unit=scale),
     )
-
-
-def _coverage(operator: Operator, solution: Solution) -> Coverage:
-    rank = math.ceil(solution.effective_rank or solution.estimate.rank)
-    coverage = operator.coverage(rank)
-    if solution.noise and solution.distinct and rank:
-        return coverage
-    nothing = Coverage.full()
-    return coverage._replace(thin_rows=nothing.thin_rows, thin_columns=nothing.thin_columns)

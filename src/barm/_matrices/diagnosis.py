@@ -4,72 +4,145 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._operators.coverage import Coverage
+from barm._matrices import assessment
+from barm._matrices.uncertainty import Uncertainty
+from barm._operators.base import Reduction
+from barm._operators.pattern import Pattern
 from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
-from barm._support.types import Ints, freedom
+from barm._support.types import Cells, Ints, freedom
+
+Lines = tuple[Ints, Ints]
 
 _NAMED = 8
 _WILD = 10
+# A pattern counts as connected if its largest group holds this share of the entries. The cells
+# between the stray groups and the rest are still guesses.
+_MAIN_GROUP = 0.99
+# The answer as a whole is a guess if these shares of its gaps, and of its cells, are.
+_MOST_GAPS, _MANY_CELLS = 0.5, 0.2
 
 
 class Diagnosis(NamedTuple):
     status: Status
     advice: str
     warn: bool
+    uncertainty: Uncertainty
+    undetermined: Lines
+    thin: Lines
+    error: float
 
 
 def diagnose(
     problem: Problem,
+    reduction: Reduction,
     solution: Solution,
-    coverage: Coverage,
     halted: Status | None,
     asked: int | None,
 ) -> Diagnosis:
     """`halted` is the reason for which the run was cut short, and `asked` a given rank."""
-    rank, size = asked or solution.estimate.rank, problem.whitened.size
-    spare = problem.whitened.spare(asked or np.floor(solution.effective_rank or rank))
-    # With nothing to spare there can be several solutions, except at rank 1 or with no gaps.
-    ambiguous = spare < 0 or (spare == 0 and rank > 1)
-    ambiguous &= size < problem.shape[0] * problem.shape[1]
+    rank, plain, (n, m) = asked or solution.estimate.rank, problem.whitened, problem.shape
+    empty = not solution.estimate.rank and problem.norm > 0
+    trusted = solution.settled and not solution.starved and not empty
+    reduced = assessment.assess(problem, solution, trusted=trusted)
+    sampled = assessment.embedded(reduced, reduction)
+    uncertainty = assessment.rotated(sampled, reduction)
+
+    pattern = plain.operator if isinstance(plain.operator, Pattern) else None
+    unseen = 1 - plain.size / (n * m) if pattern else 1.0
+    guessed = _guessed_share(reduced)
+    split = bool(pattern and guessed and _is_disconnected(pattern))
     conditions = {
         Status.MAX_ITER: not solution.settled,
-        Status.DISCONNECTED: coverage.groups > 1,
-        Status.NO_STRUCTURE: not solution.estimate.rank and problem.norm > 0,
-        Status.UNDERDETERMINED: ambiguous or solution.starved,
+        Status.DISCONNECTED: split,
+        Status.NO_STRUCTURE: empty,
+        Status.UNDERDETERMINED: solution.starved or guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
+        or (guessed > 0 and plain.spare(assessment.certified_rank(solution)) <= 0),
         Status.APPROXIMATE: not solution.distinct,
         Status.CONVERGED: True,
     }
     status = halted or next(status for status, holds in conditions.items() if holds)
 
-    warnings = []
-    if coverage.groups > 1 and status is not Status.DISCONNECTED:
+    warnings, notes = [], []
+    if split and status is not Status.DISCONNECTED:
         warnings.append(Status.DISCONNECTED.message)
-    if ambiguous:
-        needed = freedom(problem.shape, rank)
+    if guessed and (needed := freedom((n, m), rank)) >= plain.size:
         warnings.append(
-            f"Rank {rank} has {needed:,} degrees of freedom, against {size:,} measurements."
+            f"Rank {rank} has {needed:,} degrees of freedom, against {plain.size:,} measurements."
         )
-    error = (solution.error or 0) * np.sqrt(problem.size) / (problem.norm or 1)
-    if rank and not solution.distinct and error > 0.5:
+    error = _expected_error(problem, reduction, solution, sampled)
+    relative = error * np.sqrt(problem.size) / (problem.norm or 1)
+    if rank and not solution.distinct and relative > 0.5:
         warnings.append(
-            f"Expect errors of about {error:.0%} of a typical value: the answer is a guess."
+            f"Expect errors of about {relative:.0%} of a typical value: the answer is a guess."
         )
     if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
         warnings.append("The unmeasured part is far larger than the measured part; check it.")
-    notes: list[str] = []
-    if lines := _name(coverage.undetermined_rows, coverage.undetermined_columns):
+    rows, cols = map(np.flatnonzero, uncertainty.certificate.undetermined)
+    if trusted and (lines := _name(rows, cols)):
         # In an approximate fit, a line that has some entries is only a little worse than the rest.
-        serious = solution.distinct or coverage.unseen
+        serious = solution.distinct or sampled is not reduced
         (warnings if serious else notes).append(
-            f"Undetermined, so their gaps are guesses: {lines}."
+            f"Undetermined, so gaps in them are guesses: {lines}."
         )
-    if lines := _name(coverage.thin_rows, coverage.thin_columns):
+    thin = _thin(reduction, solution, reduced)
+    if lines := _name(*thin):
         notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
-    if spare == 0 and rank == 1 and size < problem.shape[0] * problem.shape[1]:
+    if rank == 1 and not plain.spare(1) and plain.size < n * m:
         notes.append("No measurement is left over to confirm that the rank is 1.")
     advice = " ".join([status.message, *warnings, *notes])
-    return Diagnosis(status, advice, warn=bool(warnings) or not status.converged)
+    warn = bool(warnings) or not status.converged
+    return Diagnosis(status, advice, warn, uncertainty, (rows, cols), thin, error)
+
+
+def _guessed_share(uncertainty: Uncertainty) -> float:
+    if not uncertainty.certificate.moves:
+        return 0.0
+    cells = Cells(*assessment.sampled_lines(uncertainty.certificate.shape), crossed=True)
+    return 1 - float(uncertainty.determined(cells).mean())
+
+
+def _is_disconnected(pattern: Pattern) -> bool:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    (n, m), rows = pattern.shape, pattern.rows
+    graph = coo_array((np.ones(len(rows), bool), (rows, pattern.cols + n)), shape=(n + m, n + m))
+    labels = connected_components(graph, directed=False)[1]
+    return bool(np.bincount(labels[rows]).max() < _MAIN_GROUP * len(rows))
+
+
+def _expected_error(
+    problem: Problem, reduction: Reduction, solution: Solution, sampled: Uncertainty
+) -> float:
+    if not isinstance(problem.operator, Pattern):
+        return solution.error or 0.0
+    if not (solution.noise or sampled.certificate.moves):
+        return 0.0
+    cells = assessment.gaps_sample(reduction)
+    rows, cols = (side._replace(rotate=None) for side in (reduction.rows, reduction.columns))
+    U, s, V = solution.estimate
+    variances = sampled.std(cells, cells.of(rows(U * s), cols(V))) ** 2
+    noise = np.full(len(variances), solution.noise)
+    if units := solution.units:
+        noise *= cells.of(rows(units.rows, 1.0), cols(units.cols, 1.0)) ** 2
+    # The prior on a guess is taken from the measurements, so it has the noise in it already.
+    return float(np.sqrt(np.mean(variances + noise * sampled.determined(cells))))
+
+
+def _thin(reduction: Reduction, solution: Solution, reduced: Uncertainty) -> Lines:
+    """Least squares from c entries errs by k / (c − k − 1) times the noise variance."""
+    pattern, rank = reduction.operator, solution.estimate.rank
+    plain = isinstance(pattern, Pattern) and not reduction.rows.rotate
+    if not (isinstance(pattern, Pattern) and plain and solution.noise and solution.distinct and rank):
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
+    rows, cols = (
+        embedding.used[(side.counts <= 2 * rank + 1) & (side.counts < length) & ~undetermined]
+        for embedding, side, length, undetermined in zip(
+            (reduction.rows, reduction.columns), pattern.sides, pattern.shape[::-1], reduced.certificate.undetermined, strict=True
+        )
+    )
+    return rows, cols
 
 
 def _name(rows: Ints, cols: Ints) -> str:

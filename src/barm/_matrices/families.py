@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from barm._support.types import Floats, Shape
-
-Pair = tuple[Floats, Floats]
+from barm._support.types import Floats, Pair, Shape
 
 
 def _independent(draw: Callable[[Generator, Shape], Floats]) -> Callable[..., Pair]:

@@ -1,20 +1,24 @@
 """What `complete` and `recover` return."""
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from functools import cached_property
+from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from barm._matrices.uncertainty import Uncertainty
 from barm._solvers.monitor import Step
 from barm._support import archive, checks, memory
 from barm._support.status import Status
-from barm._support.types import Floats, Ints, Shape, freedom
+from barm._support.types import Array, Bools, Cells, Floats, Ints, Pair, Shape, freedom
 
-_BLOCK = 2**16
+# Cells are worked out a tile, or this many numbers, at a time.
+_TILE, _NUMBERS = 512, 2**22
 _LINES = ("undetermined_rows", "undetermined_columns", "thin_rows", "thin_columns")
 _FACTS: dict[str, Any] = {
     "noise": float,
@@ -43,13 +47,17 @@ class Recovery:
     residual: float
     """`‖b − A(X)‖ / ‖b‖`."""
     expected_error: float | None
-    """The root-mean-square error expected on new measurements, noise included, if estimated."""
+    """The root-mean-square error expected in the gaps, noise included, unless there is none.
+
+    For an operator that has no gaps, it is the error expected on new measurements.
+    """
     undetermined_rows: Ints
-    """Rows whose unobserved entries the data cannot determine at this rank."""
+    """These rows and the next columns hold the guessed cells."""
     undetermined_columns: Ints
     thin_rows: Ints
     """Rows of a noisy matrix with so few entries that they are noticeably shrunk."""
     thin_columns: Ints
+    _uncertainty: Uncertainty | None = None
 
     @property
     def shape(self) -> Shape:
@@ -76,25 +84,84 @@ class Recovery:
     @cached_property
     def matrix(self) -> Floats:
         """The dense answer, built on first use. With noise, observed entries are denoised too."""
-        n, m = self.shape
-        memory.require(n * m, f"The dense {n}×{m} matrix", "Use .predict or .factors instead.")
+        self._require_memory("matrix")
         U, s, Vt = self.factors
         return (U * s) @ Vt
 
-    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Floats:
-        """`matrix[rows, cols]`, without building the matrix. The indices broadcast."""
-        i = checks.indices(rows, self.shape[0], "rows", from_end=True)
-        j = checks.indices(cols, self.shape[1], "cols", from_end=True)
+    @cached_property
+    def determined(self) -> Bools:
+        """True in the cells that the data fix; the others are guesses. Built on first use.
+
+        For noisy data, these are the cells that the measurements would fix at the rank found.
+        """
+        return self._dense(self._errors.determined, bool)
+
+    @cached_property
+    def std(self) -> Floats:
+        """The standard deviation of each noise-free cell about `matrix`. Built on first use."""
+        return self._dense(self._std, np.float64)
+
+    @overload
+    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
+
+    @overload
+    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[True]) -> Pair: ...
+
+    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: bool = False) -> Floats | Pair:
+        """`matrix[rows, cols]`, and with `return_std` also `std[rows, cols]`; nothing is dense.
+
+        The indices broadcast.
+        """
+        values = self._at(rows, cols, self._values, np.float64)
+        return (values, self._at(rows, cols, self._std, np.float64)) if return_std else values
+
+    def is_determined(self, rows: ArrayLike, cols: ArrayLike) -> Bools:
+        """`determined[rows, cols]`, with nothing dense."""
+        return self._at(rows, cols, self._errors.determined, bool)
+
+    @property
+    def _errors(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ValueError(
+                "This result has no error bars and no record of determined cells: it was saved "
+                "in recovery format 1, which holds none. Solve the problem again."
+            )
+        return self._uncertainty
+
+    def _values(self, cells: Cells) -> Floats:
+        U, s, Vt = self.factors
+        return cells.pair(U[cells.rows] * s, Vt.T[cells.cols])
+
+    def _std(self, cells: Cells) -> Floats:
+        return self._errors.std(cells, self._values(cells))
+
+    def _require_memory(self, what: str) -> None:
+        n, m = self.shape
+        memory.require(n * m, f"The dense {n}×{m} {what}", "Use .predict or .factors instead.")
+
+    def _dense(self, compute: Callable[[Cells], Array], kind: type) -> Array:
+        self._require_memory("array")
+        out: Array = np.empty(self.shape, kind)
+        for rows, cols in product(*(range(0, length, _TILE) for length in self.shape)):
+            tile = out[rows : rows + _TILE, cols : cols + _TILE]
+            height, width = tile.shape
+            tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
+        return out
+
+    def _at(self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type) -> Array:
+        n, m = self.shape
+        i = checks.indices(rows, n, "rows", from_end=True) % n
+        j = checks.indices(cols, m, "cols", from_end=True) % m
         try:
             i, j = np.broadcast_arrays(i, j)
         except ValueError:
             raise ValueError(f"rows {i.shape} and cols {j.shape} differ in shape.") from None
-        U, s, Vt = self.factors
-        values = np.empty(i.size)
-        for start in range(0, i.size, _BLOCK):
-            part = slice(start, start + _BLOCK)
-            values[part] = (U[i.flat[part]] * Vt.T[j.flat[part]]) @ s
-        return values.reshape(i.shape)[()]
+        out: Array = np.empty(i.size, kind)
+        step = _NUMBERS // (self._uncertainty.width if self._uncertainty else 64) + 1
+        for start in range(0, i.size, step):
+            part = slice(start, start + step)
+            out[part] = compute(Cells(i.flat[part], j.flat[part]))
+        return out.reshape(i.shape)[()]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, whole or not at all, as an NPZ file that `barm.load` reads."""
@@ -102,13 +169,19 @@ class Recovery:
         arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
         facts = {name: getattr(self, name) for name in _FACTS}
         facts.update(status=self.status.value, history=[astuple(step) for step in self.history])
+        facts["error_bars"] = self._uncertainty is not None
+        if self._uncertainty:
+            more_arrays, more_facts = self._uncertainty.state()
+            arrays, facts = arrays | more_arrays, facts | more_facts
         archive.write(Path(path), "recovery", arrays, facts)
 
     @classmethod
     def _restore(cls, saved: archive.Archive) -> "Recovery":
         U = saved.array("U", "f", (None, None))
         s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "f", (U.shape[1], None))
+        has_errors = saved.version != 1 and saved.fact("error_bars", bool)
         return cls(
+            _uncertainty=Uncertainty.restore(saved, (len(U), Vt.shape[1])) if has_errors else None,
             factors=(U, s, Vt),
             status=Status(saved.fact("status", str)),
             history=tuple(Step(*step) for step in saved.fact("history", list)),

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from barm._operators.coverage import Coverage
+from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
 from barm._support import memory
-from barm._support.types import Bools, Factors, Floats, Shape, freedom
+from barm._support.types import Bools, Factors, Floats, Ints, Pair, Shape, freedom
 
 
 class Backprojection(Protocol):
@@ -23,12 +23,31 @@ class Backprojection(Protocol):
 
 
 class LinearSystem(NamedTuple):
-    """A positive definite system, and the map from its solution to the pair (B, A) of a step."""
+    """A positive definite system that stands for `(JᵀJ + ridges) (B, A) = descent`."""
 
     product: Callable[[Floats], Floats]
     precondition: Callable[[Floats], Floats]
-    rhs: Floats
-    unpack: Callable[[Floats], tuple[Floats, Floats]]
+    pack: Callable[[Pair], Floats]
+    """Its right-hand side, from the descent."""
+    unpack: Callable[[Floats, Pair], Pair]
+    """B and A, from its solution and the descent."""
+
+
+class Embedding(NamedTuple):
+    """Where the rows, or the columns, of a reduced problem lie in the given one."""
+
+    length: int
+    used: Ints
+    rotate: Callable[[Floats], Floats] | None = None
+    """The orthogonal map from the basis in which the entries were sampled."""
+
+    def __call__(self, factor: Floats, others: Floats | float = 0.0) -> Floats:
+        """`others` fills the lines that the reduced problem lacks."""
+        whole = np.empty((self.length, *factor.shape[1:]))
+        whole[:], whole[self.used] = others, factor
+        if not (self.rotate and whole.size):
+            return whole
+        return self.rotate(whole.reshape(self.length, -1)).reshape(whole.shape)
 
 
 class Reduction(NamedTuple):
@@ -36,7 +55,11 @@ class Reduction(NamedTuple):
 
     operator: "Operator"
     values: Floats
-    lift: Callable[[Factors], Factors]
+    rows: Embedding
+    columns: Embedding
+
+    def lift(self, estimate: Factors) -> Factors:
+        return Factors(self.rows(estimate.U), estimate.s, self.columns(estimate.V))
 
 
 class Whitening(NamedTuple):
@@ -56,6 +79,8 @@ class Operator(ABC):
 
     shape: Shape
     size: int
+    eliminated: int | None = None
+    """The side, 0 for rows or 1 for columns, whose factor `refit` solves for."""
 
     @abstractmethod
     def __call__(self, matrix: Floats) -> Floats:
@@ -71,11 +96,7 @@ class Operator(ABC):
         )
 
     def reduce(self, values: Floats) -> Reduction:
-        return Reduction(self, values, lambda factors: factors)
-
-    def coverage(self, rank: int) -> Coverage:
-        """Which rows and columns the measurements reach well enough for this rank."""
-        return Coverage.full()
+        return Reduction(self, values, *(Embedding(n, np.arange(n)) for n in self.shape))
 
     def whiten(self, values: Floats) -> Whitening:
         """Make the measurements orthonormal, where that is affordable."""
@@ -96,8 +117,12 @@ class Operator(ABC):
         """The measurements of `left @ right.T`."""
         return self(left @ right.T)
 
+    def spread(self, values: Floats) -> Backprojection:
+        """`A*(values)`."""
+        return self.adjoint(values)
+
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
-        """`A*(values)`, with the sums of squares of its rows and of its columns."""
+        """`spread(values)`, with the sums of squares of its rows and of its columns."""
         matrix = self.adjoint(values)
         squares = matrix**2
         return matrix, squares.sum(axis=1), squares.sum(axis=0)
@@ -129,29 +154,49 @@ class Operator(ABC):
             array[i] = self.adjoint(np.eye(1, self.size, i)[0])
         return array
 
-    def step_system(
-        self,
-        U: Floats,
-        V: Floats,
-        damping: Floats,
-        left: Floats,
-        right: Floats,
-        *,
-        project: bool = False,
-    ) -> LinearSystem:
-        """The system `(JᵀJ + diag(damping)) (B, A) = (left, right)`.
+    def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
+        """J maps B (n×k) and A (m×k) to the measurements of `B Vᵀ + U Aᵀ`.
 
-        J maps B (n×k) and A (m×k) to the measurements of `B Vᵀ + U Aᵀ`. `damping` has one weight
-        for each of the k directions. With `project`, a factor that `refit` solves for is undamped.
+        `ridges` has a weight for each of the k directions of B, and another for A.
         """
-        n = self.shape[0]
-        gram = self.tangent_gram(U, V)
+        n, gram = self.shape[0], self.tangent_gram(U, V)
+        ridge = np.repeat(ridges, self.shape, axis=0)
         return LinearSystem(
-            product=lambda x: gram(x) + damping * x,
-            precondition=self.preconditioner(U, V, damping),
-            rhs=np.vstack([left, right]),
-            unpack=lambda x: (x[:n], x[n:]),
+            product=lambda x: gram(x) + ridge * x,
+            precondition=self.preconditioner(U, V, ridge),
+            pack=np.vstack,
+            unpack=lambda x, descent: (x[:n], x[n:]),
         )
+
+    def product_work(self, rank: int) -> float:
+        """Multiply-adds in one product of `step_system`, or what would take as long."""
+        return self.shape[0] * self.shape[1] * (3.0 * rank + 30)
+
+    def direct_work(self, rank: int) -> float:
+        """The same for `direct_solver`; infinite if there is none."""
+        return np.inf
+
+    def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
+        """Factorise what `step_system` stands for."""
+        J, n = self.jacobian(U, V), self.shape[0]
+        solve = cholesky_solver(J.T @ J, np.repeat(ridges, self.shape, axis=0))
+
+        def solver(descent: Pair) -> Pair:
+            x = solve(np.vstack(descent))
+            return x[:n], x[n:]
+
+        return solver
+
+    def jacobian(self, U: Floats, V: Floats) -> Floats:
+        """J as a p×(n + m)k array."""
+        array = self.as_array()
+        return np.hstack([(array @ V).reshape(self.size, -1), (array.mT @ U).reshape(self.size, -1)])
+
+    def _jacobian_work(self, rank: int) -> float:
+        """`direct_work` for an operator whose `jacobian` is cheap."""
+        unknowns = sum(self.shape) * rank
+        fits = unknowns <= MOST_UNKNOWNS and self.size * unknowns <= 2 * MOST_UNKNOWNS**2
+        return (self.size / 2 + unknowns / 6) * unknowns**2 / BLAS_SPEED if fits else np.inf
 
     def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
         """`JᵀJ`, acting on B stacked above A."""
@@ -163,13 +208,22 @@ class Operator(ABC):
 
         return gram
 
-    def preconditioner(self, U: Floats, V: Floats, damping: Floats) -> Callable[[Floats], Floats]:
-        scale = 1 / (self.gain + damping)
+    def preconditioner(self, U: Floats, V: Floats, ridge: Floats) -> Callable[[Floats], Floats]:
+        """`ridge` has a row for each row of B and of A."""
+        scale = 1 / (self.gain + ridge)
         return lambda x: scale * x
 
-    def refit(self, estimate: Factors, values: Floats) -> Factors:
-        """Improve a fit by solving for one factor exactly, where that is cheap."""
-        return estimate
+    def line_covariances(self, U: Floats, V: Floats, ridges: Pair) -> Pair:
+        """The inverse of each row's k×k block of `JᵀJ + ridges`, and of each column's."""
+        rows, cols = (
+            np.broadcast_to(np.diag(1 / (self.gain + ridge)), (length, len(ridge), len(ridge)))
+            for ridge, length in zip(ridges, self.shape, strict=True)
+        )
+        return rows, cols
+
+    def refit(self, factor: Floats, values: Floats, ridge: Floats) -> Floats:
+        """The factor of the `eliminated` side that fits best, given the other."""
+        raise NotImplementedError
 
 
 class _Subset(Operator):

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from barm._operators.base import Operator, Whitening
-from barm._operators.coverage import Coverage
 from barm._support import memory
 from barm._support.types import Bools, Floats
 
@@ -42,12 +41,11 @@ class Dense(Operator):
     def gain(self) -> float:
         return float(np.vdot(self._flat, self._flat)) / self._flat.shape[1]
 
-    def coverage(self, rank: int) -> Coverage:
-        touched = self._array != 0
-        rows, cols = (touched.any(axis=axis).sum(axis=0) < max(rank, 1) for axis in (2, 1))
-        return Coverage.full()._replace(
-            undetermined_rows=np.flatnonzero(rows), undetermined_columns=np.flatnonzero(cols)
-        )
+    def product_work(self, rank: int) -> float:
+        return self.size * sum(self.shape) * rank / 2
+
+    def direct_work(self, rank: int) -> float:
+        return self._jacobian_work(rank)
 
     def workspace(self, rank: int) -> float:
         return super().workspace(rank) + self.size * sum(self.shape) * rank

@@ -6,7 +6,6 @@ from typing import Any, Literal
 import numpy as np
 
 from barm._operators.base import Operator, Reduction
-from barm._operators.coverage import Coverage
 from barm._operators.dense import Dense
 from barm._support.types import Floats, Shape
 
@@ -33,9 +32,6 @@ class MatrixFree(Operator):
     def _dense(self) -> Dense | None:
         small = self.size * self.shape[0] * self.shape[1] <= _SMALL
         return Dense(self.as_array()) if small else None
-
-    def coverage(self, rank: int) -> Coverage:
-        return self._dense.coverage(rank) if self._dense else super().coverage(rank)
 
     def reduce(self, values: Floats) -> Reduction:
         return self._dense.reduce(values) if self._dense else super().reduce(values)

@@ -1,15 +1,18 @@
 """The operator of matrix completion. Its time and memory follow the observed entries."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
 
 import numpy as np
 
+from barm._kernels import direct
 from barm._kernels.simd import LANES
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
-from barm._operators.sides import LEAST_RIDGE, Side, padded
+from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
+from barm._operators.sides import Side, padded, width
 from barm._support.threads import serial_blas
-from barm._support.types import Bools, Factors, Floats, Ints, Shape
+from barm._support.types import Bools, Floats, Ints, Pair, Shape
 
 
 class _SparseMatrix:
@@ -37,6 +40,8 @@ class Pattern(Operator):
         self.column_order = np.argsort(cols.astype(np.min_scalar_type(shape[1])), kind="stable")
         self.by_row = Side(np.bincount(rows, minlength=shape[0]), cols)
         self.by_column = Side(np.bincount(cols, minlength=shape[1]), rows[self.column_order])
+        self.sides = self.by_row, self.by_column
+        self.eliminated = int(shape[0] < shape[1])
 
     def __call__(self, matrix: Floats) -> Floats:
         return matrix[self.rows, self.cols]
@@ -68,10 +73,13 @@ class Pattern(Operator):
     def measure(self, left: Floats, right: Floats) -> Floats:
         return self.by_row.sample(padded(left), padded(right))
 
+    def spread(self, values: Floats) -> Backprojection:
+        return _SparseMatrix((self.by_row, values), (self.by_column, values[self.column_order]))
+
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
         squares = values**2
         return (
-            _SparseMatrix((self.by_row, values), (self.by_column, values[self.column_order])),
+            self.spread(values),
             np.bincount(self.rows, squares, self.shape[0]).astype(np.float64, copy=False),
             np.bincount(self.cols, squares, self.shape[1]).astype(np.float64, copy=False),
         )
@@ -80,74 +88,118 @@ class Pattern(Operator):
     def gain(self) -> float:
         return self.size / (self.shape[0] * self.shape[1])
 
+    @cached_property
+    def structured(self) -> bool:
+        """Whether the pattern has bands, blocks or popular lines that a uniform one would not.
+
+        The test is the largest singular value of the pattern less its mean.
+        """
+        (n, m), density = self.shape, min(self.gain, 1.0)
+        ones, x = self.spread(np.ones(self.size)), np.random.default_rng(0).standard_normal((m, 1))
+        for _ in range(5):
+            x /= np.linalg.norm(x) or 1.0
+            y = ones @ x - self.gain * x.sum()
+            x = ones.T @ y - self.gain * y.sum()
+        uniform = np.sqrt(density * (1 - density)) * (np.sqrt(n) + np.sqrt(m))
+        return bool(np.linalg.norm(y) > 1.25 * uniform + 1e-9)
+
     def freedom(self, rank: int) -> int:
         """A row or column with fewer entries than the rank can fit only those it has."""
-        sides = (self.by_row, self.by_column)
-        return sum(int(np.minimum(side.counts, rank).sum()) for side in sides) - rank**2
+        return sum(int(np.minimum(side.counts, rank).sum()) for side in self.sides) - rank**2
 
     def workspace(self, rank: int) -> float:
-        width = rank + LANES
-        return sum(self.shape) * width * (width + 24.0) + 8.0 * self.size
+        return sum(self.shape) * width(rank) * (width(rank) + 24.0) + 8.0 * self.size
 
     def _oriented(self) -> tuple[Side, Side, int]:
         """The side with more lines, the other side, and the slice step that puts a pair so."""
-        if self.shape[0] >= self.shape[1]:
-            return self.by_row, self.by_column, 1
-        return self.by_column, self.by_row, -1
+        if self.eliminated:
+            return self.by_column, self.by_row, -1
+        return self.by_row, self.by_column, 1
 
-    def step_system(
-        self,
-        U: Floats,
-        V: Floats,
-        damping: Floats,
-        left: Floats,
-        right: Floats,
-        *,
-        project: bool = False,
-    ) -> LinearSystem:
+    def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
         """Eliminate the longer side exactly, which halves the conjugate-gradient steps.
 
-        The system that remains is preconditioned by its own side's k×k blocks. Under
-        `project` it is factorised instead if that is cheap, since banded patterns make it stiff.
+        The system that remains is preconditioned by its own side's k×k blocks.
         """
         long, short, order = self._oriented()
         U, V = (padded(U), padded(V))[::order]
-        left, right = (padded(left), padded(right))[::order]
-        ridge, rank = padded(damping[None]), len(damping)
-        long_blocks = long.inverse_grams(
-            V, np.full(rank, LEAST_RIDGE * self.gain) if project else damping
-        )
-        precondition = None
-        if project and self._factorises(V.shape[1]):
-            precondition = long.schur_inverse(U, V, long_blocks, ridge)
-        if precondition is None:
-            precondition = partial(short.times_blocks, short.inverse_grams(U, damping))
+        long_ridge, short_ridge = ridges[::order]
+        ridge, blocks = padded(short_ridge[None]), long.inverse_grams(V, long_ridge)
 
         def product(x: Floats) -> Floats:
-            result = long.schur_product(U, V, long_blocks, x)
+            result = long.schur_product(U, V, blocks, x)
             result += ridge * x
             return result
 
-        def unpack(x: Floats) -> tuple[Floats, Floats]:
-            y = long.times_blocks(long_blocks, left - long.multiply(long.sample(U, x), V))
-            B, A = (y[:, :rank], x[:, :rank])[::order]
+        precondition = partial(short.times_blocks, short.inverse_grams(U, short_ridge))
+        alone = partial(long.times_blocks, blocks)
+        return LinearSystem(product, precondition, *self._elimination(U, V, alone))
+
+    def _elimination(
+        self, U: Floats, V: Floats, alone: Callable[[Floats], Floats]
+    ) -> tuple[Callable[[Pair], Floats], Callable[[Floats, Pair], Pair]]:
+        """`LinearSystem.pack` and `unpack`, where `alone` solves each long line's own block."""
+        long, short, order = self._oriented()
+
+        def pack(descent: Pair) -> Floats:
+            left, right = map(padded, descent[::order])
+            return right - short.multiply(short.sample(V, alone(left)), U)
+
+        def unpack(x: Floats, descent: Pair) -> Pair:
+            left = descent[::order][0]
+            y = alone(padded(left) - long.multiply(long.sample(U, x), V))
+            B, A = (y[:, : left.shape[1]], x[:, : left.shape[1]])[::order]
             return B, A
 
-        alone = long.times_blocks(long_blocks, left)
-        rhs = right - short.multiply(short.sample(V, alone), U)
-        return LinearSystem(product, precondition, rhs, unpack)
+        return pack, unpack
 
-    def _factorises(self, width: int) -> bool:
-        """Whether factorising costs no more than a few dozen conjugate-gradient steps."""
-        forming = np.sum(self._oriented()[0].counts ** 2.0) * width**2 / 2
-        unknowns = min(self.shape) * width
-        return unknowns <= 2000 and forming + unknowns**3 / 20 < 300 * self.size * width
+    def product_work(self, rank: int) -> float:
+        return 4.0 * self.size * max(rank, LANES)
 
-    def refit(self, estimate: Factors, values: Floats) -> Factors:
-        """Solve for the longer side's factor, as variable projection does."""
+    @cached_property
+    def _pairs(self) -> float:
+        """Pairs of entries that share a line of the longer side."""
+        return float(np.sum(self._oriented()[0].counts ** 2.0)) / 2
+
+    def direct_work(self, rank: int) -> float:
+        unknowns = min(self.shape) * rank
+        work = (self._pairs + 2 * self.size) * (rank + 2) ** 2 + 10 * unknowns**2
+        return work + unknowns**3 / 6 / BLAS_SPEED if unknowns <= MOST_UNKNOWNS else np.inf
+
+    def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
         long, _, order = self._oriented()
-        V = (estimate.U, estimate.V)[::order][1]
-        values = values if order == 1 else values[self.column_order]
-        core = Factors.of_matrix(long.regress(values, V))
-        U, V = (core.U, V @ core.V)[::order]
-        return Factors(U, core.s, V)
+        rank, (long_ridge, short_ridge) = U.shape[1], ridges[::order]
+        U, V = (padded(U), padded(V))[::order]
+        (Q, T), unknowns = long.orthogonalise(V, long_ridge), len(V) * rank
+        matrix = np.zeros((unknowns, unknowns + LANES))
+        direct.schur_matrix(long.starts, long.index, rank, U, Q, matrix)
+        solve = cholesky_solver(matrix[:, :unknowns], np.tile(short_ridge, len(V)))
+
+        def alone(x: Floats) -> Floats:
+            return padded(np.einsum("iab,ib->ia", T, np.einsum("iab,ia->ib", T, x[:, :rank])))
+
+        pack, unpack = self._elimination(U, V, alone)
+        return lambda descent: unpack(padded(solve(pack(descent)[:, :rank])), descent)
+
+    def line_covariances(self, U: Floats, V: Floats, ridges: Pair) -> Pair:
+        rank = U.shape[1]
+        rows, cols = (
+            side.inverse_grams(padded(other), ridge).reshape(len(side.counts), -1, width(rank))
+            for side, other, ridge in zip(self.sides, (V, U), ridges, strict=True)
+        )
+        return rows[:, :rank, :rank], cols[:, :rank, :rank]
+
+    def leverages(self, U: Floats, V: Floats, covariances: Pair) -> Pair:
+        """How far each entry's row would follow it if the columns stayed, and the reverse."""
+        found = []
+        for side, other, blocks in zip(self.sides, (V, U), covariances, strict=True):
+            spare = (0, width(U.shape[1]) - U.shape[1])
+            stack = np.pad(blocks, ((0, 0), spare, spare)).reshape(-1, width(U.shape[1]))
+            found.append(side.quadratic_forms(padded(other), stack))
+        by_column = np.empty(self.size)
+        by_column[self.column_order] = found[1]
+        return found[0], by_column
+
+    def refit(self, factor: Floats, values: Floats, ridge: Floats) -> Floats:
+        values = values[self.column_order] if self.eliminated else values
+        return self._oriented()[0].regress_stably(values, factor, ridge)

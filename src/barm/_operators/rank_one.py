@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from barm._operators.base import Operator, Whitening
-from barm._operators.coverage import Coverage
+from barm._operators.cholesky import BLAS_SPEED
 from barm._operators.dense import Dense
 from barm._support.types import Bools, Floats, Ints
 
@@ -40,6 +40,17 @@ class RankOne(Operator):
     def workspace(self, rank: int) -> float:
         return super().workspace(rank) + self.size * (2.0 * max(self.shape) + rank**2)
 
+    def product_work(self, rank: int) -> float:
+        return self.size * sum(self.shape) * max(rank, 8) / BLAS_SPEED
+
+    def direct_work(self, rank: int) -> float:
+        return self._jacobian_work(rank)
+
+    def jacobian(self, U: Floats, V: Floats) -> Floats:
+        right = self._right.toarray() if scipy.sparse.issparse(self._right) else self._right
+        pairs = (self._left, right @ V), (right, self._left @ U)
+        return np.hstack([(a[:, :, None] * b[:, None]).reshape(self.size, -1) for a, b in pairs])
+
     def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
         n, seen_u, seen_v = self.shape[0], self._left @ U, self._right @ V
 
@@ -50,14 +61,14 @@ class RankOne(Operator):
 
         return gram
 
-    def preconditioner(self, U: Floats, V: Floats, damping: Floats) -> Callable[[Floats], Floats]:
+    def preconditioner(self, U: Floats, V: Floats, ridge: Floats) -> Callable[[Floats], Floats]:
         """The inverse of the k×k block of each row and each column."""
-        k = len(damping)
+        k = ridge.shape[1]
         blocks = []
         for own, seen in ((self._left, self._right @ V), (self._right, self._left @ U)):
             outer = (seen[:, :, None] * seen[:, None, :]).reshape(self.size, k * k)
             blocks.append((own**2).T @ outer)
-        inverse = np.linalg.inv(np.vstack(blocks).reshape(-1, k, k) + np.diag(damping))
+        inverse = np.linalg.inv(np.vstack(blocks).reshape(-1, k, k) + ridge[:, None] * np.eye(k))
         return lambda x: np.einsum("ijk,ik->ij", inverse, x)
 
 
@@ -70,10 +81,6 @@ class BlockDiagonal(RankOne):
             left, scipy.sparse.csr_array((np.ones(p), cols, np.arange(p + 1)), (p, width))
         )
         self._cols = cols
-
-    def coverage(self, rank: int) -> Coverage:
-        counts = np.bincount(self._cols, minlength=self.shape[1])
-        return Coverage.full()._replace(undetermined_columns=np.flatnonzero(counts < max(rank, 1)))
 
     def whiten(self, values: Floats) -> Whitening:
         """Orthonormalise each column's block."""

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._operators.base import Operator, Reduction
-from barm._operators.coverage import Coverage
-from barm._support.types import Factors, Floats, Ints, Shape
+from barm._operators.base import Embedding, Operator, Reduction
+from barm._support.types import Floats, Ints, Shape
 
 
 class Basis(NamedTuple):
@@ -38,16 +37,6 @@ class Sampled(Operator):
             matrix = self.bases[1].inverse(self.bases[0].inverse(matrix).T).T
         return matrix
 
-    def coverage(self, rank: int) -> Coverage:
-        found = Coverage.of_entries(self.rows, self.cols, self.shape, rank)
-        if not self.bases:
-            return found
-        return Coverage.full()._replace(
-            undetermined_rows=_reached(self.bases[0], found.undetermined_rows, self.shape[0]),
-            undetermined_columns=_reached(self.bases[1], found.undetermined_columns, self.shape[1]),
-            groups=found.groups,
-        )
-
     def reduce(self, values: Floats) -> Reduction:
         """Plain completion, in the transformed bases and without the empty rows and columns.
 
@@ -57,23 +46,10 @@ class Sampled(Operator):
 
         (used_rows, rows), (used_cols, cols) = compact(self.rows), compact(self.cols)
         order = np.argsort(rows * len(used_cols) + cols, kind="stable")
-
-        def lift(factors: Factors) -> Factors:
-            U, V = (np.zeros((length, factors.rank)) for length in self.shape)
-            U[used_rows], V[used_cols] = factors.U, factors.V
-            if self.bases and factors.rank:
-                U, V = self.bases[0].inverse(U), self.bases[1].inverse(V)
-            return Factors(U, factors.s, V)
-
         pattern = Pattern(rows[order], cols[order], (len(used_rows), len(used_cols)))
-        return Reduction(pattern, values[order], lift)
-
-
-def _reached(basis: Basis, lines: Ints, length: int) -> Ints:
-    """The lines of X that depend on these lines of its transform."""
-    probe = np.zeros((length, 1))
-    probe[lines, 0] = np.random.default_rng(0).uniform(1, 2, len(lines))
-    return np.flatnonzero(np.abs(basis.inverse(probe)) > 1e-12)
+        back = [basis.inverse for basis in self.bases] if self.bases else [None, None]
+        embeddings = map(Embedding, self.shape, (used_rows, used_cols), back)
+        return Reduction(pattern, values[order], *embeddings)
 
 
 def compact(index: Ints) -> tuple[Ints, Ints]:

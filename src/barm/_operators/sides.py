@@ -1,12 +1,11 @@
 """The entries of a sparse pattern grouped by row or by column, and the kernels' threaded calls."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from barm._kernels import sparse
+from barm._kernels import direct, sparse
 from barm._kernels.simd import LANES
 from barm._support.threads import over_rows
 from barm._support.types import Floats, Ints
@@ -16,10 +15,15 @@ _BATCH = 256
 LEAST_RIDGE = 1e-14
 
 
+def width(rank: int) -> int:
+    """The least width that holds `rank` columns and suits the kernels."""
+    return -(-rank // LANES) * LANES
+
+
 def padded(factor: Floats) -> Floats:
-    """A copy with zero columns added to reach the width that the kernels need."""
+    """A copy with zero columns added to reach that width."""
     rows, rank = factor.shape
-    result = np.zeros((rows, -(-rank // LANES) * LANES))
+    result = np.zeros((rows, width(rank)))
     result[:, :rank] = factor
     return result
 
@@ -110,22 +114,35 @@ class Side:
             result += other
         return result
 
-    def schur_inverse(
-        self, U: Floats, V: Floats, blocks: Floats, ridge: Floats
-    ) -> Callable[[Floats], Floats] | None:
-        """Solves with `schur_product` plus a ridge, by factorising its matrix."""
-        matrix = np.zeros((V.size, V.size))
-        sparse.schur_matrix(self.starts, self.index, U, V, blocks, np.empty_like(V[:1]), matrix)
-        matrix.flat[:: V.size + 1] += np.tile(np.where(ridge > 0, ridge, 1.0).ravel(), len(V))
-        # Rounding can make the matrix indefinite. A shifted one still preconditions well.
-        for shift in (0.0, 1e-12, 1e-9, 1e-6):
-            shifted = matrix + shift * np.diag(np.full(V.size, matrix.diagonal().max()))
-            upper, failed = lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
-            if not failed:
-                return partial(_cholesky_solve, upper)
-        return None
+    def quadratic_forms(self, V: Floats, blocks: Floats) -> Floats:
+        out = np.empty(len(self.index))
+        over_rows(
+            lambda a, b: sparse.quadratic_forms(a, b, self.starts, self.index, V, blocks, out),
+            self.starts,
+            out.size * V.shape[1] ** 2,
+        )
+        return out
 
+    def orthogonalise(self, V: Floats, ridge: Floats) -> tuple[Floats, Floats]:
+        """Q, padded, and T of `direct.orthogonalise`."""
+        rank, roots = len(ridge), np.sqrt(ridge)
+        Q, T = np.zeros((len(self.index), V.shape[1])), np.empty((len(self.counts), rank, rank))
 
-def _cholesky_solve(upper: Floats, x: Floats) -> Floats:
-    solution: Floats = lapack.dpotrs(upper, x.ravel())[0]
-    return solution.reshape(x.shape)
+        def part(first: int, stop: int) -> None:
+            work = np.empty((rank, self.counts.max() + rank + LANES))
+            direct.orthogonalise(first, stop, self.starts, self.index, V, roots, work, Q, T)
+
+        over_rows(part, self.starts, 2 * Q.size * rank)
+        return Q, T
+
+    def regress_stably(self, values: Floats, V: Floats, ridge: Floats) -> Floats:
+        """`regress` for any positive ridge, however ill-conditioned the rows are."""
+        Q, T = self.orthogonalise(padded(V), ridge)
+        sums = np.zeros((len(T), Q.shape[1]))
+        sparse.multiply(0, len(T), self.starts, self._own_index, values, Q, sums)
+        result: Floats = np.einsum("iab,ib->ia", T, sums[:, : len(ridge)])
+        return result
+
+    @cached_property
+    def _own_index(self) -> sparse.Index:
+        return np.arange(len(self.index), dtype=np.uint32)

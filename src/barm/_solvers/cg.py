@@ -17,10 +17,12 @@ def conjugate_gradients(
     min_steps: int = 0,
     gain_tolerance: float = 0.0,
     residual_tolerance: float = 0.0,
+    relative_tolerance: float = 1e-14,
 ) -> Floats:
     """Solve `product(x) = rhs` from x = 0, calling `tick` at each step.
 
-    It stops when the preconditioned residual's norm is below `residual_tolerance`, or when a step
+    It stops when the preconditioned residual's norm is below `residual_tolerance` or has fallen by
+    `relative_tolerance`, or when a step
     lowers the quadratic by less than `gain_tolerance` times the mean of the steps so far. The
     second rule (Nash and Sofer 1990) ignores residual that hardly affects the fit. It applies only
     after `min_steps`.
@@ -28,9 +30,9 @@ def conjugate_gradients(
     x, residual = np.zeros_like(rhs), rhs.copy()
     direction = precondition(residual).copy()
     size = float(np.vdot(residual, direction))
-    gained, negligible = 0.0, 1e-28 * size
+    gained, negligible = 0.0, max(relative_tolerance**2 * size, residual_tolerance**2)
     for step in range(1, max_steps + 1):
-        if size <= max(residual_tolerance**2, negligible):
+        if size <= negligible:
             break
         tick()
         image = product(direction)

@@ -8,8 +8,8 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, vsbl
-from barm._solvers.default import auto
-from barm._solvers.default.gauss_newton import least_squares
+from barm._solvers.default import loop
+from barm._solvers.default.descent import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper import forms
 from barm._solvers.problem import FEASIBLE, Problem, Solution
@@ -53,7 +53,7 @@ def _require_memory(problem: Problem, method: str) -> None:
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     full_form = request.method == "auto"
-    return auto.solve(problem, monitor, request.rank, request.noise, full_form=full_form)
+    return loop.solve(problem, monitor, request.rank, request.noise, full_form=full_form)
 
 
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -62,8 +62,8 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
-        learned = auto.solve(problem, monitor.aside(), request.rank, None, full_form=False)
-        noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise
+        learned = loop.solve(problem, monitor.aside(), request.rank, None, full_form=False)
+        noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise_in(problem)
     target = problem if noise or problem.conflict > FEASIBLE else problem.whitened
     if column:
         iterates = forms.column_form(target, noise, monitor, learn_scales=request.learn_scales)
@@ -72,7 +72,7 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     solution = forms.run(iterates, request.method, target, noise, monitor)
     if noise and learned and learned.distinct:
         estimate = solution.estimate.leading(learned.estimate.rank)
-        solution = replace(solution, estimate=estimate, error=learned.error)
+        solution = replace(solution, estimate=estimate, error=None if learned.units else learned.error)
     elif noise and not request.rank:
         # The paper's mean keeps faint directions that only fit noise.
         edge = np.sqrt(noise / target.operator.gain) * np.sqrt(target.shape).sum()

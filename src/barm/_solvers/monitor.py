@@ -1,11 +1,17 @@
 """The one place that records progress and ends a run early."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from barm._support.status import Status
 from barm._support.types import Factors
+
+Lift = Callable[[Factors], Factors]
+# What the interpreter adds to any piece of work, in the multiply-adds that would take as long.
+_CALL = 6e4
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,10 @@ class Halt(Exception):
         self.status = status
 
 
+class Spent(Exception):
+    """The work that `Monitor.allowing` granted is used up."""
+
+
 class Monitor:
     """Solvers report each iteration here. It raises `Halt` when the user's limits say so."""
 
@@ -38,32 +48,57 @@ class Monitor:
         self,
         max_iter: int | None = None,
         time_limit: float | None = None,
-        observer: Callable[[Step, Factors], bool] | None = None,
+        observer: Callable[[Step, Callable[[], Factors]], bool] | None = None,
     ) -> None:
         self.max_iter = max_iter
         self._time_limit, self._observer = time_limit, observer
         self._start = time.perf_counter()
         self.history: list[Step] = []
-        self.latest: Factors | None = None
+        self._latest: Callable[[], Factors] | None = None
+        self.work, self._most_work = 0.0, math.inf
+
+    @property
+    def latest(self) -> Factors | None:
+        """The estimate to return if the run is cut short."""
+        return self._latest and self._latest()
+
+    def keep(self, estimate: Factors, lift: Lift | None = None) -> None:
+        self._latest = lambda: lift(estimate) if lift else estimate
+
+    @contextmanager
+    def allowing(self, work: float) -> Iterator[None]:
+        """Within, `tick` raises `Spent` once this much more work is done. It ignores the clock."""
+        before, self._most_work = self._most_work, self.work + work
+        try:
+            yield
+        finally:
+            self._most_work = before
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._start
 
-    def tick(self) -> None:
-        """Call before each piece of work, so that a run that has just finished is not halted."""
+    def tick(self, work: float = 0.0) -> None:
+        """Call before each piece of work, so that a run that has just finished is not halted.
+
+        `work` is its size, in multiply-adds.
+        """
+        self.work += work + _CALL
+        if self.work > self._most_work:
+            raise Spent
         if self.max_iter is not None and len(self.history) >= self.max_iter:
             raise Halt(Status.MAX_ITER)
         if self._time_limit is not None and self.seconds > self._time_limit:
             raise Halt(Status.TIME_LIMIT)
 
     def record(
-        self, stage: str, estimate: Factors, residual: float, cost: float | None = None
+        self, stage: str, estimate: Factors, residual: float, cost: float | None = None, lift: Lift | None = None,
     ) -> None:
+        """`lift` takes the estimate to the problem as it was given."""
         step = Step(len(self.history) + 1, stage, estimate.rank, residual, self.seconds, cost)
         self.history.append(step)
-        self.latest = estimate
-        if self._observer and self._observer(step, estimate):
+        self.keep(estimate, lift)
+        if self._observer and self._latest and self._observer(step, self._latest):
             raise Halt(Status.STOPPED)
 
     def aside(self) -> "Monitor":

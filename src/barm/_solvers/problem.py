@@ -6,6 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from barm._operators.base import Operator
+from barm._operators.pattern import Pattern
+from barm._solvers.certificate import Certificate
+from barm._solvers.monitor import Lift
+from barm._solvers.scales import Scales
 from barm._support.types import Bools, Factors, Floats
 
 # A relative residual below this is rounding error of double precision.
@@ -17,8 +21,17 @@ FEASIBLE = 1e-6
 class Problem:
     """Find a low-rank X with `operator(X) ≈ values`."""
 
-    def __init__(self, operator: Operator, values: Floats, *, white: bool = False) -> None:
-        self._white = white
+    def __init__(
+        self,
+        operator: Operator,
+        values: Floats,
+        *,
+        white: bool = False,
+        units: Scales | None = None,
+        lift: Lift | None = None,
+    ) -> None:
+        """The matrix as given is this one times `units`, or is reached through `lift`."""
+        self._white, self.units, self._lift = white, units, lift
         self.operator, self.values = operator, values
         self.shape, self.size = operator.shape, operator.size
         self.norm = float(np.linalg.norm(values))
@@ -38,7 +51,38 @@ class Problem:
         return Solution(estimate, noise, settled=False)
 
     def subset(self, keep: Bools) -> "Problem":
-        return Problem(self.operator.subset(keep), self.values[keep])
+        return Problem(self.operator.subset(keep), self.values[keep], units=self.units)
+
+    def in_units(self, units: Scales | None) -> "Problem":
+        """Entries of the matrix divided by a number for each row and one for each column."""
+        if units is None:
+            return self
+        assert isinstance(self.operator, Pattern)
+        return Problem(self.operator, self.values / units.at(self.operator), units=units)
+
+    @property
+    def unit(self) -> Floats:
+        """What each measurement was divided by."""
+        pattern = self.operator
+        return self.units.at(pattern) if self.units and isinstance(pattern, Pattern) else np.ones(1)
+
+    @property
+    def price(self) -> float:
+        """What makes a cost in these units comparable with one in the given units."""
+        return 2 * float(np.log(self.unit).sum()) + self.units.price if self.units else 0.0
+
+    def lift(self, estimate: Factors) -> Factors:
+        if self.units:
+            return estimate.scaled(self.units.rows, self.units.cols)
+        return self._lift(estimate) if self._lift else estimate
+
+    def lower(self, estimate: Factors) -> Factors:
+        """An estimate of the matrix as given, in these units."""
+        return estimate.scaled(1 / self.units.rows, 1 / self.units.cols) if self.units else estimate
+
+    def step_work(self, rank: int) -> float:
+        """The multiply-adds that a step takes beside its linear system."""
+        return 1e6 + 3 * self.operator.product_work(rank) + 4.0 * sum(self.shape) * rank**2
 
     @cached_property
     def _whitening(self) -> tuple["Problem | None", float]:
@@ -104,3 +148,11 @@ class Solution:
     starved: bool = False
     # False if the solver ran out of its own allowance of steps.
     settled: bool = True
+    # If the noise is uneven, the units in which it is even. `noise` and `error` are in them.
+    units: Scales | None = None
+    # What the measurements fix, if the solver had to find that out.
+    certificate: Certificate | None = None
+
+    def noise_in(self, problem: Problem) -> float:
+        """The mean noise variance of the measurements as given."""
+        return self.noise * float(np.mean(problem.in_units(self.units).unit ** 2))

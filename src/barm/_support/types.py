@@ -1,5 +1,6 @@
 """Array aliases and the factored matrix that every layer passes around."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,32 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Shape = tuple[int, int]
+Pair = tuple[Floats, Floats]  # One for the rows and one for the columns.
 
 
 def freedom(shape: Shape, rank: int) -> int:
     """The degrees of freedom of a matrix of this rank: r(n + m − r)."""
     return rank * (sum(shape) - rank)
+
+
+class Cells(NamedTuple):
+    """The cells `(rows[e], cols[e])`; or with `crossed`, every pair of these rows and columns."""
+
+    rows: Ints
+    cols: Ints
+    crossed: bool = False
+
+    def flat(self, shape: Shape) -> Ints:
+        return (self.rows[:, None] if self.crossed else self.rows) * shape[1] + self.cols
+
+    def pair(self, left: Floats, right: Floats) -> Floats:
+        """Each cell's inner product of `left`, given for `rows`, and `right`, given for `cols`."""
+        left, right = (side.reshape(len(side), math.prod(side.shape[1:])) for side in (left, right))
+        return left @ right.T if self.crossed else np.einsum("ij,ij->i", left, right)
+
+    def of(self, left: Floats, right: Floats) -> Floats:
+        """These cells of `left @ right.T`."""
+        return self.pair(left[self.rows], right[self.cols])
 
 
 class Factors(NamedTuple):
@@ -53,6 +75,10 @@ class Factors(NamedTuple):
 
     def dense(self) -> Floats:
         return (self.U * self.s) @ self.V.T
+
+    def scaled(self, rows: Floats, cols: Floats) -> "Factors":
+        """The SVD after each row and each column has been multiplied by its own number."""
+        return self.of_product(self.U * self.s * rows[:, None], self.V * cols[:, None])
 
     def select(self, which: Bools | slice) -> "Factors":
         return Factors(self.U[:, which], self.s[which], self.V[:, which])

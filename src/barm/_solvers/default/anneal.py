@@ -10,8 +10,6 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import CLEAR, FAINT, Fit, fit, simplest
-from barm._solvers.default.gauss_newton import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._support.types import Factors
@@ -19,6 +17,9 @@ from barm._support.types import Factors
 SURPLUS = 3
 SHARE = 0.3
 _GAP = 4.0
+
+# Estimates, each with the size of singular value that it resolves.
+Path = Iterable[tuple[Factors, float]]
 
 
 def anneal(state: Factored, stage: str, level: float, rate: float) -> Iterator[float]:
@@ -38,14 +39,14 @@ def anneal(state: Factored, stage: str, level: float, rate: float) -> Iterator[f
 
 def path(
     problem: Problem, monitor: Monitor, rate: float, cap: int, start: Factors | None
-) -> Iterator[tuple[Factors, float]]:
-    """The estimates along one annealing run, each with the size of singular value it resolves."""
+) -> Path:
+    """The estimates along one annealing run."""
     state = Factored(problem, monitor, cap + SURPLUS, start)
     for level in anneal(state, "search", state.edge / 2, rate):
         yield state.estimate, level / (SHARE * problem.operator.gain)
 
 
-def _gaps(estimates: Iterable[tuple[Factors, float]], lowest: int, cap: int) -> Iterator[Factors]:
+def gaps(estimates: Path, lowest: int, cap: int) -> Iterator[Factors]:
     """Each estimate cut at a gap in its spectrum. A rank comes again when its gap has widened."""
     needed = np.full(cap + 1, _GAP)
     for estimate, resolution in estimates:
@@ -56,44 +57,3 @@ def _gaps(estimates: Iterable[tuple[Factors, float]], lowest: int, cap: int) -> 
                 yield estimate.leading(rank)
 
 
-def search(
-    estimates: Iterable[tuple[Factors, float]],
-    problem: Problem,
-    monitor: Monitor,
-    best: Fit,
-    cap: int,
-) -> Fit | None:
-    """Try the rank of each gap that opens in the spectra; return any fit that beats `best`."""
-    winner = None
-    for start in _gaps(estimates, best.estimate.rank if best.distinct else 1, cap):
-        trial, misfit = least_squares(problem, start, monitor, min_progress=0.2, max_steps=40)
-        if misfit < EXACT:
-            return simplest(problem, trial, monitor)
-        to_beat = best.error / 4 if best.distinct else 2 * best.error
-        if (
-            misfit * problem.norm / max(problem.spare(start.rank), 1)
-        ) ** 2 * problem.size < to_beat:
-            found = fit(problem, monitor, cap=cap, start=trial)
-            if found.clearance > CLEAR and found.error < to_beat:
-                best = winner = found
-                if not suspect(problem, found):
-                    break
-    return winner
-
-
-def near_limit(problem: Problem, found: Fit) -> bool:
-    return problem.spare(found.estimate.rank) < 0.06 * problem.size
-
-
-def suspect(problem: Problem, found: Fit) -> bool:
-    """Whether what passes for noise may be the residual of a local minimum.
-
-    It may if few measurements are spare, or if a faint residual sits in a few of them.
-    """
-    if found.exact or not found.distinct:
-        return False
-    if near_limit(problem, found):
-        return True
-    residual = problem.residual(found.estimate)
-    concentrated = np.median(residual**2) < 0.1 * np.mean(residual**2)  # 0.45 if it is Gaussian.
-    return bool(concentrated and problem.relative(residual) < FAINT)

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.base import Backprojection
-from barm._solvers.default.gauss_newton import retract, tangent_step
+from barm._solvers.default.descent import retract
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
+from barm._solvers.tangent import Tangent
 from barm._support import memory
 from barm._support.types import Factors, Floats
 
@@ -102,10 +103,21 @@ class Factored:
         """The strongest direction left in the residual, in units of the edge of the noise."""
         if self.estimate.rank == min(self.problem.shape):
             return 0.0
+        found = self._strongest()
+        return float(np.max(found.s / self._band(found.U, found.V, 1.0).upper))
+
+    def widened(self) -> Factors:
+        """The estimate plus the strongest direction of its residual."""
+        found = self._strongest().leading(1)
+        found = found._replace(s=found.s / self.problem.operator.gain)
+        U, s, V = map(np.hstack, zip(self.estimate, found, strict=True))
+        return Factors.of_product(U * s, V)
+
+    def _strongest(self) -> Factors:
         for _ in range(3):
             found = self._probe(self._R)
             self._probes = found.V
-        return float(np.max(found.s / self._band(found.U, found.V, 1.0).upper))
+        return found
 
     def _band(self, U: Floats, V: Floats, factor: float) -> _Band:
         row, col = (
@@ -121,7 +133,7 @@ class Factored:
 
         `share` fixes the free share of the measurements; by default it follows from the shrinkage.
         """
-        self.monitor.tick()
+        self.monitor.tick(2 * self.problem.step_work(self.estimate.rank + self._batch))
         if prune:
             self._prune(level)
         factor, gain = level / self.edge, self.problem.operator.gain
@@ -140,7 +152,7 @@ class Factored:
             self._descend(Factors(U, s, V), weights, weights * expected)
         else:
             self.effective_rank, self.share = 0.0, 1.0
-        self.monitor.record(stage, self.estimate, self.misfit)
+        self.monitor.record(stage, self.estimate, self.misfit, lift=self.problem.lift)
 
     def _descend(self, start: Factors, weights: Floats, slopes: Floats) -> None:
         """Take the ridge step, shortened if the penalised misfit would rise.
@@ -151,9 +163,8 @@ class Factored:
         pull = weights * s
         descent = self._R @ V - U * pull, self._R.T @ U - V * pull
         damping = 2 * weights  # B and A each carry half of every singular value.
-        B, A = tangent_step(
-            self.problem, start, descent, damping, self.monitor, tolerance=0.02, max_steps=300
-        )
+        tangent = Tangent(self.problem.operator, U, V, (damping, damping), self.monitor)
+        B, A = tangent.solve(descent, gain=0.02, max_steps=299)
         before = self.residual @ self.residual / 2 + slopes @ s
         for length in (1, 1 / 2, 1 / 4):
             trial = retract(start, length * B, length * A)

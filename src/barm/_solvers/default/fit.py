@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._solvers.default.factored import Factored
-from barm._solvers.default.gauss_newton import least_squares
+from barm._solvers.default.descent import Descent, least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._support.types import Factors, Floats
@@ -17,6 +17,8 @@ FAINT = 0.02
 CLEAR = 2.0
 # A fit is slow when three steps together lower the residual by less than this fraction.
 _PROGRESS = 0.01
+_LIGHT = 0.05
+_DEAD = 0.1
 _LARGE = 1e6  # Multiply-adds in one product, at the highest rank allowed.
 _MOST_STEPS, _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
 
@@ -31,6 +33,8 @@ class Fit(NamedTuple):
     """The strength of the weakest direction, if the rest of the data look like noise; else 0."""
     effective_rank: float
     """The rank, with each direction counted by how little it is shrunk."""
+    settled: bool = False
+    """Whether it came from `settle`."""
 
     @property
     def exact(self) -> bool:
@@ -63,9 +67,7 @@ def fit(
     if exact := _iterate(state, noise, progress=0.08 if hasty else _PROGRESS):
         return exact
 
-    # The largest singular value of noise exceeds its edge by a fraction of order n^(-2/3)
-    # (Tracy-Widom), and by more when each line has few entries.
-    margin = 1 + 1.5 * min(problem.shape) ** (-2 / 3) + 1.5 * min(problem.shape) / problem.size
+    margin = _margin(problem)
     distinct = False
     for rank in _gaps(state.strengths, threshold=np.sqrt(margin**2 - 1)):
         leading = state
@@ -82,8 +84,7 @@ def fit(
     strong = state.estimate.select(state.strengths > CLEAR)
     faint = noise is None and state.misfit < FAINT and strong.rank >= state.estimate.rank - 1
     if faint and not polish:
-        exact = finished(problem, strong, monitor) or _untangled(problem, strong, monitor, cap)
-        if exact:
+        if exact := finished(problem, strong, monitor):
             return exact
 
     for _ in range((_MOST_FINE_STEPS if distinct else _MOST_ROUGH_STEPS) if polish else 0):
@@ -94,6 +95,50 @@ def fit(
     clearance = float(state.strengths.min()) if distinct and state.estimate.rank else 0.0
     error = state.noise / state.share
     return Fit(state.estimate, noise or state.noise, error, clearance, state.effective_rank)
+
+
+def _margin(problem: Problem) -> float:
+    """How far the largest singular value of noise may exceed its edge.
+
+    That is a fraction of order n^(-2/3) (Tracy-Widom), and more when each line has few entries.
+    """
+    side = min(problem.shape)
+    return float(1 + 1.5 * side ** (-2 / 3) + 1.5 * side / problem.size)
+
+
+def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
+    """The nearest fit of no higher rank. Unlike `fit`, it assumes nothing about the pattern."""
+    descent = Descent(problem, monitor, start, "settle", project=True)
+    if descent.misfit > _NEARLY_EXACT:
+        shrink = problem.size / max(problem.spare(start.rank), 0.02 * problem.size)
+        descent.run(min_progress=2e-3, max_steps=20, shrink=shrink)
+    if descent.misfit <= _NEARLY_EXACT:
+        descent.run(min_progress=2e-3, max_steps=30, shrink=_LIGHT)
+    if descent.misfit < EXACT:
+        return simplest(descent.estimate)
+    state = Factored(problem, monitor, start.rank, descent.estimate)
+    if not (alive := state.strengths > _DEAD).all():
+        state = Factored(problem, monitor, start.rank, state.estimate.select(alive))
+    margin, weakest = _margin(problem), state.strengths.min(initial=np.inf)
+    distinct = 1.5 * np.sqrt(margin**2 - 1) < weakest < np.inf and state.excess() < margin
+    error = state.noise / state.share
+    return Fit(state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank, True)
+
+
+def descended(
+    problem: Problem, monitor: Monitor, start: Factors, stage: str, *, steps: int
+) -> tuple[Factors, float]:
+    """A lightly shrunk fit at the rank of `start`, and the noise variance that it leaves."""
+    descent = Descent(problem, monitor, start, stage, project=True)
+    descent.run(min_progress=5e-3, max_steps=steps, shrink=_LIGHT)
+    return descent.estimate, descent.variance * problem.size / max(problem.spare(start.rank), 1)
+
+
+def random_start(problem: Problem, rank: int, random: np.random.Generator) -> Factors:
+    """A random matrix of the size that the measurements suggest."""
+    guess = Factors.of_product(*(random.standard_normal((n, rank)) for n in problem.shape))
+    size = problem.norm / np.sqrt(problem.operator.gain) / np.linalg.norm(guess.s)
+    return guess._replace(s=guess.s * size)
 
 
 def _gaps(strengths: Floats, threshold: float) -> list[int]:
@@ -140,33 +185,10 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
 def finished(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit | None:
     """The exact fit that Gauss-Newton reaches quickly from `estimate`, if there is one."""
     estimate, misfit = least_squares(problem, estimate, monitor, min_progress=0.2, max_steps=30)
-    return simplest(problem, estimate, monitor) if misfit < EXACT else None
+    return simplest(estimate) if misfit < EXACT else None
 
 
-def simplest(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit:
-    """An exact fit, less any direction that it does not need."""
+def simplest(estimate: Factors) -> Fit:
+    """An exact fit, less any direction that is only rounding error."""
     estimate = estimate.select(estimate.s > EXACT * estimate.s.max(initial=0))
-    lower = _untangled(problem, estimate, monitor, estimate.rank - 1)
-    return lower or Fit(estimate, 0.0, 0.0, np.inf, estimate.rank)
-
-
-def _untangled(problem: Problem, estimate: Factors, monitor: Monitor, cap: int) -> Fit | None:
-    """An exact fit of rank at most `cap`, found by fitting without the dominant lines first.
-
-    A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
-    That is the usual local minimum of sparse completion, and the row's leverage gives it away.
-    """
-    U, s, V = estimate
-    rows, cols = (
-        np.sum(F**2, axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999) for F in (U, V)
-    )
-    if not cap or not (rows.any() or cols.any()):
-        return None
-    lines = np.hstack([rows, np.ones_like(U[:, :1])]), np.hstack([np.ones_like(V[:, :1]), cols])
-    others = problem.operator.measure(*lines) == 0
-    if others.sum() < problem.size / 2:
-        return None
-    start = Factors.of_product(U * s * ~rows, V * ~cols)
-    state = Factored(problem.subset(others), monitor, cap, start)
-    rest = _iterate(state, None) or finished(state.problem, state.estimate, monitor)
-    return rest and finished(problem, rest.estimate, monitor)
+    return Fit(estimate, 0.0, 0.0, np.inf, estimate.rank)

@@ -7,8 +7,8 @@ import numpy as np
 
 from barm._solvers.default.anneal import SHARE, anneal
 from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import CLEAR, Fit
-from barm._solvers.default.gauss_newton import least_squares
+from barm._solvers.default.fit import CLEAR, Fit, random_start
+from barm._solvers.default.descent import Descent
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem, Solution
 from barm._support.types import Factors, Floats
@@ -52,15 +52,14 @@ def best_fit(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Solut
     needed, most = (3, 12) if cheap else (1, 1) if first.clearance > CLEAR else (2, 4)
     best, lowest, hits, settled = first.estimate, np.inf, 0, True
     for start in islice(_starts(problem, monitor, first, rank), most):
-        before = len(monitor.history)
-        estimate, misfit = least_squares(
-            problem, start, monitor, min_progress=1e-8, max_steps=_MOST_STEPS, project=True
-        )
+        descent = Descent(problem, monitor, start, "finish", project=True)
+        ended = descent.run(min_progress=1e-8, max_steps=_MOST_STEPS)
+        estimate, misfit = descent.estimate, descent.misfit
         if misfit < lowest * (1 - _SAME):
             hits = 0
         hits += misfit < lowest * (1 + _SAME)
         if misfit < lowest:
-            best, lowest, settled = estimate, misfit, len(monitor.history) - before < _MOST_STEPS
+            best, lowest, settled = estimate, misfit, ended
         if hits == needed or lowest < EXACT:
             break
     return Solution(best, settled=settled)
@@ -74,7 +73,5 @@ def _starts(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Iterat
         for _ in anneal(state, "fit", state.edge, rate):
             pass
         yield state.estimate
-        guess = Factors.of_product(*(random.standard_normal((n, rank)) for n in problem.shape))
-        size = problem.norm / np.sqrt(problem.operator.gain) / np.linalg.norm(guess.s)
-        yield guess._replace(s=guess.s * size)
+        yield random_start(problem, rank, random)
         start = None

@@ -6,7 +6,7 @@ import numpy as np
 
 from barm._solvers.default.anneal import SHARE, anneal
 from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import Fit, fit
+from barm._solvers.default.fit import Fit, fit, settle
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
 from barm._support.types import Factors, Floats
@@ -50,7 +50,10 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
 
     # Only distinct directions forget the held-out values when they are refitted.
     start, rank = (best.estimate, best.estimate.rank) if best.distinct else (None, cap)
-    baseline = fit(training, monitor, cap=rank, start=start).estimate
+    if best.settled:
+        baseline = settle(training, monitor, best.estimate).estimate
+    else:
+        baseline = fit(training, monitor, cap=rank, start=start).estimate
     baseline_squares = test.residual(baseline) ** 2
 
     state = Factored(training, monitor, cap, baseline if best.distinct else None)

@@ -1,0 +1,87 @@
+"""Loops that eliminate each row of a pattern by orthogonalisation, for stiff problems.
+
+Inverting a row's k×k block squares its condition number. These loops do not, so they stay accurate
+where the factors are smooth or degenerate. The pattern is in CSR form, as in `sparse`.
+"""
+
+import math
+
+import numpy as np
+
+from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
+from barm._kernels.sparse import Index
+from barm._support.types import Floats, Ints
+
+
+@inlined
+def _dot(left: Floats, a: int, right: Floats, b: int, length: int) -> float:
+    lanes = splat(0.0)
+    for c in range(0, length, LANES):
+        lanes = fma(load(left, a, c), load(right, b, c), lanes)
+    return float(total(lanes))
+
+
+@inlined
+def _add(work: Floats, a: int, factor: float, b: int, length: int) -> None:
+    """`work[a] += factor · work[b]`."""
+    for c in range(0, length, LANES):
+        store(work, a, c, fma(splat(factor), load(work, b, c), load(work, a, c)))
+
+
+@kernel
+def orthogonalise(
+    first: int,
+    stop: int,
+    starts: Ints,
+    index: Index,
+    V: Floats,
+    roots: Floats,
+    work: Floats,
+    Q: Floats,
+    T: Floats,
+) -> None:
+    """For each row, the triangular T that makes `[V[seen]; diag(roots)] @ T` orthonormal.
+
+    `T[row] @ T[row].T` is then the inverse of its block. Q, a row for each entry, gets
+    `V[seen] @ T`. `work` has k rows, each long enough for k and the entries of any row.
+    """
+    rank = len(roots)
+    for i in range(first, stop):
+        lo, count = starts[i], starts[i + 1] - starts[i]
+        length = rank + count + -(rank + count) % LANES
+        for a in range(rank):
+            for c in range(0, length, LANES):
+                store(work, a, c, splat(0.0))
+            work[a, a] = roots[a]
+            for e in range(count):
+                work[a, rank + e] = V[index[lo + e], a]
+            for step in range(2 * a):  # Twice is enough (Giraud, Langou and Rozložník 2005).
+                _add(work, a, -_dot(work, a, work, step % a, length), step % a, length)
+            scale = 1 / math.sqrt(_dot(work, a, work, a, length))
+            for c in range(length):
+                work[a, c] *= scale
+            for b in range(rank):
+                T[i, b, a] = work[a, b] / roots[b]
+            for e in range(count):
+                Q[lo + e, a] = work[a, rank + e]
+
+
+@kernel
+def schur_matrix(starts: Ints, index: Index, rank: int, U: Floats, Q: Floats, out: Floats) -> None:
+    """Add the lower block triangle of the Schur complement of the rows to `out`.
+
+    `out` has k rows for each column of the pattern, and is wider than that by `LANES`.
+    """
+    width = U.shape[1]
+    for i in range(len(starts) - 1):
+        for e in range(starts[i], starts[i + 1]):
+            top = index[e] * rank
+            for f in range(starts[i], e + 1):
+                weight = (e == f) - _dot(Q, e, Q, f, width)
+                if f < e and index[f] == index[e]:  # A repeat adds to the diagonal both ways.
+                    weight *= 2
+                for c in range(0, width, LANES):
+                    u, col = load(U, i, c), index[f] * rank + c
+                    for a in range(rank):
+                        old = load(out, top + a, col)
+                        store(out, top + a, col, fma(splat(weight * U[i, a]), u, old))

@@ -1,0 +1,112 @@
+"""Which cells of an answer the data fix, and how far each may be off. Nothing here is n×m."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from barm._solvers.certificate import Certificate
+from barm._support.archive import Archive
+from barm._support.types import Bools, Cells, Floats, Ints, Pair, Shape
+
+
+class Side(NamedTuple):
+    """One factor of `left @ right.T`, and its errors."""
+
+    factor: Floats
+    """n×k."""
+    blocks: Floats
+    """n×k×k: the covariance of each line's own error. It is n×0×0 if the draws hold that too."""
+    draws: Floats
+    """n×d×k: errors that are shared with other lines. Their squares add up to the variance."""
+
+    @classmethod
+    def exact(cls, length: int) -> "Side":
+        return cls(np.zeros((length, 0)), np.zeros((length, 0, 0)), np.zeros((length, 0, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    certificate: Certificate
+    prior: Pair
+    """Before any measurement, a cell's root mean square is its row's number times its column's."""
+    rows: Side
+    columns: Side
+    seen: Ints
+    """The flat indices of the cells that are vouched for because they were measured, sorted."""
+    relief: Floats
+    """For each of those, by how much the sides overstate its variance. It may be empty."""
+    unit: float = 1.0
+    """All of the above is for the matrix divided by this, so that squares cannot overflow."""
+
+    def _places(self, cells: Cells) -> tuple[Ints, Bools]:
+        """Where each cell would be in `seen`, and whether it is there."""
+        keys = cells.flat(self.certificate.shape)
+        if not len(self.seen):
+            return keys, np.zeros(keys.shape, dtype=bool)
+        places = np.minimum(np.searchsorted(self.seen, keys), len(self.seen) - 1)
+        return places, self.seen[places] == keys
+
+    def determined(self, cells: Cells) -> Bools:
+        return ~self.certificate.moved(cells) | self._places(cells)[1]
+
+    def std(self, cells: Cells, values: Floats) -> Floats:
+        """`values` are the answer's at these cells."""
+        places, seen = self._places(cells)
+        variance = self.variance(cells)
+        if len(self.relief):
+            variance[seen] = np.maximum(variance[seen] - self.relief[places[seen]], variance[seen] / 4)
+        # A guess may be as far from the truth as it is from zero.
+        wide = np.hypot(cells.of(*(side[:, None] for side in self.prior)), values / self.unit * GUESS)
+        guessed = self.certificate.moved(cells) & ~seen
+        return self.unit * np.where(guessed, wide, np.minimum(np.sqrt(variance), wide))
+
+    def variance(self, cells: Cells) -> Floats:
+        """By the linearised posterior alone, for cells that were not measured."""
+        (L, row_blocks, row_draws), (R, col_blocks, col_draws) = (
+            Side(*(part[index] for part in side))
+            for side, index in ((self.rows, cells.rows), (self.columns, cells.cols))
+        )
+        variance = cells.pair(L[:, :0], R[:, :0])
+        if row_blocks.size:
+            outer_left, outer_right = (F[:, :, None] * F[:, None] for F in (L, R))
+            variance += cells.pair(row_blocks, outer_right + col_blocks)
+            variance += cells.pair(outer_left, col_blocks)
+        for draw in range(row_draws.shape[1]):
+            variance += (cells.pair(row_draws[:, draw], R) + cells.pair(L, col_draws[:, draw])) ** 2
+        return np.maximum(variance, 0)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers it takes to work out one cell."""
+        return 4 * self.rows.blocks[0].size + 2 * self.rows.draws[0].size + 64
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        arrays: dict[str, Any] = {"seen": self.seen, "relief": self.relief}
+        for number, (name, side) in enumerate((("row", self.rows), ("column", self.columns))):
+            arrays |= {f"{name}_{part}": array for part, array in side._asdict().items()}
+            arrays[f"{name}_prior"] = self.prior[number]
+            arrays |= {f"{name}_move_{i}": move[number] for i, move in enumerate(self.certificate.moves)}
+        return arrays, {"moves": len(self.certificate.moves), "unit": self.unit}
+
+    @classmethod
+    def restore(cls, saved: Archive, shape: Shape) -> "Uncertainty":
+        (n, m), moves = shape, []
+        for i in range(saved.fact("moves", int)):
+            left = saved.array(f"row_move_{i}", "f", (n, None))
+            moves.append((left, saved.array(f"column_move_{i}", "f", (m, left.shape[1]))))
+        factor = saved.array("row_factor", "f", (n, None))
+        k = factor.shape[1]
+        blocks = saved.array("row_blocks", "f", (n, None, None))
+        if blocks.shape[1:] not in ((0, 0), (k, k)):
+            raise ValueError("row_blocks has the wrong shape")
+        rows = Side(factor, blocks, saved.array("row_draws", "f", (n, None, k)))
+        parts = rows._asdict().items()
+        columns = Side(*(saved.array(f"column_{name}", "f", (m, *a.shape[1:])) for name, a in parts))
+        seen, relief = saved.array("seen", "i", (None,)), saved.array("relief", "f", (None,))
+        if len(relief) not in (0, len(seen)):
+            raise ValueError("relief has the wrong shape")
+        prior = saved.array("row_prior", "f", (n,)), saved.array("column_prior", "f", (m,))
+        return cls(Certificate(shape, tuple(moves)), prior, rows, columns, seen, relief, saved.fact("unit", float))
+
+GUESS=0.5

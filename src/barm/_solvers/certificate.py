@@ -1,0 +1,198 @@
+"""Which cells the measurements fix, given the rank.
+
+A cell is determined when no step in the null space of J moves it (Singer and Cucuringu 2010;
+Király, Theran and Tomioka 2015). One random step from that null space shows all cells at once.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from barm._operators.base import Operator
+from barm._operators.pattern import Pattern
+from barm._solvers.monitor import Monitor
+from barm._solvers.tangent import Tangent
+from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
+
+# A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
+STILL = 1e-6
+# Each round of a projection multiplies what J shrinks by σ with ridge / (ridge + σ²). With these,
+# σ below 1e-6 counts as null. A fit with a residual of 1e-11 is right to 1e-5 in all the rest.
+_RIDGE, _ROUNDS = 1e-13, 6
+# A line of a factor this much shorter than the average is zero but for rounding.
+_ZERO = 1e-9
+_MOST_BODIES = 200
+# Beyond this many cells, shares are taken on a sample of rows and one of columns.
+_ALL_CELLS, _SAMPLE = 2**21, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Ways to move a matrix that the measurements cannot see. A cell that one moves is a guess."""
+
+    shape: Shape
+    moves: tuple[Pair, ...] = ()
+    """Each is the matrix `left @ right.T`."""
+
+    @classmethod
+    def void(cls, shape: Shape) -> "Certificate":
+        """It vouches for nothing."""
+        return cls(shape, ((np.ones((shape[0], 1)), np.ones((shape[1], 1))),))
+
+    def moved(self, cells: Cells) -> Bools:
+        moved = np.zeros(cells.flat(self.shape).shape, dtype=bool)
+        for move in self.moves:
+            moved |= np.abs(cells.of(*move)) > STILL
+        return moved
+
+    @cached_property
+    def undetermined(self) -> tuple[Bools, Bools]:
+        """Rows and columns that hold the moved cells: of a cell's two lines, the one with more."""
+        if not self.moves:
+            return np.zeros(self.shape[0], dtype=bool), np.zeros(self.shape[1], dtype=bool)
+        rows, cols = (np.arange(length) for length in self.shape)
+        some_rows, some_cols = sampled_lines(self.shape)
+        across = self.moved(Cells(rows, some_cols, crossed=True))
+        down = self.moved(Cells(some_rows, cols, crossed=True))
+        by_row, by_column = across.mean(axis=1), down.mean(axis=0)
+        return (
+            np.any(across & (by_row[:, None] >= by_column[some_cols]), axis=1),
+            np.any(down & (by_column > by_row[some_rows, None]), axis=0),
+        )
+
+
+def sampled_lines(shape: Shape) -> tuple[Ints, Ints]:
+    """All rows and columns of a small matrix; a few of each, at random, of a large one."""
+    random, small = np.random.default_rng(0), shape[0] * shape[1] <= _ALL_CELLS
+    rows, cols = (np.arange(n) if small else random.permutation(n)[:_SAMPLE] for n in shape)
+    return rows, cols
+
+
+def certify(operator: Operator, estimate: Factors, monitor: Monitor) -> Certificate:
+    """What `operator`, which repeats no measurement, fixes and confirms around `estimate`."""
+    (n, m), rank = operator.shape, estimate.rank
+    if not rank or (isinstance(operator, Pattern) and operator.size == n * m):
+        return Certificate((n, m))
+    generic = _generic(operator.shape, rank)
+    trusted = _trusted(operator, generic, monitor)
+    if trusted is None:
+        return Certificate.void((n, m))
+    own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
+    if not (move := _null_move(trusted, own, monitor)):
+        return Certificate((n, m))
+    # The answer's own factors may be zero or degenerate, which hides what a step does to a cell.
+    moves = [move, _null_move(trusted, generic, monitor)]
+    if isinstance(trusted, Pattern):
+        moves.append(_second_order_move(trusted, own))
+    return Certificate((n, m), tuple(filter(None, moves)))
+
+
+def is_rigid(operator: Operator, rank: int) -> bool:
+    """Whether the measurements pin a generic matrix of this rank down to finitely many."""
+    return _null_move(operator, _generic(operator.shape, rank), Monitor()) is None
+
+
+def _generic(shape: Shape, rank: int) -> Pair:
+    random = np.random.default_rng(0)
+    U, V = (random.standard_normal((length, rank)) for length in shape)
+    return _balanced(Factors(U, np.ones(rank), V))
+
+
+def _balanced(estimate: Factors) -> Pair:
+    """Orthonormal factors with lines of like length. Units do not change what entries determine."""
+
+    def balanced(factor: Floats) -> Floats:
+        size = np.linalg.norm(factor * estimate.s, axis=1)
+        lengths = np.where(size > _ZERO * size.mean(), np.linalg.norm(factor, axis=1), np.inf)
+        return np.linalg.qr(factor / lengths[:, None])[0] * np.isfinite(lengths)[:, None]
+
+    return balanced(estimate.U), balanced(estimate.V)
+
+
+def _tangent(operator: Operator, point: Pair, monitor: Monitor, *, stiff: bool) -> Tangent:
+    ridge = np.full(point[0].shape[1], _RIDGE * operator.gain)
+    return Tangent(operator, *point, (ridge, ridge), monitor, stiff=stiff)
+
+
+def _null_move(operator: Operator, point: Pair, monitor: Monitor) -> Pair | None:
+    """A random step that J cannot see, as the factors of a matrix; None if it moves nothing."""
+    (U, V), random = point, np.random.default_rng(1)
+    (n, m), rank = operator.shape, U.shape[1]
+    B = random.standard_normal(U.shape) * np.sqrt(m / rank)
+    A = random.standard_normal(V.shape) * np.sqrt(n / rank)
+    # A free parameter would move a whole line by about 1 / √k a cell, so one draw in 10⁴ is missed.
+    nothing = 1e-4 * np.sqrt(min(n, m) / rank)
+    tangent = _tangent(operator, point, monitor, stiff=False)
+    for number in range(1 + _ROUNDS):
+        seen = tangent.measure((B, A))
+        if not tangent.direct and np.abs(seen).max() < 1e-11 * np.sqrt(operator.gain):
+            break
+        step = tangent.solve(tangent.back(seen), residual=0.3 * nothing / np.sqrt(2 * n * m))
+        B, A = B - step[0], A - step[1]
+        core = U.T @ B
+        if np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T) < nothing:
+            return None
+        if not number and not tangent.direct:
+            tangent = _tangent(operator, point, monitor, stiff=True)
+    return np.hstack([B, U]), np.hstack([V, A])
+
+
+def _second_order_move(pattern: Pattern, point: Pair) -> Pair | None:
+    """Where a row and a column are each free on their own, the product of their steps counts."""
+    ridge = np.full(point[0].shape[1], 1e-10 * pattern.gain)
+    covariances = pattern.line_covariances(*point, (ridge, ridge))
+    rows, cols = (np.einsum("ijj->i", blocks) * ridge[0] > 0.5 for blocks in covariances)
+    free = (rows | (pattern.by_row.counts < len(ridge)), cols | (pattern.by_column.counts < len(ridge)))
+    return (1.0 * free[0][:, None], 1.0 * free[1][:, None]) if all(map(np.any, free)) else None
+
+
+def _trusted(operator: Operator, generic: Pair, monitor: Monitor) -> Operator | None:
+    """The measurements that leave no room for a second exact fit, if there are any.
+
+    A part with nothing to spare is a square polynomial system, which has several solutions. So a
+    measurement counts if others repeat it, or if it is one of k that fix a line by a linear solve.
+    """
+    (n, m), rank = operator.shape, generic[0].shape[1]
+    if not isinstance(operator, Pattern):
+        spare = operator.size > operator.freedom(rank) or operator.size >= n * m
+        return operator if spare else None
+    # At rank 1 every solve is linear. And s lines with over 2k entries each hold over sk entries.
+    if rank == 1 or min(side.counts.min() for side in operator.sides) > 2 * rank:
+        return operator
+    tangent = _tangent(operator, generic, monitor, stiff=False)
+    stress = np.random.default_rng(2).standard_normal(operator.size)
+    for _ in range(_ROUNDS):
+        fitted = tangent.measure(tangent.solve(tangent.back(stress), residual=1e-5))
+        stress -= fitted
+        if np.abs(fitted).max() < 1e-2 * STILL:
+            break
+    keep = np.abs(stress) > STILL
+    if keep.all() or not keep.any():
+        return operator if keep.all() else None
+    move, unplaced = _null_move(operator.subset(keep), generic, monitor), keep.copy()
+    if not move:
+        return operator
+    stressed, alone = keep.copy(), Certificate((n, m), (move,))
+    for _ in range(_MOST_BODIES):
+        if not unplaced.any():
+            break
+        entry = int(unplaced.argmax())
+        rows = operator.rows[stressed & (operator.cols == operator.cols[entry])]
+        cols = operator.cols[stressed & (operator.rows == operator.rows[entry])]
+        body_rows = ~alone.moved(Cells(np.arange(n), cols, crossed=True)).any(axis=1)
+        body_cols = ~alone.moved(Cells(rows, np.arange(m), crossed=True)).any(axis=0)
+        reached = _closure(operator, rank, body_rows, body_cols)
+        keep |= reached
+        unplaced &= ~reached & (operator.rows != operator.rows[entry])
+    return operator if keep.all() else operator.subset(keep)
+
+
+def _closure(pattern: Pattern, rank: int, rows: Bools, cols: Bools) -> Bools:
+    """The entries among these lines, and among all that linear solves then reach in turn."""
+    while True:
+        new_rows = rows | (np.bincount(pattern.rows, cols[pattern.cols], len(rows)) >= rank)
+        new_cols = cols | (np.bincount(pattern.cols, new_rows[pattern.rows], len(cols)) >= rank)
+        if np.array_equal(new_rows, rows) and np.array_equal(new_cols, cols):
+            return rows[pattern.rows] & cols[pattern.cols]
+        rows, cols = new_rows, new_cols

@@ -1,0 +1,119 @@
+"""Descent along the matrices of one rank."""
+
+import numpy as np
+
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Problem
+from barm._solvers.tangent import Tangent
+from barm._support.types import Factors, Floats, Pair
+
+_ROUNDING = 1e-14
+
+
+def retract(estimate: Factors, B: Floats, A: Floats) -> Factors:
+    """Add the step `B Vᵀ + U Aᵀ`, then return to the same rank."""
+    U, s, V = estimate
+    return Factors.of_product(np.hstack([U * s + B, U]), np.hstack([V, A])).leading(len(s))
+
+
+class Descent:
+    """Levenberg-Marquardt on the misfit plus the prior's penalty, λ(n + m) Σ log s.
+
+    With `project`, on a pattern, it is variable projection. That keeps one factor optimal
+    throughout, and reaches the best fit from much further away (Hong and Fitzgibbon 2015).
+    """
+
+    def __init__(
+        self, problem: Problem, monitor: Monitor, start: Factors, stage: str, *, project: bool
+    ) -> None:
+        self.problem, self._monitor, self._stage = problem, monitor, stage
+        self._side = problem.operator.eliminated if project else None
+        self._stiff = self._side is not None
+        self._patient = project
+        self._move_to(start.select(start.s > 0))
+        # In units of the prior's precision, if the noise were as large as the residual.
+        self._damping = 1.0 if self._stiff else 1e-3
+
+    def _move_to(self, estimate: Factors, residual: Floats | None = None) -> None:
+        self.estimate = estimate
+        self.residual = self.problem.residual(estimate) if residual is None else residual
+        self.misfit = self.problem.relative(self.residual)
+
+    @property
+    def variance(self) -> float:
+        """The mean square of the residual."""
+        return float(self.residual @ self.residual) / self.problem.size
+
+    @property
+    def finished(self) -> bool:
+        return self.misfit < _ROUNDING or not self.estimate.rank
+
+    def step(self, noise: float = 0.0) -> float:
+        """Try one step under this λ. Returns its cost over the present one, which it takes if < 1."""
+        problem, (U, s, V) = self.problem, self.estimate
+        operator, gain = problem.operator, problem.operator.gain
+        self._monitor.tick(problem.step_work(len(s)))
+        # Below the edge of the noise the penalty goes on linearly, so that it has no pit at zero.
+        weight = noise * sum(problem.shape)
+        slopes = weight / np.maximum(s, np.sqrt(weight / gain))
+        if self._side is None:
+            damping = self._damping * min(self.misfit / 1e-3, 1) * gain
+            ridges = [slopes / s + damping] * 2
+        else:
+            ridges = [slopes / s + _ROUNDING * gain] * 2
+            lines = problem.shape[1 - self._side]
+            damping = self._damping * self.variance * lines / s**2
+            ridges[1 - self._side] = ridges[0] + damping + 10 * _ROUNDING * gain
+        R = operator.spread(self.residual)
+        tangent = Tangent(operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=self._stiff)
+        step = tangent.solve((R @ V - U * slopes, R.T @ U - V * slopes), gain=1e-4)
+        trial = retract(self.estimate, *step) if self._side is None else self._project(step, slopes)
+        residual = problem.residual(trial)
+        before = self.residual @ self.residual + 2 * slopes @ s
+        ratio = float((residual @ residual + 2 * slopes @ trial.s) / before)
+        if ratio < 1:
+            self._move_to(trial, residual)
+            if not (alive := trial.s > _ROUNDING * trial.s[0]).all():
+                self._move_to(trial.select(alive))
+            self._damping /= 4
+        else:
+            self._damping = max(8 * self._damping, 1e-3)
+        self._monitor.record(self._stage, self.estimate, self.misfit, lift=problem.lift)
+        return ratio
+
+    def _project(self, step: Pair, slopes: Floats) -> Factors:
+        """Move one factor, and solve for the other."""
+        assert self._side is not None
+        (U, s, V), operator = self.estimate, self.problem.operator
+        basis, move = (U, V)[1 - self._side], step[1 - self._side]
+        moved = basis + move / s
+        # Too faint to bias a fit, this gives a line with too few entries its likeliest values.
+        least = 1e-20 * operator.gain * np.maximum((s[-1] / s) ** 2, 1e-6)
+        solved = operator.refit(moved, self.problem.values, slopes / s + least)
+        return Factors.of_product(*((moved, solved) if self._side else (solved, moved)))
+
+    def run(self, *, min_progress: float, max_steps: int, shrink: float = 0.0) -> bool:
+        """Step, with λ at `shrink` times the residual's variance. False if the steps ran out.
+
+        It stops at rounding error, or when two steps in a row change the residual by less than the
+        fraction `min_progress`. Without `project`, a step that fails counts as such.
+        """
+        slow = 0
+        for _ in range(max_steps):
+            if self.finished or slow == 2:
+                return True
+            change = 1 - np.sqrt(self.step(shrink * self.variance))
+            if self.misfit < 1e2 * _ROUNDING:
+                slow = slow + 1 if change < 0.5 else 0
+            else:
+                slow = slow + 1 if (abs(change) if self._patient else change) < min_progress else 0
+        return self.finished or slow == 2
+
+
+def least_squares(
+    problem: Problem, start: Factors, monitor: Monitor, *, min_progress: float, max_steps: int
+) -> tuple[Factors, float]:
+    """The nearest least-squares fit at the rank of `start`, and its relative residual."""
+    descent = Descent(problem, monitor, start, "finish", project=False)
+    descent.run(min_progress=min_progress, max_steps=max_steps)
+    return descent.estimate, descent.misfit

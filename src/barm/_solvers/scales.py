@@ -1,0 +1,80 @@
+"""A scale for each row and each column: of the values, or of the noise in them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._support.types import Floats, Ints
+
+# Twice the log-likelihood ratio at which lines are taken to differ. Even noise passed 12 in one
+# of 2,000 sides of the families' problems.
+_SIGNIFICANT = 16.0
+_SWEEPS, _EM_STEPS = 3, 12
+
+
+class Scales(NamedTuple):
+    """Cell (i, j) has the scale `rows[i] * cols[j]`."""
+
+    rows: Floats
+    cols: Floats
+    price: float = 0.0
+    """What learning them adds to the cost, in twice the negative log-likelihood."""
+
+    def at(self, pattern: Pattern) -> Floats:
+        return self.rows[pattern.rows] * self.cols[pattern.cols]
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the logarithm of a cell's scale."""
+        return float(np.sqrt(np.log(self.rows).var() + np.log(self.cols).var()))
+
+
+def line_scales(
+    pattern: Pattern, values: Floats, freedom: Floats | None = None, like: Scales | None = None
+) -> Scales:
+    """The deviations of `values`, up to one factor. A side whose lines are alike gets ones.
+
+    Each value has `freedom` degrees of freedom. The scales may follow a power of `like`.
+    """
+    squares = values**2
+    freedom = (squares > 0) * (1.0 if freedom is None else freedom)
+    indices, logs = (pattern.rows, pattern.cols), [np.zeros(length) for length in pattern.shape]
+    counts = [np.bincount(i, freedom, n) for i, n in zip(indices, pattern.shape, strict=True)]
+    prices = [0.0, 0.0]
+    for sweep in range(2 * _SWEEPS):
+        side = (sweep + (pattern.shape[0] >= pattern.shape[1])) % 2
+        sums = _sums(indices[side], squares, np.exp(-logs[1 - side])[indices[1 - side]], counts[side])
+        hint = np.log(like[side]) if like else np.zeros(len(sums))
+        logs[side], prices[side] = _log_variances(sums, counts[side], hint)
+        if sweep and not logs[side].any():
+            break
+    return Scales(np.exp(logs[0] / 2), np.exp(logs[1] / 2), sum(prices))
+
+
+def _sums(index: Ints, squares: Floats, weights: Floats, counts: Floats) -> Floats:
+    return np.bincount(index, squares * weights, len(counts)).astype(np.float64, copy=False)
+
+
+def _log_variances(sums: Floats, counts: Floats, hint: Floats) -> tuple[Floats, float]:
+    """Empirical Bayes for χ² `sums`, whose log-variances are normal about a line in `hint`.
+
+    Returns the posterior modes, centred, and their price; or zeros if one variance explains all.
+    """
+    if np.count_nonzero(counts) < 2 or not sums.sum() > 0:
+        return np.zeros(len(sums)), 0.0
+    sums = sums * (counts.sum() / sums.sum())
+    logs = np.log((sums + 1e-30) / np.maximum(counts, 1e-30))
+    hint, known = hint - hint.mean(), counts >= min(1.0, counts.max())
+    logs[~known] = logs[known].mean()
+    doubt = np.zeros(len(sums))
+    for _ in range(_EM_STEPS):
+        centre = logs.mean() + hint * (hint @ logs) / (hint @ hint or 1.0)
+        variance = np.mean((logs - centre) ** 2 + doubt) + 1e-6
+        for _ in range(2):
+            fit = sums * np.exp(-logs)
+            doubt = 1 / (fit / 2 + 1 / variance)
+            logs += np.clip(doubt * ((fit - counts) / 2 - (logs - centre) / variance), -2, 2)
+    price = float(np.sum((logs - centre) ** 2 / variance + np.log(variance / doubt)))
+    gain = counts.sum() - np.sum(counts * logs + sums * np.exp(-logs)) - price
+    return (logs - logs.mean(), price) if gain > _SIGNIFICANT else (np.zeros(len(sums)), 0.0)

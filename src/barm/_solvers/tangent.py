@@ -1,0 +1,89 @@
+"""Linear algebra on the steps `B Vᵀ + U Aᵀ` that keep a matrix's rank to first order."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from barm._operators.base import LinearSystem, Operator
+from barm._solvers.cg import conjugate_gradients
+from barm._solvers.monitor import Monitor
+from barm._support.types import Floats, Pair
+
+# Relative to the operator's gain. It keeps the explicit inverse of a singular block accurate to
+# six digits.
+LEAST_RIDGE = 1e-10
+# About the conjugate-gradient steps that a uniform pattern takes near the limit. A factorisation
+# that costs less is worth making at once for a stiff problem; any other problem tries them first.
+_USUAL_STEPS = 300
+
+
+class Tangent:
+    """Solves `(JᵀJ + ridges) (B, A) = descent`, where J maps a step to its measurements.
+
+    It runs conjugate gradients. Once they have cost as much as a factorisation would, as on a band,
+    it factorises, so it never takes much over twice as long as the better of the two.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        U: Floats,
+        V: Floats,
+        ridges: Pair,
+        monitor: Monitor,
+        *,
+        stiff: bool = False,
+    ) -> None:
+        self._operator, self._U, self._V = operator, U, V
+        self._ridges, self._monitor = ridges, monitor
+        self._work = operator.product_work(U.shape[1])
+        price = operator.direct_work(U.shape[1]) / self._work
+        self._patience = 0.0 if stiff and price <= _USUAL_STEPS else max(price, _USUAL_STEPS)
+
+    @property
+    def direct(self) -> bool:
+        """Whether the next solve is by the factorisation."""
+        return self._patience <= 0
+
+    def measure(self, step: Pair) -> Floats:
+        """J."""
+        B, A = step
+        return self._operator.measure(np.hstack([B, self._U]), np.hstack([self._V, A]))
+
+    def back(self, values: Floats) -> Pair:
+        """Jᵀ."""
+        R = self._operator.spread(values)
+        return R @ self._V, R.T @ self._U
+
+    @cached_property
+    def _system(self) -> LinearSystem:
+        self._monitor.tick(self._work * (1 + self._U.shape[1] / 4))
+        rows, cols = (np.maximum(r, LEAST_RIDGE * self._operator.gain) for r in self._ridges)
+        return self._operator.step_system(self._U, self._V, (rows, cols))
+
+    @cached_property
+    def _factorised(self) -> Callable[[Pair], Pair]:
+        self._monitor.tick(self._operator.direct_work(self._U.shape[1]))
+        return self._operator.direct_solver(self._U, self._V, self._ridges)
+
+    def _tick(self) -> None:
+        self._patience -= 1
+        self._monitor.tick(self._work)
+
+    def solve(self, descent: Pair, *, max_steps: int = 2000, gain: float = 0.0, residual: float = 1e-14) -> Pair:
+        """`gain` and `residual` are the tolerances of `conjugate_gradients`, both relative."""
+        if not self.direct:
+            system = self._system
+            x = conjugate_gradients(
+                system.product,
+                system.pack(descent),
+                system.precondition,
+                max_steps=int(np.ceil(min(max_steps, self._patience))),
+                tick=self._tick,
+                gain_tolerance=gain,
+                relative_tolerance=residual,
+            )
+            if not self.direct:
+                return system.unpack(x, descent)
+        return self._factorised(descent)
