@@ -79,26 +79,28 @@ def test_step_equals_the_dense_ridge_solution(kind, shape, k, monkeypatch):
 
     J = np.hstack([(A @ V).reshape(80, -1), (A.mT @ U).reshape(80, -1)])
     expected = np.linalg.solve(J.T @ J + np.diag(np.tile(damping, n + m)), J.T @ y)
-    system = operator.step_system(U, V, damping, back @ V, back.T @ U)
+    system, descent = operator.step_system(U, V, (damping, damping)), (back @ V, back.T @ U)
     x = conjugate_gradients(
         system.product,
-        system.rhs,
+        system.pack(descent),
         system.precondition,
         min_steps=200,
         max_steps=200,
         tick=lambda: None,
     )
-    step = np.vstack(system.unpack(x)).ravel()
+    step = np.vstack(system.unpack(x, descent)).ravel()
     assert_allclose(step, expected, atol=1e-5 if kind == "dense" else 1e-10)
+    direct = operator.direct_solver(U, V, (damping, damping))(descent)
+    assert_allclose(np.vstack(direct).ravel(), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("shape", [(13, 9), (9, 13)])
 def test_refit_solves_the_longer_side(shape):
     planted = problems.completion(shape, 2, 80, covered=True, seed=0)
-    pattern, values, _ = planted.operator.reduce(planted.values)
+    pattern, values = planted.operator.reduce(planted.values)[:2]
     U, s, Vt = planted.factors
-    wrong = Factors(U[::-1], s, Vt.T) if shape[0] > shape[1] else Factors(U, s, Vt.T[::-1])
-    assert_allclose(pattern.refit(wrong, values).dense(), planted.matrix, atol=1e-7)
+    solved, fixed = (U, Vt.T) if shape[0] > shape[1] else (Vt.T, U)
+    assert_allclose(pattern.refit(fixed, values, np.full(2, 1e-20)), solved * s, atol=1e-10)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])

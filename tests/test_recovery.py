@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers.default import auto
+from barm._solvers.default import proposers
 from barm._solvers.default.factored import _Band
 from barm.metrics import relative_error
 
@@ -45,8 +45,8 @@ def test_a_large_mean_does_not_hide_the_other_directions():
 
 
 def test_auto_falls_back_to_the_full_form(monkeypatch):
-    monkeypatch.setattr(auto, "_QUICK", 0.01)  # Annealing this fast finds nothing.
-    monkeypatch.setattr(auto, "_SLOW", 0.01)
+    monkeypatch.setattr(proposers, "QUICK", 0.01)  # Annealing this fast finds nothing.
+    monkeypatch.setattr(proposers, "SLOW", 0.01)
     planted = problems.completion((40, 40), 9, 680, covered=True, seed=0)
     result = barm.complete(planted.observed(), noise=0)
     assert "symmetric" in {step.stage for step in result.history}

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
 from barm import problems
-from barm._solvers.cg import conjugate_gradients
 from barm._support.types import Factors
 from barm.metrics import relative_error
 
@@ -37,19 +36,6 @@ def test_two_tight_lines_that_share_an_entry_are_undetermined():
     with pytest.warns(barm.RecoveryWarning, match=r"1 row \(0\) and 1 column \(0\)"):
         result = barm.complete(X)
     assert_allclose(result.matrix[1:, 1:], planted.matrix[1:, 1:], atol=1e-8)
-
-
-def test_the_factorised_system_is_solved_in_one_step():
-    planted, random = (
-        problems.completion((30, 12), 3, 200, covered=True, seed=0),
-        np.random.default_rng(0),
-    )
-    pattern, (U, _, Vt) = planted.operator.reduce(planted.values).operator, planted.factors
-    system = pattern.step_system(U, Vt.T, np.full(3, 0.1), U, random.random((12, 3)), project=True)
-    x = conjugate_gradients(
-        system.product, system.rhs, system.precondition, max_steps=1, tick=lambda: None
-    )
-    assert_allclose(system.product(x), system.rhs, atol=1e-9)
 
 
 def test_best_fit_on_a_banded_pattern():
@@ -120,7 +106,7 @@ def test_a_saved_result_comes_back_whole(saved):
 def test_truncated_foreign_and_newer_files_are_refused(saved):
     path = saved[1]
     whole, members = path.read_bytes(), dict(np.load(path))
-    newer = json.dumps({**json.loads(members["barm"].tobytes()), "version": 2}).encode()
+    newer = json.dumps({**json.loads(members["barm"].tobytes()), "version": 99}).encode()
     for write, message in [
         (lambda: path.write_bytes(whole[:-40]), "truncated"),
         (lambda: path.write_bytes(b"\x80\x04N."), "not saved by barm"),

@@ -9,13 +9,14 @@ import numpy as np
 
 from barm._support.extras import need
 from barm._support.io import atomic, check_writable
-from barm._support.types import Bools, Floats
+from barm._support.types import Array, Bools, Floats, Shape
 
 if TYPE_CHECKING:
     from barm._images.rectify import Rectification
     from barm._matrices.result import Recovery
 
 _FORMATS = (".png", ".svg", ".pdf")
+_KINDS = {"seen": (50, 60, 75), "determined": (175, 210, 235), "guessed": (230, 125, 30)}
 
 
 def check_plot(path: Path | None) -> None:
@@ -41,10 +42,17 @@ def figure(path: Path, width: float, height: float) -> Iterator[Any]:
             drawing.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
 
 
-def plot_recovery(path: Path, result: "Recovery") -> None:
-    """The spectrum of the answer, and the residual and rank at each iteration."""
-    with figure(path, 10, 4) as drawing:
-        axes = drawing.subplot_mosaic([["s", "residual"], ["s", "rank"]], height_ratios=[2, 1])
+def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) -> None:
+    """The spectrum of the answer, and the residual and rank at each iteration.
+
+    `kinds` adds a map of the cells: 0 where seen, 1 where determined, and 2 where guessed.
+    """
+    first = [] if kinds is None else ["map"]
+    with figure(path, 10 + 4 * len(first), 4.5) as drawing:
+        layout = [[*first, "s", "residual"], [*first, "s", "rank"]]
+        axes = drawing.subplot_mosaic(layout, height_ratios=[2, 1])
+        if kinds is not None:
+            _draw_kinds(axes["map"], kinds, result.shape)
         n, m = result.shape
         drawing.suptitle(f"{n}×{m}, rank {result.rank}: {result.status.value}")
 
@@ -70,6 +78,26 @@ def plot_recovery(path: Path, result: "Recovery") -> None:
             axes["residual"].legend(frameon=False)
         for axis in (axes["s"].xaxis, axes["rank"].xaxis, axes["rank"].yaxis):
             axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+
+
+def _draw_kinds(axes: Any, kinds: Array, shape: Shape) -> None:
+    colours = np.array(list(_KINDS.values())) / 255
+    extent = (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5)
+    axes.imshow(colours[kinds], aspect="auto", interpolation="nearest", extent=extent)
+    axes.set(title="Cells", xlabel="column", ylabel="row")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    for number, name in enumerate(_KINDS):
+        share = np.mean(kinds == number)
+        axes.fill([], [], color=colours[number], label=f"{name} {share:.1%}")
+    axes.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.14),
+        ncols=3,
+        frameon=False,
+        handlelength=1,
+        columnspacing=1,
+    )
 
 
 def plot_imputation(

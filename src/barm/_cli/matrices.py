@@ -21,6 +21,7 @@ Method = Annotated[
     str, Option(help="auto, factored, symmetric, column, or a baseline such as nuclear.")
 ]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
+Std = Annotated[Path | None, Option(help="Also write each cell's standard deviation here.")]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 
 
@@ -30,6 +31,10 @@ def complete(
     denoise: Annotated[
         bool, Option("--denoise", help="Replace the observed entries with the estimate too.")
     ] = False,
+    leave_guesses: Annotated[
+        bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
+    ] = False,
+    std: Std = None,
     triplets: Annotated[
         bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
     ] = False,
@@ -62,10 +67,13 @@ def complete(
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
     from barm import _plots
+    from barm._cli.completed import Completed
     from barm._files import entries, formats, problems
     from barm._support import memory
 
     formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
+    formats.check_output(std, formats.TABLES if at else formats.DENSE)
+    options.check_side_files(file, output, std, plot)
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
     reading = options.read_options(na, decimal, header, sheet)
@@ -73,26 +81,33 @@ def complete(
         source = entries.read_triplets(file, reading, _shape(shape), base)
     else:
         source = problems.read_matrix(file, reading, variable, mask, base)
-    wanted = at and entries.read_queries(at, source, reading)
+    wanted = entries.read_queries(at, source, reading) if at else None
     dense = not wanted and formats.suffix_of(output) != _FACTORS
-    if dense:
+    if leave_guesses and not (wanted or dense):
+        raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
+    if dense or (std and not wanted):
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
-        memory.require(2 * n * m, f"The filled {n}×{m} matrix", advice)
+        memory.require(4 * n * m, f"The filled {n}×{m} matrix", advice)
 
     start = time.perf_counter()
     result = barm.complete(source.X, **settings)
-    facts, notes = _facts(result, time.perf_counter() - start), source.notes
-    if wanted:
-        wanted.write(output, source.entries(result, wanted.rows, wanted.cols, denoise=denoise))
-    elif output and not dense:
+    facts = _facts(result, time.perf_counter() - start)
+    completed = Completed(source, result, denoise=denoise, leave_guesses=leave_guesses)
+    if std:
+        completed.write_std(std, wanted)
+    if wanted or dense:
+        completed.write(output, wanted)
+    elif output:
         result.save(output)
-    else:
-        source.write(output, result.matrix, denoise=denoise)
+    more, notes = completed.summary()
+    notes += source.notes
     if table := source.table:
         facts["columns"] = [table.label(column) for column in source.columns]
         notes += report.column_lines(table, source.columns)
-    _finish(result, facts, notes, output, plot, as_json)
+    if plot:
+        _plots.plot_recovery(plot, result, completed.map())
+    _finish(result, facts | more, notes, output, as_json)
 
 
 def recover(
@@ -103,6 +118,7 @@ def recover(
         str | None,
         Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
     ] = None,
+    std: Std = None,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -116,6 +132,8 @@ def recover(
     from barm._files import formats, problems, writing
 
     formats.check_output(output, (*formats.DENSE, _FACTORS))
+    formats.check_output(std, formats.DENSE)
+    options.check_side_files(file, output, std, plot)
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
     source = problems.read_measurements(file, _shape(shape), order and order.upper())
@@ -127,9 +145,13 @@ def recover(
         result.save(output)
     else:
         writing.write_matrix(output, result.matrix)
+    if std:
+        writing.write_matrix(std, result.std)
+    if plot:
+        _plots.plot_recovery(plot, result)
     by = "columns" if source.order == "F" else "rows"
     notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
-    _finish(result, facts, notes, output, plot, as_json)
+    _finish(result, facts, notes, output, as_json)
 
 
 def _shape(text: str | None) -> tuple[int, int] | None:
@@ -166,12 +188,7 @@ def _finish(
     facts: dict[str, Any],
     notes: list[str],
     output: Path | None,
-    plot: Path | None,
     as_json: bool,
 ) -> None:
-    from barm import _plots
-
-    if plot:
-        _plots.plot_recovery(plot, result)
     lines = [*repr(result).splitlines(), *notes]
     report.finish(facts, lines, as_json=as_json, output=output, converged=result.converged)

@@ -1,6 +1,7 @@
 """Matrices with gaps, and sets of measurements, as files hold them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ from barm._files import arrays, formats, writing
 from barm._files.numbers import NumberFormat
 from barm._files.table import ReadOptions, Table
 from barm._matrices import inputs
-from barm._matrices.result import Recovery
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
 
@@ -30,28 +30,37 @@ class MatrixFile:
     base: int = 0
     """The number of the first row and column, for the user."""
 
-    def entries(self, result: Recovery, rows: Ints, cols: Ints, *, denoise: bool) -> Floats:
-        """These entries of the answer; as they were observed, unless `denoise`."""
-        values = result.predict(rows, cols)
-        if not denoise:
-            pattern, observed = inputs.observed_entries(self.X)
-            width = pattern.shape[1]
-            keys, wanted = pattern.rows * width + pattern.cols, rows * width + cols
-            order = np.argsort(keys)
-            nearest = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
-            values = np.where(keys[nearest] == wanted, observed[nearest], values)
-        return values
+    @cached_property
+    def _observed(self) -> tuple[Ints, Floats]:
+        """The flat indices of the entries, sorted, and their values."""
+        pattern, values = inputs.observed_entries(self.X)
+        keys = pattern.rows * pattern.shape[1] + pattern.cols
+        order = np.argsort(keys, kind="stable")
+        return keys[order], values[order]
 
-    def write(self, path: Path | None, estimate: Floats, *, denoise: bool) -> None:
-        """Write the gaps from `estimate`, and with `denoise` the observed entries too."""
+    def observed(self, rows: Ints, cols: Ints) -> Floats:
+        """These cells as the file has them, with NaN in the gaps. The indices broadcast."""
+        (keys, values), wanted = self._observed, rows * self.X.shape[1] + cols
+        nearest = np.searchsorted(keys, wanted) % len(keys)
+        return np.where(keys[nearest] == wanted, values[nearest], np.nan)
+
+    @property
+    def n_gaps(self) -> int:
+        n, m = self.X.shape
+        return int(n * m - 1 - np.count_nonzero(np.diff(self._observed[0])))
+
+    def dense(self) -> Floats:
+        """The whole matrix as the file has it, with NaN in the gaps."""
+        X = np.full(self.X.shape, np.nan)
+        X.flat[self._observed[0]] = self._observed[1]
+        return X
+
+    def write(self, path: Path | None, new: Floats) -> None:
+        """Write the file with the cells of `new`, except where they are NaN."""
         if self.table:
-            new = estimate if denoise else np.where(np.isnan(self.X), estimate, np.nan)
             writing.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
-            return
-        if not denoise:
-            pattern, values = inputs.observed_entries(self.X)
-            estimate[pattern.rows, pattern.cols] = values
-        writing.write_matrix(path, estimate, self.name)
+        else:
+            writing.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name)
 
 
 def read_matrix(

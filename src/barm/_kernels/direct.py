@@ -6,8 +6,6 @@ where the factors are smooth or degenerate. The pattern is in CSR form, as in `s
 
 import math
 
-import numpy as np
-
 from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
 from barm._kernels.sparse import Index
 from barm._support.types import Floats, Ints
@@ -70,18 +68,19 @@ def orthogonalise(
 def schur_matrix(starts: Ints, index: Index, rank: int, U: Floats, Q: Floats, out: Floats) -> None:
     """Add the lower block triangle of the Schur complement of the rows to `out`.
 
-    `out` has k rows for each column of the pattern, and is wider than that by `LANES`.
+    Unknown `index[e] · k + a` is direction a of that column. Cell (i, j) is at `i · width + j` of
+    `out`, which may be narrower than the matrix if that is a band.
     """
     width = U.shape[1]
     for i in range(len(starts) - 1):
         for e in range(starts[i], starts[i + 1]):
-            top = index[e] * rank
             for f in range(starts[i], e + 1):
+                top, left = max(index[e], index[f]) * rank, min(index[e], index[f]) * rank
                 weight = (e == f) - _dot(Q, e, Q, f, width)
-                if f < e and index[f] == index[e]:  # A repeat adds to the diagonal both ways.
+                if f < e and top == left:  # A repeat adds to the diagonal both ways.
                     weight *= 2
                 for c in range(0, width, LANES):
-                    u, col = load(U, i, c), index[f] * rank + c
+                    u = load(U, i, c)
                     for a in range(rank):
-                        old = load(out, top + a, col)
-                        store(out, top + a, col, fma(splat(weight * U[i, a]), u, old))
+                        old = load(out, top + a, left + c)
+                        store(out, top + a, left + c, fma(splat(weight * U[i, a]), u, old))

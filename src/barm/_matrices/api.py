@@ -14,7 +14,7 @@ from barm._operators.base import Operator
 from barm._solvers import methods
 from barm._solvers.default import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
-from barm._solvers.problem import Problem, Solution
+from barm._solvers.problem import Problem
 from barm._support import checks
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
@@ -193,7 +193,9 @@ def _solve(
     U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
-        noise=solution.noise_in(problem) * scale * scale if request.noise is None else request.noise,
+        noise=solution.noise_in(problem) * scale * scale
+        if request.noise is None
+        else request.noise,
         status=found.status,
         advice=found.advice,
         method=request.method,

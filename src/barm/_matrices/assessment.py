@@ -1,24 +1,26 @@
-"""Work out what any method's answer is worth, and carry that back to the problem as it was given."""
+"""Work out what any method's answer is worth, and carry that back to the problem as given."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from barm._matrices.uncertainty import Side, Uncertainty
 from barm._operators.base import Embedding, Reduction
 from barm._operators.pattern import Pattern
-from barm._solvers.certificate import Certificate, certify, sampled_lines
+from barm._solvers.certificate import Certificate, certify
+from barm._solvers.draws import Draws
 from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
 from barm._solvers.scales import line_scales
-from barm._support.types import Cells, Floats, Ints, Pair
+from barm._support.types import Cells, Floats, Pair
 
 # With d draws alone, a deviation is off by 1/√(2d): 9%. A large uniform pattern needs few, since
 # the blocks hold nearly all of its variance.
 _MOST_DRAWS, _FEWEST_DRAWS, _FEWEST_ALONE = 64, 2, 12
 _DRAWS_WORK = 4e6
+_UPDATES, _HIDDEN = 3, 12
+_WIDEST = 100.0
 _GAPS = 2**14
 
 
@@ -26,24 +28,48 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
     """For the reduced problem. If the solution is not `trusted`, every cell is a guess."""
     plain, (n, m) = problem.whitened, problem.shape
     rank = certified_rank(solution)
-    if not trusted or (plain.spare(rank) < 0 and plain.size < n * m and not isinstance(plain.operator, Pattern)):
+    if not trusted or (
+        plain.spare(rank) < 0 and plain.size < n * m and not isinstance(plain.operator, Pattern)
+    ):
         certificate = Certificate.void((n, m))
     else:
-        certificate = solution.certificate or certify(plain.operator, solution.estimate.leading(rank), Monitor())
+        certificate = solution.certificate or certify(
+            plain.operator, solution.estimate.leading(rank), Monitor()
+        )
     rows, columns, relief = Side.exact(n), Side.exact(m), np.zeros(0)
     noisy = trusted and solution.noise > 0 and solution.estimate.rank > 0
     if noisy:
         rows, columns, relief = _errors(problem, solution)
     seen = np.zeros(0, dtype=np.intp)
-    if isinstance(pattern := problem.operator, Pattern) and trusted and (noisy or certificate.moves):
+    if (
+        isinstance(pattern := problem.operator, Pattern)
+        and trusted
+        and (noisy or certificate.moves)
+    ):
         seen = pattern.rows * m + pattern.cols
     prior = _prior(plain, learn=noisy or bool(certificate.moves))
-    return Uncertainty(certificate, prior, rows, columns, seen, relief)
+    found = Uncertainty(certificate, prior, rows, columns, seen, relief, bool(solution.distinct))
+    return _calibrated(found, problem, solution) if noisy and not solution.distinct else found
+
+
+def _calibrated(found: Uncertainty, problem: Problem, solution: Solution) -> Uncertainty:
+    """No model holds for an approximate fit, so match its error bars to the held-out error."""
+    if not (isinstance(pattern := problem.operator, Pattern) and solution.error):
+        return found
+    picks = np.random.default_rng(0).integers(pattern.size, size=(2, _GAPS // 4))
+    cells = Cells(pattern.rows[picks[0]], pattern.cols[picks[1]])
+    variances = np.minimum(found.variance(cells), found.widest(cells) ** 2)
+    if units := solution.units:
+        variances /= cells.of(units.rows, units.cols) ** 2
+    # A few hundred held-out errors measure their mean square to a tenth of the noise at best.
+    excess = max(solution.error**2 - solution.noise, solution.noise / 10)
+    return found.widened(min(excess / (variances.mean() or 1.0), _WIDEST))
 
 
 def certified_rank(solution: Solution) -> int:
     """Of an approximate fit, directions that are mostly shrunk away do not count."""
-    return math.ceil(solution.effective_rank or solution.estimate.rank)
+    rank = solution.estimate.rank
+    return min(max(math.floor(solution.effective_rank or rank), 1), rank)
 
 
 def _prior(problem: Problem, *, learn: bool) -> Pair:
@@ -61,24 +87,35 @@ def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
     estimate = estimate.select(estimate.s > 0)
     operator, laplace = problem.operator, Laplace(problem, estimate, noise)
     local = isinstance(operator, Pattern)
-    fewest = _FEWEST_DRAWS if isinstance(operator, Pattern) and not operator.structured else _FEWEST_ALONE
+    structured = isinstance(operator, Pattern) and operator.structured
+    fewest = _FEWEST_DRAWS if local and not structured else _FEWEST_ALONE
     count = int(np.clip(_DRAWS_WORK / operator.product_work(estimate.rank), fewest, _MOST_DRAWS))
-    draws, root = laplace.draws(count, Monitor()), np.sqrt(estimate.s)
-    sides = []
+    for _ in range(_UPDATES if structured else 0):
+        laplace = laplace.updated()
+    source, root, sides = Draws(laplace), np.sqrt(estimate.s), []
+    draws = [source.shared() for _ in range(count)]
+    hidden = [source.hidden(number) for number in range(_HIDDEN if structured else 0)]
     for side, basis in enumerate((estimate.U, estimate.V)):
-        unit = solution.units[side][:, None, None] if solution.units else np.ones((1, 1, 1))
+        unit = solution.units.sides[side][:, None, None] if solution.units else np.ones((1, 1, 1))
         blocks = np.zeros((len(basis), 0, 0))
         if local:
             blocks = laplace.blocks[side] * (noise / np.outer(root, root)) * unit**2
         shared = np.stack([draw[side] for draw in draws], axis=1) * unit / (root * np.sqrt(count))
-        sides.append(Side(basis * root * unit[:, 0], blocks, shared))
-    relief = 2 * noise * np.prod(laplace.leverages, axis=0) * problem.unit**2 if local else np.zeros(0)
+        unseen = (
+            np.stack([one[side] for one in hidden], axis=1) * unit / _HIDDEN**0.25
+            if hidden
+            else blocks[:, :0, :0]
+        )
+        sides.append(Side(basis * root * unit[:, 0], blocks, shared, unseen))
+    relief = (
+        2 * noise * np.prod(laplace.leverages, axis=0) * problem.unit**2 if local else np.zeros(0)
+    )
     return sides[0], sides[1], relief
 
 
 def gaps_sample(reduction: Reduction) -> Cells:
     """The cells that no entry measures, or a few thousand of them. All cells, if there are none."""
-    shape = n, m = reduction.rows.length, reduction.columns.length
+    n, m = reduction.rows.length, reduction.columns.length
     random, pattern = np.random.default_rng(0), reduction.operator
     assert isinstance(pattern, Pattern)
     seen = reduction.rows.used[pattern.rows] * m + reduction.columns.used[pattern.cols]
@@ -99,16 +136,25 @@ def embedded(found: Uncertainty, reduction: Reduction) -> Uncertainty:
     empty_rows, empty_cols = (side(np.zeros(len(side.used)), 1.0) for side in (rows, cols))
     random = np.random.default_rng(0)
     left, right = (random.uniform(1, 2, (2, length)) for length in shape)
-    moves.append((left.T * np.c_[empty_rows, np.ones(shape[0])], right.T * np.c_[np.ones(shape[1]), empty_cols]))
-    prior = [side(size, np.sqrt(np.mean(size**2))) for side, size in zip((rows, cols), found.prior, strict=True)]
+    moves.append(
+        (
+            left.T * np.c_[empty_rows, np.ones(shape[0])],
+            right.T * np.c_[np.ones(shape[1]), empty_cols],
+        )
+    )
+    prior = [
+        side(size, np.sqrt(np.mean(size**2)))
+        for side, size in zip((rows, cols), found.prior, strict=True)
+    ]
     i, j = np.divmod(found.seen, len(cols.used))
     return Uncertainty(
         Certificate(shape, tuple(moves)),
         (prior[0], prior[1]),
-        Side(*map(rows, found.rows)),
-        Side(*map(cols, found.columns)),
+        Side._make(rows(part) for part in found.rows),
+        Side._make(cols(part) for part in found.columns),
         rows.used[i] * shape[1] + cols.used[j],
         found.relief,
+        found.sharp,
     )
 
 
@@ -116,16 +162,28 @@ def rotated(found: Uncertainty, reduction: Reduction) -> Uncertainty:
     """From the bases in which entries were sampled to the matrix's own."""
     if not (reduction.rows.rotate and reduction.columns.rotate):
         return found
-    rows, cols = (side._replace(used=np.arange(side.length)) for side in (reduction.rows, reduction.columns))
+    rows, cols = (
+        side._replace(used=np.arange(side.length)) for side in (reduction.rows, reduction.columns)
+    )
     random, sides = np.random.default_rng(0), []
-    for embedding, (factor, blocks, draws) in ((rows, found.rows), (cols, found.columns)):
+    for embedding, (factor, blocks, draws, hidden) in ((rows, found.rows), (cols, found.columns)):
         if blocks.size:  # A rotation mixes the lines, so their own errors become draws too.
             values, vectors = np.linalg.eigh(blocks)
             half = vectors * np.sqrt(np.maximum(values, 0) / _MOST_DRAWS)[:, None]
             own = random.standard_normal((len(factor), _MOST_DRAWS, factor.shape[1])) @ half.mT
             draws = np.concatenate([draws, own], axis=1)
-        sides.append(Side(embedding(factor), blocks[:, :0, :0], embedding(draws)))
+        sides.append(
+            Side(embedding(factor), blocks[:, :0, :0], embedding(draws), embedding(hidden))
+        )
     moves = tuple((rows(left), cols(right)) for left, right in found.certificate.moves)
     prior = [np.full(len(size), np.sqrt(np.mean(size**2))) for size in found.prior]
     certificate = Certificate(found.certificate.shape, moves)
-    return Uncertainty(certificate, (prior[0], prior[1]), *sides, found.seen[:0], found.relief[:0])
+    return Uncertainty(
+        certificate,
+        (prior[0], prior[1]),
+        sides[0],
+        sides[1],
+        found.seen[:0],
+        found.relief[:0],
+        found.sharp,
+    )

@@ -1,5 +1,6 @@
 """Decide how far an answer can be trusted, and say so."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from barm._matrices import assessment
 from barm._matrices.uncertainty import Uncertainty
 from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
+from barm._solvers.certificate import sampled_lines
 from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
 from barm._support.types import Cells, Ints, freedom
@@ -16,6 +18,8 @@ Lines = tuple[Ints, Ints]
 
 _NAMED = 8
 _WILD = 10
+# A fit that may be a local minimum is not believed if it multiplies its residual by this much.
+_FRAGILE = 30
 # A pattern counts as connected if its largest group holds this share of the entries. The cells
 # between the stray groups and the rest are still guesses.
 _MAIN_GROUP = 0.99
@@ -46,27 +50,37 @@ def diagnose(
     trusted = solution.settled and not solution.starved and not empty
     reduced = assessment.assess(problem, solution, trusted=trusted)
     sampled = assessment.embedded(reduced, reduction)
+    if (
+        trusted
+        and solution.suspect
+        and _amplification(problem, reduction, solution, sampled) > _FRAGILE
+    ):
+        return diagnose(problem, reduction, replace(solution, starved=True), halted, asked)
     uncertainty = assessment.rotated(sampled, reduction)
 
     pattern = plain.operator if isinstance(plain.operator, Pattern) else None
     unseen = 1 - plain.size / (n * m) if pattern else 1.0
     guessed = _guessed_share(reduced)
     split = bool(pattern and guessed and _is_disconnected(pattern))
+    spare = plain.spare(asked or assessment.certified_rank(solution))
+    ambiguous = plain.size < n * m and (spare < 0 or (spare == 0 and guessed > 0))
+    mostly_guessed = guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
     conditions = {
         Status.MAX_ITER: not solution.settled,
         Status.DISCONNECTED: split,
         Status.NO_STRUCTURE: empty,
-        Status.UNDERDETERMINED: solution.starved or guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
-        or (guessed > 0 and plain.spare(assessment.certified_rank(solution)) <= 0),
+        Status.UNDERDETERMINED: solution.starved or ambiguous or mostly_guessed,
         Status.APPROXIMATE: not solution.distinct,
         Status.CONVERGED: True,
     }
     status = halted or next(status for status, holds in conditions.items() if holds)
 
-    warnings, notes = [], []
+    warnings: list[str] = []
+    notes: list[str] = []
     if split and status is not Status.DISCONNECTED:
         warnings.append(Status.DISCONNECTED.message)
-    if guessed and (needed := freedom((n, m), rank)) >= plain.size:
+    if ambiguous:
+        needed = freedom((n, m), rank)
         warnings.append(
             f"Rank {rank} has {needed:,} degrees of freedom, against {plain.size:,} measurements."
         )
@@ -98,18 +112,15 @@ def diagnose(
 def _guessed_share(uncertainty: Uncertainty) -> float:
     if not uncertainty.certificate.moves:
         return 0.0
-    cells = Cells(*assessment.sampled_lines(uncertainty.certificate.shape), crossed=True)
+    cells = Cells(*sampled_lines(uncertainty.certificate.shape), crossed=True)
     return 1 - float(uncertainty.determined(cells).mean())
 
 
 def _is_disconnected(pattern: Pattern) -> bool:
-    from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    (n, m), rows = pattern.shape, pattern.rows
-    graph = coo_array((np.ones(len(rows), bool), (rows, pattern.cols + n)), shape=(n + m, n + m))
-    labels = connected_components(graph, directed=False)[1]
-    return bool(np.bincount(labels[rows]).max() < _MAIN_GROUP * len(rows))
+    labels = connected_components(pattern.graph(), directed=False)[1]
+    return bool(np.bincount(labels[pattern.rows]).max() < _MAIN_GROUP * pattern.size)
 
 
 def _expected_error(
@@ -125,21 +136,39 @@ def _expected_error(
     variances = sampled.std(cells, cells.of(rows(U * s), cols(V))) ** 2
     noise = np.full(len(variances), solution.noise)
     if units := solution.units:
-        noise *= cells.of(rows(units.rows, 1.0), cols(units.cols, 1.0)) ** 2
+        level = solution.noise_in(problem) / np.mean(problem.in_units(units).unit ** 2)
+        noise = level * cells.of(rows(units.rows, 1.0), cols(units.cols, 1.0)) ** 2
     # The prior on a guess is taken from the measurements, so it has the noise in it already.
     return float(np.sqrt(np.mean(variances + noise * sampled.determined(cells))))
+
+
+def _amplification(
+    problem: Problem, reduction: Reduction, solution: Solution, sampled: Uncertainty
+) -> float:
+    """The root-mean-square deviation of the determined gaps, over that of the noise."""
+    cells = assessment.gaps_sample(reduction)
+    variances = sampled.variance(cells)[sampled.determined(cells)]
+    return float(
+        np.sqrt(variances.sum() / max(len(variances), 1) / (solution.noise_in(problem) or 1.0))
+    )
 
 
 def _thin(reduction: Reduction, solution: Solution, reduced: Uncertainty) -> Lines:
     """Least squares from c entries errs by k / (c − k − 1) times the noise variance."""
     pattern, rank = reduction.operator, solution.estimate.rank
     plain = isinstance(pattern, Pattern) and not reduction.rows.rotate
-    if not (isinstance(pattern, Pattern) and plain and solution.noise and solution.distinct and rank):
+    if not (
+        isinstance(pattern, Pattern) and plain and solution.noise and solution.distinct and rank
+    ):
         return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
     rows, cols = (
         embedding.used[(side.counts <= 2 * rank + 1) & (side.counts < length) & ~undetermined]
         for embedding, side, length, undetermined in zip(
-            (reduction.rows, reduction.columns), pattern.sides, pattern.shape[::-1], reduced.certificate.undetermined, strict=True
+            (reduction.rows, reduction.columns),
+            pattern.sides,
+            pattern.shape[::-1],
+            reduced.certificate.undetermined,
+            strict=True,
         )
     )
     return rows, cols

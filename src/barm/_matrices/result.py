@@ -102,7 +102,9 @@ class Recovery:
         return self._dense(self._std, np.float64)
 
     @overload
-    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False) -> Floats: ...
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False
+    ) -> Floats: ...
 
     @overload
     def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[True]) -> Pair: ...
@@ -148,7 +150,9 @@ class Recovery:
             tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
         return out
 
-    def _at(self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type) -> Array:
+    def _at(
+        self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type
+    ) -> Array:
         n, m = self.shape
         i = checks.indices(rows, n, "rows", from_end=True) % n
         j = checks.indices(cols, m, "cols", from_end=True) % m

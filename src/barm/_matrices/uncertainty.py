@@ -1,6 +1,6 @@
 """Which cells of an answer the data fix, and how far each may be off. Nothing here is n×m."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +19,12 @@ class Side(NamedTuple):
     """n×k×k: the covariance of each line's own error. It is n×0×0 if the draws hold that too."""
     draws: Floats
     """n×d×k: errors that are shared with other lines. Their squares add up to the variance."""
+    hidden: Floats
+    """n×h×(2k + 1): factors of h matrices, the errors that an unseen direction may cause."""
 
     @classmethod
     def exact(cls, length: int) -> "Side":
-        return cls(np.zeros((length, 0)), np.zeros((length, 0, 0)), np.zeros((length, 0, 0)))
+        return cls(np.zeros((length, 0)), *np.zeros((3, length, 0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Uncertainty:
     """The flat indices of the cells that are vouched for because they were measured, sorted."""
     relief: Floats
     """For each of those, by how much the sides overstate its variance. It may be empty."""
+    sharp: bool
+    """Whether the rank stands out. If not, a guess is only a little worse than other cells."""
     unit: float = 1.0
     """All of the above is for the matrix divided by this, so that squares cannot overflow."""
 
@@ -55,15 +59,28 @@ class Uncertainty:
         places, seen = self._places(cells)
         variance = self.variance(cells)
         if len(self.relief):
-            variance[seen] = np.maximum(variance[seen] - self.relief[places[seen]], variance[seen] / 4)
+            variance[seen] = np.maximum(
+                variance[seen] - self.relief[places[seen]], variance[seen] / 4
+            )
         # A guess may be as far from the truth as it is from zero.
-        wide = np.hypot(cells.of(*(side[:, None] for side in self.prior)), values / self.unit * GUESS)
-        guessed = self.certificate.moved(cells) & ~seen
+        wide = np.hypot(self.widest(cells), values / self.unit)
+        guessed = self.certificate.moved(cells) & ~seen & (self.sharp | (variance == 0))
         return self.unit * np.where(guessed, wide, np.minimum(np.sqrt(variance), wide))
+
+    def widest(self, cells: Cells) -> Floats:
+        return cells.of(*self.prior)
+
+    def widened(self, factor: float) -> "Uncertainty":
+        """With the linearised posterior's variances multiplied by `factor`."""
+        rows, columns = (
+            Side(factors, blocks * factor, draws * factor**0.5, hidden * factor**0.25)
+            for factors, blocks, draws, hidden in (self.rows, self.columns)
+        )
+        return replace(self, rows=rows, columns=columns, relief=self.relief * factor)
 
     def variance(self, cells: Cells) -> Floats:
         """By the linearised posterior alone, for cells that were not measured."""
-        (L, row_blocks, row_draws), (R, col_blocks, col_draws) = (
+        (L, row_blocks, row_draws, row_hidden), (R, col_blocks, col_draws, col_hidden) = (
             Side(*(part[index] for part in side))
             for side, index in ((self.rows, cells.rows), (self.columns, cells.cols))
         )
@@ -74,20 +91,28 @@ class Uncertainty:
             variance += cells.pair(outer_left, col_blocks)
         for draw in range(row_draws.shape[1]):
             variance += (cells.pair(row_draws[:, draw], R) + cells.pair(L, col_draws[:, draw])) ** 2
+        for one in range(row_hidden.shape[1]):
+            variance += cells.pair(row_hidden[:, one], col_hidden[:, one]) ** 2
         return np.maximum(variance, 0)
 
     @property
     def width(self) -> int:
         """About how many numbers it takes to work out one cell."""
-        return 4 * self.rows.blocks[0].size + 2 * self.rows.draws[0].size + 64
+        return 4 * sum(part[:1].size for part in self.rows) + 64
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays: dict[str, Any] = {"seen": self.seen, "relief": self.relief}
         for number, (name, side) in enumerate((("row", self.rows), ("column", self.columns))):
             arrays |= {f"{name}_{part}": array for part, array in side._asdict().items()}
             arrays[f"{name}_prior"] = self.prior[number]
-            arrays |= {f"{name}_move_{i}": move[number] for i, move in enumerate(self.certificate.moves)}
-        return arrays, {"moves": len(self.certificate.moves), "unit": self.unit}
+            arrays |= {
+                f"{name}_move_{i}": move[number] for i, move in enumerate(self.certificate.moves)
+            }
+        return arrays, {
+            "moves": len(self.certificate.moves),
+            "sharp": self.sharp,
+            "unit": self.unit,
+        }
 
     @classmethod
     def restore(cls, saved: Archive, shape: Shape) -> "Uncertainty":
@@ -100,13 +125,27 @@ class Uncertainty:
         blocks = saved.array("row_blocks", "f", (n, None, None))
         if blocks.shape[1:] not in ((0, 0), (k, k)):
             raise ValueError("row_blocks has the wrong shape")
-        rows = Side(factor, blocks, saved.array("row_draws", "f", (n, None, k)))
+        rows = Side(
+            factor,
+            blocks,
+            saved.array("row_draws", "f", (n, None, k)),
+            saved.array("row_hidden", "f", (n, None, None)),
+        )
         parts = rows._asdict().items()
-        columns = Side(*(saved.array(f"column_{name}", "f", (m, *a.shape[1:])) for name, a in parts))
+        columns = Side(
+            *(saved.array(f"column_{name}", "f", (m, *a.shape[1:])) for name, a in parts)
+        )
         seen, relief = saved.array("seen", "i", (None,)), saved.array("relief", "f", (None,))
         if len(relief) not in (0, len(seen)):
             raise ValueError("relief has the wrong shape")
         prior = saved.array("row_prior", "f", (n,)), saved.array("column_prior", "f", (m,))
-        return cls(Certificate(shape, tuple(moves)), prior, rows, columns, seen, relief, saved.fact("unit", float))
-
-GUESS=0.5
+        return cls(
+            Certificate(shape, tuple(moves)),
+            prior,
+            rows,
+            columns,
+            seen,
+            relief,
+            saved.fact("sharp", bool),
+            saved.fact("unit", float),
+        )

@@ -190,7 +190,9 @@ class Operator(ABC):
     def jacobian(self, U: Floats, V: Floats) -> Floats:
         """J as a p×(n + m)k array."""
         array = self.as_array()
-        return np.hstack([(array @ V).reshape(self.size, -1), (array.mT @ U).reshape(self.size, -1)])
+        return np.hstack(
+            [(array @ V).reshape(self.size, -1), (array.mT @ U).reshape(self.size, -1)]
+        )
 
     def _jacobian_work(self, rank: int) -> float:
         """`direct_work` for an operator whose `jacobian` is cheap."""

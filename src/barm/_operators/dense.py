@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._operators.base import Operator, Whitening
 from barm._support import memory
-from barm._support.types import Bools, Floats
+from barm._support.types import Array, Bools, Floats
 
 # Beyond this condition number, a Cholesky factor of AAᵀ no longer whitens A accurately.
 _CHOLESKY_LIMIT = 1e5
@@ -43,6 +43,9 @@ class Dense(Operator):
 
     def product_work(self, rank: int) -> float:
         return self.size * sum(self.shape) * rank / 2
+
+    def jacobian(self, U: Floats, V: Floats) -> Floats:
+        return _jacobian(self._array, U, V)
 
     def direct_work(self, rank: int) -> float:
         return self._jacobian_work(rank)
@@ -120,10 +123,7 @@ class Dense(Operator):
         Only the direction of a step depends on J. Residuals stay in double precision, and so does
         the answer.
         """
-        (n, m), p, k = self.shape, self.size, U.shape[1]
-        left = (self._single.reshape(p * n, m) @ V.astype(np.float32)).reshape(p, n * k)
-        right = (self._single.transpose(0, 2, 1) @ U.astype(np.float32)).reshape(p, m * k)
-        J = np.hstack([left, right])
+        J = _jacobian(self._single, U.astype(np.float32), V.astype(np.float32))
 
         def gram(x: Floats) -> Floats:
             size = np.abs(x).max() or 1.0
@@ -131,3 +131,9 @@ class Dense(Operator):
             return result.reshape(x.shape) * (size * self.gain)
 
         return gram
+
+
+def _jacobian(array: Array, U: Array, V: Array) -> Array:
+    p, n, m = array.shape
+    left = array.reshape(p * n, m) @ V
+    return np.hstack([left.reshape(p, -1), (array.transpose(0, 2, 1) @ U).reshape(p, -1)])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
 from barm._operators.sides import Side, padded, width
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints, Pair, Shape
+
+# With fewer lines on the shorter side, a full factorisation takes about a millisecond anyway.
+_LEAST_BANDED = 64
 
 
 class _SparseMatrix:
@@ -92,9 +96,12 @@ class Pattern(Operator):
     def structured(self) -> bool:
         """Whether the pattern has bands, blocks or popular lines that a uniform one would not.
 
-        The test is the largest singular value of the pattern less its mean.
+        Less its mean, a uniform pattern has the largest singular value of a random matrix. With
+        under six entries a line it is a loose web itself, and behaves as a band does.
         """
         (n, m), density = self.shape, min(self.gain, 1.0)
+        if self.size < 3 * (n + m) and density < 0.5:
+            return True
         ones, x = self.spread(np.ones(self.size)), np.random.default_rng(0).standard_normal((m, 1))
         for _ in range(5):
             x /= np.linalg.norm(x) or 1.0
@@ -161,25 +168,59 @@ class Pattern(Operator):
         """Pairs of entries that share a line of the longer side."""
         return float(np.sum(self._oriented()[0].counts ** 2.0)) / 2
 
+    @cached_property
+    def _band(self) -> tuple[Ints, int]:
+        """An order of the shorter side's lines, and how many a longer side's line spans in it."""
+        long, length = self._oriented()[0], min(self.shape)
+        if length < _LEAST_BANDED or 2 * long.counts.max() > length:
+            return np.arange(length), length
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        lines = reverse_cuthill_mckee(self.graph()).astype(np.intp)
+        first = 0 if self.eliminated else self.shape[0]
+        order = lines[(lines >= first) & (lines < first + length)] - first
+        places, starts = np.argsort(order)[long.index], long.starts[:-1][long.counts > 0]
+        span = np.max(np.maximum.reduceat(places, starts) - np.minimum.reduceat(places, starts)) + 1
+        return order, int(span) if 2 * span < length else length
+
+    def graph(self) -> Any:
+        """A sparse matrix that links each row to its columns, which are numbered after the rows."""
+        from scipy.sparse import csr_array
+
+        n, m = self.shape
+        starts = np.concatenate([self.by_row.starts, self.size + self.by_column.starts[1:]])
+        others = np.concatenate([self.cols + n, self.by_column.index])
+        return csr_array((np.ones(len(others), dtype=bool), others, starts), shape=(n + m, n + m))
+
     def direct_work(self, rank: int) -> float:
-        unknowns = min(self.shape) * rank
-        work = (self._pairs + 2 * self.size) * (rank + 2) ** 2 + 10 * unknowns**2
-        return work + unknowns**3 / 6 / BLAS_SPEED if unknowns <= MOST_UNKNOWNS else np.inf
+        unknowns, reach = min(self.shape) * rank, self._band[1] * rank
+        if unknowns * reach > MOST_UNKNOWNS**2:
+            return np.inf
+        forming = (self._pairs + 2 * self.size) * (rank + 2) ** 2 + 10 * unknowns * reach
+        return forming + (unknowns / 2 - reach / 3) * reach**2 / BLAS_SPEED
 
     def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
         long, _, order = self._oriented()
         rank, (long_ridge, short_ridge) = U.shape[1], ridges[::order]
         U, V = (padded(U), padded(V))[::order]
-        (Q, T), unknowns = long.orthogonalise(V, long_ridge), len(V) * rank
-        matrix = np.zeros((unknowns, unknowns + LANES))
-        direct.schur_matrix(long.starts, long.index, rank, U, Q, matrix)
-        solve = cholesky_solver(matrix[:, :unknowns], np.tile(short_ridge, len(V)))
+        (Q, T), (lines, span) = long.orthogonalise(V, long_ridge), self._band
+        unknowns, reach, places = len(V) * rank, span * rank, np.argsort(lines)
+        # With one cell more to a row, the same memory has the diagonal as a column.
+        stride = reach + rank + LANES
+        flat = np.zeros(unknowns * (stride + 1) + reach)
+        matrix = flat[reach - 1 :][: unknowns * stride].reshape(unknowns, stride)
+        direct.schur_matrix(long.starts, places.astype(np.uint32)[long.index], rank, U, Q, matrix)
+        if reach < unknowns:
+            matrix = flat[:-reach].reshape(unknowns, stride + 1)
+        solve = cholesky_solver(
+            matrix[:, :reach], np.tile(short_ridge, len(V)), band=reach < unknowns
+        )
 
         def alone(x: Floats) -> Floats:
             return padded(np.einsum("iab,ib->ia", T, np.einsum("iab,ia->ib", T, x[:, :rank])))
 
         pack, unpack = self._elimination(U, V, alone)
-        return lambda descent: unpack(padded(solve(pack(descent)[:, :rank])), descent)
+        return lambda descent: unpack(padded(solve(pack(descent)[lines, :rank])[places]), descent)
 
     def line_covariances(self, U: Floats, V: Floats, ridges: Pair) -> Pair:
         rank = U.shape[1]

@@ -56,10 +56,11 @@ class Side:
         return out
 
     def inverse_grams(self, V: Floats, ridge: Floats) -> Floats:
-        width = V.shape[1]
+        """`ridge` is for all rows, or has a row for each."""
+        width, ridges = V.shape[1], np.atleast_2d(ridge)
         out = np.empty((len(self.counts) * width, width))
         over_rows(
-            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridge[None], out),
+            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridges, out),
             self.starts,
             (len(self.index) / 2 + len(out)) * width**2,
         )

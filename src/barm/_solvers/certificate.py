@@ -105,7 +105,9 @@ def _balanced(estimate: Factors) -> Pair:
     def balanced(factor: Floats) -> Floats:
         size = np.linalg.norm(factor * estimate.s, axis=1)
         lengths = np.where(size > _ZERO * size.mean(), np.linalg.norm(factor, axis=1), np.inf)
-        return np.linalg.qr(factor / lengths[:, None])[0] * np.isfinite(lengths)[:, None]
+        return np.where(
+            np.isfinite(lengths)[:, None], np.linalg.qr(factor / lengths[:, None])[0], 0.0
+        )
 
     return balanced(estimate.U), balanced(estimate.V)
 
@@ -143,7 +145,10 @@ def _second_order_move(pattern: Pattern, point: Pair) -> Pair | None:
     ridge = np.full(point[0].shape[1], 1e-10 * pattern.gain)
     covariances = pattern.line_covariances(*point, (ridge, ridge))
     rows, cols = (np.einsum("ijj->i", blocks) * ridge[0] > 0.5 for blocks in covariances)
-    free = (rows | (pattern.by_row.counts < len(ridge)), cols | (pattern.by_column.counts < len(ridge)))
+    free = (
+        rows | (pattern.by_row.counts < len(ridge)),
+        cols | (pattern.by_column.counts < len(ridge)),
+    )
     return (1.0 * free[0][:, None], 1.0 * free[1][:, None]) if all(map(np.any, free)) else None
 
 
@@ -182,7 +187,7 @@ def _trusted(operator: Operator, generic: Pair, monitor: Monitor) -> Operator | 
         cols = operator.cols[stressed & (operator.rows == operator.rows[entry])]
         body_rows = ~alone.moved(Cells(np.arange(n), cols, crossed=True)).any(axis=1)
         body_cols = ~alone.moved(Cells(rows, np.arange(m), crossed=True)).any(axis=0)
-        reached = _closure(operator, rank, body_rows, body_cols)
+        reached = _closure(operator, rank, np.asarray(body_rows), np.asarray(body_cols))
         keep |= reached
         unplaced &= ~reached & (operator.rows != operator.rows[entry])
     return operator if keep.all() else operator.subset(keep)

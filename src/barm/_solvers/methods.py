@@ -72,7 +72,9 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     solution = forms.run(iterates, request.method, target, noise, monitor)
     if noise and learned and learned.distinct:
         estimate = solution.estimate.leading(learned.estimate.rank)
-        solution = replace(solution, estimate=estimate, error=None if learned.units else learned.error)
+        solution = replace(
+            solution, estimate=estimate, error=None if learned.units else learned.error
+        )
     elif noise and not request.rank:
         # The paper's mean keeps faint directions that only fit noise.
         edge = np.sqrt(noise / target.operator.gain) * np.sqrt(target.shape).sum()

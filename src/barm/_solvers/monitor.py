@@ -38,7 +38,7 @@ class Halt(Exception):
 
 
 class Spent(Exception):
-    """The work that `Monitor.allowing` granted is used up."""
+    """The work that `Monitor.up_to` granted is used up."""
 
 
 class Monitor:
@@ -66,9 +66,9 @@ class Monitor:
         self._latest = lambda: lift(estimate) if lift else estimate
 
     @contextmanager
-    def allowing(self, work: float) -> Iterator[None]:
-        """Within, `tick` raises `Spent` once this much more work is done. It ignores the clock."""
-        before, self._most_work = self._most_work, self.work + work
+    def up_to(self, work: float) -> Iterator[None]:
+        """Within, `tick` raises `Spent` once the run has done this much work in all."""
+        before, self._most_work = self._most_work, work
         try:
             yield
         finally:
@@ -92,7 +92,12 @@ class Monitor:
             raise Halt(Status.TIME_LIMIT)
 
     def record(
-        self, stage: str, estimate: Factors, residual: float, cost: float | None = None, lift: Lift | None = None,
+        self,
+        stage: str,
+        estimate: Factors,
+        residual: float,
+        lift: Lift | None = None,
+        cost: float | None = None,
     ) -> None:
         """`lift` takes the estimate to the problem as it was given."""
         step = Step(len(self.history) + 1, stage, estimate.rank, residual, self.seconds, cost)

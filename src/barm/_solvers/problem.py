@@ -9,13 +9,15 @@ from barm._operators.base import Operator
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Lift
-from barm._solvers.scales import Scales
+from barm._solvers.scales import Scales, line_scales
 from barm._support.types import Bools, Factors, Floats
 
 # A relative residual below this is rounding error of double precision.
 EXACT = 1e-11
 # A relative residual below this meets `noise=0`. It admits data stored in single precision.
 FEASIBLE = 1e-6
+# Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
+_EVEN = 0.5
 
 
 class Problem:
@@ -59,6 +61,14 @@ class Problem:
             return self
         assert isinstance(self.operator, Pattern)
         return Problem(self.operator, self.values / units.at(self.operator), units=units)
+
+    @cached_property
+    def sizes(self) -> Scales | None:
+        """How large the entries of each row and each column are, if they differ much."""
+        if not isinstance(self.operator, Pattern):
+            return None
+        sizes = line_scales(self.operator, self.values)
+        return sizes if sizes.spread > _EVEN else None
 
     @property
     def unit(self) -> Floats:
@@ -146,6 +156,8 @@ class Solution:
     error: float | None = None
     # True if the data seem to hold little noise, yet are too few for their rank.
     starved: bool = False
+    # True if the residual may be that of a local minimum.
+    suspect: bool = False
     # False if the solver ran out of its own allowance of steps.
     settled: bool = True
     # If the noise is uneven, the units in which it is even. `noise` and `error` are in them.
@@ -155,4 +167,8 @@ class Solution:
 
     def noise_in(self, problem: Problem) -> float:
         """The mean noise variance of the measurements as given."""
-        return self.noise * float(np.mean(problem.in_units(self.units).unit ** 2))
+        if not self.units:
+            return float(self.noise)
+        residual = problem.residual(self.estimate)
+        even = residual / problem.in_units(self.units).unit
+        return float(self.noise * (residual @ residual) / (even @ even or 1.0))

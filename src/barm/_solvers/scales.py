@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._support.types import Floats, Ints
+from barm._support.types import Floats, Ints, Pair
 
-# Twice the log-likelihood ratio at which lines are taken to differ. Even noise passed 12 in one
-# of 2,000 sides of the families' problems.
+# Twice the log-likelihood ratio at which lines are taken to differ. For one parameter, chance
+# passes it once in 16,000 times.
 _SIGNIFICANT = 16.0
 _SWEEPS, _EM_STEPS = 3, 12
 
@@ -20,6 +20,10 @@ class Scales(NamedTuple):
     cols: Floats
     price: float = 0.0
     """What learning them adds to the cost, in twice the negative log-likelihood."""
+
+    @property
+    def sides(self) -> Pair:
+        return self.rows, self.cols
 
     def at(self, pattern: Pattern) -> Floats:
         return self.rows[pattern.rows] * self.cols[pattern.cols]
@@ -38,22 +42,23 @@ def line_scales(
     Each value has `freedom` degrees of freedom. The scales may follow a power of `like`.
     """
     squares = values**2
-    freedom = (squares > 0) * (1.0 if freedom is None else freedom)
+    shares = np.where(squares > 0, 1.0 if freedom is None else freedom, 0.0)
     indices, logs = (pattern.rows, pattern.cols), [np.zeros(length) for length in pattern.shape]
-    counts = [np.bincount(i, freedom, n) for i, n in zip(indices, pattern.shape, strict=True)]
+    counts = [_sums(i, shares, n) for i, n in zip(indices, pattern.shape, strict=True)]
     prices = [0.0, 0.0]
     for sweep in range(2 * _SWEEPS):
         side = (sweep + (pattern.shape[0] >= pattern.shape[1])) % 2
-        sums = _sums(indices[side], squares, np.exp(-logs[1 - side])[indices[1 - side]], counts[side])
-        hint = np.log(like[side]) if like else np.zeros(len(sums))
+        evened = squares * np.exp(-logs[1 - side])[indices[1 - side]]
+        sums = _sums(indices[side], evened, pattern.shape[side])
+        hint = np.log(like.sides[side]) if like else np.zeros(len(sums))
         logs[side], prices[side] = _log_variances(sums, counts[side], hint)
         if sweep and not logs[side].any():
             break
     return Scales(np.exp(logs[0] / 2), np.exp(logs[1] / 2), sum(prices))
 
 
-def _sums(index: Ints, squares: Floats, weights: Floats, counts: Floats) -> Floats:
-    return np.bincount(index, squares * weights, len(counts)).astype(np.float64, copy=False)
+def _sums(index: Ints, values: Floats, length: int) -> Floats:
+    return np.bincount(index, values, length).astype(np.float64, copy=False)
 
 
 def _log_variances(sums: Floats, counts: Floats, hint: Floats) -> tuple[Floats, float]:

@@ -1,6 +1,7 @@
 """Linear algebra on the steps `B Vᵀ + U Aᵀ` that keep a matrix's rank to first order."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,10 @@ LEAST_RIDGE = 1e-10
 # About the conjugate-gradient steps that a uniform pattern takes near the limit. A factorisation
 # that costs less is worth making at once for a stiff problem; any other problem tries them first.
 _USUAL_STEPS = 300
+
+
+class _Stiff(Exception):
+    """Conjugate gradients have cost as much as the factorisation would."""
 
 
 class Tangent:
@@ -38,13 +43,14 @@ class Tangent:
         self._operator, self._U, self._V = operator, U, V
         self._ridges, self._monitor = ridges, monitor
         self._work = operator.product_work(U.shape[1])
-        price = operator.direct_work(U.shape[1]) / self._work
-        self._patience = 0.0 if stiff and price <= _USUAL_STEPS else max(price, _USUAL_STEPS)
-
-    @property
-    def direct(self) -> bool:
+        self._steps = 0
+        self.direct = stiff and self._price <= _USUAL_STEPS
         """Whether the next solve is by the factorisation."""
-        return self._patience <= 0
+
+    @cached_property
+    def _price(self) -> float:
+        """The factorisation's work, in steps."""
+        return self._operator.direct_work(self._U.shape[1]) / self._work
 
     def measure(self, step: Pair) -> Floats:
         """J."""
@@ -68,22 +74,27 @@ class Tangent:
         return self._operator.direct_solver(self._U, self._V, self._ridges)
 
     def _tick(self) -> None:
-        self._patience -= 1
+        self._steps += 1
+        if self._steps > _USUAL_STEPS and self._steps > self._price:
+            raise _Stiff
         self._monitor.tick(self._work)
 
-    def solve(self, descent: Pair, *, max_steps: int = 2000, gain: float = 0.0, residual: float = 1e-14) -> Pair:
+    def solve(
+        self, descent: Pair, *, max_steps: int = 2000, gain: float = 0.0, residual: float = 1e-14
+    ) -> Pair:
         """`gain` and `residual` are the tolerances of `conjugate_gradients`, both relative."""
         if not self.direct:
             system = self._system
-            x = conjugate_gradients(
-                system.product,
-                system.pack(descent),
-                system.precondition,
-                max_steps=int(np.ceil(min(max_steps, self._patience))),
-                tick=self._tick,
-                gain_tolerance=gain,
-                relative_tolerance=residual,
-            )
-            if not self.direct:
+            with suppress(_Stiff):
+                x = conjugate_gradients(
+                    system.product,
+                    system.pack(descent),
+                    system.precondition,
+                    max_steps=max_steps,
+                    tick=self._tick,
+                    gain_tolerance=gain,
+                    relative_tolerance=residual,
+                )
                 return system.unpack(x, descent)
+            self.direct = True
         return self._factorised(descent)

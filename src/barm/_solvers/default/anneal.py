@@ -37,9 +37,7 @@ def anneal(state: Factored, stage: str, level: float, rate: float) -> Iterator[f
             level *= rate
 
 
-def path(
-    problem: Problem, monitor: Monitor, rate: float, cap: int, start: Factors | None
-) -> Path:
+def path(problem: Problem, monitor: Monitor, rate: float, cap: int, start: Factors | None) -> Path:
     """The estimates along one annealing run."""
     state = Factored(problem, monitor, cap + SURPLUS, start)
     for level in anneal(state, "search", state.edge / 2, rate):
@@ -55,5 +53,3 @@ def gaps(estimates: Path, lowest: int, cap: int) -> Iterator[Factors]:
             if (gap := s[rank - 1] / s[rank]) > needed[rank]:
                 needed[rank] = 4 * gap
                 yield estimate.leading(rank)
-
-

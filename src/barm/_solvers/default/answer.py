@@ -31,7 +31,9 @@ def _interpolated(search: Search) -> Solution:
     problem, monitor = search.plain, search.monitor
     cap, estimate = problem.rank_limit, search.best.estimate_for(problem)
     if search.best.rounding_only:
-        return Solution(least_squares(problem, estimate, monitor, min_progress=0.1, max_steps=10)[0])
+        return Solution(
+            least_squares(problem, estimate, monitor, min_progress=0.1, max_steps=10)[0]
+        )
     while True:
         cap += anneal.SURPLUS
         state = Factored(problem, monitor, cap, estimate)
@@ -75,11 +77,14 @@ def _noisy(search: Search) -> Solution:
         large = found.error > 0.1**2 * problem.norm**2 / problem.size
         solution = replace(solution, starved=large and not rank and best.near_limit)
     else:
-        error = verdict.error * np.sqrt(problem.size) / best.problem.norm
-        starved = error > (0.5 if verdict.share < _STARVED_SHARE else 0.85)
-        error *= search.given.norm / np.sqrt(problem.size) if not problem.units else problem.norm / np.sqrt(problem.size)
-        solution = replace(solution, error=error, starved=bool(starved))
-    return replace(solution, estimate=problem.lift(solution.estimate), units=problem.units)
+        relative = verdict.error * np.sqrt(best.problem.size) / best.problem.norm
+        starved = bool(relative > (0.5 if verdict.share < _STARVED_SHARE else 0.85))
+        typical = (problem if problem.units else search.given).norm / np.sqrt(problem.size)
+        solution = replace(solution, error=relative * typical, starved=starved)
+    suspect = best.faint and search.structured and not search.confirmed
+    return replace(
+        solution, estimate=problem.lift(solution.estimate), units=problem.units, suspect=suspect
+    )
 
 
 def _final_form(search: Search) -> Problem:

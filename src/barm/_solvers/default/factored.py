@@ -152,7 +152,7 @@ class Factored:
             self._descend(Factors(U, s, V), weights, weights * expected)
         else:
             self.effective_rank, self.share = 0.0, 1.0
-        self.monitor.record(stage, self.estimate, self.misfit, lift=self.problem.lift)
+        self.monitor.record(stage, self.estimate, self.misfit, self.problem.lift)
 
     def _descend(self, start: Factors, weights: Floats, slopes: Floats) -> None:
         """Take the ridge step, shortened if the penalised misfit would rise.
@@ -164,7 +164,7 @@ class Factored:
         descent = self._R @ V - U * pull, self._R.T @ U - V * pull
         damping = 2 * weights  # B and A each carry half of every singular value.
         tangent = Tangent(self.problem.operator, U, V, (damping, damping), self.monitor)
-        B, A = tangent.solve(descent, gain=0.02, max_steps=299)
+        B, A = tangent.solve(descent, gain=0.02, max_steps=300)
         before = self.residual @ self.residual / 2 + slopes @ s
         for length in (1, 1 / 2, 1 / 4):
             trial = retract(start, length * B, length * A)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.default.factored import Factored
 from barm._solvers.default.descent import Descent, least_squares
+from barm._solvers.default.factored import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._support.types import Factors, Floats
@@ -17,7 +17,10 @@ FAINT = 0.02
 CLEAR = 2.0
 # A fit is slow when three steps together lower the residual by less than this fraction.
 _PROGRESS = 0.01
+# A search shrinks by this share of what the residual calls for. It matters little: on
+# smooth factors, growth solved 15 of 32 at 0.002, 12 at 0.05 and 13 at 0.3.
 _LIGHT = 0.05
+# A direction that shrinkage has brought to this share of the edge of the noise is on its way to 0.
 _DEAD = 0.1
 _LARGE = 1e6  # Multiply-adds in one product, at the highest rank allowed.
 _MOST_STEPS, _MOST_ROUGH_STEPS, _MOST_FINE_STEPS = 300, 15, 60
@@ -83,9 +86,8 @@ def fit(
     # Shrinkage can hold a row with barely enough entries at a wrong value, and mimic faint noise.
     strong = state.estimate.select(state.strengths > CLEAR)
     faint = noise is None and state.misfit < FAINT and strong.rank >= state.estimate.rank - 1
-    if faint and not polish:
-        if exact := finished(problem, strong, monitor):
-            return exact
+    if faint and not polish and (exact := finished(problem, strong, monitor)):
+        return exact
 
     for _ in range((_MOST_FINE_STEPS if distinct else _MOST_ROUGH_STEPS) if polish else 0):
         before = state.residual
@@ -122,7 +124,9 @@ def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
     margin, weakest = _margin(problem), state.strengths.min(initial=np.inf)
     distinct = 1.5 * np.sqrt(margin**2 - 1) < weakest < np.inf and state.excess() < margin
     error = state.noise / state.share
-    return Fit(state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank, True)
+    return Fit(
+        state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank, True
+    )
 
 
 def descended(

@@ -32,9 +32,8 @@ class Growth:
         assert isinstance(problem.operator, Pattern)
         self._problem, self._monitor, self._random = problem, monitor, random
         self._pattern = pattern = problem.operator
-        n = problem.shape[0]
-        self._starts = np.concatenate([pattern.by_row.starts, pattern.size + pattern.by_column.starts[1:]])
-        self._others = np.concatenate([pattern.cols + n, pattern.by_column.index])
+        graph = pattern.graph()
+        self._starts, self._others = graph.indptr, graph.indices
         self._values = np.concatenate([problem.values, problem.values[pattern.column_order]])
         self._order, self._links = self._ordered()
         self._place = np.argsort(self._order)
@@ -85,7 +84,9 @@ class Growth:
         part, whole = self._part(count)
         estimate, noise = Factors.zero(part.shape), np.inf
         for _ in range(_STARTS if part.norm else 0):
-            found = descended(part, self._monitor, random_start(part, rank, self._random), "grow", steps=60)
+            found = descended(
+                part, self._monitor, random_start(part, rank, self._random), "grow", steps=60
+            )
             again = abs(found[1] - noise) < 0.05 * found[1]
             estimate, noise = min((estimate, noise), found, key=lambda pair: pair[1])
             if again or noise <= exact:
@@ -94,7 +95,9 @@ class Growth:
         while count < total and noise <= max(2 * rival, exact):
             target = min(total, count + 1 + int(growth * count))
             part, whole = self._part(target)
-            left, right = np.split(self._extended(estimate, rank, count, target, noise), [problem.shape[0]])
+            left, right = np.split(
+                self._extended(estimate, rank, count, target, noise), [problem.shape[0]]
+            )
             start = Factors.of_product(left[whole.rows.used], right[whole.columns.used])
             found = descended(part, self._monitor, start, "grow", steps=30)
             if found[1] > max(_JUMP * noise, exact) and growth > _SLOWEST:
@@ -104,12 +107,18 @@ class Growth:
                 growth = min(2 * growth, _GROWTH)
         return (estimate, noise) if noise <= max(2 * rival, exact) else None
 
-    def _extended(self, estimate: Factors, rank: int, count: int, target: int, noise: float) -> Floats:
+    def _extended(
+        self, estimate: Factors, rank: int, count: int, target: int, noise: float
+    ) -> Floats:
         """Both factors, stacked, with each new line regressed on those before it."""
         U, s, V = estimate
         factors = np.vstack([U, V]) * np.sqrt(s)
         # A seed can be degenerate. The directions that it lacks start faint.
-        faint = self._random.standard_normal((len(factors), rank - len(s))) * 1e-4 * np.abs(factors).max()
+        faint = (
+            self._random.standard_normal((len(factors), rank - len(s)))
+            * 1e-4
+            * np.abs(factors).max()
+        )
         factors = np.hstack([factors, faint])
         ridge = np.diag(noise / np.mean(factors[self._order[:count]] ** 2, axis=0))
         self._monitor.tick((target - count) * 5e4)

@@ -1,82 +1,130 @@
 """The tuned path: propose a fit, certify it, and escalate while there is doubt and budget."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 
 from barm._solvers.default import proposers
 from barm._solvers.default.answer import answer
-from barm._solvers.default.fit import fit
-from barm._solvers.default.search import Candidate, Search
+from barm._solvers.default.fit import CLEAR
+from barm._solvers.default.search import Search
+from barm._solvers.default.units import reweighed
 from barm._solvers.monitor import Halt, Monitor, Spent
 from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
 
-# Work is in multiply-adds, of which a core does about 2e9 a second here. A search may take this
-# much, plus a multiple of what the first fit took.
-_ALLOWANCE, _MULTIPLE = 1e10, 4e4
+# Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. A
+# search in earnest may take 13 s, or as many products as the slow annealing needs at the limit.
+_WORK, _PRODUCTS = 2e10, 4e4
+# With nothing against the first fit, a large problem gets this much, and that fit's work again.
+_ROUTINE_WORK = 4e9
+# `noise=0` says that an exact fit exists, so the search may take this many times as long.
+_INSISTED = 4
+
+Stage = tuple[Callable[[Search], bool], Callable[[Search], proposers.Proposals]]
 
 
 def _always(search: Search) -> bool:
     return True
 
 
+def _small(search: Search) -> bool:
+    return search.small
+
+
+def _large(search: Search) -> bool:
+    return not search.small
+
+
 def _doubted(search: Search) -> bool:
     return search.doubted
 
 
-def _routine(search: Search) -> bool:
+def _small_or_doubted(search: Search) -> bool:
     """Searching a small problem costs less than asking whether to."""
     return search.small or search.doubted
 
 
-def _structured(search: Search) -> bool:
-    return search.structured or search.doubted
+def _cheap_or_doubted(search: Search) -> bool:
+    """Under a faint residual or a weak direction, the first fit may have missed something."""
+    plain = search.best.fit.clearance > CLEAR and not search.best.faint
+    return (search.small and search.pattern is not None and not plain) or search.doubted
 
 
-def _climbing(search: Search) -> bool:
-    return search.small or _structured(search)
+def _unclear(search: Search) -> bool:
+    """Few held-out measurements can mislead, so a small problem with no plain rank goes on."""
+    return (search.small and not search.best.fit.distinct) or search.doubted
 
 
-_ESCALATION: list[tuple[Callable[[Search], bool], Callable[[Search], proposers.Proposals]]] = [
+def _unconfirmed(search: Search) -> bool:
+    return (search.small and not search.confirmed) or search.doubted
+
+
+_RESTARTS: list[Stage] = [(_doubted, proposers.regrown), (_doubted, proposers.overshot)] * 4
+# Where measurements are spread evenly, the difficulty is a rank near the limit.
+_UNIFORM: list[Stage] = [
     (_always, proposers.in_balanced_units),
     (_always, proposers.without_dominant_lines),
-    (lambda s: s.structured, proposers.rank_by_rank),
-    (lambda s: not s.small and not s.structured, proposers.reweighed),
-    (_routine, partial(proposers.annealed, rate=proposers.QUICK)),
+    (_large, reweighed),
+    (_small_or_doubted, proposers.annealed_quickly),
     (_always, proposers.without_dominant_lines),
-    (lambda s: not s.structured and (s.small and s.sizes or s.doubted), proposers.rank_by_rank),
-    (_always, proposers.reweighed),
-    (lambda s: s.sizes and (s.small or s.structured), proposers.in_noise_units),
-    (_always, proposers.reweighed),
-    (lambda s: s.doubted or (s.small and not s.best.fit.distinct), partial(proposers.annealed, rate=proposers.SLOW)),
+    (_always, proposers.shaken),
+    (_small, proposers.continued),
+    (_cheap_or_doubted, proposers.rank_by_rank),
+    (_cheap_or_doubted, proposers.in_other_units),
+    (_always, reweighed),
+    (_unclear, proposers.annealed_slowly),
     (_always, proposers.without_dominant_lines),
-    *[(_doubted, proposers.regrown), (_doubted, proposers.overshot)] * 4,
     (_doubted, proposers.symmetric),
-    (_always, proposers.reweighed),
+    *_RESTARTS,
+]
+# In bands and blocks it is local minima, and higher ranks that fit just as well.
+_STRUCTURED: list[Stage] = [
+    (_always, proposers.in_balanced_units),
+    (_always, proposers.truncated),
+    (_always, proposers.without_dominant_lines),
+    (_always, proposers.rank_by_rank),
+    (_small, proposers.continued),
+    (_always, proposers.in_other_units),
+    (_always, reweighed),
+    (_unconfirmed, proposers.annealed_quickly),
+    (_unconfirmed, proposers.overshot),
+    *_RESTARTS,
+    (_doubted, proposers.annealed_slowly),
 ]
 
 
 def solve(
     problem: Problem, monitor: Monitor, rank: int | None, noise: float | None, *, full_form: bool
 ) -> Solution:
-    """`noise` is the variance, or None to learn it. `full_form` allows the last resort."""
+    """`noise` is the variance, or None to learn it. `full_form` allows the paper's own form."""
     search = Search(problem, monitor, rank, noise)
-    search.adopt(Candidate(search.plain, fit(search.plain, monitor, cap=search.cap, hasty=search.small)))
-    search._offered.append(search.best)
     try:
-        with monitor.allowing(max(_ALLOWANCE, _MULTIPLE * search.plain.operator.product_work(search.affordable_rank)) - monitor.work):
-            for worthwhile, propose in _ESCALATION:
-                if search.proven or not search.ceiling:
-                    break
-                if (full_form or propose is not proposers.symmetric) and worthwhile(search):
-                    for candidate in propose(search):
-                        search.offer(candidate)
-                        if search.proven:
-                            break
-    except Spent:
-        pass
+        if not search.settled:
+            stages = _STRUCTURED if search.structured else _UNIFORM
+            _escalate(search, [s for s in stages if full_form or s[1] is not proposers.symmetric])
+        return answer(search)
     except Halt as halt:
-        if halt.status is not Status.STOPPED:  # A callback stops at the estimate that it saw.
+        if halt.status is not Status.STOPPED and search.best.fit.distinct:
             monitor.keep(search.best.fit.estimate, search.best.problem.lift)
         raise
-    return answer(search)
+
+
+def _escalate(search: Search, stages: list[Stage]) -> None:
+    monitor, product = search.monitor, search.plain.operator.product_work(search.affordable_rank)
+    earnest, routine = max(_WORK, _PRODUCTS * product), _ROUTINE_WORK + 2 * monitor.work
+    earnest *= _INSISTED if search.noise == 0 and not search.rank else 1
+    for worthwhile, propose in stages:
+        if not (search.ceiling and worthwhile(search)):
+            continue
+        # Only `rank_by_rank` and what calls it can run long without having been doubted.
+        climbs = propose in (proposers.rank_by_rank, proposers.in_other_units)
+        with (
+            suppress(Spent),
+            monitor.up_to(routine if climbs and not _small_or_doubted(search) else earnest),
+        ):
+            for candidate in propose(search):
+                search.offer(candidate)
+                if search.settled:
+                    return
+        if search.settled:
+            return

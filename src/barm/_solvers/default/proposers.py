@@ -1,5 +1,6 @@
 """Ways to find a fit. Each yields candidates, and may look at the best so far."""
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 
@@ -7,14 +8,23 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.default import anneal
+from barm._solvers.default.candidate import Candidate
 from barm._solvers.default.descent import Descent, least_squares
 from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import CLEAR, descended, fit, finished, random_start, settle
+from barm._solvers.default.fit import (
+    CLEAR,
+    descended,
+    finished,
+    fit,
+    random_start,
+    settle,
+    simplest,
+)
 from barm._solvers.default.growth import Growth
-from barm._solvers.default.search import Candidate, Search
+from barm._solvers.default.search import Search
+from barm._solvers.default.units import distance, reweighed
 from barm._solvers.paper import forms
 from barm._solvers.problem import EXACT, Problem
-from barm._solvers.scales import line_scales
 from barm._support.types import Factors
 
 Proposals = Iterator[Candidate]
@@ -23,8 +33,13 @@ QUICK, SLOW = 0.85, 0.93
 # The full form is tried if one step of it takes no more multiply-adds than this.
 _FULL_STEP = 1e9
 _FULL_ITERATIONS = 150
-_REWEIGHINGS = 4
+# Ranks are tried until this many in a row neither lower the cost nor leave under this share of the
+# noise. A direction that fits only noise leaves 1 − (n + m) / spare of it.
 _MISSES, _QUIETER = 2, 0.6
+# Units that differ by less than this `distance` lead to the same rank.
+_OTHER_UNITS = 0.5
+# At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
+_HOPS = 20
 
 
 def in_balanced_units(search: Search) -> Proposals:
@@ -33,10 +48,19 @@ def in_balanced_units(search: Search) -> Proposals:
         yield Candidate(problem, fit(problem, search.monitor, cap=search.ceiling, hasty=True))
 
 
-def without_dominant_lines(search: Search) -> Proposals:
-    """A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
+def continued(search: Search) -> Proposals:
+    """The first fit of a small problem is a hasty one."""
+    first = search.first
+    if not (first.fit.distinct or search.best.fit.exact):
+        found = fit(first.problem, search.monitor, cap=search.cap, start=first.fit.estimate)
+        yield Candidate(first.problem, found)
 
-    That is the usual local minimum of sparse completion, and the row's leverage gives it away.
+
+def without_dominant_lines(search: Search) -> Proposals:
+    """Fit without the lines of highest leverage first.
+
+    A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
+    That is the usual local minimum of sparse completion.
     """
     problem, monitor = search.best.problem, search.monitor
     U, s, V = search.best.fit.estimate
@@ -54,17 +78,37 @@ def without_dominant_lines(search: Search) -> Proposals:
             yield Candidate(problem, found)
 
 
-def annealed(search: Search, rate: float) -> Proposals:
+def truncated(search: Search) -> Proposals:
+    """The best fit without its weakest direction, or cut at the widest gap in its spectrum."""
+    best = search.best
+    s = best.fit.estimate.s
+    if len(s) > 1 and (best.fit.exact or best.faint):
+        for rank in sorted({int(np.argmax(s[:-1] / s[1:])) + 1, len(s) - 1}):
+            start = descended(
+                best.problem, search.monitor, best.fit.estimate.leading(rank), "cut", steps=30
+            )[0]
+            yield Candidate(best.problem, settle(best.problem, search.monitor, start))
+
+
+def annealed_quickly(search: Search) -> Proposals:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    problem = search.searched
-    warm = rate == QUICK and not search.best.fit.exact
-    start = search.best.estimate_for(problem) if warm else None
-    yield from _at_gaps(search, problem, anneal.path(problem, search.monitor, rate, search.ceiling, start))
+    problem, cold = search.form, search.best.fit.exact or search.structured
+    start = None if cold else search.best.estimate_for(problem)
+    return _at_gaps(
+        search, problem, anneal.path(problem, search.monitor, QUICK, search.ceiling, start)
+    )
+
+
+def annealed_slowly(search: Search) -> Proposals:
+    problem = search.form
+    return _at_gaps(
+        search, problem, anneal.path(problem, search.monitor, SLOW, search.ceiling, None)
+    )
 
 
 def symmetric(search: Search) -> Proposals:
     """The paper's own form."""
-    problem, monitor = search.searched, search.monitor
+    problem, monitor = search.form, search.monitor
     (n, m), p = problem.shape, problem.size
     sparse = isinstance(problem.operator, Pattern)
     work = 400 * n * m * (n + m) if sparse else 4 * p * n * m * (p + n + m)
@@ -72,27 +116,36 @@ def symmetric(search: Search) -> Proposals:
     def path() -> anneal.Path:
         iterates = forms.symmetric_form(problem, 0.0, monitor)
         for estimate in forms.follow(iterates, "symmetric", problem, 0.0, monitor):
-            monitor.tick(work / 10)
+            monitor.tick(work / 25)
             yield estimate, 1e-6 * estimate.s[0]
 
-    if work <= _FULL_STEP and not search.structured and not search.best.fit.exact:
+    if work <= _FULL_STEP and not search.best.fit.exact:
         yield from _at_gaps(search, problem, islice(path(), _FULL_ITERATIONS))
 
 
 def _at_gaps(search: Search, problem: Problem, path: anneal.Path) -> Proposals:
     best = search.best
-    lowest = best.rank if best.fit.clearance > CLEAR and not best.fit.exact and best.problem is problem else 1
+    lowest = (
+        best.rank
+        if best.fit.clearance > CLEAR and not best.fit.exact and best.problem is problem
+        else 1
+    )
     for start in anneal.gaps(path, lowest, search.ceiling):
-        trial, misfit = least_squares(problem, start, search.monitor, min_progress=0.2, max_steps=40)
-        left = (misfit * problem.norm) ** 2 / max(problem.spare(start.rank), 1)
-        if misfit < EXACT or left < search.noise_in(problem):
+        trial, misfit = least_squares(
+            problem, start, search.monitor, min_progress=0.2, max_steps=40
+        )
+        # Generalised cross-validation, but for a common factor.
+        error = (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2
+        if misfit < EXACT or error < 2 * search.noise_in(problem) / max(
+            problem.spare(search.best.fit.effective_rank), 1
+        ):
             yield Candidate(problem, settle(problem, search.monitor, trial))
 
 
 def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
     """At each rank, widen the last fit by the residual's strongest direction; and grow one anew."""
     problem, monitor = problem or search.balanced, search.monitor
-    growth = Growth(problem, monitor, search.random) if isinstance(problem.operator, Pattern) else None
+    growth = Growth(problem, monitor, search.random) if search.structured else None
     estimate, lowest, quietest, misses = Factors.zero(problem.shape), np.inf, np.inf, 0
     for rank in range(1, search.cap + 1):
         if rank > search.ceiling or misses == _MISSES:
@@ -101,7 +154,12 @@ def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
         estimate, noise = descended(problem, monitor, start, "climb", steps=40)
         found = [Candidate(problem, settle(problem, monitor, estimate))]
         yield found[0]
-        if rank <= search.ceiling and growth and (other := growth.fit(rank, search.noise_in(problem))):
+        if (
+            rank <= search.ceiling
+            and growth
+            and not (misses and search.best.fit.distinct)
+            and (other := growth.fit(rank, search.noise_in(problem)))
+        ):
             estimate, noise = min((estimate, noise), other, key=lambda pair: pair[1])
             found.append(Candidate(problem, settle(problem, monitor, other[0])))
             yield found[1]
@@ -110,9 +168,21 @@ def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
         lowest, quietest = min(lowest, cost), min(quietest, noise)
 
 
+def in_other_units(search: Search) -> Proposals:
+    """Rank is judged best where the noise is even: in the given units, or in its own."""
+    if search.pattern is None or search.best.fit.exact:
+        return
+    if search.balanced is not search.plain:
+        yield from rank_by_rank(search, search.plain)
+    yield from reweighed(search)
+    problem = search.best.problem
+    if min(distance(problem, search.balanced), distance(problem, search.plain)) > _OTHER_UNITS:
+        yield from rank_by_rank(search, problem)
+
+
 def regrown(search: Search) -> Proposals:
     """Grow again from another seed, at the ranks about the best."""
-    problem, best = search.searched, search.best
+    problem, best = search.form, search.best
     if isinstance(problem.operator, Pattern):
         for rank in range(max(best.rank - 2, 1), best.rank + 2):
             growth = Growth(problem, search.monitor, search.random)
@@ -120,10 +190,31 @@ def regrown(search: Search) -> Proposals:
                 yield Candidate(problem, settle(problem, search.monitor, found[0]))
 
 
+def shaken(search: Search) -> Proposals:
+    """With next to nothing to spare, local minima surround the exact fits. Hop among them."""
+    problem, monitor, rank = search.balanced, search.monitor, search.cap
+    if search.noise != 0 or search.best.fit.exact or problem.spare(rank) > 0.005 * problem.size:
+        return
+    estimate = deque(anneal.path(problem, monitor, QUICK, rank, None), 1)[0][0].leading(rank)
+    for _ in range(_HOPS):
+        descent = Descent(problem, monitor, estimate, "hop", project=True)
+        descent.run(min_progress=0.03, max_steps=60)
+        if descent.misfit < EXACT:
+            yield Candidate(problem, simplest(descent.estimate))
+            return
+        (U, s, V), push = descent.estimate, random_start(problem, rank, search.random)
+        left, right = np.hstack([U * s, push.U * push.s / 2]), np.hstack([V, push.V])
+        estimate = Factors.of_product(left, right).leading(rank)
+
+
 def overshot(search: Search) -> Proposals:
     """From a random start with two directions too many, lower λ until they can be dropped."""
-    problem, monitor, best = search.searched, search.monitor, search.best
-    top = search.cap if search.noise == 0 and not best.fit.exact else min(search.ceiling, max(best.rank, 1))
+    problem, monitor, best = search.form, search.monitor, search.best
+    top = (
+        search.cap
+        if search.noise == 0 and not best.fit.exact
+        else min(search.ceiling, max(best.rank, 1))
+    )
     start = random_start(problem, min(top + 2, *problem.shape), search.random)
     descent = Descent(problem, monitor, start, "search", project=True)
 
@@ -139,39 +230,3 @@ def overshot(search: Search) -> Proposals:
 
     yield from _at_gaps(search, problem, path())
     yield Candidate(problem, settle(problem, monitor, descent.estimate.leading(top)))
-
-
-def reweighed(search: Search) -> Proposals:
-    """Alternate between fitting, and learning how the noise that remains is spread."""
-    for _ in range(_REWEIGHINGS):
-        best = search.best
-        if best.fit.exact or not (problem := _evened(search, best)):
-            return
-        start = best.estimate_for(problem)
-        if best.fit.settled:
-            found = settle(problem, search.monitor, start)
-        else:
-            found = fit(problem, search.monitor, cap=search.cap, start=start)
-        search.adopt(Candidate(problem, found))
-        yield search.best
-
-
-def _evened(search: Search, best: Candidate) -> Problem | None:
-    """The form of the problem in which the residual is even, unless that is the present one."""
-    plain, estimate = search.plain, best.estimate_for(search.plain)
-    if not isinstance(pattern := plain.operator, Pattern):
-        return None if search.noise == 0 else search.given.tempered(estimate)
-    freedom = None
-    if best.rank:
-        by_row, by_column = best.laplace.leverages
-        freedom = np.maximum(1 - by_row, 0) * np.maximum(1 - by_column, 0)
-    found = line_scales(pattern, plain.residual(estimate), freedom, search.sizes)
-    problem = plain.in_units(found) if found.spread and search.noise is None else plain
-    change = np.log(problem.unit / best.problem.unit)
-    return problem if np.std(change) > 0.1 or (problem is plain) > (best.problem is plain) else None
-
-
-def in_noise_units(search: Search) -> Proposals:
-    """Rank is judged best where the noise is even."""
-    if (problem := search.best.problem) is not search.balanced:
-        yield from rank_by_rank(search, problem)

@@ -114,7 +114,7 @@ def follow(
         estimate = Factors.of_matrix(mean)
         estimate = estimate.select(estimate.s > 1e-6 * estimate.s[0])
         misfit = problem.relative(problem.values - problem.operator(mean))
-        monitor.record(name, estimate, misfit, cost, problem.lift)
+        monitor.record(name, estimate, misfit, problem.lift, cost)
         yield estimate
         if _change(previous, mean) < tolerance:
             return

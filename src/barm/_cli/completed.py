@@ -1,0 +1,93 @@
+"""What `barm complete` writes and says about each cell: seen, determined or guessed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from barm._cli import report
+from barm._files.entries import Queries
+from barm._files.problems import MatrixFile
+from barm._matrices.result import Recovery
+from barm._support.types import Array, Floats, Ints
+
+# Beyond this many cells, the guesses are counted on a sample of this size.
+_COUNTED = 2**21
+_MAP_SIDE = 500
+
+
+@dataclass
+class Completed:
+    source: MatrixFile
+    result: Recovery
+    denoise: bool
+    leave_guesses: bool
+
+    def write(self, path: Path | None, wanted: Queries | None) -> None:
+        """The `wanted` cells, or else the whole matrix."""
+        result, given = self.result, self._given(wanted)
+        new = result.predict(wanted.rows, wanted.cols) if wanted else result.matrix
+        if self.leave_guesses:
+            sure = result.is_determined(wanted.rows, wanted.cols) if wanted else result.determined
+            new = np.where(sure, new, np.nan)
+        if not self.denoise:
+            new = np.where(np.isnan(given), new, np.nan)
+        if wanted:
+            wanted.write(path, np.where(np.isnan(new), given, new))
+        else:
+            self.source.write(path, new)
+
+    def write_std(self, path: Path, wanted: Queries | None) -> None:
+        """It is that of the noise-free cell, and 0 where an entry is written back as it was."""
+        result = self.result
+        std = result.predict(wanted.rows, wanted.cols, True)[1] if wanted else result.std
+        if not self.denoise:
+            std = np.where(np.isnan(self._given(wanted)), std, 0.0)
+        (wanted or self.source).write(path, std)
+
+    def _given(self, wanted: Queries | None) -> Floats:
+        return self.source.observed(wanted.rows, wanted.cols) if wanted else self.source.dense()
+
+    def _kinds(self, rows: Ints, cols: Ints) -> Array:
+        """0 for a cell that was seen, 1 for a gap that is determined, and 2 for a guess."""
+        gaps = np.isnan(self.source.observed(rows, cols))
+        return np.where(gaps, 2 - self.result.is_determined(rows, cols), 0)
+
+    def map(self) -> Array:
+        """The kind of each cell, or of evenly spaced ones."""
+        rows, cols = (np.linspace(0, n - 1, min(n, _MAP_SIDE)).round() for n in self.result.shape)
+        return self._kinds(rows.astype(np.intp)[:, None], cols.astype(np.intp))
+
+    def summary(self) -> tuple[dict[str, Any], list[str]]:
+        result, gaps, (n, m) = self.result, self.source.n_gaps, self.result.shape
+        guessed, exact = 0, True
+        if len(result.undetermined_rows) or len(result.undetermined_columns):
+            exact = n * m <= _COUNTED
+            keys = (
+                np.arange(n * m)
+                if exact
+                else np.random.default_rng(0).integers(n * m, size=_COUNTED)
+            )
+            guessed = min(round(np.mean(self._kinds(*np.divmod(keys, m)) == 2) * n * m), gaps)
+        lines = []
+        if guessed:
+            fate = "left as gaps" if self.leave_guesses else "--leave-guesses keeps them as gaps"
+            lines.append(
+                f"Guesses: {'about ' * (not exact)}{guessed:,} of the {gaps:,} gaps ({fate})."
+            )
+            lines += self._places()
+        elif gaps:
+            lines.append(f"Guesses: none of the {gaps:,} gaps.")
+        return {"gaps": gaps, "guessed": guessed}, lines
+
+    def _places(self) -> list[str]:
+        """The undetermined lines, by the names that they have in the file."""
+        table, result = self.source.table, self.result
+        if not table or len(result.undetermined_rows) == result.shape[0]:
+            return []
+        rows = [table.place(row) for row in result.undetermined_rows.tolist()]
+        cols = [table.label(self.source.columns[c]) for c in result.undetermined_columns]
+        return [
+            f"They lie in: {'; '.join(report.listed(names) for names in (rows, cols) if names)}."
+        ]
