@@ -10,6 +10,8 @@ from barm._support.types import Floats, Ints, Pair
 # Twice the log-likelihood ratio at which lines are taken to differ. For one parameter, chance
 # passes it once in 16,000 times.
 _SIGNIFICANT = 16.0
+# No line is weighed over 10⁴ times more, or less, than the median one, so none is ignored.
+_WIDEST = 2 * np.log(1e4)
 _SWEEPS, _EM_STEPS = 3, 12
 
 
@@ -82,4 +84,5 @@ def _log_variances(sums: Floats, counts: Floats, hint: Floats) -> tuple[Floats, 
             logs += np.clip(doubt * ((fit - counts) / 2 - (logs - centre) / variance), -2, 2)
     price = float(np.sum((logs - centre) ** 2 / variance + np.log(variance / doubt)))
     gain = counts.sum() - np.sum(counts * logs + sums * np.exp(-logs)) - price
+    logs = np.clip(logs - np.median(logs), -_WIDEST, _WIDEST)
     return (logs - logs.mean(), price) if gain > _SIGNIFICANT else (np.zeros(len(sums)), 0.0)

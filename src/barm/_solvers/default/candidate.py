@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from barm._solvers.default.fit import FAINT, Fit
 from barm._solvers.laplace import Laplace
 from barm._solvers.problem import FEASIBLE, Problem
@@ -17,6 +15,8 @@ class Candidate:
 
     problem: Problem
     fit: Fit
+    derived: bool = False
+    """Whether it started from another candidate, which it therefore cannot confirm."""
 
     @property
     def rank(self) -> int:
@@ -58,9 +58,3 @@ class Candidate:
     def near_limit(self) -> bool:
         """With so little to spare, a local minimum's residual cannot be told from noise."""
         return self.problem.spare(self.rank) < 0.06 * self.problem.size
-
-    @cached_property
-    def lopsided(self) -> bool:
-        """Whether a faint residual sits in a few measurements, as a local minimum's does."""
-        squares = self.residual_in(self.problem) ** 2
-        return self.faint and bool(np.median(squares) < 0.1 * np.mean(squares))  # Gaussian: 0.45.

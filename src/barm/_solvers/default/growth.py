@@ -43,6 +43,7 @@ class Growth:
         n, counts = self._problem.shape[0], np.diff(self._starts)
         self._monitor.tick(len(counts) * (len(counts) / 2 + 1e4))
         links = 0.5 * counts / counts.max() * self._random.random(len(counts))  # Breaks ties.
+        links[np.add.reduceat(np.abs(self._values), self._starts[:-1]) == 0] -= counts.max()
         order, found, balance = [], [], 0
         for step in range(len(counts)):
             line = int(links.argmax())
@@ -50,10 +51,12 @@ class Growth:
                 first, stop = (n, len(counts)) if balance > 0 else (0, n)
                 other = first + int(links[first:stop].argmax())
                 line = other if links[other] >= max(links[line] - 3, 1) else line
+            others = self._others[self._starts[line] : self._starts[line + 1]]
             order.append(line)
-            found.append(int(links[line]))
+            found.append(np.count_nonzero(links[others] == -np.inf))
             balance += 1 if line < n else -1
-            links[self._others[self._starts[line] : self._starts[line + 1]]] += 1
+            # A line of zeros says nothing about those that cross it.
+            links[others] += self._values[self._starts[line] : self._starts[line + 1]].any()
             links[line] = -np.inf
         return np.array(order), np.array(found)
 
@@ -77,7 +80,9 @@ class Growth:
         exact = (EXACT * problem.norm) ** 2 / problem.size
         rows = np.cumsum(self._order < problem.shape[0])
         cols = np.arange(1, total + 1) - rows
-        ample = np.cumsum(self._links) > rank * (rows + cols - rank) + _SPARE
+        # At rank 1 a tree of entries has one solution, and cycles only bring local minima.
+        spare = _SPARE if rank > 1 else 0
+        ample = np.cumsum(self._links) >= rank * (rows + cols - rank) + spare
         ample &= np.minimum(rows, cols) > rank
         count = int(ample.argmax()) + 1 if ample.any() else total
 
@@ -94,13 +99,14 @@ class Growth:
         estimate, growth = whole.lift(estimate), _GROWTH
         while count < total and noise <= max(2 * rival, exact):
             target = min(total, count + 1 + int(growth * count))
+            judged = self._links[:count].sum() >= rank * (count - rank) + _SPARE
             part, whole = self._part(target)
             left, right = np.split(
-                self._extended(estimate, rank, count, target, noise), [problem.shape[0]]
+                self._extended(estimate, rank, count, target, max(noise, exact)), [problem.shape[0]]
             )
             start = Factors.of_product(left[whole.rows.used], right[whole.columns.used])
             found = descended(part, self._monitor, start, "grow", steps=30)
-            if found[1] > max(_JUMP * noise, exact) and growth > _SLOWEST:
+            if judged and found[1] > max(_JUMP * noise, exact) and growth > _SLOWEST:
                 growth /= 4
             else:
                 estimate, noise, count = whole.lift(found[0]), found[1], target
@@ -120,13 +126,17 @@ class Growth:
             * np.abs(factors).max()
         )
         factors = np.hstack([factors, faint])
-        ridge = np.diag(noise / np.mean(factors[self._order[:count]] ** 2, axis=0))
+        sizes = np.sqrt(np.mean(factors[self._order[:count]] ** 2, axis=0))
+        sizes[sizes == 0] = 1.0
         self._monitor.tick((target - count) * 5e4)
         for place in range(count, target):
             line = self._order[place]
             span = slice(self._starts[line], self._starts[line + 1])
             known = self._place[self._others[span]] < place
-            design = np.vstack([factors[self._others[span][known]], np.sqrt(ridge)])
-            values = np.append(self._values[span][known], np.zeros(rank))
-            factors[line] = np.linalg.lstsq(design, values, rcond=1e-10)[0]
+            design = factors[self._others[span][known]] * sizes
+            # What its entries leave open is drawn from the prior: a zero would pass nothing on.
+            draw = self._random.standard_normal(rank)
+            values = np.append(self._values[span][known] - design @ draw, np.zeros(rank))
+            design = np.vstack([design, np.sqrt(noise) * np.eye(rank)])
+            factors[line] = (draw + np.linalg.lstsq(design, values, rcond=1e-10)[0]) * sizes
         return factors

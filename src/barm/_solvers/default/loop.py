@@ -56,7 +56,7 @@ def _unclear(search: Search) -> bool:
 
 
 def _unconfirmed(search: Search) -> bool:
-    return (search.small and not search.confirmed) or search.doubted
+    return (search.small and not search.confirmed) or _unclear(search)
 
 
 _RESTARTS: list[Stage] = [(_doubted, proposers.regrown), (_doubted, proposers.overshot)] * 4
@@ -87,6 +87,7 @@ _STRUCTURED: list[Stage] = [
     (_always, proposers.in_other_units),
     (_always, reweighed),
     (_unconfirmed, proposers.annealed_quickly),
+    (_unconfirmed, proposers.regrown),
     (_unconfirmed, proposers.overshot),
     *_RESTARTS,
     (_doubted, proposers.annealed_slowly),

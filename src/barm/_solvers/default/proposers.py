@@ -53,7 +53,7 @@ def continued(search: Search) -> Proposals:
     first = search.first
     if not (first.fit.distinct or search.best.fit.exact):
         found = fit(first.problem, search.monitor, cap=search.cap, start=first.fit.estimate)
-        yield Candidate(first.problem, found)
+        yield Candidate(first.problem, found, derived=True)
 
 
 def without_dominant_lines(search: Search) -> Proposals:
@@ -82,8 +82,10 @@ def truncated(search: Search) -> Proposals:
     """The best fit without its weakest direction, or cut at the widest gap in its spectrum."""
     best = search.best
     s = best.fit.estimate.s
-    if len(s) > 1 and (best.fit.exact or best.faint):
+    if len(s) > 1 and (best.fit.distinct or best.faint):
         for rank in sorted({int(np.argmax(s[:-1] / s[1:])) + 1, len(s) - 1}):
+            if rank > search.ceiling:
+                return
             start = descended(
                 best.problem, search.monitor, best.fit.estimate.leading(rank), "cut", steps=30
             )[0]
@@ -92,7 +94,7 @@ def truncated(search: Search) -> Proposals:
 
 def annealed_quickly(search: Search) -> Proposals:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    problem, cold = search.form, search.best.fit.exact or search.structured
+    problem, cold = search.form, search.best.faint or search.structured
     start = None if cold else search.best.estimate_for(problem)
     return _at_gaps(
         search, problem, anneal.path(problem, search.monitor, QUICK, search.ceiling, start)
@@ -130,6 +132,7 @@ def _at_gaps(search: Search, problem: Problem, path: anneal.Path) -> Proposals:
         if best.fit.clearance > CLEAR and not best.fit.exact and best.problem is problem
         else 1
     )
+    tried = set()
     for start in anneal.gaps(path, lowest, search.ceiling):
         trial, misfit = least_squares(
             problem, start, search.monitor, min_progress=0.2, max_steps=40
@@ -139,7 +142,9 @@ def _at_gaps(search: Search, problem: Problem, path: anneal.Path) -> Proposals:
         if misfit < EXACT or error < 2 * search.noise_in(problem) / max(
             problem.spare(search.best.fit.effective_rank), 1
         ):
-            yield Candidate(problem, settle(problem, search.monitor, trial))
+            found = settle(problem, search.monitor, trial)
+            yield Candidate(problem, found, derived=start.rank in tried)
+            tried.add(start.rank)
 
 
 def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
@@ -163,6 +168,13 @@ def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
             estimate, noise = min((estimate, noise), other, key=lambda pair: pair[1])
             found.append(Candidate(problem, settle(problem, monitor, other[0])))
             yield found[1]
+        if problem is not search.plain and CLEAR < found[-1].fit.clearance < np.inf:
+            start = found[-1].estimate_for(search.plain)
+            yield (
+                given := Candidate(search.plain, settle(search.plain, monitor, start), derived=True)
+            )
+            if search.best is given and given.fit.clearance > CLEAR and not given.faint:
+                return
         cost = min(each.laplace.cost for each in found) if rank < search.ceiling else lowest
         misses = 0 if cost < lowest - 1 or noise < _QUIETER * quietest else misses + 1
         lowest, quietest = min(lowest, cost), min(quietest, noise)
@@ -172,7 +184,8 @@ def in_other_units(search: Search) -> Proposals:
     """Rank is judged best where the noise is even: in the given units, or in its own."""
     if search.pattern is None or search.best.fit.exact:
         return
-    if search.balanced is not search.plain:
+    shown = search.best.problem is search.plain and search.best.fit.clearance > CLEAR
+    if search.balanced is not search.plain and not (shown and search.confirmed):
         yield from rank_by_rank(search, search.plain)
     yield from reweighed(search)
     problem = search.best.problem
@@ -213,7 +226,7 @@ def overshot(search: Search) -> Proposals:
     top = (
         search.cap
         if search.noise == 0 and not best.fit.exact
-        else min(search.ceiling, max(best.rank, 1))
+        else min(search.ceiling, best.rank + (not best.fit.distinct))
     )
     start = random_start(problem, min(top + 2, *problem.shape), search.random)
     descent = Descent(problem, monitor, start, "search", project=True)

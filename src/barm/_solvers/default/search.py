@@ -1,5 +1,6 @@
 """The state of the tuned path: the best fit so far, and what is still in doubt about it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -49,7 +50,8 @@ class Search:
         self._validated: tuple[Candidate, holdout.Verdict] | None = None
 
     def offer(self, candidate: Candidate) -> None:
-        self._offered.append(Candidate(candidate.problem, candidate.fit))  # Without its caches.
+        if not candidate.derived:
+            self._offered.append(replace(candidate))  # Without its caches.
         # Where no rank stands out, `fit` shrinks better than `settle`, if the pattern suits it.
         rough = candidate.fit.settled and not (candidate.fit.distinct or candidate.faint)
         if (self.structured or not rough) and candidate.beats(self.best):
@@ -104,7 +106,7 @@ class Search:
         if self.best.fit.exact:
             # At the limit, the search has passed all lower ranks on its way.
             return self._lowest or (self.pattern is None and not self.plain.spare(self.best.rank))
-        return self.best.rounding_only and (not self.structured or self.confirmed)
+        return self.best.rounding_only and not self._suspect
 
     @property
     def _lowest(self) -> bool:
@@ -129,11 +131,20 @@ class Search:
     @property
     def confirmed(self) -> bool:
         """Whether two searches left the same residual. Noise does that, and local minima do not."""
-        best = self.best
+        if not (best := self.best).rank:
+            return False
         own = best.residual_in(best.problem)
         rivals = (other for other in self._offered if abs(other.rank - best.rank) <= 1)
         apart = (np.linalg.norm(other.residual_in(best.problem) - own) for other in rivals)
         return sum(bool(distance < 0.5 * np.linalg.norm(own)) for distance in apart) > 1
+
+    @property
+    def lopsided(self) -> bool:
+        """Whether the residual sits in a few measurements, as a local minimum's does."""
+        if not (self.small or self.best.faint):
+            return False
+        squares = (self.best.residual_in(problem) ** 2 for problem in {self.plain, self.balanced})
+        return all(np.median(each) < 0.1 * np.mean(each) for each in squares)  # Gaussian: 0.45.
 
     @property
     def verdict(self) -> holdout.Verdict | None:
@@ -149,12 +160,16 @@ class Search:
         return self._validated[1]
 
     @property
+    def _suspect(self) -> bool:
+        """Whether what passes for noise may be the residual of a local minimum."""
+        unconfirmed = self.best.faint and (self.small or self.structured) and not self.confirmed
+        return unconfirmed or (self.best.fit.distinct and self.lopsided)
+
+    @property
     def doubted(self) -> bool:
         """Whether there is reason to think that a much better fit exists."""
         best = self.best
-        if best.fit.exact or (best.fit.distinct and (best.near_limit or best.lopsided)):
-            return True
-        if best.faint and (self.small or self.structured) and not self.confirmed:
+        if best.fit.exact or self._suspect or (best.fit.distinct and best.near_limit):
             return True
         if self.rank:
             return not best.fit.distinct and self.plain.spare(self.cap) < self.plain.size / 4

@@ -7,7 +7,7 @@ import numpy as np
 from barm._solvers.default.candidate import Candidate
 from barm._solvers.default.fit import fit, settle
 from barm._solvers.default.search import Search
-from barm._solvers.problem import Problem
+from barm._solvers.problem import FEASIBLE, Problem
 from barm._solvers.scales import line_scales
 
 _ROUNDS = 4
@@ -28,11 +28,20 @@ def reweighed(search: Search) -> Iterator[Candidate]:
             break
         start = best.estimate_for(problem)
         if best.fit.settled:
-            search.best = Candidate(problem, settle(problem, search.monitor, start))
+            found = settle(problem, search.monitor, start)
         else:
-            search.best = Candidate(
-                problem, fit(problem, search.monitor, cap=search.cap, start=start)
+            found = fit(problem, search.monitor, cap=search.cap, start=start)
+        if found.exact or Candidate(problem, found).misfit < FEASIBLE < best.misfit:
+            # Under extreme weights, that may be true of some lines only.
+            problem, found = (
+                search.balanced,
+                settle(
+                    search.balanced,
+                    search.monitor,
+                    Candidate(problem, found).estimate_for(search.balanced),
+                ),
             )
+        search.best = Candidate(problem, found)
     yield from ()
 
 
