@@ -28,6 +28,17 @@ def test_recovery_1():
     )
 
 
+def test_recovery_1_says_that_it_has_no_error_bars(tmp_path):
+    barm.load(FIXTURES / "recovery-1.npz").save(tmp_path / "again.npz")
+    for result in map(barm.load, (FIXTURES / "recovery-1.npz", tmp_path / "again.npz")):
+        assert result.predict(3, 2) == pytest.approx(20)
+        for name in ("std", "determined"):
+            with pytest.raises(ValueError, match="no error bars"):
+                getattr(result, name)
+        with pytest.raises(ValueError, match="format 1"):
+            result.predict(0, 0, return_std=True)
+
+
 def test_imputer_1():
     imputer = barm.load(FIXTURES / "imputer-1.npz")
     filled = imputer.transform(pd.DataFrame({"a": [20, 90], "b": [np.nan] * 2, "c": [100, 450]}))

@@ -75,7 +75,7 @@ def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) ->
             axes["residual"].plot(counts, residuals, ".", label=stage)
             axes["rank"].plot(counts, [step.rank for step in steps], ".")
         if result.history:
-            axes["residual"].legend(frameon=False)
+            axes["residual"].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         for axis in (axes["s"].xaxis, axes["rank"].xaxis, axes["rank"].yaxis):
             axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 

@@ -8,8 +8,8 @@ from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
 from barm._support.types import Floats, Pair
 
-# The slow modes are the last that conjugate gradients reach.
-_TOLERANCE = 1e-3
+# Slow modes are the last that conjugate gradients reach; a uniform pattern has none.
+_TOLERANCE, _UNIFORM_TOLERANCE = 1e-3, 3e-2
 # With this, 90% intervals covered 88% of the gaps of smooth factors under 5% noise, against 73%
 # with no hidden direction, and at most 94% for any other kind (benchmarks/families.py).
 _HIDDEN_SIZE = 1.5
@@ -37,16 +37,17 @@ class Draws:
         B, A = self._tangent.back(normal(operator.size))
         B += np.sqrt(self._ridges[0]) * normal(B.shape)
         A += np.sqrt(self._ridges[1]) * normal(A.shape)
-        step = self._tangent.solve((B, A), residual=_TOLERANCE)
+        uniform = isinstance(operator, Pattern) and not operator.structured
+        step = self._tangent.solve((B, A), residual=_UNIFORM_TOLERANCE if uniform else _TOLERANCE)
         B, A = self._given_the_others(step) if isinstance(operator, Pattern) else step
         return B * np.sqrt(laplace.noise), A * np.sqrt(laplace.noise)
 
-    def _given_the_others(self, step: Pair, values: Floats | float = 0.0) -> Pair:
-        """What each line would do to fit `values`, under its whole prior, if all others stepped."""
+    def _given_the_others(self, step: Pair) -> Pair:
+        """What each line would do under its whole prior, if all others stepped."""
         operator, (U, _, V), (B, A) = self._operator, self._laplace.estimate, step
         pulls = (
-            operator.spread(values - operator.measure(U, A)) @ V,
-            operator.spread(values - operator.measure(B, V)).T @ U,
+            operator.spread(-operator.measure(U, A)) @ V,
+            operator.spread(-operator.measure(B, V)).T @ U,
         )
         B, A = (
             np.einsum("iab,ib->ia", *pair) for pair in zip(self._laplace.blocks, pulls, strict=True)

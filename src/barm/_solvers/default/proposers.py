@@ -176,7 +176,9 @@ def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
             if search.best is given and given.fit.clearance > CLEAR and not given.faint:
                 return
         cost = min(each.laplace.cost for each in found) if rank < search.ceiling else lowest
-        misses = 0 if cost < lowest - 1 or noise < _QUIETER * quietest else misses + 1
+        plain_noise = search.best.fit.clearance > CLEAR and not search.best.faint
+        quieter = noise < _QUIETER * quietest and not (plain_noise and search.confirmed)
+        misses = 0 if cost < lowest - 1 or quieter else misses + 1
         lowest, quietest = min(lowest, cost), min(quietest, noise)
 
 
