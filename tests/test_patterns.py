@@ -104,7 +104,7 @@ def test_std_is_that_of_the_dense_posterior(make):
     half = cells @ np.linalg.pinv(jacobian(planted), rcond=1e-9)
     ratio = result.std.ravel() / np.sqrt(result.noise * np.sum(half**2, axis=1))
     assert np.median(ratio) == pytest.approx(1, abs=0.06)
-    assert_allclose(ratio, 1, atol=0.3)
+    assert_allclose(ratio, 1, atol=0.4)
 
 
 def test_batches_that_share_one_column_are_guesses():

@@ -1,7 +1,8 @@
 """Loops that eliminate each row of a pattern by orthogonalisation, for stiff problems.
 
 Inverting a row's k×k block squares its condition number. These loops do not, so they stay accurate
-where the factors are smooth or degenerate. The pattern is in CSR form, as in `sparse`.
+where the factors are smooth or degenerate. The pattern is in CSR form, as in `sparse`, and each
+entry is measured times its `scale`.
 """
 
 import math
@@ -32,6 +33,7 @@ def orthogonalise(
     stop: int,
     starts: Ints,
     index: Index,
+    scale: Floats,
     V: Floats,
     roots: Floats,
     work: Floats,
@@ -52,12 +54,12 @@ def orthogonalise(
                 store(work, a, c, splat(0.0))
             work[a, a] = roots[a]
             for e in range(count):
-                work[a, rank + e] = V[index[lo + e], a]
+                work[a, rank + e] = scale[lo + e] * V[index[lo + e], a]
             for step in range(2 * a):  # Twice is enough (Giraud, Langou and Rozložník 2005).
                 _add(work, a, -_dot(work, a, work, step % a, length), step % a, length)
-            scale = 1 / math.sqrt(_dot(work, a, work, a, length))
+            shrink = 1 / math.sqrt(_dot(work, a, work, a, length))
             for c in range(length):
-                work[a, c] *= scale
+                work[a, c] *= shrink
             for b in range(rank):
                 T[i, b, a] = work[a, b] / roots[b]
             for e in range(count):
@@ -65,7 +67,9 @@ def orthogonalise(
 
 
 @kernel
-def schur_matrix(starts: Ints, index: Index, rank: int, U: Floats, Q: Floats, out: Floats) -> None:
+def schur_matrix(
+    starts: Ints, index: Index, scale: Floats, rank: int, U: Floats, Q: Floats, out: Floats
+) -> None:
     """Add the lower block triangle of the Schur complement of the rows to `out`.
 
     Unknown `index[e] · k + a` is direction a of that column. Cell (i, j) is at `i · width + j` of
@@ -76,7 +80,7 @@ def schur_matrix(starts: Ints, index: Index, rank: int, U: Floats, Q: Floats, ou
         for e in range(starts[i], starts[i + 1]):
             for f in range(starts[i], e + 1):
                 top, left = max(index[e], index[f]) * rank, min(index[e], index[f]) * rank
-                weight = (e == f) - _dot(Q, e, Q, f, width)
+                weight = ((e == f) - _dot(Q, e, Q, f, width)) * scale[e] * scale[f]
                 if f < e and top == left:  # A repeat adds to the diagonal both ways.
                     weight *= 2
                 for c in range(0, width, LANES):

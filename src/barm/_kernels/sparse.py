@@ -2,7 +2,8 @@
 
 Every kernel takes the pattern in CSR form (`starts`, `index`) and handles rows `first` to `stop`.
 U has a row for each row of the pattern and V one for each column. Widths are multiples of four
-(see `simd`). A stack of k×k blocks is stored as one (rows·k)×k matrix.
+(see `simd`). A stack of k×k blocks is stored as one (rows·k)×k matrix. `weights` are the
+entries' precisions; with None, Numba compiles a version that has no trace of them.
 """
 
 import numpy as np
@@ -68,8 +69,10 @@ def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: 
 
 
 @inlined
-def _add_gram(index: Index, lo: int, hi: int, V: Floats, out: Floats, top: int) -> None:
-    """Add `Σ vⱼvⱼᵀ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at row `top`."""
+def _add_gram(
+    index: Index, weights: Floats | None, lo: int, hi: int, V: Floats, out: Floats, top: int
+) -> None:
+    """Add `Σ w vⱼvⱼᵀ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at `top`."""
     for a in range(0, V.shape[1], LANES):
         for b in range(a, V.shape[1], LANES):
             s0, s1 = load(out, top + a, b), load(out, top + a + 1, b)
@@ -77,6 +80,8 @@ def _add_gram(index: Index, lo: int, hi: int, V: Floats, out: Floats, top: int) 
             for e in range(lo, hi):
                 j = index[np.uintp(e)]
                 v = load(V, j, b)
+                if weights is not None:
+                    v = fma(splat(weights[np.uintp(e)]), v, splat(0.0))
                 s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
                 s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
                 s2 = fma(splat(V[j, np.uintp(a + 2)]), v, s2)
@@ -109,9 +114,16 @@ def multiply(
 
 @kernel
 def inverse_grams(
-    first: int, stop: int, starts: Ints, index: Index, V: Floats, ridge: Floats, out: Floats
+    first: int,
+    stop: int,
+    starts: Ints,
+    index: Index,
+    weights: Floats | None,
+    V: Floats,
+    ridge: Floats,
+    out: Floats,
 ) -> None:
-    """For each row, the inverse of `diag(ridge) + Σ vⱼvⱼᵀ` over its observed columns j.
+    """For each row, the inverse of `diag(ridge) + Σ w vⱼvⱼᵀ` over its observed columns j.
 
     `ridge` has a row for each row of the pattern, or one for them all.
     """
@@ -123,7 +135,7 @@ def inverse_grams(
             for b in range(0, width, LANES):
                 store(out, top + a, b, splat(0.0))
         for lo in range(starts[i], starts[i + 1], _RUN):
-            _add_gram(index, lo, min(lo + _RUN, starts[i + 1]), V, out, top)
+            _add_gram(index, weights, lo, min(lo + _RUN, starts[i + 1]), V, out, top)
         for a in range(LANES, width):
             for b in range(a - a % LANES):
                 out[np.uintp(top + a), np.uintp(b)] = out[np.uintp(top + b), np.uintp(a)]
@@ -149,18 +161,21 @@ def schur_product(
     stop: int,
     starts: Ints,
     index: Index,
+    weights: Floats | None,
     U: Floats,
     V: Floats,
     blocks: Floats,
     x: Floats,
     entries: Floats,
+    weighted: Floats,
     pair: Floats,
     out: Floats,
 ) -> None:
     """Add `Rᵀ U` to `out`, where R is the sampled `U xᵀ` less what each row can fit with V.
 
-    `blocks` come from `inverse_grams`. `entries` (one for each) and `pair` (2×k) are scratch.
-    Each of the three passes reads one factor at random, so that the cache holds only that one.
+    `blocks` come from `inverse_grams`. `entries` (one for each), `weighted` (the longest row) and
+    `pair` (2×k) are scratch. Each of the three passes reads one factor at random, so that the
+    cache holds only that one.
     """
     for e in range(starts[first], starts[stop]):
         entries[np.uintp(e)] = 0.0
@@ -169,9 +184,17 @@ def schur_product(
     for i in range(first, stop):
         for c in range(0, U.shape[1], LANES):
             store(pair, 0, c, splat(0.0))
-        _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
+        if weights is None:
+            _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
+        else:
+            for e in range(starts[i], starts[i + 1]):
+                weighted[np.uintp(e - starts[i])] = entries[np.uintp(e)] * weights[np.uintp(e)]
+            _combine(weighted, index[starts[i] :], 0, starts[i + 1] - starts[i], V, pair, 0)
         _times_block(blocks, i, pair, 0, pair, 1)
         _add_dots(-1.0, pair, 1, index, starts[i], starts[i + 1], V, entries)
+    if weights is not None:
+        for e in range(starts[first], starts[stop]):
+            entries[np.uintp(e)] *= weights[np.uintp(e)]
     for i in range(first, stop):
         for c in range(0, U.shape[1], LANES):
             u = load(U, i, c)

@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from barm._matrices import inputs
+from barm._matrices import inputs, naming
 from barm._matrices.diagnosis import diagnose
 from barm._matrices.result import Recovery
 from barm._operators.base import Operator
@@ -18,7 +18,7 @@ from barm._solvers.problem import Problem
 from barm._support import checks
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
-from barm._support.types import Factors, Floats
+from barm._support.types import Factors, Floats, Ints
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +43,8 @@ Callback = Callable[[Progress], object]
 def complete(
     X: Any,
     *,
+    weights: Any = None,
+    outliers: bool = True,
     rank: int | None = None,
     noise: float | Literal["auto"] = "auto",
     method: str = "auto",
@@ -59,6 +61,12 @@ def complete(
     X
         An array or DataFrame with NaN in the gaps, a masked array, or a SciPy sparse matrix whose
         stored entries (explicit zeros too) are the observations. It is never modified.
+    weights
+        Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
+        Zero makes it a gap.
+    outliers
+        Find wild entries, set them aside and name them in the result, and learn noise that differs
+        by row or column. False keeps plain least squares.
     rank
         Never needed. When given, the result has this rank; with `noise=0` it is the least-squares
         fit of this rank.
@@ -68,8 +76,8 @@ def complete(
     method
         "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
         "symmetric" and "column" are the paper's two algorithms. Its baselines are "nuclear",
-        "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", and "niht" and
-        "altmin", which need the rank.
+        "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", "pcp", and
+        "niht" and "altmin", which need the rank.
     learn_scales
         With `method="column"`, also learn the paper's column scales ν.
     max_iter, time_limit
@@ -85,8 +93,9 @@ def complete(
         If the run did not converge, or some of the answer is a guess.
     """
     operator, values = inputs.observed_entries(X)
-    request = _request(operator, method, rank, noise, learn_scales)
-    return _solve(operator, values, request, max_iter, time_limit, callback, progress)
+    request = _request(operator, method, rank, noise, learn_scales, outliers)
+    data = _Data.of(operator, values, weights, request, entries=True)
+    return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
 def recover(
@@ -95,6 +104,8 @@ def recover(
     shape: tuple[int, int] | None = None,
     *,
     order: Literal["C", "F"] = "C",
+    weights: Any = None,
+    outliers: bool = True,
     rank: int | None = None,
     noise: float | Literal["auto"] = "auto",
     method: str = "auto",
@@ -118,16 +129,19 @@ def recover(
     order
         How a two-dimensional A flattens X: "C" by rows, or "F" by columns, as MATLAB does.
 
-    The other arguments are those of `complete`.
+    The other arguments are those of `complete`; `weights` has one number for each measurement.
     """
     operator, values = inputs.measurements(A, b, shape, order)
-    request = _request(operator, method, rank, noise, learn_scales)
-    return _solve(operator, values, request, max_iter, time_limit, callback, progress)
+    request = _request(operator, method, rank, noise, learn_scales, outliers)
+    data = _Data.of(operator, values, weights, request, entries=False)
+    return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
 def _request(
-    operator: Operator, method: str, rank: Any, noise: Any, learn_scales: bool
+    operator: Operator, method: str, rank: Any, noise: Any, learn_scales: bool, outliers: Any
 ) -> methods.Request:
+    if not isinstance(outliers, bool | np.bool_):
+        raise ValueError(f"outliers must be True or False, not {outliers!r:.60}.")
     checks.choice(method, methods.METHODS, "method")
     if learn_scales and method != "column":
         raise ValueError('learn_scales applies only to method="column".')
@@ -135,12 +149,40 @@ def _request(
         raise ValueError(f"rank is {rank}, more than a matrix of shape {operator.shape} can have.")
     learned = isinstance(noise, str) and noise == "auto"
     variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
-    return methods.Request(method, rank, variance, learn_scales)
+    return methods.Request(method, rank, variance, learn_scales, bool(outliers))
+
+
+class _Data(NamedTuple):
+    """The measurements that count, their precisions, and their places in the user's array."""
+
+    operator: Operator
+    values: Floats
+    weights: Floats | None
+    positions: tuple[Ints, ...]
+
+    @classmethod
+    def of(
+        cls,
+        operator: Operator,
+        values: Floats,
+        weights: Any,
+        request: methods.Request,
+        *,
+        entries: bool,
+    ) -> "_Data":
+        positions = inputs.positions(operator, entries=entries)
+        if weights is None:
+            return cls(operator, values, None, positions)
+        found = inputs.precisions(weights, operator, entries=entries)
+        keep = found > 0
+        if np.ptp(found[keep]) and request.method not in ("auto", "factored"):
+            raise ValueError(f'method="{request.method}" takes no unequal weights; use "auto".')
+        part = operator if keep.all() else operator.subset(keep)
+        return cls(part, values[keep], found[keep], tuple(axis[keep] for axis in positions))
 
 
 def _solve(
-    operator: Operator,
-    values: Floats,
+    data: _Data,
     request: methods.Request,
     max_iter: int | None,
     time_limit: float | None,
@@ -152,16 +194,25 @@ def _solve(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be callable, not {callback!r}.")
 
+    operator, values = data.operator, data.values
     scale = float(np.abs(values).max()) or 1.0
+    # The solvers see the largest weight as 1, and a noise variance for that weight.
+    heaviest = 1.0 if data.weights is None else float(data.weights.max())
     reduction = operator.reduce(values / scale)
     reduced = reduction.operator
     if not reduced.gain > 0:
         raise ValueError("A measures nothing: its coefficients are all zero, or not finite.")
-    problem = Problem(reduced, reduction.values)
+    known = (
+        None
+        if data.weights is None
+        else np.maximum(data.weights[reduction.order] / heaviest, 1e-100)
+    )
+    whole = Problem(reduced, reduction.values).weighted(known)
+    problem = whole
     scaled = replace(
         request,
         rank=request.rank and min(request.rank, *problem.shape),
-        noise=request.noise and max(min(request.noise / scale / scale, 1e100), 1e-100),
+        noise=request.noise and max(min(request.noise / heaviest / scale / scale, 1e100), 1e-100),
     )
 
     def restored(estimate: Factors) -> Factors:
@@ -184,20 +235,26 @@ def _solve(
             latest = monitor.latest or Factors.zero(problem.shape)
             solution, halted = problem.unfinished(latest, scaled.noise), halt.status
         solution = replace(solution, estimate=solution.estimate.leading(scaled.rank or len(values)))
+        problem = whole.weighted(solution.weights)
         residual = problem.relative(problem.residual(solution.estimate))
         found = diagnose(problem, reduction, solution, halted, scaled.rank)
+        named = naming.outliers(whole, solution, found.reduced)
+
+    named = np.arange(len(values))[reduction.order][named] if len(named) else named
+    named = named[np.lexsort([axis[named] for axis in data.positions[::-1]])]
+    advice = " ".join([found.advice, *naming.advice(values[named])])
 
     if found.warn:
-        warnings.warn(found.advice, RecoveryWarning, stacklevel=3)
+        warnings.warn(advice, RecoveryWarning, stacklevel=3)
     estimate = restored(solution.estimate)
     U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
-        noise=solution.noise_in(problem) * scale * scale
+        noise=solution.noise_in(problem) * heaviest * scale * scale
         if request.noise is None
         else request.noise,
         status=found.status,
-        advice=found.advice,
+        advice=advice,
         method=request.method,
         history=tuple(monitor.history),
         n_measurements=operator.size,
@@ -207,5 +264,6 @@ def _solve(
         undetermined_columns=found.undetermined[1],
         thin_rows=found.thin[0],
         thin_columns=found.thin[1],
+        outliers=tuple(axis[named] for axis in data.positions),
         _uncertainty=replace(found.uncertainty, unit=scale),
     )

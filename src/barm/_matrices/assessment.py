@@ -28,13 +28,14 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
     """For the reduced problem. If the solution is not `trusted`, every cell is a guess."""
     plain, (n, m) = problem.whitened, problem.shape
     rank = certified_rank(solution)
+    wary = solution.weights is not None and not solution.weights.all() and not solution.noise
     if not trusted or (
         plain.spare(rank) < 0 and plain.size < n * m and not isinstance(plain.operator, Pattern)
     ):
         certificate = Certificate.void((n, m))
     else:
         certificate = solution.certificate or certify(
-            plain.operator, solution.estimate.leading(rank), Monitor()
+            plain.operator, solution.estimate.leading(rank), Monitor(), wary=wary
         )
     rows, columns, relief = Side.exact(n), Side.exact(m), np.zeros(0)
     noisy = trusted and solution.noise > 0 and solution.estimate.rank > 0
@@ -47,8 +48,11 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
         and (noisy or certificate.moves)
     ):
         seen = pattern.rows * m + pattern.cols
+        if wary:  # An entry that no other repeats may be an outlier too.
+            seen = seen[:0]
     prior = _prior(plain, learn=noisy or bool(certificate.moves))
     found = Uncertainty(certificate, prior, rows, columns, seen, relief, bool(solution.distinct))
+    found = found.widened(solution.optimism) if solution.optimism != 1 else found
     return _calibrated(found, problem, solution) if noisy and not solution.distinct else found
 
 
@@ -76,8 +80,14 @@ def _prior(problem: Problem, *, learn: bool) -> Pair:
     (n, m), pattern = problem.shape, problem.operator
     if not (learn and isinstance(pattern, Pattern)):
         return np.full(n, problem.norm / np.sqrt(pattern.gain * n * m)), np.ones(m)
-    sizes = line_scales(pattern, problem.values)
-    return sizes.rows * problem.in_units(sizes).norm / np.sqrt(problem.size), sizes.cols
+    sizes = line_scales(pattern, pattern.unscaled(problem.values))
+    return sizes.rows * typical(problem.in_units(sizes)), sizes.cols
+
+
+def typical(problem: Problem) -> float:
+    """The root mean square of the measurements, without their weights if they are entries."""
+    A, values = problem.operator, problem.values
+    return float(np.sqrt(np.mean((A.unscaled(values) if isinstance(A, Pattern) else values) ** 2)))
 
 
 def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
@@ -108,7 +118,9 @@ def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
         )
         sides.append(Side(basis * root * unit[:, 0], blocks, shared, unseen))
     relief = (
-        2 * noise * np.prod(laplace.leverages, axis=0) * problem.unit**2 if local else np.zeros(0)
+        2 * noise * np.prod(laplace.leverages, axis=0) * operator.unscaled(problem.unit) ** 2
+        if isinstance(operator, Pattern)
+        else np.zeros(0)
     )
     return sides[0], sides[1], relief
 

@@ -9,7 +9,7 @@ from barm._matrices import assessment
 from barm._matrices.uncertainty import Uncertainty
 from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
-from barm._solvers.certificate import sampled_lines
+from barm._solvers.certificate import Certificate, sampled_lines
 from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
 from barm._support.types import Cells, Ints, freedom
@@ -35,6 +35,7 @@ class Diagnosis(NamedTuple):
     undetermined: Lines
     thin: Lines
     error: float
+    reduced: Certificate
 
 
 def diagnose(
@@ -85,7 +86,7 @@ def diagnose(
             f"Rank {rank} has {needed:,} degrees of freedom, against {plain.size:,} measurements."
         )
     error = _expected_error(problem, reduction, solution, sampled)
-    relative = error * np.sqrt(problem.size) / (problem.norm or 1)
+    relative = error / (assessment.typical(problem) or 1)
     if rank and not solution.distinct and relative > 0.5:
         warnings.append(
             f"Expect errors of about {relative:.0%} of a typical value: the answer is a guess."
@@ -106,7 +107,9 @@ def diagnose(
         notes.append("No measurement is left over to confirm that the rank is 1.")
     advice = " ".join([status.message, *warnings, *notes])
     warn = bool(warnings) or not status.converged
-    return Diagnosis(status, advice, warn, uncertainty, (rows, cols), thin, error)
+    return Diagnosis(
+        status, advice, warn, uncertainty, (rows, cols), thin, error, reduced.certificate
+    )
 
 
 def _guessed_share(uncertainty: Uncertainty) -> float:
@@ -138,6 +141,8 @@ def _expected_error(
     if units := solution.units:
         level = solution.noise_in(problem) / np.mean(problem.in_units(units).unit ** 2)
         noise = level * cells.of(rows(units.rows, 1.0), cols(units.cols, 1.0)) ** 2
+    if problem.operator.scale is not None:  # A gap is taken to be as noisy as a typical entry.
+        noise /= np.median(problem.operator.scale**2)
     # The prior on a guess is taken from the measurements, so it has the noise in it already.
     return float(np.sqrt(np.mean(variances + noise * sampled.determined(cells))))
 

@@ -1,5 +1,6 @@
 """Turn the accepted forms of `X` and `A` into operators."""
 
+import math
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from barm._operators.dense import Dense
 from barm._operators.matrix_free import MatrixFree
 from barm._operators.sampled import Sampled
 from barm._support import checks
-from barm._support.types import Floats, Shape
+from barm._support.types import Floats, Ints, Shape
 
 
 def observed_entries(X: Any) -> tuple[Sampled, Floats]:
@@ -72,6 +73,43 @@ def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[
     if isinstance(operator, MatrixFree):
         adjoint_mismatch(operator, 1e-3)  # A wrong adjoint would give a wrong answer, silently.
     return operator, values.ravel()
+
+
+def precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
+    """One weight for each measurement. With `entries`, they are given in the matrix's shape."""
+    sparse = scipy.sparse.issparse(weights)
+    if sparse:
+        checks.require_real(weights.dtype, "weights")
+    given: Any = (
+        scipy.sparse.csr_array(weights)
+        if sparse
+        else checks.real_array(frame_values(weights), "weights", gaps=True)
+    )
+    shape = operator.shape if entries else (operator.size,)
+    if entries and given.shape == shape and isinstance(operator, Sampled):
+        found = np.asarray(given[operator.rows, operator.cols], dtype=np.float64).ravel()
+    elif not entries and math.prod(given.shape) == max(given.shape, default=1) == operator.size:
+        found = np.asarray(given.toarray() if sparse else given, dtype=np.float64).ravel()
+    else:
+        name = "X" if entries else "b"
+        raise ValueError(f"weights has shape {given.shape}, but {name} has shape {shape}.")
+    if (bad := ~(np.isfinite(found) & (found >= 0))).any():
+        first = int(bad.argmax())
+        where = tuple(int(axis[first]) for axis in positions(operator, entries=entries))
+        raise ValueError(
+            f"weights holds {found[first]} at index {where}; the weight of a measurement must be "
+            "a finite, non-negative number."
+        )
+    if not found.any():
+        raise ValueError("weights is zero for every measurement.")
+    return found
+
+
+def positions(operator: Operator, *, entries: bool) -> tuple[Ints, ...]:
+    """Where each measurement is in the user's X, or else in b."""
+    if entries and isinstance(operator, Sampled):
+        return operator.rows, operator.cols
+    return (np.arange(operator.size),)
 
 
 def adjoint_mismatch(operator: Operator, tolerance: float) -> float:

@@ -1,7 +1,7 @@
 """What `complete` and `recover` return."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from itertools import product
 from os import PathLike
@@ -45,7 +45,7 @@ class Recovery:
     history: tuple[Step, ...]
     n_measurements: int
     residual: float
-    """`‖b − A(X)‖ / ‖b‖`."""
+    """`‖b − A(X)‖ / ‖b‖`, under the weights and without the outliers."""
     expected_error: float | None
     """The root-mean-square error expected in the gaps, noise included, unless there is none.
 
@@ -57,6 +57,8 @@ class Recovery:
     thin_rows: Ints
     """Rows of a noisy matrix with so few entries that they are noticeably shrunk."""
     thin_columns: Ints
+    outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
+    """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
     _uncertainty: Uncertainty | None = None
 
     @property
@@ -173,6 +175,7 @@ class Recovery:
         arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
         facts = {name: getattr(self, name) for name in _FACTS}
         facts.update(status=self.status.value, history=[astuple(step) for step in self.history])
+        arrays["outliers"] = np.array(self.outliers)
         facts["error_bars"] = self._uncertainty is not None
         if self._uncertainty:
             more_arrays, more_facts = self._uncertainty.state()
@@ -183,10 +186,14 @@ class Recovery:
     def _restore(cls, saved: archive.Archive) -> "Recovery":
         U = saved.array("U", "f", (None, None))
         s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "f", (U.shape[1], None))
+        outliers = np.zeros((1, 0), dtype=np.intp)
+        if saved.version != 1:
+            outliers = saved.array("outliers", "i", (None, None))
         has_errors = saved.version != 1 and saved.fact("error_bars", bool)
         return cls(
             _uncertainty=Uncertainty.restore(saved, (len(U), Vt.shape[1])) if has_errors else None,
             factors=(U, s, Vt),
+            outliers=tuple(outliers),
             status=Status(saved.fact("status", str)),
             history=tuple(Step(*step) for step in saved.fact("history", list)),
             **{name: saved.array(name, "i", (None,)) for name in _LINES},

@@ -57,6 +57,8 @@ class Reduction(NamedTuple):
     values: Floats
     rows: Embedding
     columns: Embedding
+    order: Ints | slice = slice(None)
+    """Which of the given measurements each of the reduced ones is."""
 
     def lift(self, estimate: Factors) -> Factors:
         return Factors(self.rows(estimate.U), estimate.s, self.columns(estimate.V))
@@ -96,7 +98,8 @@ class Operator(ABC):
         )
 
     def reduce(self, values: Floats) -> Reduction:
-        return Reduction(self, values, *(Embedding(n, np.arange(n)) for n in self.shape))
+        rows, cols = (Embedding(length, np.arange(length)) for length in self.shape)
+        return Reduction(self, values, rows, cols)
 
     def whiten(self, values: Floats) -> Whitening:
         """Make the measurements orthonormal, where that is affordable."""
@@ -107,7 +110,11 @@ class Operator(ABC):
         return None
 
     def subset(self, keep: Bools) -> "Operator":
-        return _Subset(self, keep)
+        return _Reweighted(self, keep, 1.0)
+
+    def scaled(self, scale: Floats) -> "Operator":
+        """Each measurement times its own positive number."""
+        return _Reweighted(self, np.ones(self.size, dtype=bool), scale)
 
     def threads(self) -> AbstractContextManager[None]:
         """The thread settings under which this operator is fastest."""
@@ -228,17 +235,17 @@ class Operator(ABC):
         raise NotImplementedError
 
 
-class _Subset(Operator):
-    """Some of the measurements of another operator."""
+class _Reweighted(Operator):
+    """Some of the measurements of another operator, each times a number."""
 
-    def __init__(self, whole: Operator, keep: Bools) -> None:
+    def __init__(self, whole: Operator, keep: Bools, scale: Floats | float) -> None:
         self.shape, self.size = whole.shape, int(keep.sum())
-        self._whole, self._keep = whole, keep
+        self._whole, self._keep, self._scale = whole, keep, scale
 
     def __call__(self, matrix: Floats) -> Floats:
-        return self._whole(matrix)[self._keep]
+        return self._whole(matrix)[self._keep] * self._scale
 
     def adjoint(self, values: Floats) -> Floats:
         padded = np.zeros(self._whole.size)
-        padded[self._keep] = values
+        padded[self._keep] = values * self._scale
         return self._whole.adjoint(padded)

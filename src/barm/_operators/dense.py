@@ -37,6 +37,9 @@ class Dense(Operator):
     def subset(self, keep: Bools) -> "Dense":
         return Dense(self._array[keep])
 
+    def scaled(self, scale: Floats) -> "Dense":
+        return Dense(self._array * scale[:, None, None])
+
     @cached_property
     def gain(self) -> float:
         return float(np.vdot(self._flat, self._flat)) / self._flat.shape[1]

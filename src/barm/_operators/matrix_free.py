@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._operators.base import Operator, Reduction
 from barm._operators.dense import Dense
-from barm._support.types import Floats, Shape
+from barm._support.types import Bools, Floats, Shape
 
 # An operator with at most this many coefficients is made dense, so that it can be whitened.
 _SMALL = 2**24
@@ -32,6 +32,9 @@ class MatrixFree(Operator):
     def _dense(self) -> Dense | None:
         small = self.size * self.shape[0] * self.shape[1] <= _SMALL
         return Dense(self.as_array()) if small else None
+
+    def subset(self, keep: Bools) -> Operator:
+        return self._dense.subset(keep) if self._dense else super().subset(keep)
 
     def reduce(self, values: Floats) -> Reduction:
         return self._dense.reduce(values) if self._dense else super().reduce(values)

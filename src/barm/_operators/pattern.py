@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,7 +36,12 @@ class _SparseMatrix:
 
 
 class Pattern(Operator):
-    """Entries `(rows[e], cols[e])`, sorted by row and then by column. An entry may repeat."""
+    """Entries `(rows[e], cols[e])`, sorted by row and then by column. An entry may repeat.
+
+    If there is a `scale`, each entry is measured times its own number in it.
+    """
+
+    scale: Floats | None = None
 
     def __init__(self, rows: Ints, cols: Ints, shape: Shape) -> None:
         self.shape, self.size = shape, len(rows)
@@ -48,15 +54,45 @@ class Pattern(Operator):
         self.eliminated = int(shape[0] < shape[1])
 
     def __call__(self, matrix: Floats) -> Floats:
-        return matrix[self.rows, self.cols]
+        return self._scaled(matrix[self.rows, self.cols])
 
     def adjoint(self, values: Floats) -> Floats:
         n, m = self.shape
-        return np.bincount(self._flat, values, n * m).reshape(n, m).astype(np.float64, copy=False)
+        return (
+            np.bincount(self._flat, self._scaled(values), n * m)
+            .reshape(n, m)
+            .astype(np.float64, copy=False)
+        )
 
     @cached_property
     def _flat(self) -> Ints:
         return self.rows * self.shape[1] + self.cols
+
+    def _scaled(self, values: Floats) -> Floats:
+        return values if self.scale is None else values * self.scale
+
+    def unscaled(self, values: Floats) -> Floats:
+        """The entries that these measurements are of."""
+        return values if self.scale is None else values / self.scale
+
+    def scaled(self, scale: Floats) -> "Pattern":
+        return self._with_scale(self._scaled(scale))
+
+    @property
+    def bare(self) -> "Pattern":
+        """The same entries with no scale."""
+        return self if self.scale is None else self._with_scale(None)
+
+    def _with_scale(self, scale: Floats | None) -> "Pattern":
+        other = copy(self)
+        vars(other).pop("gain", None)
+        other.scale, weights = scale, None if scale is None else scale**2
+        other.by_row = self.by_row.weighted(weights)
+        other.by_column = self.by_column.weighted(
+            None if weights is None else weights[self.column_order]
+        )
+        other.sides = other.by_row, other.by_column
+        return other
 
     def whiten(self, values: Floats) -> Whitening:
         """Replace repeats of an entry with their mean."""
@@ -64,24 +100,33 @@ class Pattern(Operator):
         first[1:] = (self.rows[1:] != self.rows[:-1]) | (self.cols[1:] != self.cols[:-1])
         if first.all():
             return Whitening(self, values, 0.0)
-        group = np.cumsum(first) - 1
-        means = np.bincount(group, values) / np.bincount(group)
-        return Whitening(self.subset(first), means, float(np.linalg.norm(values - means[group])))
+        group, scale = np.cumsum(first) - 1, self.by_row.scale
+        totals = np.bincount(group, scale**2)
+        means = np.bincount(group, scale * values) / totals
+        conflict, merged = (
+            float(np.linalg.norm(values - scale * means[group])),
+            self.bare.subset(first),
+        )
+        if self.scale is None:
+            return Whitening(merged, means, conflict)
+        return Whitening(merged.scaled(np.sqrt(totals)), means * np.sqrt(totals), conflict)
 
     def subset(self, keep: Bools) -> "Pattern":
-        return Pattern(self.rows[keep], self.cols[keep], self.shape)
+        part = Pattern(self.rows[keep], self.cols[keep], self.shape)
+        return part if self.scale is None else part.scaled(self.scale[keep])
 
     def threads(self) -> AbstractContextManager[None]:
         return serial_blas()
 
     def measure(self, left: Floats, right: Floats) -> Floats:
-        return self.by_row.sample(padded(left), padded(right))
+        return self._scaled(self.by_row.sample(padded(left), padded(right)))
 
     def spread(self, values: Floats) -> Backprojection:
+        values = self._scaled(values)
         return _SparseMatrix((self.by_row, values), (self.by_column, values[self.column_order]))
 
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
-        squares = values**2
+        squares = self._scaled(values) ** 2
         return (
             self.spread(values),
             np.bincount(self.rows, squares, self.shape[0]).astype(np.float64, copy=False),
@@ -90,7 +135,8 @@ class Pattern(Operator):
 
     @cached_property
     def gain(self) -> float:
-        return self.size / (self.shape[0] * self.shape[1])
+        total = self.size if self.scale is None else float(self.scale @ self.scale)
+        return total / (self.shape[0] * self.shape[1])
 
     @cached_property
     def structured(self) -> bool:
@@ -99,15 +145,19 @@ class Pattern(Operator):
         Less its mean, a uniform pattern has the largest singular value of a random matrix. With
         under six entries a line it is a loose web itself, and behaves as a band does.
         """
-        (n, m), density = self.shape, min(self.gain, 1.0)
+        n, m = self.shape
+        density = self.size / (n * m)
         if self.size < 3 * (n + m) and density < 0.5:
             return True
-        ones, x = self.spread(np.ones(self.size)), np.random.default_rng(0).standard_normal((m, 1))
+        ones, x = (
+            self.bare.spread(np.ones(self.size)),
+            np.random.default_rng(0).standard_normal((m, 1)),
+        )
         for _ in range(5):
             x /= np.linalg.norm(x) or 1.0
-            y = ones @ x - self.gain * x.sum()
-            x = ones.T @ y - self.gain * y.sum()
-        uniform = np.sqrt(density * (1 - density)) * (np.sqrt(n) + np.sqrt(m))
+            y = ones @ x - density * x.sum()
+            x = ones.T @ y - density * y.sum()
+        uniform = np.sqrt(density * max(1 - density, 0)) * (np.sqrt(n) + np.sqrt(m))
         return bool(np.linalg.norm(y) > 1.25 * uniform + 1e-9)
 
     def freedom(self, rank: int) -> int:
@@ -150,11 +200,11 @@ class Pattern(Operator):
 
         def pack(descent: Pair) -> Floats:
             left, right = map(padded, descent[::order])
-            return right - short.multiply(short.sample(V, alone(left)), U)
+            return right - short.multiply(short.weigh(short.sample(V, alone(left))), U)
 
         def unpack(x: Floats, descent: Pair) -> Pair:
             left = descent[::order][0]
-            y = alone(padded(left) - long.multiply(long.sample(U, x), V))
+            y = alone(padded(left) - long.multiply(long.weigh(long.sample(U, x)), V))
             B, A = (y[:, : left.shape[1]], x[:, : left.shape[1]])[::order]
             return B, A
 
@@ -209,7 +259,9 @@ class Pattern(Operator):
         stride = reach + rank + LANES
         flat = np.zeros(unknowns * (stride + 1) + reach)
         matrix = flat[reach - 1 :][: unknowns * stride].reshape(unknowns, stride)
-        direct.schur_matrix(long.starts, places.astype(np.uint32)[long.index], rank, U, Q, matrix)
+        direct.schur_matrix(
+            long.starts, places.astype(np.uint32)[long.index], long.scale, rank, U, Q, matrix
+        )
         if reach < unknowns:
             matrix = flat[:-reach].reshape(unknowns, stride + 1)
         solve = cholesky_solver(

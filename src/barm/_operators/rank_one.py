@@ -32,6 +32,9 @@ class RankOne(Operator):
     def subset(self, keep: Bools) -> "RankOne":
         return RankOne(self._left[keep], self._right[keep])
 
+    def scaled(self, scale: Floats) -> "RankOne":
+        return RankOne(self._left * scale[:, None], self._right)
+
     @cached_property
     def gain(self) -> float:
         energy = _row_dots(self._left, self._left) @ (self._right**2).sum(axis=1)
@@ -81,6 +84,9 @@ class BlockDiagonal(RankOne):
             left, scipy.sparse.csr_array((np.ones(p), cols, np.arange(p + 1)), (p, width))
         )
         self._cols = cols
+
+    def subset(self, keep: Bools) -> "BlockDiagonal":
+        return BlockDiagonal(self._left[keep], self._cols[keep], self.shape[1])
 
     def whiten(self, values: Floats) -> Whitening:
         """Orthonormalise each column's block."""

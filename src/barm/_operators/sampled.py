@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.base import Embedding, Operator, Reduction
-from barm._support.types import Floats, Ints, Shape
+from barm._support.types import Bools, Floats, Ints, Shape
 
 
 class Basis(NamedTuple):
@@ -37,6 +37,9 @@ class Sampled(Operator):
             matrix = self.bases[1].inverse(self.bases[0].inverse(matrix).T).T
         return matrix
 
+    def subset(self, keep: Bools) -> "Sampled":
+        return Sampled(self.rows[keep], self.cols[keep], self.shape, self.bases)
+
     def reduce(self, values: Floats) -> Reduction:
         """Plain completion, in the transformed bases and without the empty rows and columns.
 
@@ -49,7 +52,7 @@ class Sampled(Operator):
         pattern = Pattern(rows[order], cols[order], (len(used_rows), len(used_cols)))
         back = [basis.inverse for basis in self.bases] if self.bases else [None, None]
         embeddings = map(Embedding, self.shape, (used_rows, used_cols), back)
-        return Reduction(pattern, values[order], *embeddings)
+        return Reduction(pattern, values[order], next(embeddings), next(embeddings), order)
 
 
 def compact(index: Ints) -> tuple[Ints, Ints]:

@@ -1,6 +1,7 @@
 """The entries of a sparse pattern grouped by row or by column, and the kernels' threaded calls."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -32,10 +33,24 @@ class Side:
     """The entries grouped by row, or by column. Factors passed in and out are `padded`."""
 
     def __init__(self, counts: Ints, index: Ints) -> None:
-        self.counts = counts
+        self.counts, self._longest = counts, int(counts.max(initial=0))
         self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
         self.index = index.astype(np.uint32)
+        self.weights: Floats | None = None
         self._entries = np.empty(len(index))
+
+    def weighted(self, weights: Floats | None) -> "Side":
+        """The same entries, with these precisions in the blocks and in `schur_product`."""
+        side = copy(self)
+        side.weights = weights
+        return side
+
+    @property
+    def scale(self) -> Floats:
+        return np.ones(len(self.index)) if self.weights is None else np.sqrt(self.weights)
+
+    def weigh(self, values: Floats) -> Floats:
+        return values if self.weights is None else values * self.weights
 
     def sample(self, U: Floats, V: Floats) -> Floats:
         out = np.zeros(len(self.index))
@@ -60,7 +75,9 @@ class Side:
         width, ridges = V.shape[1], np.atleast_2d(ridge)
         out = np.empty((len(self.counts) * width, width))
         over_rows(
-            lambda a, b: sparse.inverse_grams(a, b, self.starts, self.index, V, ridges, out),
+            lambda a, b: sparse.inverse_grams(
+                a, b, self.starts, self.index, self.weights, V, ridges, out
+            ),
             self.starts,
             (len(self.index) / 2 + len(out)) * width**2,
         )
@@ -78,7 +95,9 @@ class Side:
                 rows = slice(start, min(start + _BATCH, stop))
                 count, starts = rows.stop - start, self.starts[start : rows.stop + 1]
                 out = np.empty((count * width, width))
-                sparse.inverse_grams(0, count, starts, self.index, V, ridges[rows], out)
+                sparse.inverse_grams(
+                    0, count, starts, self.index, self.weights, V, ridges[rows], out
+                )
                 results.append(task(rows, out.reshape(count, width, width)))
             return sum(results[1:], results[0])
 
@@ -104,9 +123,9 @@ class Side:
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
         def part(first: int, stop: int) -> Floats:
             out = np.zeros(x.shape)
-            scratch = self._entries, np.empty((2, x.shape[1]))
+            scratch = self._entries, np.empty(self._longest), np.empty((2, x.shape[1]))
             sparse.schur_product(
-                first, stop, self.starts, self.index, U, V, blocks, x, *scratch, out
+                first, stop, self.starts, self.index, self.weights, U, V, blocks, x, *scratch, out
             )
             return out
 
@@ -122,16 +141,16 @@ class Side:
             self.starts,
             out.size * V.shape[1] ** 2,
         )
-        return out
+        return self.weigh(out)
 
     def orthogonalise(self, V: Floats, ridge: Floats) -> tuple[Floats, Floats]:
         """Q, padded, and T of `direct.orthogonalise`."""
-        rank, roots = len(ridge), np.sqrt(ridge)
+        rank, roots, scale = len(ridge), np.sqrt(ridge), self.scale
         Q, T = np.zeros((len(self.index), V.shape[1])), np.empty((len(self.counts), rank, rank))
 
         def part(first: int, stop: int) -> None:
-            work = np.empty((rank, self.counts.max() + rank + LANES))
-            direct.orthogonalise(first, stop, self.starts, self.index, V, roots, work, Q, T)
+            work = np.empty((rank, self._longest + rank + LANES))
+            direct.orthogonalise(first, stop, self.starts, self.index, scale, V, roots, work, Q, T)
 
         over_rows(part, self.starts, 2 * Q.size * rank)
         return Q, T

@@ -69,13 +69,19 @@ def sampled_lines(shape: Shape) -> tuple[Ints, Ints]:
     return rows, cols
 
 
-def certify(operator: Operator, estimate: Factors, monitor: Monitor) -> Certificate:
-    """What `operator`, which repeats no measurement, fixes and confirms around `estimate`."""
+def certify(
+    operator: Operator, estimate: Factors, monitor: Monitor, *, wary: bool = False
+) -> Certificate:
+    """What `operator`, which repeats no measurement, fixes and confirms around `estimate`.
+
+    With `wary`, some measurements are known to be wrong, so one counts only if others repeat it.
+    """
+    operator = operator.bare if isinstance(operator, Pattern) else operator
     (n, m), rank = operator.shape, estimate.rank
     if not rank or (isinstance(operator, Pattern) and operator.size == n * m):
         return Certificate((n, m))
     generic = _generic(operator.shape, rank)
-    trusted = _trusted(operator, generic, monitor)
+    trusted = _trusted(operator, generic, monitor, wary)
     if trusted is None:
         return Certificate.void((n, m))
     own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
@@ -152,7 +158,7 @@ def _second_order_move(pattern: Pattern, point: Pair) -> Pair | None:
     return (1.0 * free[0][:, None], 1.0 * free[1][:, None]) if all(map(np.any, free)) else None
 
 
-def _trusted(operator: Operator, generic: Pair, monitor: Monitor) -> Operator | None:
+def _trusted(operator: Operator, generic: Pair, monitor: Monitor, wary: bool) -> Operator | None:
     """The measurements that leave no room for a second exact fit, if there are any.
 
     A part with nothing to spare is a square polynomial system, which has several solutions. So a
@@ -163,7 +169,7 @@ def _trusted(operator: Operator, generic: Pair, monitor: Monitor) -> Operator | 
         spare = operator.size > operator.freedom(rank) or operator.size >= n * m
         return operator if spare else None
     # At rank 1 every solve is linear. And s lines with over 2k entries each hold over sk entries.
-    if rank == 1 or min(side.counts.min() for side in operator.sides) > 2 * rank:
+    if (rank == 1 and not wary) or min(side.counts.min() for side in operator.sides) > 2 * rank:
         return operator
     tangent = _tangent(operator, generic, monitor, stiff=False)
     stress = np.random.default_rng(2).standard_normal(operator.size)
@@ -175,6 +181,8 @@ def _trusted(operator: Operator, generic: Pair, monitor: Monitor) -> Operator | 
     keep = np.abs(stress) > STILL
     if keep.all() or not keep.any():
         return operator if keep.all() else None
+    if wary:
+        return operator.subset(keep)
     move, unplaced = _null_move(operator.subset(keep), generic, monitor), keep.copy()
     if not move:
         return operator

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, vsbl
+from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, pcp, vsbl
 from barm._solvers.default import loop
 from barm._solvers.default.descent import least_squares
+from barm._solvers.default.search import Wish
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper import forms
 from barm._solvers.problem import FEASIBLE, Problem, Solution
@@ -28,6 +29,7 @@ class Request:
     rank: int | None
     noise: float | None
     learn_scales: bool = False
+    outliers: bool = True
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -52,8 +54,8 @@ def _require_memory(problem: Problem, method: str) -> None:
 
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
-    full_form = request.method == "auto"
-    return loop.solve(problem, monitor, request.rank, request.noise, full_form=full_form)
+    wish = Wish(request.rank, request.noise, request.outliers, request.method == "auto")
+    return loop.solve(problem, monitor, wish)
 
 
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -62,8 +64,8 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
-        learned = loop.solve(problem, monitor.aside(), request.rank, None, full_form=False)
-        noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise_in(problem)
+        learned = loop.solve(problem, monitor.aside(), Wish(request.rank, None, False, False))
+        noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise
     target = problem if noise or problem.conflict > FEASIBLE else problem.whitened
     if column:
         iterates = forms.column_form(target, noise, monitor, learn_scales=request.learn_scales)
@@ -72,9 +74,7 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     solution = forms.run(iterates, request.method, target, noise, monitor)
     if noise and learned and learned.distinct:
         estimate = solution.estimate.leading(learned.estimate.rank)
-        solution = replace(
-            solution, estimate=estimate, error=None if learned.units else learned.error
-        )
+        solution = replace(solution, estimate=estimate, error=learned.error)
     elif noise and not request.rank:
         # The paper's mean keeps faint directions that only fit noise.
         edge = np.sqrt(noise / target.operator.gain) * np.sqrt(target.shape).sum()
@@ -124,6 +124,7 @@ METHODS: dict[str, Callable[[Problem, Request, Monitor], Solution]] = {
         f"irnn-{name}": _Baseline(partial(irnn.irnn, slope), 22_000)
         for name, slope in irnn.SLOPES.items()
     },
+    "pcp": _Baseline(pcp.pcp, 1000),
     "vsbl": _Baseline(vsbl.vsbl, 1000),
     "niht": _Baseline(niht.niht, 5000, needs_rank=True),
     "altmin": _Baseline(altmin.altmin, 1000, needs_rank=True),

@@ -17,7 +17,7 @@ EXACT = 1e-11
 # A relative residual below this meets `noise=0`. It admits data stored in single precision.
 FEASIBLE = 1e-6
 # Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
-_EVEN = 0.5
+EVEN = 0.5
 
 
 class Problem:
@@ -55,6 +55,17 @@ class Problem:
     def subset(self, keep: Bools) -> "Problem":
         return Problem(self.operator.subset(keep), self.values[keep], units=self.units)
 
+    def weighted(self, weights: Floats | None) -> "Problem":
+        """With these relative precisions. A measurement whose weight is zero is left out."""
+        if weights is None:
+            return self
+        if not (keep := weights > 0).all():
+            return self.subset(keep).weighted(weights[keep])
+        if np.all(weights == 1):
+            return self
+        scale = np.sqrt(weights)
+        return Problem(self.operator.scaled(scale), self.values * scale, units=self.units)
+
     def in_units(self, units: Scales | None) -> "Problem":
         """Entries of the matrix divided by a number for each row and one for each column."""
         if units is None:
@@ -67,8 +78,8 @@ class Problem:
         """How large the entries of each row and each column are, if they differ much."""
         if not isinstance(self.operator, Pattern):
             return None
-        sizes = line_scales(self.operator, self.values)
-        return sizes if sizes.spread > _EVEN else None
+        sizes = line_scales(self.operator, self.operator.unscaled(self.values))
+        return sizes if sizes.spread > EVEN else None
 
     @property
     def unit(self) -> Floats:
@@ -164,6 +175,10 @@ class Solution:
     units: Scales | None = None
     # What the measurements fix, if the solver had to find that out.
     certificate: Certificate | None = None
+    # Precisions that were learned, zero for a measurement set aside. All above is under them.
+    weights: Floats | None = None
+    # By how much those weights make the fit's variances seem smaller than they are.
+    optimism: float = 1.0
 
     def noise_in(self, problem: Problem) -> float:
         """The mean noise variance of the measurements as given."""

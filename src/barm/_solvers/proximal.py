@@ -5,7 +5,7 @@ import numpy as np
 from barm._support.types import Factors, Floats
 
 
-def shrink_values(values: Floats, threshold: float) -> Floats:
+def shrink_values(values: Floats, threshold: Floats | float) -> Floats:
     return np.sign(values) * np.maximum(np.abs(values) - threshold, 0)
 
 

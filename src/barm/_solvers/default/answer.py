@@ -45,7 +45,7 @@ def _interpolated(search: Search) -> Solution:
                 problem, state.estimate.leading(rank), monitor, min_progress=0.05, max_steps=50
             )
             if misfit < FEASIBLE:
-                return Solution(simplest(estimate).estimate)
+                return Solution(simplest(problem, estimate, monitor).estimate)
         if cap >= min(problem.shape) or reached < cap:
             return Solution(estimate, settled=False)
 
@@ -90,7 +90,7 @@ def _noisy(search: Search) -> Solution:
 def _final_form(search: Search) -> Problem:
     """Repeats count separately again. So do mixed measurements, once only noise is left."""
     best = search.best
-    if best.problem.units and search.noise is None:
+    if best.problem.units and search.uneven:
         return search.given.in_units(best.problem.units)
     tempered = best.problem is not search.plain and not best.problem.units
     return best.problem if tempered and best.fit.clearance <= CLEAR else search.given

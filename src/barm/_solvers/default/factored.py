@@ -75,6 +75,11 @@ class Factored:
         tiny = 1e-32 * self.problem.operator.gain * self.problem.norm**2 / len(rows) + 1e-300
         self._energy = (rows + rows.mean()) / 2 + tiny, (cols + cols.mean()) / 2 + tiny
 
+    def reweigh(self, problem: Problem) -> None:
+        """Go on with other weights on the same measurements."""
+        self.problem = problem
+        self._move_to(self.estimate)
+
     def _free_share(self, rank: float) -> float:
         return max(self.problem.spare(rank) / self.problem.size, _LEAST_SHARE)
 

@@ -7,7 +7,7 @@ import numpy as np
 from barm._solvers.default.descent import Descent, least_squares
 from barm._solvers.default.factored import Factored
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import EXACT, Problem
+from barm._solvers.problem import EXACT, FEASIBLE, Problem
 from barm._support.types import Factors, Floats
 
 # Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
@@ -117,7 +117,7 @@ def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
     if descent.misfit <= _NEARLY_EXACT:
         descent.run(min_progress=2e-3, max_steps=30, shrink=_LIGHT)
     if descent.misfit < EXACT:
-        return simplest(descent.estimate)
+        return simplest(problem, descent.estimate, monitor)
     state = Factored(problem, monitor, start.rank, descent.estimate)
     if not (alive := state.strengths > _DEAD).all():
         state = Factored(problem, monitor, start.rank, state.estimate.select(alive))
@@ -189,10 +189,15 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
 def finished(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit | None:
     """The exact fit that Gauss-Newton reaches quickly from `estimate`, if there is one."""
     estimate, misfit = least_squares(problem, estimate, monitor, min_progress=0.2, max_steps=30)
-    return simplest(estimate) if misfit < EXACT else None
+    return simplest(problem, estimate, monitor) if misfit < EXACT else None
 
 
-def simplest(estimate: Factors) -> Fit:
-    """An exact fit, less any direction that is only rounding error."""
+def simplest(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit:
+    """An exact fit, less any faint direction that only mends the errors of the others."""
     estimate = estimate.select(estimate.s > EXACT * estimate.s.max(initial=0))
+    if not (sound := estimate.s > FEASIBLE * estimate.s.max(initial=0)).all():
+        fewer, misfit = least_squares(
+            problem, estimate.select(sound), monitor, min_progress=0.2, max_steps=10
+        )
+        estimate = fewer if misfit < EXACT else estimate
     return Fit(estimate, 0.0, 0.0, np.inf, estimate.rank)

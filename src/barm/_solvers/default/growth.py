@@ -34,7 +34,10 @@ class Growth:
         self._pattern = pattern = problem.operator
         graph = pattern.graph()
         self._starts, self._others = graph.indptr, graph.indices
-        self._values = np.concatenate([problem.values, problem.values[pattern.column_order]])
+        self._values, self._scales = (
+            np.concatenate([each, each[pattern.column_order]])
+            for each in (problem.values, pattern.by_row.scale)
+        )
         self._order, self._links = self._ordered()
         self._place = np.argsort(self._order)
 
@@ -43,7 +46,7 @@ class Growth:
         n, counts = self._problem.shape[0], np.diff(self._starts)
         self._monitor.tick(len(counts) * (len(counts) / 2 + 1e4))
         links = 0.5 * counts / counts.max() * self._random.random(len(counts))  # Breaks ties.
-        links[np.add.reduceat(np.abs(self._values), self._starts[:-1]) == 0] -= counts.max()
+        links[np.bincount(self._others, np.abs(self._values), len(counts)) == 0] -= counts.max()
         order, found, balance = [], [], 0
         for step in range(len(counts)):
             line = int(links.argmax())
@@ -70,6 +73,7 @@ class Growth:
             (np.cumsum(cols) - 1)[pattern.cols[keep]],
             (int(rows.sum()), int(cols.sum())),
         )
+        part = part if pattern.scale is None else part.scaled(pattern.scale[keep])
         embeddings = Embedding(n, np.flatnonzero(rows)), Embedding(m, np.flatnonzero(cols))
         whole = Reduction(part, self._problem.values[keep], *embeddings)
         return Problem(part, whole.values, lift=lambda f: self._problem.lift(whole.lift(f))), whole
@@ -134,6 +138,7 @@ class Growth:
             span = slice(self._starts[line], self._starts[line + 1])
             known = self._place[self._others[span]] < place
             design = factors[self._others[span][known]] * sizes
+            design *= self._scales[span][known, None]
             # What its entries leave open is drawn from the prior: a zero would pass nothing on.
             draw = self._random.standard_normal(rank)
             values = np.append(self._values[span][known] - design @ draw, np.zeros(rank))

@@ -1,12 +1,13 @@
 """The tuned path: propose a fit, certify it, and escalate while there is doubt and budget."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
-from barm._solvers.default import proposers
+from barm._solvers.default import outliers, proposers
 from barm._solvers.default.answer import answer
 from barm._solvers.default.fit import CLEAR
-from barm._solvers.default.search import Search
+from barm._solvers.default.search import Search, Wish
 from barm._solvers.default.units import reweighed
 from barm._solvers.monitor import Halt, Monitor, Spent
 from barm._solvers.problem import Problem, Solution
@@ -19,6 +20,8 @@ _WORK, _PRODUCTS = 2e10, 4e4
 _ROUTINE_WORK = 4e9
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
 _INSISTED = 4
+# Before a look for outliers, a small problem gets a third of a second: more than most need.
+_OPENING_WORK = 5e8
 
 Stage = tuple[Callable[[Search], bool], Callable[[Search], proposers.Proposals]]
 
@@ -94,38 +97,47 @@ _STRUCTURED: list[Stage] = [
 ]
 
 
-def solve(
-    problem: Problem, monitor: Monitor, rank: int | None, noise: float | None, *, full_form: bool
-) -> Solution:
-    """`noise` is the variance, or None to learn it. `full_form` allows the paper's own form."""
-    search = Search(problem, monitor, rank, noise)
+def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
+    search = Search(problem, monitor, wish)
     try:
-        if not search.settled:
-            stages = _STRUCTURED if search.structured else _UNIFORM
-            _escalate(search, [s for s in stages if full_form or s[1] is not proposers.symmetric])
-        return answer(search)
+        stages = _stages(search)
+        if search.small and outliers.looks_wild(search):
+            _escalate(search, stages, monitor.work + _OPENING_WORK)
+        rival = outliers.rival(search) if outliers.looks_wild(search) else None
+        if not (rival and rival.decisive):
+            _escalate(search, stages)
+        if not rival:
+            return answer(search)
+        if rival.search.best.fit.exact or not search.best.fit.exact:
+            rival = rival.refined(lambda other: _escalate(other, _stages(other)))
+        return rival.answer() if rival.beats(search) else answer(search)
     except Halt as halt:
         if halt.status is not Status.STOPPED and search.best.fit.distinct:
             monitor.keep(search.best.fit.estimate, search.best.problem.lift)
         raise
 
 
-def _escalate(search: Search, stages: list[Stage]) -> None:
+def _stages(search: Search) -> list[Stage]:
+    return list(_STRUCTURED if search.structured else _UNIFORM)
+
+
+def _escalate(search: Search, stages: list[Stage], until: float = math.inf) -> None:
+    """Take `stages` from the front. One that is unfinished when the work reaches `until` stays."""
     monitor, product = search.monitor, search.plain.operator.product_work(search.affordable_rank)
-    earnest, routine = max(_WORK, _PRODUCTS * product), _ROUTINE_WORK + 2 * monitor.work
-    earnest *= _INSISTED if search.noise == 0 and not search.rank else 1
-    for worthwhile, propose in stages:
-        if not (search.ceiling and worthwhile(search)):
-            continue
-        # Only `rank_by_rank` and what calls it can run long without having been doubted.
-        climbs = propose in (proposers.rank_by_rank, proposers.in_other_units)
-        with (
-            suppress(Spent),
-            monitor.up_to(routine if climbs and not _small_or_doubted(search) else earnest),
-        ):
-            for candidate in propose(search):
-                search.offer(candidate)
-                if search.settled:
-                    return
-        if search.settled:
-            return
+    earnest = max(_WORK, _PRODUCTS * product) * (
+        _INSISTED if search.noise == 0 and not search.rank else 1
+    )
+    routine = _ROUTINE_WORK + 2 * search.first_work
+    while stages and search.ceiling and not search.settled and monitor.work < until:
+        worthwhile, propose = stages[0]
+        if worthwhile(search):
+            # Only `rank_by_rank` and what calls it can run long without having been doubted.
+            climbs = propose in (proposers.rank_by_rank, proposers.in_other_units)
+            allowed = routine if climbs and not _small_or_doubted(search) else earnest
+            with suppress(Spent), monitor.up_to(min(search.work_before + allowed, until)):
+                for candidate in propose(search):
+                    search.offer(candidate)
+                    if search.settled:
+                        return
+        if monitor.work < until:
+            del stages[0]

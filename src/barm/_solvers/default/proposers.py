@@ -121,7 +121,8 @@ def symmetric(search: Search) -> Proposals:
             monitor.tick(work / 25)
             yield estimate, 1e-6 * estimate.s[0]
 
-    if work <= _FULL_STEP and not search.best.fit.exact:
+    weighted = search.pattern is not None and search.pattern.scale is not None
+    if work <= _FULL_STEP and search.wish.full_form and not weighted and not search.best.fit.exact:
         yield from _at_gaps(search, problem, islice(path(), _FULL_ITERATIONS))
 
 
@@ -215,7 +216,7 @@ def shaken(search: Search) -> Proposals:
         descent = Descent(problem, monitor, estimate, "hop", project=True)
         descent.run(min_progress=0.03, max_steps=60)
         if descent.misfit < EXACT:
-            yield Candidate(problem, simplest(descent.estimate))
+            yield Candidate(problem, simplest(problem, descent.estimate, monitor))
             return
         (U, s, V), push = descent.estimate, random_start(problem, rank, search.random)
         left, right = np.hstack([U * s, push.U * push.s / 2]), np.hstack([V, push.V])

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,13 +23,28 @@ _DEAREST_STEP = 3e9
 _SHORTEST_NOISY_SIDE = 8
 
 
+class Wish(NamedTuple):
+    """What the user asked for. `rank` and `noise`, a variance, are None to be learned."""
+
+    rank: int | None
+    noise: float | None
+    robust: bool
+    """Whether some measurements may be wild, and some lines noisier than others."""
+    full_form: bool
+    """Whether the paper's own form may be tried."""
+    wary: bool = False
+    """Whether measurements have been set aside, so that others may be wrong too."""
+
+
 class Search:
-    """It starts with `fit`, which settles easy problems. `rank` and `noise` are as given."""
+    """It starts with `fit`, which settles easy problems."""
 
     def __init__(
-        self, problem: Problem, monitor: Monitor, rank: int | None, noise: float | None
+        self, problem: Problem, monitor: Monitor, wish: Wish, start: Factors | None = None
     ) -> None:
+        rank, noise = wish.rank, wish.noise
         self.given, self.monitor, self.rank, self.noise = problem, monitor, rank, noise
+        self.wish = wish
         self.plain = plain = problem.whitened
         self.pattern = plain.operator if isinstance(plain.operator, Pattern) else None
         # An exact fit proves something only if some measurements are left over.
@@ -41,10 +57,12 @@ class Search:
         if told:
             self.cap = min(plain.rank_limit, rank or plain.rank_limit)
         self.small = told or plain.size * self.cap <= _SMALL
+        self.work_before = monitor.work
         self.random = np.random.default_rng(0)
         self.best = self.first = Candidate(
-            plain, fit(plain, monitor, cap=self.cap, hasty=self.small)
+            plain, fit(plain, monitor, cap=self.cap, start=start, hasty=self.small)
         )
+        self.first_work = monitor.work - self.work_before
         self._offered = [self.best]
         self._certified: tuple[Candidate, Certificate] | None = None
         self._validated: tuple[Candidate, holdout.Verdict] | None = None
@@ -56,6 +74,11 @@ class Search:
         rough = candidate.fit.settled and not (candidate.fit.distinct or candidate.faint)
         if (self.structured or not rough) and candidate.beats(self.best):
             self.best = candidate
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the noise may be learned line by line."""
+        return self.wish.robust and self.noise is None
 
     @property
     def ceiling(self) -> int:
@@ -96,7 +119,12 @@ class Search:
     @property
     def certificate(self) -> Certificate:
         if not self._certified or self._certified[0] is not self.best:
-            found = certify(self.plain.operator, self.best.fit.estimate, self.monitor.aside())
+            found = certify(
+                self.plain.operator,
+                self.best.fit.estimate,
+                self.monitor.aside(),
+                wary=self.wish.wary,
+            )
             self._certified = self.best, found
         return self._certified[1]
 

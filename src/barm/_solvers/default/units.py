@@ -51,7 +51,7 @@ def _evened(search: Search, best: Candidate) -> Problem | None:
     if search.pattern is None:
         return search.given.tempered(estimate)
     problem = plain
-    if search.noise is None:
+    if search.uneven:
         freedom = np.prod(1 - np.minimum(best.laplace.leverages, 1), axis=0) if best.rank else None
         found = line_scales(search.pattern, plain.residual(estimate), freedom, plain.sizes)
         problem = plain.in_units(found if found.spread else None)

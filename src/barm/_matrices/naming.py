@@ -1,0 +1,38 @@
+"""Which of the measurements that a fit set aside are named as outliers, and what to say of them."""
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers.certificate import Certificate
+from barm._solvers.problem import Problem, Solution
+from barm._support.types import Cells, Floats, Ints
+
+
+def outliers(whole: Problem, solution: Solution, certificate: Certificate) -> Ints:
+    """In a line that exact data cannot settle, nothing says which of the entries is wrong."""
+    if solution.weights is None:
+        return np.zeros(0, dtype=np.intp)
+    aside = np.flatnonzero(solution.weights == 0)
+    if solution.noise or not isinstance(pattern := whole.operator, Pattern):
+        return aside
+    return aside[~certificate.moved(Cells(pattern.rows[aside], pattern.cols[aside]))]
+
+
+def advice(values: Floats) -> list[str]:
+    """`values` are those of the outliers."""
+    if not len(values):
+        return []
+    count = f"{len(values):,} measurements" if len(values) > 1 else "1 measurement"
+    return [f"Set aside as outliers: {count}.", *marker_advice(values)]
+
+
+def marker_advice(values: Floats) -> list[str]:
+    """Typos differ from each other, and gap markers do not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if not len(values) or counts.max() < max(3, len(values) / 2):
+        return []
+    marker, which = f"{distinct[counts.argmax()]:.12g}", "They" if len(distinct) == 1 else "Most"
+    return [
+        f"{which} share one value, {marker}. If it marks a gap, replace it with NaN, or pass "
+        f"--na {marker} to the command."
+    ]

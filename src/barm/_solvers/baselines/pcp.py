@@ -1,0 +1,37 @@
+"""Principal component pursuit (Candès, Li, Ma and Wright 2011): min ‖X‖* + λ‖b − A(X)‖₁.
+
+It is solved by the inexact augmented Lagrangian method of Lin, Chen and Ma (2010), whose penalty
+starts at 1.25 / ‖M‖₂ and grows by half at each step. Here it grows only while the split is steady,
+which keeps the limit at the optimum. With gaps, λ is 1 / √(max(n, m) · share seen).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers.problem import Problem
+from barm._solvers.proximal import shrink_spectrum, shrink_values
+from barm._support.types import Factors
+
+
+def pcp(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
+    """It stops when low rank plus sparse is within 1e-7 of the entries."""
+    problem = problem.whitened
+    if not isinstance(A := problem.operator, Pattern):
+        raise ValueError('method="pcp" needs entries of the matrix, not general measurements.')
+    M, seen = A.adjoint(problem.values), A.adjoint(np.ones(A.size)) > 0
+    price = seen / np.sqrt(max(A.shape) * A.gain)  # An error in a gap is free.
+    X, sparse, dual = np.zeros((3, *A.shape))
+    penalty = 1.25 / float(np.linalg.norm(M, 2))
+    while True:
+        previous, sparse = sparse, shrink_values(M - X + dual / penalty, price / penalty)
+        estimate = shrink_spectrum(Factors.of_matrix(M - sparse + dual / penalty), 1 / penalty)
+        X = estimate.dense()
+        dual += penalty * (apart := M - X - sparse)
+        yield estimate
+        moved = np.linalg.norm(sparse - previous)
+        if max(np.linalg.norm(apart), moved / 10) < 1e-7 * problem.norm:
+            return
+        if moved < 3 * np.linalg.norm(apart):
+            penalty *= 1.5
