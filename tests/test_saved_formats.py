@@ -39,6 +39,20 @@ def test_recovery_1_says_that_it_has_no_error_bars(tmp_path):
             result.predict(0, 0, return_std=True)
 
 
+def test_recovery_2():
+    result = barm.load(FIXTURES / "recovery-2.npz")
+    assert_allclose(result.predict(2, 3), 12, atol=0.02)
+    assert np.array_equal(result.outliers, [[2], [3]])
+    assert np.flatnonzero(~result.determined.all(axis=1)).tolist() == [5]
+    assert_allclose(result.std[[0, 5], 0], [4.1575066e-4, 15.232474])
+
+
+def test_imputer_2():
+    imputer = barm.load(FIXTURES / "imputer-2.npz")
+    assert_allclose(imputer.transform([[20, np.nan]]), [[20, 40.02219462]])
+    assert imputer.outliers([[20, 40], [20, 4000]]).tolist() == [[False, False], [False, True]]
+
+
 def test_imputer_1():
     imputer = barm.load(FIXTURES / "imputer-1.npz")
     filled = imputer.transform(pd.DataFrame({"a": [20, 90], "b": [np.nan] * 2, "c": [100, 450]}))

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from barm._cli import report
+from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.imputer import BARMImputer
 
@@ -26,9 +28,24 @@ class ImputedCells:
     def deviation(self, X: Floats) -> Floats:
         return _quietly(self.imputer.transform_std, X)
 
+    def typos(self, X: Floats) -> Bools:
+        return _quietly(self.imputer.outliers, X)
+
+    def worst_typos(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
+        """Lines for the summary. `place` says where a cell is in the file."""
+        rows, cols = np.nonzero(typos := self.typos(X))
+        lines, (own, at) = [], np.unique(rows, return_inverse=True)
+        without = np.where(typos[own], np.nan, X[own])
+        values, expected = X[rows, cols], self.fills(without)[at, cols]
+        scores = np.abs(values - expected) / np.fmax(self.deviation(without)[at, cols], 1e-300)
+        for i in np.argsort(-scores, kind="stable")[: report.WORST]:
+            lines.append(report.outlier_line(place(rows[i], cols[i]), values[i], expected[i]))
+        return lines + marker_advice(values)
+
     def tally(self, X: Floats) -> Ints:
-        """For each column, how many gaps get a value, and how many of those are unsupported."""
-        counts = np.array([self._gaps(X), _quietly(self.imputer.unsupported, X)]).sum(axis=1)
+        """For each column, the gaps that get a value, the unsupported ones, and the typos."""
+        marks = self._gaps(X), _quietly(self.imputer.unsupported, X), self.typos(X)
+        counts = np.sum(marks, axis=1)
         if np.isnan(self.imputer.empty_value):
             counts[:, self.imputer.empty_columns_] = 0
         return np.asarray(counts)

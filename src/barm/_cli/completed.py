@@ -1,12 +1,14 @@
 """What `barm complete` writes and says about each cell: seen, determined or guessed."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from barm._cli import report
+from barm._files import writing
 from barm._files.entries import Queries
 from barm._files.problems import MatrixFile
 from barm._matrices.result import Recovery
@@ -46,6 +48,21 @@ class Completed:
             std = np.where(np.isnan(self._given(wanted)), std, 0.0)
         (wanted or self.source).write(path, std)
 
+    @cached_property
+    def _outliers(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """Row, column, value seen and value expected, with the largest difference first."""
+        rows, cols = self.result.outliers
+        expected = self.result.predict(rows, cols)
+        seen = self.source.furthest(rows, cols, expected)
+        order = np.argsort(-np.abs(seen - expected), kind="stable")
+        return rows[order], cols[order], seen[order], expected[order]
+
+    def write_outliers(self, path: Path) -> None:
+        """Rows and columns are numbered as `--at` takes them."""
+        (rows, cols, *values), base = self._outliers, self.source.base
+        names = ["row", "column", "seen", "expected"]
+        writing.write_columns(path, names, [rows + base, cols + base, *values])
+
     def _given(self, wanted: Queries | None) -> Floats:
         return self.source.observed(wanted.rows, wanted.cols) if wanted else self.source.dense()
 
@@ -70,7 +87,11 @@ class Completed:
                 else np.random.default_rng(0).integers(n * m, size=_COUNTED)
             )
             guessed = min(round(np.mean(self._kinds(*np.divmod(keys, m)) == 2) * n * m), gaps)
-        lines = []
+        worst = list(zip(*(part[: report.WORST].tolist() for part in self._outliers), strict=True))
+        lines = [report.outlier_line(self.source.place(i, j), *values) for i, j, *values in worst]
+        if lines:
+            fate = "replaced" if self.denoise else "written as they are; --denoise replaces them"
+            lines.insert(0, f"The worst outliers ({fate}):")
         if guessed:
             fate = "left as gaps" if self.leave_guesses else "--leave-guesses keeps them as gaps"
             lines.append(

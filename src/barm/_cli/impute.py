@@ -103,7 +103,7 @@ def impute(
             imputer.fit(X).feature_names_in_ = np.array(names, dtype=object)
         advance("filling")
         cells = ImputedCells(imputer)
-        gaps, guesses = source.total(cells.tally)
+        gaps, guesses, typos = source.total(cells.tally)
         if std:
             source.write(std, cells.deviation)
         if save_model:
@@ -116,6 +116,15 @@ def impute(
 
     facts, lines = _summary(imputer, names, len(X), gaps.tolist(), int(guesses.sum()))
     lines[1:1] = report.column_lines(source.table, source.used)
+    for column, count in zip(facts["columns"], typos.tolist(), strict=True):
+        column["outliers"] = count
+    facts["outliers"] = int(typos.sum())
+    if typos.any():
+        lines.append(f"Possible typos, kept as they are but not used: {typos.sum():,}.")
+        if isinstance(source, ParquetFolder):
+            lines.append(f"  In {report.listed([names[c] for c in np.flatnonzero(typos)])}.")
+        else:
+            lines += cells.worst_typos(X, source.place)
     report.finish(facts, lines, as_json=as_json, output=output)
 
 

@@ -22,6 +22,9 @@ Method = Annotated[
 ]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
 Std = Annotated[Path | None, Option(help="Also write each cell's standard deviation here.")]
+KeepOutliers = Annotated[
+    bool, Option("--keep-outliers", help="Believe every value: plain least squares.")
+]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 
 
@@ -29,12 +32,20 @@ def complete(
     file: Annotated[Path, Argument(help="CSV or any other table, NPY, NPZ, MTX or MAT.")],
     output: options.Output = None,
     denoise: Annotated[
-        bool, Option("--denoise", help="Replace the observed entries with the estimate too.")
+        bool,
+        Option("--denoise", help="Replace the observed entries, outliers too, with the estimate."),
     ] = False,
     leave_guesses: Annotated[
         bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
     ] = False,
     std: Std = None,
+    outliers: Annotated[
+        Path | None, Option(help="Also list the entries set aside as outliers here, worst first.")
+    ] = None,
+    keep_outliers: KeepOutliers = False,
+    weights: Annotated[
+        Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
+    ] = None,
     triplets: Annotated[
         bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
     ] = False,
@@ -73,7 +84,9 @@ def complete(
 
     formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
     formats.check_output(std, formats.TABLES if at else formats.DENSE)
-    options.check_side_files(file, output, std, plot)
+    formats.check_output(outliers, formats.TABLES)
+    options.check_side_files(file, output, std, outliers, plot)
+    options.check_side_files(weights, None, output, std, outliers, plot)
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
     reading = options.read_options(na, decimal, header, sheet)
@@ -81,6 +94,10 @@ def complete(
         source = entries.read_triplets(file, reading, _shape(shape), base)
     else:
         source = problems.read_matrix(file, reading, variable, mask, base)
+    if weights and triplets:
+        settings["weights"] = entries.read_triplets(weights, reading, source.X.shape, source.base).X
+    elif weights:
+        settings["weights"] = problems.read_weights(weights, reading)
     wanted = entries.read_queries(at, source, reading) if at else None
     dense = not wanted and formats.suffix_of(output) != _FACTORS
     if leave_guesses and not (wanted or dense):
@@ -91,11 +108,15 @@ def complete(
         memory.require(4 * n * m, f"The filled {n}×{m} matrix", advice)
 
     start = time.perf_counter()
-    result = barm.complete(source.X, **settings)
+    result = barm.complete(source.X, outliers=not keep_outliers, **settings)
     facts = _facts(result, time.perf_counter() - start)
+    if weights:
+        source.forget_unweighted(settings["weights"])
     completed = Completed(source, result, denoise=denoise, leave_guesses=leave_guesses)
     if std:
         completed.write_std(std, wanted)
+    if outliers:
+        completed.write_outliers(outliers)
     if wanted or dense:
         completed.write(output, wanted)
     elif output:
@@ -119,6 +140,7 @@ def recover(
         Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
     ] = None,
     std: Std = None,
+    keep_outliers: KeepOutliers = False,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -139,7 +161,7 @@ def recover(
     source = problems.read_measurements(file, _shape(shape), order and order.upper())
     settings["order"] = source.order
     start = time.perf_counter()
-    result = barm.recover(source.A, source.b, source.shape, **settings)
+    result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)
     facts = _facts(result, time.perf_counter() - start)
     if output and formats.suffix_of(output) == _FACTORS:
         result.save(output)
@@ -178,6 +200,7 @@ def _facts(result: "Recovery", seconds: float) -> dict[str, Any]:
         "status": result.status.value,
         **{name: getattr(result, name) for name in plain.split()},
         **{name: getattr(result, name).tolist() for name in lines.split()},
+        "outliers": [axis.tolist() for axis in result.outliers],
         "singular_values": result.factors[1].tolist(),
         "seconds": round(seconds, 3),
     }

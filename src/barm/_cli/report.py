@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from barm._files.table import Table
 
 NOT_CONVERGED = 3
+# How many outliers a summary names.
+WORST = 5
 
 
 def say(line: str) -> None:
@@ -26,6 +28,10 @@ def on_terminal() -> bool:
 def listed(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def outlier_line(place: str, seen: float, expected: float) -> str:
+    return f"  {place}: {seen:.12g}, where about {expected:.4g} is expected"
 
 
 def column_lines(table: "Table", used: Sequence[int]) -> list[str]:

@@ -44,6 +44,29 @@ class MatrixFile:
         nearest = np.searchsorted(keys, wanted) % len(keys)
         return np.where(keys[nearest] == wanted, values[nearest], np.nan)
 
+    def furthest(self, rows: Ints, cols: Ints, expected: Floats) -> Floats:
+        """These entries; of one that is repeated, the value that is furthest from `expected`."""
+        (keys, values), wanted = self._observed, rows * self.X.shape[1] + cols
+        starts, stops = (np.searchsorted(keys, wanted, side) for side in ("left", "right"))
+        found: Floats = values[starts]
+        for i in np.flatnonzero(stops - starts > 1):
+            repeats = values[starts[i] : stops[i]]
+            found[i] = repeats[np.abs(repeats - expected[i]).argmax()]
+        return found
+
+    def forget_unweighted(self, weights: Any) -> None:
+        """From now on, an entry whose weight is zero is a gap, and is filled."""
+        keys, values = self._observed
+        table = scipy.sparse.csr_array(weights)
+        keep = table[np.divmod(keys, self.X.shape[1])] != 0
+        self._observed = keys[keep], values[keep]
+
+    def place(self, row: int, column: int) -> str:
+        """Where a cell is, in the words of whoever would open the file."""
+        if self.table:
+            return f"{self.table.place(row)}, {self.table.label(self.columns[column])}"
+        return f"row {row + self.base}, column {column + self.base}"
+
     @property
     def n_gaps(self) -> int:
         n, m = self.X.shape
@@ -71,6 +94,13 @@ def read_matrix(
     source = _read_matrix(path, suffix, options, variable, mask)
     source.base = int(suffix in (".mat", ".mtx")) if base is None else base
     return source
+
+
+def read_weights(path: Path, options: ReadOptions) -> Any:
+    """A matrix of the user's layout. An empty cell is a weight of zero."""
+    options = ReadOptions(decimal=options.decimal, header=options.header)
+    X = _read_matrix(path, formats.suffix_of(path), options, None, None).X
+    return X if scipy.sparse.issparse(X) else np.nan_to_num(X)
 
 
 def _read_matrix(

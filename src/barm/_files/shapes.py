@@ -40,6 +40,10 @@ class Wide(_InMemory):
         self.names = [name if name and uses[name] == 1 else str(c + 1) for name, c in pairs]
         self.X = np.column_stack(list(found.values()))
 
+    def place(self, row: int, column: int) -> str:
+        """Where a cell of X is in the file."""
+        return f"{self.table.place(row)}, {self.table.label(self.used[column])}"
+
     def write(self, path: Path | None, compute: Cells) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
         new = compute(self.X)
@@ -74,6 +78,10 @@ class Long(_InMemory):
             raise ValueError(f"{table.path}, {table.place(row)}: the pair {pair} is listed twice.")
         self.X = np.full(shape, np.nan)
         self.X[self._rows, self._cols] = table.values(self.used[2])
+
+    def place(self, row: int, column: int) -> str:
+        listed = int(np.argmax((self._rows == row) & (self._cols == column)))
+        return f"{self.table.place(listed)}, {self.names[column]}"
 
     def write(self, path: Path | None, compute: Cells) -> None:
         """Pairs that the file does not list are added at its end."""

@@ -5,6 +5,7 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate
 from barm._solvers.problem import Problem, Solution
+from barm._support.status import marker_advice
 from barm._support.types import Cells, Floats, Ints
 
 
@@ -24,15 +25,3 @@ def advice(values: Floats) -> list[str]:
         return []
     count = f"{len(values):,} measurements" if len(values) > 1 else "1 measurement"
     return [f"Set aside as outliers: {count}.", *marker_advice(values)]
-
-
-def marker_advice(values: Floats) -> list[str]:
-    """Typos differ from each other, and gap markers do not."""
-    distinct, counts = np.unique(values, return_counts=True)
-    if not len(values) or counts.max() < max(3, len(values) / 2):
-        return []
-    marker, which = f"{distinct[counts.argmax()]:.12g}", "They" if len(distinct) == 1 else "Most"
-    return [
-        f"{which} share one value, {marker}. If it marks a gap, replace it with NaN, or pass "
-        f"--na {marker} to the command."
-    ]

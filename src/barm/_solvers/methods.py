@@ -14,6 +14,7 @@ from barm._solvers.default.search import Wish
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper import forms
 from barm._solvers.problem import FEASIBLE, Problem, Solution
+from barm._solvers.scales import evening_units
 from barm._support import memory
 from barm._support.types import Factors
 
@@ -55,7 +56,14 @@ def _require_memory(problem: Problem, method: str) -> None:
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     wish = Wish(request.rank, request.noise, request.outliers, request.method == "auto")
-    return loop.solve(problem, monitor, wish)
+    pattern = problem.operator
+    if not isinstance(pattern, Pattern) or pattern.scale is None:
+        return loop.solve(problem, monitor, wish)
+    # The search expects lines of like weight, so what a whole line shares becomes its unit.
+    units = evening_units(pattern)
+    monitor.lift = lambda estimate: estimate.scaled(*units.sides)
+    solution = loop.solve(Problem(pattern.scaled(units.at(pattern)), problem.values), monitor, wish)
+    return replace(solution, estimate=monitor.lift(solution.estimate))
 
 
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:

@@ -55,6 +55,8 @@ class Monitor:
         self._start = time.perf_counter()
         self.history: list[Step] = []
         self._latest: Callable[[], Factors] | None = None
+        # From the problem that is being solved to the one that was given, if they differ.
+        self.lift: Lift = lambda estimate: estimate
         self.work, self._most_work = 0.0, math.inf
 
     @property
@@ -63,7 +65,7 @@ class Monitor:
         return self._latest and self._latest()
 
     def keep(self, estimate: Factors, lift: Lift | None = None) -> None:
-        self._latest = lambda: lift(estimate) if lift else estimate
+        self._latest = lambda: self.lift(lift(estimate) if lift else estimate)
 
     @contextmanager
     def up_to(self, work: float) -> Iterator[None]:

@@ -59,6 +59,16 @@ def line_scales(
     return Scales(np.exp(logs[0] / 2), np.exp(logs[1] / 2), sum(prices))
 
 
+def evening_units(pattern: Pattern) -> Scales:
+    """Units in which the entries of each row and each column have a mean weight of about 1."""
+    weights, units = pattern.by_row.scale**2, [np.ones(length) for length in pattern.shape]
+    for side in (1, 0) * _SWEEPS:
+        index, counts = (pattern.rows, pattern.cols)[side], pattern.sides[side].counts
+        factor = counts / _sums(index, weights, len(counts))
+        weights, units[side] = weights * factor[index], units[side] * np.sqrt(factor)
+    return Scales(units[0], units[1])
+
+
 def _sums(index: Ints, values: Floats, length: int) -> Floats:
     return np.bincount(index, values, length).astype(np.float64, copy=False)
 

@@ -1,6 +1,10 @@
-"""How a run ended."""
+"""How a run ended, and what to try."""
 
 from enum import Enum
+
+import numpy as np
+
+from barm._support.types import Floats
 
 
 class Status(Enum):
@@ -53,3 +57,15 @@ _MESSAGES = {
 
 class RecoveryWarning(UserWarning):
     """Some or all of an answer is a guess."""
+
+
+def marker_advice(values: Floats) -> list[str]:
+    """For these values of outliers. Typos differ from each other, and gap markers do not."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if not len(values) or counts.max() < max(3, len(values) / 2):
+        return []
+    marker, which = f"{distinct[counts.argmax()]:.12g}", "They" if len(distinct) == 1 else "Most"
+    return [
+        f"{which} share one value, {marker}. If it marks a gap, replace it with NaN, or pass "
+        f"--na {marker} to the command."
+    ]

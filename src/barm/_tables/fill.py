@@ -47,5 +47,9 @@ class Filler:
     def deviation(self, X: Array) -> Array:
         return self._into_gaps(X, np.zeros_like(X), self.fitted.deviation)
 
+    def outliers(self, X: Array) -> Array:
+        blocks = (with_gaps(X[rows], self.marker) for rows in row_slices(X.shape))
+        return np.vstack([self.fitted.outliers(block) for block in blocks])
+
     def unsupported(self, X: Array) -> Array:
         return self._into_gaps(X, np.zeros(X.shape, dtype=bool), self.fitted.unsupported)

@@ -1,21 +1,23 @@
 """A fitted table model in the table's own units: how it is learned, applied and saved."""
 
-import operator
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from barm._support import memory
 from barm._support.archive import Archive
 from barm._support.threads import serial_blas
-from barm._support.types import Bools, Floats, Ints
+from barm._support.types import Bools, Floats
+from barm._tables import typos
+from barm._tables.columns import Columns
 from barm._tables.gaussian import Mixture, Moments
 from barm._tables.low_rank import LowRank
 from barm._tables.patterns import Chunks
-from barm._tables.rows import Rows
+from barm._tables.rows import ChangedRows, Rows
 from barm._tables.selection import select_low_rank, select_mixture
+from barm._tables.typos import Screen
 
 # A full covariance is learned for up to this many columns.
 _WIDE = 500
@@ -24,78 +26,19 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2**23
 _MOST_PASSES, _TOLERANCE = 8, 2e-3
 
 
-class _Extent(NamedTuple):
-    rows: int
-    counts: Ints
-    sums: Floats
-    low: Floats
-    high: Floats
-
-    @classmethod
-    def of(cls, block: Floats) -> "_Extent":
-        if np.isinf(block).any():
-            column = np.isinf(block).any(axis=0).argmax()
-            raise ValueError(f"X holds infinity in column {column}; values must be finite.")
-        low = np.fmin.reduce(block, axis=0, initial=np.inf)
-        high = np.fmax.reduce(block, axis=0, initial=-np.inf)
-        return cls(
-            len(block), np.sum(~np.isnan(block), axis=0), np.nansum(block, axis=0), low, high
-        )
-
-    def plus(self, other: "_Extent") -> "_Extent":
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return _Extent(
-            self.rows + other.rows, self.counts + other.counts, self.sums + other.sums, low, high
-        )
+# Rows on which each column's tails are measured.
+_TAIL_ROWS = 2000
+# The model is chosen again if the cells whose verdict changed hold this share of the squared error.
+_MATERIAL, _MOST_REFITS = 0.1, 2
 
 
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """Each column's scale. A constant or empty column has scale 0 and is left out of the model."""
-
-    rows: int
-    counts: Ints
-    centre: Floats
-    scale: Floats
-
-    @classmethod
-    def measure(cls, table: Rows) -> "Columns":
-        rows, counts, sums, low, high = table.fold(_Extent.of, _Extent.plus)
-        if not counts.any():
-            raise ValueError("X has no observed values.")
-        varies = high > low
-        centre = np.where(varies, sums / np.maximum(counts, 1), np.where(counts, low, 0.0))
-        span = np.where(varies, high - low, 1.0)
-        if not np.isfinite([centre, span]).all():
-            raise ValueError("X holds values too large to add up; rescale it.")
-        squares: Floats = table.fold(partial(_squares, centre, span), operator.add)
-        return cls(rows, counts, centre, varies * span * np.sqrt(squares / np.maximum(counts, 1)))
-
-    @property
-    def modelled(self) -> Bools:
-        return self.scale > 0
-
-    def standardised(self, block: Floats) -> Floats:
-        used = self.modelled
-        return np.ascontiguousarray((block[:, used] - self.centre[used]) / self.scale[used])
-
-    def spread(self, standard: Floats) -> Floats:
-        """Standardised differences in the table's units; zero in columns that are not modelled."""
-        result = np.zeros((*standard.shape[:-1], len(self.scale)))
-        result[..., self.modelled] = standard * self.scale[self.modelled]
-        return result
-
-
-def _squares(centre: Floats, span: Floats, block: Floats) -> Floats:
-    result: Floats = np.nansum(((block - centre) / span) ** 2, axis=0)
-    return result
-
-
-def _moments(model: Mixture, columns: Columns, block: Floats) -> Moments:
+def _moments(fitted: "Fitted", block: Floats) -> Moments:
+    model = fitted.model
+    assert isinstance(model, Mixture)
     if not len(block):
         return Moments(0 * model.weights, 0 * model.means, 0 * model.covariances)
     with serial_blas():
-        return model.moments(Chunks(columns.standardised(block)))
+        return model.moments(Chunks(fitted.believed(block)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +48,7 @@ class Fitted:
     """None if no column varies."""
     errors: Floats
     baseline: Floats
+    screen: Screen
     calibration: float = 1.0
 
     @classmethod
@@ -112,31 +56,86 @@ class Fitted:
         columns = Columns.measure(table)
         width, total = int(columns.modelled.sum()), len(columns.scale)
         if not width:
-            return cls(columns, None, np.zeros(total), np.zeros(total))
+            return cls(columns, None, np.zeros(total), np.zeros(total), Screen.open(0))
         size = min(columns.rows, _SAMPLE_ROWS, max(_SAMPLE_CELLS // width, 1000))
         memory.require(25.0 * size * total, "Fitting the table", "Use fewer columns.")
         positions = np.sort(np.random.default_rng(0).choice(columns.rows, size, replace=False))
-        sample = columns.standardised(table.take(positions))
+        sample = table.take(positions)
 
-        model: Mixture | LowRank
+        # A typo would inflate its column's scale, and so hide itself and the others.
+        limits = typos.fences(sample)
+        inner = Columns.measure(ChangedRows(table, partial(typos.within, limits)))
+        if np.array_equal(inner.modelled, columns.modelled):
+            columns = replace(inner, counts=columns.counts)
+        Z = columns.standardised(sample)
+        aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
         with serial_blas():
-            if width > _WIDE:
-                model, check = select_low_rank(sample)
-            else:
-                (model, target, strength), check = select_mixture(sample)
+            for _ in range(1 + _MOST_REFITS):
+                before, (fitted, prior, aside) = aside, cls._selected(columns, Z, aside)
+                if not fitted._matters(Z, before, aside):
+                    break
         for _ in range(_MOST_PASSES if size < columns.rows else 0):
-            if not isinstance(model, Mixture):
+            if not (prior and isinstance(previous := fitted.model, Mixture)):
                 break
-            moments = table.fold(partial(_moments, replace(model), columns), Moments.plus)
-            previous, model = model, model.updated(moments, target, strength)
+            bare = replace(fitted, model=replace(previous))  # Its caches would travel too.
+            model = previous.updated(table.fold(partial(_moments, bare), Moments.plus), *prior)
+            fitted = replace(fitted, model=model)
             change = np.abs(model.covariances - previous.covariances).max(axis=(1, 2))
             if model.weights @ change < _TOLERANCE:
                 break
+        return fitted
+
+    @classmethod
+    def _selected(
+        cls, columns: Columns, Z: Floats, aside: Bools
+    ) -> tuple["Fitted", tuple[Floats, float] | None, Bools]:
+        """The fit to a sample; the prior under which EM can go on; and the typos that it finds."""
+        model: Mixture | LowRank
+        trusted, some = np.where(aside, np.nan, Z), slice(None, None, len(Z) // _TAIL_ROWS + 1)
+        if Z.shape[1] > _WIDE:
+            (model, check), prior = select_low_rank(trusted), None
+        else:
+            (model, target, strength), check = select_mixture(trusted)
+            prior = target, strength
+        judge = model.judge(len(Z) + (prior[1] if prior else 0))
+        screen = Screen.learned(judge, trusted[some], Z[some])
         errors, baseline = columns.spread(check.errors), columns.spread(check.baseline)
-        return cls(columns, model, errors, baseline, check.calibration)
+        fitted = cls(columns, model, errors, baseline, screen, check.calibration)
+        return fitted, prior, screen.typos(judge, Z)
+
+    def _matters(self, Z: Floats, before: Bools, after: Bools) -> bool:
+        """Whether the model would change, if `after` had been set aside in place of `before`."""
+        if self.model is None or not (rows := (before != after).any(axis=1)).any():
+            return False
+        cells = np.sum(~np.isnan(Z))
+        used, Z, before, after = self.columns.modelled, Z[rows], before[rows], after[rows]
+        guesses = self.model.condition(np.where(before | after, np.nan, Z)).mean
+        # A typo adds its error to the fit, and a true extreme that was left out adds its value.
+        changes = np.minimum(np.abs(np.where(after, Z - guesses, Z)[before != after]), 1e50)
+        return bool(
+            changes @ changes
+            > _MATERIAL * cells * np.nanmean((self.errors[used] / self.columns.scale[used]) ** 2)
+        )
+
+    def _typos(self, Z: Floats) -> Bools:
+        if self.model is None:
+            return np.zeros(Z.shape, dtype=bool)
+        with serial_blas():
+            return self.screen.typos(self.model.judge(), Z)
+
+    def outliers(self, block: Floats) -> Bools:
+        found = np.zeros(block.shape, dtype=bool)
+        found[:, self.columns.modelled] = self._typos(self.columns.standardised(block))
+        return found
+
+    def believed(self, block: Floats) -> Floats:
+        """The standardised rows, with gaps in place of their typos."""
+        Z = self.columns.standardised(block)
+        Z[self._typos(Z)] = np.nan
+        return Z
 
     def _standard(self, block: Floats, *, variances: bool) -> tuple[Floats, Floats | None]:
-        Z = self.columns.standardised(block)
+        Z = self.believed(block)
         if self.model is None or not len(Z):
             return Z, Z
         with serial_blas():
@@ -158,7 +157,7 @@ class Fitted:
         if self.model is None or not len(block):
             return mean
         with serial_blas():
-            raw = self.columns.spread(self.model.draw(self.columns.standardised(block), random))
+            raw = self.columns.spread(self.model.draw(self.believed(block), random))
         return mean + self.calibration * (raw + self.columns.centre - mean)
 
     def unsupported(self, block: Floats) -> Bools:
@@ -173,7 +172,11 @@ class Fitted:
         arrays = {name: getattr(self.columns, name) for name in ("counts", "centre", "scale")}
         if self.model:
             arrays |= {field.name: getattr(self.model, field.name) for field in fields(self.model)}
-        arrays |= {"errors": self.errors, "baseline": self.baseline}
+        arrays |= {
+            "errors": self.errors,
+            "baseline": self.baseline,
+            "typo_limits": self.screen.limits,
+        }
         kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(self.model), "none")
         return arrays, {"model": kind, "rows": self.columns.rows, "calibration": self.calibration}
 
@@ -201,4 +204,7 @@ class Fitted:
         errors, baseline = (
             saved.array(n, "f", counts.shape, finite=False) for n in ("errors", "baseline")
         )
-        return cls(columns, model, errors, baseline, saved.fact("calibration", float))
+        screen = Screen.open(width)
+        if saved.version != 1:
+            screen = Screen(saved.array("typo_limits", "f", (3, width), finite=False))
+        return cls(columns, model, errors, baseline, screen, saved.fact("calibration", float))

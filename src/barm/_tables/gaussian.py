@@ -33,13 +33,44 @@ class Moments(NamedTuple):
 
 
 class Gaussian:
-    def __init__(self, mean: Floats, covariance: Floats) -> None:
+    def __init__(self, mean: Floats, covariance: Floats, rows: float = np.inf) -> None:
+        """`rows` is how many it was learned from, if those are the ones that it is to judge."""
+        self.rows = rows
         self.mean, self.covariance = mean, np.ascontiguousarray(covariance)
         self.root = np.linalg.cholesky(covariance)
         self.log_determinant = 2 * np.log(self.root.diagonal()).sum()
         upper = lapack.dpotri(self.root.T)[0]
         self.precision = np.ascontiguousarray(upper + np.triu(upper, 1).T)
         self.well_conditioned = np.trace(self.precision) * covariance.max() < _WELL_CONDITIONED
+
+    def distances(self, Z: Floats) -> Floats:
+        result = np.empty(len(Z))
+
+        def task(chunk: Chunk) -> None:
+            result[chunk.rows] = _Conditional(self, chunk).distance
+
+        Chunks(Z).each(task)
+        return result / self._unseen_share(result)
+
+    def _unseen_share(self, distances: Floats) -> Floats:
+        """A row that is too far to have been learned from needs no correction."""
+        return np.where(distances < self.rows, np.maximum(1 - distances / self.rows, 0.01), 1.0)
+
+    def left_out(self, Z: Floats) -> tuple[Floats, Floats]:
+        errors, variances = np.full((2, *Z.shape), np.nan)
+
+        def task(chunk: Chunk) -> None:
+            inverses = Inverses(self.covariance, chunk.observed)
+            apart = (chunk.values - self.mean) * chunk.seen
+            pull, precision = inverses.apply(apart), inverses.diagonal()
+            # Take the row itself out of the covariance (Sherman and Morrison).
+            share = self._unseen_share(np.einsum("ij,ij->i", apart, pull))[:, None]
+            precision += (share < 1) * pull**2 / (self.rows * share)
+            variances[chunk.rows] = own = 1 / np.where(chunk.seen, precision, np.nan)
+            errors[chunk.rows] = own * pull / share
+
+        Chunks(Z).each(task)
+        return errors, variances
 
 
 class _Conditional:
@@ -90,6 +121,15 @@ class Mixture:
     @cached_property
     def components(self) -> list[Gaussian]:
         return list(map(Gaussian, self.means, self.covariances))
+
+    def judge(self, rows: float = np.inf) -> Gaussian:
+        """One Gaussian with the mixture's mean and covariance, and no exact relation."""
+        mean = self.weights @ self.means
+        apart = self.means - mean
+        covariance = (
+            np.tensordot(self.weights, self.covariances, 1) + apart.T * self.weights @ apart
+        )
+        return Gaussian(mean, covariance + 1e-6 * np.eye(len(mean)), rows)
 
     def _shares(self, parts: list[_Conditional]) -> Floats:
         """The probability of each component (rows of the result) for each row of the chunk."""

@@ -112,6 +112,14 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         """True for each gap that is filled with no evidence: its row or column is all but empty."""
         return self._cells(X, self._filler().unsupported)
 
+    def outliers(self, X: Any) -> Any:
+        """True for each observed cell that looks like a typo, given its row and its column's tails.
+
+        Such a cell is treated as a gap when the model is learned and when its row is filled. It is
+        never changed.
+        """
+        return self._cells(X, self._filler().outliers)
+
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         added = [f"missingindicator_{name}" for name in names[self._filler().indicated]]

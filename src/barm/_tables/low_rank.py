@@ -47,12 +47,30 @@ class LowRank:
         covariances = blocks.reshape(len(Z), W.shape[1], -1)[:, :k, :k]
         return scores[:, :k], covariances, row_scale(distance, side.counts)
 
+    def judge(self, rows: float = np.inf) -> "LowRank":
+        """Its few directions cannot learn a row by heart, so `rows` does not matter."""
+        return self
+
+    def distances(self, Z: Floats) -> Floats:
+        residual = Z - self.condition(Z).mean
+        result: Floats = np.nansum(Z * residual / self.noise, axis=1)
+        return result
+
+    def left_out(self, Z: Floats) -> tuple[Floats, Floats]:
+        W, (scores, covariances, _) = self.loadings, self._posterior(Z)
+        free = np.maximum(1 - self._shared(covariances) / self.noise, 1e-6)
+        return (Z - scores @ W.T) / free, self.noise / free
+
+    def _shared(self, covariances: Floats) -> Floats:
+        """The variance of each cell that comes from its row's scores."""
+        W = self.loadings
+        return np.array([np.einsum("ij,ij->i", W @ covariance, W) for covariance in covariances])
+
     def condition(self, Z: Floats, *, variances: bool = False) -> Estimate:
         W, (scores, covariances, scale) = self.loadings, self._posterior(Z)
         if not variances:
             return Estimate(scores @ W.T, None)
-        shared = np.array([np.einsum("ij,ij->i", W @ covariance, W) for covariance in covariances])
-        return Estimate(scores @ W.T, (shared + self.noise) * scale)
+        return Estimate(scores @ W.T, (self._shared(covariances) + self.noise) * scale)
 
     def draw(self, Z: Floats, random: np.random.Generator) -> Floats:
         """A free draw, corrected by the conditional mean of its difference from the data."""

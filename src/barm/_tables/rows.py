@@ -34,6 +34,20 @@ def with_gaps(block: Any, marker: float) -> Floats:
     return values
 
 
+class ChangedRows:
+    """Another table, with `change` applied to each block."""
+
+    def __init__(self, table: Rows, change: Callable[[Floats], Floats]) -> None:
+        self._table, self._change = table, change
+
+    def fold(self, task: Callable[[Floats], _T], add: Callable[[_T, _T], _T]) -> _T:
+        change = self._change
+        return self._table.fold(lambda block: task(change(block)), add)
+
+    def take(self, positions: Ints) -> Floats:
+        return self._change(self._table.take(positions))
+
+
 class ArrayRows:
     def __init__(self, X: Any, marker: float) -> None:
         self._X, self._marker = X, marker

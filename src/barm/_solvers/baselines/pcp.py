@@ -1,8 +1,8 @@
 """Principal component pursuit (Candès, Li, Ma and Wright 2011): min ‖X‖* + λ‖b − A(X)‖₁.
 
 It is solved by the inexact augmented Lagrangian method of Lin, Chen and Ma (2010), whose penalty
-starts at 1.25 / ‖M‖₂ and grows by half at each step. Here it grows only while the split is steady,
-which keeps the limit at the optimum. With gaps, λ is 1 / √(max(n, m) · share seen).
+starts at 1.25 / ‖M‖₂ and grows by half at each step, up to 10⁷-fold. With gaps,
+λ is 1 / √(max(n, m) · share seen).
 """
 
 from collections.abc import Iterator
@@ -22,16 +22,14 @@ def pcp(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
         raise ValueError('method="pcp" needs entries of the matrix, not general measurements.')
     M, seen = A.adjoint(problem.values), A.adjoint(np.ones(A.size)) > 0
     price = seen / np.sqrt(max(A.shape) * A.gain)  # An error in a gap is free.
-    X, sparse, dual = np.zeros((3, *A.shape))
-    penalty = 1.25 / float(np.linalg.norm(M, 2))
+    norm = float(np.linalg.norm(M, 2))
+    X, dual, penalty = np.zeros(A.shape), M / max(norm, np.abs(M).max() / price.max()), 1.25 / norm
     while True:
-        previous, sparse = sparse, shrink_values(M - X + dual / penalty, price / penalty)
+        sparse = shrink_values(M - X + dual / penalty, price / penalty)
         estimate = shrink_spectrum(Factors.of_matrix(M - sparse + dual / penalty), 1 / penalty)
         X = estimate.dense()
         dual += penalty * (apart := M - X - sparse)
         yield estimate
-        moved = np.linalg.norm(sparse - previous)
-        if max(np.linalg.norm(apart), moved / 10) < 1e-7 * problem.norm:
+        if np.linalg.norm(apart) < 1e-7 * problem.norm:
             return
-        if moved < 3 * np.linalg.norm(apart):
-            penalty *= 1.5
+        penalty = min(1.5 * penalty, 1.25e7 / norm)

@@ -86,9 +86,10 @@ def _student(scores: Floats) -> tuple[float, float] | None:
 
 
 def rescued(problem: Problem, estimate: Factors, cut: Floats) -> Factors:
-    """An exact fit, with each line that few of its entries agree with solved again by consensus.
+    """A fit, with each line that few of its entries agree with solved again by consensus.
 
-    Any k entries fit exactly, so a line can settle on some that include an outlier.
+    Any k entries fit exactly, so a line can settle on some that include an outlier; and a line of
+    large values can settle on its smallest.
     """
     if not (pattern := pattern_of(problem)) or not (rank := estimate.rank):
         return estimate
@@ -98,9 +99,12 @@ def rescued(problem: Problem, estimate: Factors, cut: Floats) -> Factors:
         index, lines = (pattern.rows, pattern.cols)[side], pattern.sides[side]
         order = pattern.column_order if side else np.arange(pattern.size)
         agree = np.abs(problem.values - pattern.measure(*factors)) <= cut
+        usual = 0.8 * agree.mean()
         votes = np.bincount(index, agree, len(lines.counts))
         for line in np.flatnonzero(
-            (votes <= rank) & (votes < lines.counts) & (lines.counts >= rank)
+            ((votes <= rank) | (votes < usual * lines.counts))
+            & (votes < lines.counts)
+            & (lines.counts >= rank)
         )[:_MOST_RESCUED]:
             span = slice(lines.starts[line], lines.starts[line + 1])
             entries = order[span]
@@ -109,6 +113,7 @@ def rescued(problem: Problem, estimate: Factors, cut: Floats) -> Factors:
             trials = (np.linalg.pinv(design[picks]) @ problem.values[entries][picks][..., None])[
                 ..., 0
             ]
+            trials[0] = np.linalg.lstsq(design, problem.values[entries])[0]
             counts = np.sum(
                 np.abs(trials @ design.T - problem.values[entries]) <= cut[entries], axis=1
             )

@@ -106,10 +106,12 @@ def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
         rival = outliers.rival(search) if outliers.looks_wild(search) else None
         if not (rival and rival.decisive):
             _escalate(search, stages)
-        if not rival:
+        # The search may have explained the signs away, by a better fit or by uneven noise.
+        if not (rival and (rival.search.best.fit.exact or outliers.looks_wild(search))):
             return answer(search)
         if rival.search.best.fit.exact or not search.best.fit.exact:
             rival = rival.refined(lambda other: _escalate(other, _stages(other)))
+        rival.tried_on(search)
         return rival.answer() if rival.beats(search) else answer(search)
     except Halt as halt:
         if halt.status is not Status.STOPPED and search.best.fit.distinct:

@@ -32,31 +32,30 @@ _CLIMBING_WORK = 4e9
 
 def rival(clean: Search) -> "Rival | None":
     """A search without the measurements that a resistant fit finds wild, if there are any."""
-    given, monitor = clean.given, clean.monitor
-    found = Resistant(given, monitor).fit(clean.affordable_rank)
-    best = Rival.after(clean, found)
-    if (clean.small or clean.structured) and clean.pattern and not (best and best.proven):
-        top = (
-            clean.best.rank - 1
-            if clean.best.fit.exact
-            else max(found.estimate.rank, clean.best.rank + 1)
-        )
-        with suppress(Spent), monitor.up_to(monitor.work + _CLIMBING_WORK):
-            lowest = np.inf
-            for other in Resistant(given, monitor).climb(min(top, clean.cap)):
-                if (size := np.median(other.sizes)) > 0.8 * lowest and size < 2 * np.median(
-                    found.sizes
-                ):
-                    break
-                lowest, last = min(lowest, size), other
-                if other.exact:
-                    break
-            if (
-                lowest < np.inf
-                and (second := Rival.after(clean, last))
-                and (not best or second.beats(best.search, best))
-            ):
-                best = second
+    found = Resistant(clean.given, clean.monitor).fit(clean.affordable_rank)
+    first = Rival.after(clean, found)
+    if first and first.proven:
+        return first
+    # On bands and blocks, surplus directions take up some of the outliers.
+    if (clean.structured or found.exact) and (climbed := _climbed(clean, found)):
+        second = Rival.after(clean, climbed)
+        if second and (not first or second.beats(first.search, first)):
+            return second
+    return first
+
+
+def _climbed(clean: Search, first: Resisted) -> Resisted | None:
+    """The resistant fit of the lowest rank that is about as close as the `first`."""
+    monitor, best, lowest = clean.monitor, None, np.inf
+    top = max(first.estimate.rank, clean.best.rank + 1)
+    with suppress(Spent), monitor.up_to(monitor.work + _CLIMBING_WORK):
+        for found in Resistant(clean.given, monitor).climb(min(top, clean.ceiling)):
+            size = float(np.median(found.sizes))
+            if 0.8 * lowest < size < 2 * np.median(first.sizes):
+                break
+            best, lowest = found, min(lowest, size)
+            if found.exact:
+                break
     return best
 
 
@@ -84,9 +83,8 @@ class Rival:
     @classmethod
     def after(cls, clean: Search, found: Resisted) -> "Rival | None":
         whole, estimate = clean.given, found.estimate
-        if found.exact:
-            estimate = judge.rescued(whole, estimate, judge.EXACT_CUT * found.sizes)
         cut = (judge.EXACT_CUT if found.exact else _FIRST_CUT) * found.sizes
+        estimate = judge.rescued(whole, estimate, cut)
         keep = np.abs(whole.residual(estimate)) <= cut
         if keep.all() and not found.exact and clean.best.rank <= estimate.rank:
             return None
@@ -166,6 +164,18 @@ class Rival:
         if rival is not self and not rival.search.best.fit.distinct:
             escalate(rival.search)
         return replace(rival)
+
+    def tried_on(self, clean: Search) -> None:
+        """Offer `clean` the nearest fit to all the measurements: they may not be wild after all."""
+        best = self.search.best
+        if (
+            best.rank
+            and not (self.proven or clean.best.fit.exact)
+            and (clean.small or best.fit.exact)
+        ):
+            problem = clean.plain.in_units(best.problem.units)
+            found = settle(problem, clean.monitor, best.estimate_for(problem))
+            clean.offer(Candidate(problem, found, derived=True))
 
     def beats(self, other: Search, its: "Rival | None" = None) -> bool:
         """Whether it is a better account than `other`, which may belong to a rival too."""

@@ -158,18 +158,22 @@ class Search:
 
     @property
     def confirmed(self) -> bool:
-        """Whether two searches left the same residual. Noise does that, and local minima do not."""
+        return self._agreeing > 1
+
+    @property
+    def _agreeing(self) -> int:
+        """How many searches left the best's residual. Noise does that, and local minima do not."""
         if not (best := self.best).rank:
-            return False
+            return 0
         own = best.residual_in(best.problem)
         rivals = (other for other in self._offered if abs(other.rank - best.rank) <= 1)
         apart = (np.linalg.norm(other.residual_in(best.problem) - own) for other in rivals)
-        return sum(bool(distance < 0.5 * np.linalg.norm(own)) for distance in apart) > 1
+        return sum(bool(distance < 0.5 * np.linalg.norm(own)) for distance in apart)
 
     @property
     def lopsided(self) -> bool:
         """Whether the residual sits in a few measurements, as a local minimum's does."""
-        if not (self.small or self.best.faint):
+        if not ((self.small and self.structured) or self.best.faint):
             return False
         squares = (self.best.residual_in(problem) ** 2 for problem in {self.plain, self.balanced})
         return all(np.median(each) < 0.1 * np.mean(each) for each in squares)  # Gaussian: 0.45.
@@ -191,7 +195,7 @@ class Search:
     def _suspect(self) -> bool:
         """Whether what passes for noise may be the residual of a local minimum."""
         unconfirmed = self.best.faint and (self.small or self.structured) and not self.confirmed
-        return unconfirmed or (self.best.fit.distinct and self.lopsided)
+        return unconfirmed or (self.best.fit.distinct and self.lopsided and self._agreeing < 3)
 
     @property
     def doubted(self) -> bool:
