@@ -16,8 +16,8 @@ import barm
 warnings.simplefilter("ignore", ConvergenceWarning)
 
 
-def real_tables():
-    """Each table's numeric columns, standardised, without its empty rows and columns."""
+def real_tables(*, standardise=True):
+    """Each table's numeric columns, without its empty rows and columns."""
     folder = data_folder() / "tables"
     sales = pd.read_csv(folder / "california_prop99.csv", sep=None, engine="python")
     frames = {
@@ -33,7 +33,7 @@ def real_tables():
     for name, frame in frames.items():
         numbers = frame.select_dtypes("number").replace(-200, np.nan)
         X = numbers.dropna(how="all").dropna(how="all", axis=1).to_numpy(float)
-        yield name, (X - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0)
+        yield name, (X - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0) if standardise else X
 
 
 def scattered(shape, random):

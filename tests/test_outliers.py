@@ -283,3 +283,12 @@ def test_the_imputing_command_names_typos(cli, people):
     err = cli("impute", "in.csv", "-o", "out.csv").err
     assert "line 5, height: 1750, where about 17" in err
     assert Path("out.csv").read_text().splitlines()[4].startswith("1750.0,74.0,17")
+
+
+@pytest.mark.parametrize("count", [0, 20_000])
+def test_a_sample_settles_long_lines(count):
+    planted = problems.completion((800, 800), 2, 640_000, seed=0)
+    values, bad = spoiled(planted, count)
+    result = barm.recover(planted.operator, values)
+    assert relative_error(result, planted) < 1e-9
+    assert_array_equal(result.outliers, [bad])

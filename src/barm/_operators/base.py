@@ -10,7 +10,7 @@ import numpy as np
 
 from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
 from barm._support import memory
-from barm._support.types import Bools, Factors, Floats, Ints, Pair, Shape, freedom
+from barm._support.types import Bools, Factors, Floats, Ints, Pair, Shape
 
 
 class Backprojection(Protocol):
@@ -141,9 +141,13 @@ class Operator(ABC):
         energy = np.mean([np.sum(self.adjoint(probe) ** 2) for probe in probes])
         return float(energy) / (self.shape[0] * self.shape[1])
 
+    def freedoms(self) -> Ints:
+        """For each rank, how many measurements a matrix can fit, whatever their values."""
+        ranks = np.arange(min(self.shape) + 1)
+        return ranks * (sum(self.shape) - ranks)
+
     def freedom(self, rank: int) -> int:
-        """How many measurements a matrix of this rank can fit, whatever their values."""
-        return freedom(self.shape, rank)
+        return int(self.freedoms()[rank])
 
     def workspace(self, rank: int) -> float:
         """Doubles that a step at this rank allocates."""

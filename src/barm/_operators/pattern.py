@@ -160,9 +160,11 @@ class Pattern(Operator):
         uniform = np.sqrt(density * max(1 - density, 0)) * (np.sqrt(n) + np.sqrt(m))
         return bool(np.linalg.norm(y) > 1.25 * uniform + 1e-9)
 
-    def freedom(self, rank: int) -> int:
+    def freedoms(self) -> Ints:
         """A row or column with fewer entries than the rank can fit only those it has."""
-        return sum(int(np.minimum(side.counts, rank).sum()) for side in self.sides) - rank**2
+        top, counts = min(self.shape), np.concatenate([side.counts for side in self.sides])
+        longer = len(counts) - np.cumsum(np.bincount(np.minimum(counts, top), minlength=top))[:top]
+        return np.asarray(np.append(0, np.cumsum(longer)) - np.arange(top + 1) ** 2)
 
     def workspace(self, rank: int) -> float:
         return sum(self.shape) * width(rank) * (width(rank) + 24.0) + 8.0 * self.size

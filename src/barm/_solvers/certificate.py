@@ -18,7 +18,8 @@ from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
 # A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
 STILL = 1e-6
 # Each round of a projection multiplies what J shrinks by σ with ridge / (ridge + σ²). With these,
-# σ below 1e-6 counts as null. A fit with a residual of 1e-11 is right to 1e-5 in all the rest.
+# σ below 1e-6 counts as null. The rest of a fit is right to its residual over σ, so the ridge
+# is raised for a residual above 1e-12.
 _RIDGE, _ROUNDS = 1e-13, 6
 # A line of a factor this much shorter than the average is zero but for rounding.
 _ZERO = 1e-9
@@ -70,11 +71,17 @@ def sampled_lines(shape: Shape) -> tuple[Ints, Ints]:
 
 
 def certify(
-    operator: Operator, estimate: Factors, monitor: Monitor, *, wary: bool = False
+    operator: Operator,
+    estimate: Factors,
+    monitor: Monitor,
+    *,
+    wary: bool = False,
+    misfit: float = 0.0,
 ) -> Certificate:
     """What `operator`, which repeats no measurement, fixes and confirms around `estimate`.
 
     With `wary`, some measurements are known to be wrong, so one counts only if others repeat it.
+    `misfit` is the relative residual of an exact fit.
     """
     operator = operator.bare if isinstance(operator, Pattern) else operator
     (n, m), rank = operator.shape, estimate.rank
@@ -85,7 +92,7 @@ def certify(
     if trusted is None:
         return Certificate.void((n, m))
     own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
-    if not (move := _null_move(trusted, own, monitor)):
+    if not (move := _null_move(trusted, own, monitor, max(_RIDGE, (3e5 * misfit) ** 2))):
         return Certificate((n, m))
     # The answer's own factors may be zero or degenerate, which hides what a step does to a cell.
     moves = [move, _null_move(trusted, generic, monitor)]
@@ -118,12 +125,16 @@ def _balanced(estimate: Factors) -> Pair:
     return balanced(estimate.U), balanced(estimate.V)
 
 
-def _tangent(operator: Operator, point: Pair, monitor: Monitor, *, stiff: bool) -> Tangent:
-    ridge = np.full(point[0].shape[1], _RIDGE * operator.gain)
+def _tangent(
+    operator: Operator, point: Pair, monitor: Monitor, least: float = _RIDGE, *, stiff: bool
+) -> Tangent:
+    ridge = np.full(point[0].shape[1], least * operator.gain)
     return Tangent(operator, *point, (ridge, ridge), monitor, stiff=stiff)
 
 
-def _null_move(operator: Operator, point: Pair, monitor: Monitor) -> Pair | None:
+def _null_move(
+    operator: Operator, point: Pair, monitor: Monitor, ridge: float = _RIDGE
+) -> Pair | None:
     """A random step that J cannot see, as the factors of a matrix; None if it moves nothing."""
     (U, V), random = point, np.random.default_rng(1)
     (n, m), rank = operator.shape, U.shape[1]
@@ -131,7 +142,7 @@ def _null_move(operator: Operator, point: Pair, monitor: Monitor) -> Pair | None
     A = random.standard_normal(V.shape) * np.sqrt(n / rank)
     # A free parameter would move a whole line by about 1 / √k a cell, so one draw in 10⁴ is missed.
     nothing = 1e-4 * np.sqrt(min(n, m) / rank)
-    tangent = _tangent(operator, point, monitor, stiff=False)
+    tangent = _tangent(operator, point, monitor, ridge, stiff=False)
     for number in range(1 + _ROUNDS):
         seen = tangent.measure((B, A))
         if not tangent.direct and np.abs(seen).max() < 1e-11 * np.sqrt(operator.gain):
@@ -142,7 +153,7 @@ def _null_move(operator: Operator, point: Pair, monitor: Monitor) -> Pair | None
         if np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T) < nothing:
             return None
         if not number and not tangent.direct:
-            tangent = _tangent(operator, point, monitor, stiff=True)
+            tangent = _tangent(operator, point, monitor, ridge, stiff=True)
     return np.hstack([B, U]), np.hstack([V, A])
 
 

@@ -131,12 +131,11 @@ class Problem:
     @cached_property
     def _freedoms(self) -> list[int]:
         """Degrees of freedom by rank, up to the first rank that can fit any data."""
-        table = [0]
-        while table[-1] < self.size and len(table) <= min(self.shape):
-            table.append(self.operator.freedom(len(table)))
-            if table[-1] <= table[-2]:  # Every row or column is fitted already.
-                table[-1] = self.size + 1
-        return table
+        freedoms = self.operator.freedoms()
+        # Where they stop rising, every row or column is fitted already.
+        freedoms[1:][np.diff(freedoms) <= 0] = self.size + 1
+        enough = np.flatnonzero(freedoms >= self.size)
+        return list(freedoms[: enough[0] + 1 if len(enough) else None].tolist())
 
     @cached_property
     def rank_limit(self) -> int:

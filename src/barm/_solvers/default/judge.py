@@ -29,8 +29,7 @@ def weights(whole: Problem, old: Floats, best: Candidate) -> tuple[Floats, float
     estimate = best.estimate_for(problem)
     residual = problem.residual(estimate)
     if best.fit.exact:
-        size = np.sqrt(np.mean(problem.values[old > 0] ** 2))
-        return 1.0 * ((old > 0) | (np.abs(residual) < 1e-8 * size)), 1.0
+        return ((old > 0) | agrees(residual, best.problem)).astype(np.float64), 1.0
     doubt = _doubt(problem, old, estimate, best.fit.noise)
     # Leaving a measurement out multiplies its residual by 1 + w·doubt.
     scores = np.abs(residual) * (1 + old * doubt) / np.sqrt(1 + doubt)
@@ -42,6 +41,11 @@ def weights(whole: Problem, old: Floats, best: Candidate) -> tuple[Floats, float
     degrees, scale = tail
     soft = (degrees + 1) / (degrees + (scores / scale) ** 2)
     return keep * soft / soft[keep].mean(), (degrees + 3) / (degrees + 1)
+
+
+def agrees(residual: Floats, fitted: Problem) -> Bools:
+    """Where a residual is only rounding error, for an exact fit to `fitted`."""
+    return np.asarray(np.abs(residual) < 1e-8 * fitted.norm / np.sqrt(fitted.size))
 
 
 def _doubt(problem: Problem, old: Floats, estimate: Factors, noise: float) -> Floats:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from barm._solvers.default import outliers, proposers
 from barm._solvers.default.answer import answer
 from barm._solvers.default.fit import CLEAR
+from barm._solvers.default.sample import from_a_sample
 from barm._solvers.default.search import Search, Wish
 from barm._solvers.default.units import reweighed
 from barm._solvers.monitor import Halt, Monitor, Spent
@@ -98,13 +99,15 @@ _STRUCTURED: list[Stage] = [
 
 
 def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
+    if quick := from_a_sample(problem, monitor, wish):
+        return quick
     search = Search(problem, monitor, wish)
     try:
         stages = _stages(search)
         if search.small and outliers.looks_wild(search):
             _escalate(search, stages, monitor.work + _OPENING_WORK)
         rival = outliers.rival(search) if outliers.looks_wild(search) else None
-        if not (rival and rival.decisive):
+        if not (rival and rival.overrules(search)):
             _escalate(search, stages)
         # The search may have explained the signs away, by a better fit or by uneven noise.
         if not (rival and (rival.search.best.fit.exact or outliers.looks_wild(search))):

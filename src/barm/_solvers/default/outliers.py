@@ -25,7 +25,7 @@ _FIRST_CUT = 8.0
 # At an exact fit, an outlier costs its value, and about a quarter as much to say where it is.
 _OUTLIER_FREEDOM = 1.25
 # Beyond this share, what is set aside is no exception: the data have another form.
-_MOST = 0.4
+MOST = 0.4
 _ROUNDS = 4
 _CLIMBING_WORK = 4e9
 
@@ -90,7 +90,7 @@ class Rival:
             return None
         return (
             cls._started(clean, whole, keep.astype(np.float64), estimate)
-            if keep.mean() > 1 - _MOST
+            if keep.mean() > 1 - MOST
             else None
         )
 
@@ -134,14 +134,16 @@ class Rival:
             and self.search.plain.spare(self.search.best.rank) - common > aside / 2
         )
 
-    @property
-    def decisive(self) -> bool:
+    def overrules(self, clean: Search) -> bool:
         """Whether it is pointless to search on with all the measurements."""
-        best, squares = self.search.best, self._residual**2
-        if best.fit.exact:
+        best, aside = self.search.best, self._residual[self.weights == 0] ** 2
+        if best.fit.exact or clean.best.fit.exact or not len(aside):
             return self.proven
-        gross = squares[self.weights == 0].sum() > squares.sum() / 2
-        return bool(gross and (best.fit.clearance > CLEAR or not self.search.small))
+        if not clean.small:
+            return bool(aside.sum() > self._residual @ self._residual / 2)
+        # A local minimum's errors are no larger than twice the values, as when a sign is wrong.
+        blatant = aside.mean() > 4 * np.mean(self.whole.values[self.weights > 0] ** 2)
+        return bool(blatant and best.fit.clearance > CLEAR)
 
     def refined(self, escalate: Callable[[Search], None]) -> "Rival":
         """Search, judge every measurement by the best fit, and repeat until the verdicts hold."""
@@ -152,7 +154,7 @@ class Rival:
             weights, optimism = judge.weights(rival.whole, rival.weights, search.best)
             if (
                 np.allclose(weights, rival.weights, rtol=0.2, atol=0)
-                or np.mean(weights == 0) > _MOST
+                or np.mean(weights == 0) > MOST
             ):
                 break
             started = self._started(

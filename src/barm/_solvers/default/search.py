@@ -124,6 +124,7 @@ class Search:
                 self.best.fit.estimate,
                 self.monitor.aside(),
                 wary=self.wish.wary,
+                misfit=self.best.misfit * self.best.fit.exact,
             )
             self._certified = self.best, found
         return self._certified[1]
