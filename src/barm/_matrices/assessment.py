@@ -60,8 +60,13 @@ def _calibrated(found: Uncertainty, problem: Problem, solution: Solution) -> Unc
     """No model holds for an approximate fit, so match its error bars to the held-out error."""
     if not (isinstance(pattern := problem.operator, Pattern) and solution.error):
         return found
-    picks = np.random.default_rng(0).integers(pattern.size, size=(2, _GAPS // 4))
-    cells = Cells(pattern.rows[picks[0]], pattern.cols[picks[1]])
+    # Held-out cells are gaps in rows and columns that are picked as entries pick them.
+    picks = np.random.default_rng(0).integers(pattern.size, size=(2, _GAPS))
+    rows, cols = pattern.rows[picks[0]], pattern.cols[picks[1]]
+    gaps = np.flatnonzero(~found.measured(Cells(rows, cols)))[: _GAPS // 4]
+    if not len(gaps):
+        return found
+    cells = Cells(rows[gaps], cols[gaps])
     variances = np.minimum(found.variance(cells), found.widest(cells) ** 2)
     if units := solution.units:
         variances /= cells.of(units.rows, units.cols) ** 2

@@ -52,7 +52,10 @@ class Uncertainty:
         return places, self.seen[places] == keys
 
     def determined(self, cells: Cells) -> Bools:
-        return ~self.certificate.moved(cells) | self._places(cells)[1]
+        return ~self.certificate.moved(cells) | self.measured(cells)
+
+    def measured(self, cells: Cells) -> Bools:
+        return self._places(cells)[1]
 
     def std(self, cells: Cells, values: Floats) -> Floats:
         """`values` are the answer's at these cells."""

@@ -9,9 +9,8 @@ from barm._solvers.laplace import Laplace
 from barm._solvers.problem import Problem
 from barm._support.types import Bools, Factors, Floats
 
-# In deviations. Gaussian noise passes the first once in 150,000 times. Where no rank stands out,
-# the residual is mostly signal, and its tails are real.
-_CUT, _ROUGH_CUT = 4.5, 7.0
+# In deviations. Gaussian noise passes this once in 150,000 times.
+_CUT = 4.5
 # At an exact fit, in units of the rounding error that the resistant fit stops at.
 EXACT_CUT = 100.0
 # Student's degrees of freedom that are tried, and twice the log-likelihood ratio that adopts one.
@@ -34,9 +33,9 @@ def weights(whole: Problem, old: Floats, best: Candidate) -> tuple[Floats, float
     # Leaving a measurement out multiplies its residual by 1 + w·doubt.
     scores = np.abs(residual) * (1 + old * doubt) / np.sqrt(1 + doubt)
     scores /= np.sqrt(np.mean(scores[old > 0] ** 2)) or 1.0
-    keep = scores < (_CUT if best.fit.distinct else _ROUGH_CUT)
+    keep = scores < _CUT
     keep |= (old > 0) & ~_worst_in_its_lines(problem, scores * (old > 0))
-    if not best.fit.distinct or not (tail := _student(scores[keep])):
+    if not (tail := _student(scores[keep])):
         return keep.astype(np.float64), 1.0
     degrees, scale = tail
     soft = (degrees + 1) / (degrees + (scores / scale) ** 2)

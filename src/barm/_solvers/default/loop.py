@@ -17,7 +17,7 @@ from barm._support.status import Status
 # Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. A
 # search in earnest may take 13 s, or as many products as the slow annealing needs at the limit.
 _WORK, _PRODUCTS = 2e10, 4e4
-# With nothing against the first fit, a large problem gets this much, and that fit's work again.
+# With no sign of an exact fit, a large problem gets this much, and twice the first fit's work.
 _ROUTINE_WORK = 4e9
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
 _INSISTED = 4
@@ -136,9 +136,7 @@ def _escalate(search: Search, stages: list[Stage], until: float = math.inf) -> N
     while stages and search.ceiling and not search.settled and monitor.work < until:
         worthwhile, propose = stages[0]
         if worthwhile(search):
-            # Only `rank_by_rank` and what calls it can run long without having been doubted.
-            climbs = propose in (proposers.rank_by_rank, proposers.in_other_units)
-            allowed = routine if climbs and not _small_or_doubted(search) else earnest
+            allowed = earnest if search.promising else routine
             with suppress(Spent), monitor.up_to(min(search.work_before + allowed, until)):
                 for candidate in propose(search):
                     search.offer(candidate)

@@ -26,18 +26,25 @@ _FIRST_CUT = 8.0
 _OUTLIER_FREEDOM = 1.25
 # Beyond this share, what is set aside is no exception: the data have another form.
 MOST = 0.4
+# A slipped decimal point is off by nine times a typical value.
+_BLATANT = 6.0
 _ROUNDS = 4
 _CLIMBING_WORK = 4e9
 
 
 def rival(clean: Search) -> "Rival | None":
     """A search without the measurements that a resistant fit finds wild, if there are any."""
-    found = Resistant(clean.given, clean.monitor).fit(clean.affordable_rank)
+    resistant = Resistant(clean.given, clean.monitor)
+    found = resistant.fit(clean.affordable_rank)
+    if not (found.clear or (clean.small and clean.structured)):
+        # With no plain rank the residual is signal, and only values out of all proportion are wild.
+        sizes = np.maximum(found.sizes, _BLATANT * resistant.value_sizes / _FIRST_CUT)
+        return Rival.after(clean, found._replace(sizes=sizes))
     first = Rival.after(clean, found)
     if first and first.proven:
         return first
     # On bands and blocks, surplus directions take up some of the outliers.
-    if (clean.structured or found.exact) and (climbed := _climbed(clean, found)):
+    if (found.exact or (clean.small and clean.structured)) and (climbed := _climbed(clean, found)):
         second = Rival.after(clean, climbed)
         if second and (not first or second.beats(first.search, first)):
             return second
@@ -84,9 +91,9 @@ class Rival:
     def after(cls, clean: Search, found: Resisted) -> "Rival | None":
         whole, estimate = clean.given, found.estimate
         cut = (judge.EXACT_CUT if found.exact else _FIRST_CUT) * found.sizes
-        estimate = judge.rescued(whole, estimate, cut)
+        estimate = judge.rescued(whole, estimate, cut) if found.clear else estimate
         keep = np.abs(whole.residual(estimate)) <= cut
-        if keep.all() and not found.exact and clean.best.rank <= estimate.rank:
+        if keep.all() and not found.exact:
             return None
         return (
             cls._started(clean, whole, keep.astype(np.float64), estimate)
@@ -150,7 +157,8 @@ class Rival:
         rival = self
         escalate(rival.search)
         for _ in range(_ROUNDS):
-            search = rival.search
+            if not (search := rival.search).best.fit.distinct:
+                break
             weights, optimism = judge.weights(rival.whole, rival.weights, search.best)
             if (
                 np.allclose(weights, rival.weights, rtol=0.2, atol=0)

@@ -38,6 +38,8 @@ _FULL_ITERATIONS = 150
 _MISSES, _QUIETER = 2, 0.6
 # Units that differ by less than this `distance` lead to the same rank.
 _OTHER_UNITS = 0.5
+# With a smaller share of the measurements to spare, any rank leaves less; annealing tries those.
+_AMPLE = 0.15
 # At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
 _HOPS = 20
 
@@ -179,6 +181,7 @@ def rank_by_rank(search: Search, problem: Problem | None = None) -> Proposals:
         cost = min(each.laplace.cost for each in found) if rank < search.ceiling else lowest
         plain_noise = search.best.fit.clearance > CLEAR and not search.best.faint
         quieter = noise < _QUIETER * quietest and not (plain_noise and search.confirmed)
+        quieter &= problem.spare(rank + 1) > _AMPLE * problem.size
         misses = 0 if cost < lowest - 1 or quieter else misses + 1
         lowest, quietest = min(lowest, cost), min(quietest, noise)
 

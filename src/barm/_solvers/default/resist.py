@@ -13,6 +13,7 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers.default.descent import Descent
 from barm._solvers.default.factored import Factored
+from barm._solvers.default.fit import CLEAR
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EVEN, Problem
 from barm._solvers.scales import Scales
@@ -35,6 +36,8 @@ class Resisted(NamedTuple):
     """The typical size of each measurement's residual."""
     exact: bool
     """Whether that is only rounding error."""
+    clear: bool
+    """Whether its weakest direction stands well above the noise."""
 
 
 class Typical:
@@ -46,49 +49,42 @@ class Typical:
     def __init__(self, problem: Problem, values: Floats) -> None:
         self._pattern = problem.operator if isinstance(problem.operator, Pattern) else None
         self._logs = [np.zeros(length) for length in problem.shape]
-        sizes = np.abs(values[values != 0])
-        self.level = float(np.median(sizes)) if len(sizes) else 1.0
+        # Zeros can be most of the data, and are then fitted too well to speak for the rest.
+        self._counted = (problem.values != 0).astype(np.float64)
+        self._counts = self._sums(self._counted)
+        self.level = float(np.median(np.abs(values[problem.values != 0]))) or 1.0
         self.sizes = np.full(len(values), self.level)
+
+    def _sums(self, values: Floats) -> list[Floats]:
+        if not (pattern := self._pattern):
+            return []
+        pairs = zip((pattern.rows, pattern.cols), pattern.shape, strict=True)
+        return [np.asarray(np.bincount(index, values, n), np.float64) for index, n in pairs]
 
     def update(self, values: Floats, free: float = 1.0) -> None:
         """One step towards the scale of `values`, of which a fit has left this share free."""
-        squares, target = values**2, free / 2
-        self.level *= np.sqrt(max(float(np.mean(self._shares(squares))) / target, 0.01))
-        self._refresh()
-        if not (pattern := self._pattern):
-            return
-        shares = self._shares(squares)
-        for logs, side, index in zip(
-            self._logs, pattern.sides, (pattern.rows, pattern.cols), strict=True
-        ):
-            mean = shares.mean()
-            sums = np.bincount(index, shares, len(logs))
-            # A share moves by a quarter for each unit of the logarithm, at most.
-            logs += ((sums - mean * side.counts) * 4 / free - _POOLED * logs) / (
-                2 * side.counts + _POOLED
-            )
+        squares = values**2
+        shares = self._counted * squares / (squares + self.sizes**2)
+        mean = float(shares.sum() / self._counted.sum())
+        self.level *= np.sqrt(max(2 * mean / free, 0.01))
+        for logs, sums, counts in zip(self._logs, self._sums(shares), self._counts, strict=False):
+            # A share moves by at most a quarter for each unit of the logarithm.
+            logs += (4 * (sums - mean * counts) / free - _POOLED * logs) / (2 * counts + _POOLED)
             logs -= np.median(logs)
-        self._refresh()
-
-    def _shares(self, squares: Floats) -> Floats:
-        return np.asarray(squares / (squares + self.sizes**2))
-
-    def _refresh(self) -> None:
-        self.sizes = self.level * (
-            self.lines.at(self._pattern) if self._pattern else np.ones(len(self.sizes))
-        )
+        self.sizes = np.full(len(values), self.level)
+        self.sizes *= self.lines.at(self._pattern) if self._pattern else 1.0
 
     @property
     def lines(self) -> Scales:
         return Scales(np.exp(self._logs[0] / 2), np.exp(self._logs[1] / 2))
 
     @classmethod
-    def of(cls, problem: Problem, values: Floats, steps: int) -> "Typical":
-        typical = cls(problem, values)
+    def of_values(cls, problem: Problem, steps: int) -> "Typical":
+        typical = cls(problem, problem.values)
         for _ in range(steps):
-            before = typical.sizes
-            typical.update(values, float(np.mean(values != 0)) or 1.0)
-            if np.std(np.log(typical.sizes[::17] / before[::17])) < 0.05:
+            before = typical.sizes[::17]
+            typical.update(problem.values)
+            if np.std(np.log(typical.sizes[::17] / before)) < 0.05:
                 break
         return typical
 
@@ -97,18 +93,18 @@ class Resistant:
     """The state of such a fit, in units that make the typical values of all lines alike."""
 
     def __init__(self, given: Problem, monitor: Monitor) -> None:
-        lines = Typical.of(given, given.values, 12).lines
+        values = Typical.of_values(given, 12)
+        lines, self.value_sizes = values.lines, values.sizes
         self._problem = given.in_units(lines if lines.spread > EVEN else None)
         self._monitor, self._residual = monitor, self._problem.values
-        self._typical = Typical.of(self._problem, self._residual, 2)
+        self._typical = Typical.of_values(self._problem, 2)
         self._floor, self._estimate = _FLOOR * self._typical.level, Factors.zero(given.shape)
         self._levels: list[float] = []
 
-    @property
-    def result(self) -> Resisted:
+    def _result(self, clear: bool) -> Resisted:
         problem, exact = self._problem, self._typical.level < self._floor
         sizes = np.full(problem.size, self._floor) if exact else self._typical.sizes
-        return Resisted(problem.lift(self._estimate), sizes * problem.unit, exact)
+        return Resisted(problem.lift(self._estimate), sizes * problem.unit, exact, clear or exact)
 
     def _weighted(self) -> Problem:
         ratios = np.minimum(np.abs(self._residual) / self._typical.sizes, 1e30)
@@ -132,8 +128,11 @@ class Resistant:
             self._move_to(state.estimate, state.share)
             if self._typical.level < self._floor or self._stalled(6, 0.03):
                 break
+            # With half of the measurements spent, the typical residual falls whatever the data.
+            if state.share < 0.5 and not state.growing and state.strengths.min() < CLEAR:
+                break
             state.reweigh(self._weighted())
-        return self.result
+        return self._result(bool(state.estimate.rank and state.strengths.min() > CLEAR))
 
     def climb(self, cap: int) -> Iterator[Resisted]:
         """One rank at a time, by variable projection, which does not assume a uniform pattern."""
@@ -150,4 +149,4 @@ class Resistant:
                 self._move_to(descent.estimate, free)
                 if self._typical.level < self._floor or self._stalled(3, 0.05):
                     break
-            yield self.result
+            yield self._result(clear=True)

@@ -19,6 +19,8 @@ from barm._support.types import Factors, freedom
 _SMALL = 2e5
 # Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
 _DEAREST_STEP = 3e9
+# Real tables with large means come as close as 3e-3; exact problems gone astray come closer.
+_ALMOST = 1e-3
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
 _SHORTEST_NOISY_SIDE = 8
 
@@ -195,8 +197,21 @@ class Search:
     @property
     def _suspect(self) -> bool:
         """Whether what passes for noise may be the residual of a local minimum."""
-        unconfirmed = self.best.faint and (self.small or self.structured) and not self.confirmed
+        unconfirmed = (
+            self.best.faint
+            and (self.small or (self.structured and self.best.misfit < _ALMOST))
+            and not self.confirmed
+        )
         return unconfirmed or (self.best.fit.distinct and self.lopsided and self._agreeing < 3)
+
+    @property
+    def promising(self) -> bool:
+        """Whether a search is cheap, or there is a sign that an exact fit exists."""
+        if self.small or self.best.misfit < _ALMOST or self.best.near_limit:
+            return True
+        return bool(self._validated and self._validated[1].noise_free) or (
+            not self.structured and self.best.fit.distinct and self.lopsided
+        )
 
     @property
     def doubted(self) -> bool:

@@ -52,6 +52,9 @@ def _evened(search: Search, best: Candidate) -> Problem | None:
         return search.given.tempered(estimate)
     problem = plain
     if search.uneven:
+        # A rough fit that spends most of the measurements leaves residuals that say little.
+        if not best.fit.distinct and plain.spare(best.rank) < plain.size / 2:
+            return None
         freedom = np.prod(1 - np.minimum(best.laplace.leverages, 1), axis=0) if best.rank else None
         found = line_scales(search.pattern, plain.residual(estimate), freedom, plain.sizes)
         problem = plain.in_units(found if found.spread else None)
