@@ -49,6 +49,18 @@ def exact():
         row(name, successes)
 
 
+def limit():
+    heading("No measurement to spare, `noise=0`", "Exact fits of the right rank", "The planted one")
+    for side, rank in ((50, 11), (100, 5)):
+        size, right, planted_one = size_for((side, side), rank, 1), 0, 0
+        for seed in SEEDS:
+            planted = problems.gaussian((side, side), rank, size, seed=[seed, side, rank, size])
+            result = solve(planted, noise=0)
+            right += result.rank == rank and result.residual < 1e-9
+            planted_one += relative_error(result, planted) < 1e-3
+        row(f"{side}×{side} rank {rank}, {size} Gaussian", right, planted_one)
+
+
 def noisy():
     heading("Rank", "Right rank of 10", "Variance / true", "Error / least squares told the rank")
     for rank in range(15, 36, 5):
@@ -91,4 +103,4 @@ def first_call():
 
 
 if __name__ == "__main__":
-    main(exact, noisy, speed, first_call)
+    main(exact, limit, noisy, speed, first_call)

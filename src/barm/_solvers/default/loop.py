@@ -15,8 +15,8 @@ from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
 
 # Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. A
-# search in earnest may take 13 s, or as many products as the slow annealing needs at the limit.
-_WORK, _PRODUCTS = 2e10, 4e4
+# search in earnest may take 10 s, or as many products as the slow annealing needs at the limit.
+_WORK, _PRODUCTS = 1.6e10, 4e4
 # With no sign of an exact fit, a large problem gets this much, and twice the first fit's work.
 _ROUTINE_WORK = 4e9
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
@@ -136,7 +136,9 @@ def _escalate(search: Search, stages: list[Stage], until: float = math.inf) -> N
     while stages and search.ceiling and not search.settled and monitor.work < until:
         worthwhile, propose = stages[0]
         if worthwhile(search):
-            allowed = earnest if search.promising else routine
+            # A small problem has had one search in earnest before any outlier is set aside.
+            again = search.small and search.wish.wary
+            allowed = earnest if search.promising and not again else routine
             with suppress(Spent), monitor.up_to(min(search.work_before + allowed, until)):
                 for candidate in propose(search):
                     search.offer(candidate)

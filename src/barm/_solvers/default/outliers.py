@@ -36,6 +36,9 @@ def rival(clean: Search) -> "Rival | None":
     """A search without the measurements that a resistant fit finds wild, if there are any."""
     resistant = Resistant(clean.given, clean.monitor)
     found = resistant.fit(clean.affordable_rank)
+    if clean.small and not found.clear:
+        bolder = resistant.fit(clean.affordable_rank, bold=True)
+        found = bolder if bolder.clear else found
     if not (found.clear or (clean.small and clean.structured)):
         # With no plain rank the residual is signal, and only values out of all proportion are wild.
         sizes = np.maximum(found.sizes, _BLATANT * resistant.value_sizes / _FIRST_CUT)

@@ -25,6 +25,8 @@ _POOLED = 40
 # While the fit improves, a new direction must pass the edge of the noise by this factor: one that
 # is admitted by chance goes on to fit outliers.
 _CAUTION = 1.2
+# Near the limit, signal that is not yet fitted looks like noise, and only a lower level admits it.
+_BOLD = 0.8
 # The residual is rounding error at this share of the typical value.
 _FLOOR = 1e-8
 _MOST_STEPS, _CLIMBING_STEPS = 200, 40
@@ -120,11 +122,12 @@ class Resistant:
         levels = self._levels
         return len(levels) > steps and min(levels[-steps:]) > (1 - progress) * min(levels[:-steps])
 
-    def fit(self, cap: int) -> Resisted:
-        """Learn the rank too, as `fit` does."""
-        state = Factored(self._weighted(), self._monitor, cap)
+    def fit(self, cap: int, *, bold: bool = False) -> Resisted:
+        """Learn the rank too, as `fit` does. If `bold`, go on below the edge of the noise."""
+        state, self._levels = Factored(self._weighted(), self._monitor, cap, self._estimate), []
+        least = _BOLD if bold else 1.0
         for _ in range(_MOST_STEPS):
-            state.step("resist", state.edge * (1 if self._stalled(1, 0.03) else _CAUTION))
+            state.step("resist", state.edge * (least if self._stalled(1, 0.03) else _CAUTION))
             self._move_to(state.estimate, state.share)
             if self._typical.level < self._floor or self._stalled(6, 0.03):
                 break
