@@ -181,7 +181,7 @@ def test_a_band_is_factorised_as_one():
     rows, cols = np.nonzero(band(90, 6)[:, random.permutation(90)])
     pattern = barm.operators.entries(rows, cols, (90, 90)).reduce(rows * 1.0).operator
     U, V, *descent = random.standard_normal((4, 90, 3))
-    assert pattern._band[1] < 45
+    assert pattern.band[1] < 45
     solvers = [Tangent(pattern, U, V, (np.ones(3),) * 2, Monitor(), stiff=s) for s in (True, False)]
     assert [solver.direct for solver in solvers] == [True, False]
     assert_allclose(*(np.vstack(solver.solve(descent)) for solver in solvers), atol=1e-8)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from barm._solvers.problem import Problem
 from barm._support import checks
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
-from barm._support.types import Factors, Floats, Ints
+from barm._support.types import Factors, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,7 @@ def complete(
     """
     operator, values = inputs.observed_entries(X)
     request = _request(operator, method, rank, noise, learn_scales, outliers)
-    data = _Data.of(operator, values, weights, request, entries=True)
+    data = inputs.Data.of(operator, values, weights, method, entries=True)
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
@@ -133,7 +133,7 @@ def recover(
     """
     operator, values = inputs.measurements(A, b, shape, order)
     request = _request(operator, method, rank, noise, learn_scales, outliers)
-    data = _Data.of(operator, values, weights, request, entries=False)
+    data = inputs.Data.of(operator, values, weights, method, entries=False)
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
@@ -152,37 +152,8 @@ def _request(
     return methods.Request(method, rank, variance, learn_scales, bool(outliers))
 
 
-class _Data(NamedTuple):
-    """The measurements that count, their precisions, and their places in the user's array."""
-
-    operator: Operator
-    values: Floats
-    weights: Floats | None
-    positions: tuple[Ints, ...]
-
-    @classmethod
-    def of(
-        cls,
-        operator: Operator,
-        values: Floats,
-        weights: Any,
-        request: methods.Request,
-        *,
-        entries: bool,
-    ) -> "_Data":
-        positions = inputs.positions(operator, entries=entries)
-        if weights is None:
-            return cls(operator, values, None, positions)
-        found = inputs.precisions(weights, operator, entries=entries)
-        keep = found > 0
-        if np.ptp(found[keep]) and request.method not in ("auto", "factored"):
-            raise ValueError(f'method="{request.method}" takes no unequal weights; use "auto".')
-        part = operator if keep.all() else operator.subset(keep)
-        return cls(part, values[keep], found[keep], tuple(axis[keep] for axis in positions))
-
-
 def _solve(
-    data: _Data,
+    data: inputs.Data,
     request: methods.Request,
     max_iter: int | None,
     time_limit: float | None,

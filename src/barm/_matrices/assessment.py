@@ -1,11 +1,11 @@
-"""Work out what any method's answer is worth, and carry that back to the problem as given."""
+"""Work out what any method's answer is worth: its certificate, and its error bars."""
 
 import math
 
 import numpy as np
 
 from barm._matrices.uncertainty import Side, Uncertainty
-from barm._operators.base import Embedding, Reduction
+from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, certify
 from barm._solvers.draws import Draws
@@ -18,9 +18,12 @@ from barm._support.types import Cells, Floats, Pair
 # With d draws alone, a deviation is off by 1/√(2d): 9%. A large uniform pattern needs few, since
 # the blocks hold nearly all of its variance.
 _MOST_DRAWS, _FEWEST_DRAWS, _FEWEST_ALONE = 64, 2, 12
-_DRAWS_WORK = 4e6
+_DRAWS_WORK = 4e6  # The draws times the work of one product.
+# On bands and blocks: updates of the prior, and hidden directions, four of each kind.
 _UPDATES, _HIDDEN = 3, 12
+# Held-out errors widen the variances by at most this factor.
 _WIDEST = 100.0
+# The cells on which a mean over the gaps is taken.
 _GAPS = 2**14
 
 
@@ -141,66 +144,3 @@ def gaps_sample(reduction: Reduction) -> Cells:
     gaps = keys[seen[np.minimum(np.searchsorted(seen, keys), len(seen) - 1)] != keys]
     keys = gaps if len(gaps) else keys
     return Cells(*np.divmod(random.permutation(keys)[:_GAPS], m))
-
-
-def embedded(found: Uncertainty, reduction: Reduction) -> Uncertainty:
-    """With the rows and columns that have no entry put back, all guesses."""
-    rows, cols = (Embedding(side.length, side.used) for side in (reduction.rows, reduction.columns))
-    shape = rows.length, cols.length
-    if shape == found.certificate.shape:
-        return found
-    moves = [(rows(left), cols(right)) for left, right in found.certificate.moves]
-    empty_rows, empty_cols = (side(np.zeros(len(side.used)), 1.0) for side in (rows, cols))
-    random = np.random.default_rng(0)
-    left, right = (random.uniform(1, 2, (2, length)) for length in shape)
-    moves.append(
-        (
-            left.T * np.c_[empty_rows, np.ones(shape[0])],
-            right.T * np.c_[np.ones(shape[1]), empty_cols],
-        )
-    )
-    prior = [
-        side(size, np.sqrt(np.mean(size**2)))
-        for side, size in zip((rows, cols), found.prior, strict=True)
-    ]
-    i, j = np.divmod(found.seen, len(cols.used))
-    return Uncertainty(
-        Certificate(shape, tuple(moves)),
-        (prior[0], prior[1]),
-        Side._make(rows(part) for part in found.rows),
-        Side._make(cols(part) for part in found.columns),
-        rows.used[i] * shape[1] + cols.used[j],
-        found.relief,
-        found.sharp,
-    )
-
-
-def rotated(found: Uncertainty, reduction: Reduction) -> Uncertainty:
-    """From the bases in which entries were sampled to the matrix's own."""
-    if not (reduction.rows.rotate and reduction.columns.rotate):
-        return found
-    rows, cols = (
-        side._replace(used=np.arange(side.length)) for side in (reduction.rows, reduction.columns)
-    )
-    random, sides = np.random.default_rng(0), []
-    for embedding, (factor, blocks, draws, hidden) in ((rows, found.rows), (cols, found.columns)):
-        if blocks.size:  # A rotation mixes the lines, so their own errors become draws too.
-            values, vectors = np.linalg.eigh(blocks)
-            half = vectors * np.sqrt(np.maximum(values, 0) / _MOST_DRAWS)[:, None]
-            own = random.standard_normal((len(factor), _MOST_DRAWS, factor.shape[1])) @ half.mT
-            draws = np.concatenate([draws, own], axis=1)
-        sides.append(
-            Side(embedding(factor), blocks[:, :0, :0], embedding(draws), embedding(hidden))
-        )
-    moves = tuple((rows(left), cols(right)) for left, right in found.certificate.moves)
-    prior = [np.full(len(size), np.sqrt(np.mean(size**2))) for size in found.prior]
-    certificate = Certificate(found.certificate.shape, moves)
-    return Uncertainty(
-        certificate,
-        (prior[0], prior[1]),
-        sides[0],
-        sides[1],
-        found.seen[:0],
-        found.relief[:0],
-        found.sharp,
-    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._matrices import assessment
+from barm._matrices import assessment, lifting
 from barm._matrices.uncertainty import Uncertainty
 from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
@@ -50,14 +50,14 @@ def diagnose(
     empty = not solution.estimate.rank and problem.norm > 0
     trusted = solution.settled and not solution.starved and not empty
     reduced = assessment.assess(problem, solution, trusted=trusted)
-    sampled = assessment.embedded(reduced, reduction)
+    sampled = lifting.embedded(reduced, reduction)
     if (
         trusted
         and solution.suspect
         and _amplification(problem, reduction, solution, sampled) > _FRAGILE
     ):
         return diagnose(problem, reduction, replace(solution, starved=True), halted, asked)
-    uncertainty = assessment.rotated(sampled, reduction)
+    uncertainty = lifting.rotated(sampled, reduction)
 
     pattern = plain.operator if isinstance(plain.operator, Pattern) else None
     unseen = 1 - plain.size / (n * m) if pattern else 1.0

@@ -1,7 +1,7 @@
 """Turn the accepted forms of `X` and `A` into operators."""
 
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -75,7 +75,36 @@ def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[
     return operator, values.ravel()
 
 
-def precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
+class Data(NamedTuple):
+    """The measurements that count, their precisions, and their places in the user's array."""
+
+    operator: Operator
+    values: Floats
+    weights: Floats | None
+    positions: tuple[Ints, ...]
+
+    @classmethod
+    def of(
+        cls,
+        operator: Operator,
+        values: Floats,
+        weights: Any,
+        method: str,
+        *,
+        entries: bool,
+    ) -> "Data":
+        places = _positions(operator, entries=entries)
+        if weights is None:
+            return cls(operator, values, None, places)
+        found = _precisions(weights, operator, entries=entries)
+        keep = found > 0
+        if np.ptp(found[keep]) and method not in ("auto", "factored"):
+            raise ValueError(f'method="{method}" takes no unequal weights; use "auto".')
+        part = operator if keep.all() else operator.subset(keep)
+        return cls(part, values[keep], found[keep], tuple(axis[keep] for axis in places))
+
+
+def _precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     """One weight for each measurement. With `entries`, they are given in the matrix's shape."""
     sparse = scipy.sparse.issparse(weights)
     if sparse:
@@ -95,7 +124,7 @@ def precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
         raise ValueError(f"weights has shape {given.shape}, but {name} has shape {shape}.")
     if (bad := ~(np.isfinite(found) & (found >= 0))).any():
         first = int(bad.argmax())
-        where = tuple(int(axis[first]) for axis in positions(operator, entries=entries))
+        where = tuple(int(axis[first]) for axis in _positions(operator, entries=entries))
         raise ValueError(
             f"weights holds {found[first]} at index {where}; the weight of a measurement must be "
             "a finite, non-negative number."
@@ -105,7 +134,7 @@ def precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     return found
 
 
-def positions(operator: Operator, *, entries: bool) -> tuple[Ints, ...]:
+def _positions(operator: Operator, *, entries: bool) -> tuple[Ints, ...]:
     """Where each measurement is in the user's X, or else in b."""
     if entries and isinstance(operator, Sampled):
         return operator.rows, operator.cols

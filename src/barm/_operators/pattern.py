@@ -3,15 +3,14 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from barm._kernels import direct
 from barm._kernels.simd import LANES
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
-from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
+from barm._operators.elimination import Elimination
 from barm._operators.sides import Side, padded, width
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints, Pair, Shape
@@ -169,61 +168,22 @@ class Pattern(Operator):
     def workspace(self, rank: int) -> float:
         return sum(self.shape) * width(rank) * (width(rank) + 24.0) + 8.0 * self.size
 
-    def _oriented(self) -> tuple[Side, Side, int]:
-        """The side with more lines, the other side, and the slice step that puts a pair so."""
+    @property
+    def _elimination(self) -> Elimination:
         if self.eliminated:
-            return self.by_column, self.by_row, -1
-        return self.by_row, self.by_column, 1
+            return Elimination(self.by_column, self.by_row, -1)
+        return Elimination(self.by_row, self.by_column, 1)
 
     def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
-        """Eliminate the longer side exactly, which halves the conjugate-gradient steps.
-
-        The system that remains is preconditioned by its own side's k×k blocks.
-        """
-        long, short, order = self._oriented()
-        U, V = (padded(U), padded(V))[::order]
-        long_ridge, short_ridge = ridges[::order]
-        ridge, blocks = padded(short_ridge[None]), long.inverse_grams(V, long_ridge)
-
-        def product(x: Floats) -> Floats:
-            result = long.schur_product(U, V, blocks, x)
-            result += ridge * x
-            return result
-
-        precondition = partial(short.times_blocks, short.inverse_grams(U, short_ridge))
-        alone = partial(long.times_blocks, blocks)
-        return LinearSystem(product, precondition, *self._elimination(U, V, alone))
-
-    def _elimination(
-        self, U: Floats, V: Floats, alone: Callable[[Floats], Floats]
-    ) -> tuple[Callable[[Pair], Floats], Callable[[Floats, Pair], Pair]]:
-        """`LinearSystem.pack` and `unpack`, where `alone` solves each long line's own block."""
-        long, short, order = self._oriented()
-
-        def pack(descent: Pair) -> Floats:
-            left, right = map(padded, descent[::order])
-            return right - short.multiply(short.weigh(short.sample(V, alone(left))), U)
-
-        def unpack(x: Floats, descent: Pair) -> Pair:
-            left = descent[::order][0]
-            y = alone(padded(left) - long.multiply(long.weigh(long.sample(U, x)), V))
-            B, A = (y[:, : left.shape[1]], x[:, : left.shape[1]])[::order]
-            return B, A
-
-        return pack, unpack
+        return self._elimination.step_system(U, V, ridges)
 
     def product_work(self, rank: int) -> float:
         return 4.0 * self.size * max(rank, LANES)
 
     @cached_property
-    def _pairs(self) -> float:
-        """Pairs of entries that share a line of the longer side."""
-        return float(np.sum(self._oriented()[0].counts ** 2.0)) / 2
-
-    @cached_property
-    def _band(self) -> tuple[Ints, int]:
+    def band(self) -> tuple[Ints, int]:
         """An order of the shorter side's lines, and how many a longer side's line spans in it."""
-        long, length = self._oriented()[0], min(self.shape)
+        long, length = self._elimination.long, min(self.shape)
         if length < _LEAST_BANDED or 2 * long.counts.max() > length:
             return np.arange(length), length
         from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -245,36 +205,10 @@ class Pattern(Operator):
         return csr_array((np.ones(len(others), dtype=bool), others, starts), shape=(n + m, n + m))
 
     def direct_work(self, rank: int) -> float:
-        unknowns, reach = min(self.shape) * rank, self._band[1] * rank
-        if unknowns * reach > MOST_UNKNOWNS**2:
-            return np.inf
-        forming = (self._pairs + 2 * self.size) * (rank + 2) ** 2 + 10 * unknowns * reach
-        return forming + (unknowns / 2 - reach / 3) * reach**2 / BLAS_SPEED
+        return self._elimination.direct_work(rank, self.band[1])
 
     def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
-        long, _, order = self._oriented()
-        rank, (long_ridge, short_ridge) = U.shape[1], ridges[::order]
-        U, V = (padded(U), padded(V))[::order]
-        (Q, T), (lines, span) = long.orthogonalise(V, long_ridge), self._band
-        unknowns, reach, places = len(V) * rank, span * rank, np.argsort(lines)
-        # With one cell more to a row, the same memory has the diagonal as a column.
-        stride = reach + rank + LANES
-        flat = np.zeros(unknowns * (stride + 1) + reach)
-        matrix = flat[reach - 1 :][: unknowns * stride].reshape(unknowns, stride)
-        direct.schur_matrix(
-            long.starts, places.astype(np.uint32)[long.index], long.scale, rank, U, Q, matrix
-        )
-        if reach < unknowns:
-            matrix = flat[:-reach].reshape(unknowns, stride + 1)
-        solve = cholesky_solver(
-            matrix[:, :reach], np.tile(short_ridge, len(V)), band=reach < unknowns
-        )
-
-        def alone(x: Floats) -> Floats:
-            return padded(np.einsum("iab,ib->ia", T, np.einsum("iab,ia->ib", T, x[:, :rank])))
-
-        pack, unpack = self._elimination(U, V, alone)
-        return lambda descent: unpack(padded(solve(pack(descent)[lines, :rank])[places]), descent)
+        return self._elimination.direct_solver(U, V, ridges, self.band)
 
     def line_covariances(self, U: Floats, V: Floats, ridges: Pair) -> Pair:
         rank = U.shape[1]
@@ -297,4 +231,4 @@ class Pattern(Operator):
 
     def refit(self, factor: Floats, values: Floats, ridge: Floats) -> Floats:
         values = values[self.column_order] if self.eliminated else values
-        return self._oriented()[0].regress_stably(values, factor, ridge)
+        return self._elimination.long.regress_stably(values, factor, ridge)

@@ -23,6 +23,7 @@ STILL = 1e-6
 _RIDGE, _ROUNDS = 1e-13, 6
 # A line of a factor this much shorter than the average is zero but for rounding.
 _ZERO = 1e-9
+# Of further rigid parts, only the entries that others repeat are trusted.
 _MOST_BODIES = 200
 # Beyond this many cells, shares are taken on a sample of rows and one of columns.
 _ALL_CELLS, _SAMPLE = 2**21, 64

@@ -10,8 +10,8 @@ from barm._support.types import Floats, Pair
 
 # Slow modes are the last that conjugate gradients reach; a uniform pattern has none.
 _TOLERANCE, _UNIFORM_TOLERANCE = 1e-3, 3e-2
-# With this, 90% intervals covered 88% of the gaps of smooth factors under 5% noise, against 73%
-# with no hidden direction, and at most 94% for any other kind (benchmarks/families.py).
+# Chosen on the families under 5% noise. With no hidden direction, 90% intervals covered 70% of the
+# gaps of smooth factors; benchmarks/families.py measures them with it.
 _HIDDEN_SIZE = 1.5
 
 

@@ -20,6 +20,7 @@ _SPARE = 8
 _STARTS = 6
 # The first lines alternate between the sides: a seed of two rows and many columns is no use.
 _BALANCED = 30
+# Each stage adds this share of lines; down to the second, if it goes astray.
 _GROWTH, _SLOWEST = 0.3, 0.03
 # A stage has gone astray if it leaves this many times the noise variance of the last.
 _JUMP = 3.0

@@ -15,6 +15,7 @@ _CUT = 4.5
 EXACT_CUT = 100.0
 # Student's degrees of freedom that are tried, and twice the log-likelihood ratio that adopts one.
 _TAILS, _SIGNIFICANT = (2.0, 3.0, 5.0, 8.0), 30.0
+# With 30% of outliers at rank 10, one set of k entries in 35 is free of them.
 _TRIALS, _MOST_RESCUED = 300, 2000
 
 

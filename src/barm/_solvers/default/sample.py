@@ -4,6 +4,7 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.default import judge, outliers
+from barm._solvers.default.rival import MOST
 from barm._solvers.default.search import Search, Wish
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem, Solution
@@ -31,6 +32,6 @@ def from_a_sample(problem: Problem, monitor: Monitor, wish: Wish) -> Solution | 
     if problem.relative(residual) < EXACT:
         return Solution(estimate, certificate=search.certificate)
     keep = judge.agrees(residual, search.given)
-    if not wish.robust or wish.noise == 0 or keep.mean() < 1 - outliers.MOST:
+    if not wish.robust or wish.noise == 0 or keep.mean() < 1 - MOST:
         return None
     return Solution(estimate, certificate=search.certificate, weights=keep.astype(np.float64))
