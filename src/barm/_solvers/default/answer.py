@@ -81,7 +81,7 @@ def _noisy(search: Search) -> Solution:
         starved = bool(relative > (0.5 if verdict.share < _STARVED_SHARE else 0.85))
         typical = (problem if problem.units else search.given).norm / np.sqrt(problem.size)
         solution = replace(solution, error=relative * typical, starved=starved)
-    suspect = best.faint and search.structured and not search.confirmed
+    suspect = best.faint and (not search.confirmed if search.structured else search.suspect)
     return replace(
         solution, estimate=problem.lift(solution.estimate), units=problem.units, suspect=suspect
     )

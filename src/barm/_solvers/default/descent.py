@@ -10,6 +10,7 @@ from barm._support.types import Factors, Floats, Pair
 _ROUNDING = 1e-14
 # With no measurement to spare, these bring a descent from 100 steps to 20.
 _CORRECTIONS = 6
+_DEAR = 5e7  # Multiply-adds: about 30 ms.
 
 
 def retract(estimate: Factors, B: Floats, A: Floats) -> Factors:
@@ -66,9 +67,10 @@ class Descent:
             prior = self.variance * lines / s**2
             ridges[1 - self._side] = ridges[0] + self._damping * prior + 10 * _ROUNDING * gain
         R = operator.spread(self.residual)
-        tangent = Tangent(
-            operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=self._patient
-        )
+        # With most cells seen, forming the system is dear and conjugate gradients are quick.
+        full = self._side is not None and 2 * problem.size > np.prod(problem.shape)
+        stiff = self._patient and not (full and operator.direct_work(len(s)) > _DEAR)
+        tangent = Tangent(operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=stiff)
         step = tangent.solve((R @ V - U * slopes, R.T @ U - V * slopes), gain=1e-4)
         if self._side is not None:
             trial = self._project(step, slopes)

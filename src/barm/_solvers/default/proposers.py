@@ -96,7 +96,7 @@ def truncated(search: Search) -> Proposals:
 
 def annealed_quickly(search: Search) -> Proposals:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    problem, cold = search.form, search.best.faint or search.structured
+    problem, cold = search.form, search.needs_fresh_starts
     start = None if cold else search.best.estimate_for(problem)
     return _at_gaps(
         search, problem, anneal.path(problem, search.monitor, QUICK, search.ceiling, start)

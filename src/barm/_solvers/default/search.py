@@ -17,6 +17,8 @@ from barm._support.types import Factors, freedom
 
 # Measurements times the highest rank, up to which a quick search takes about a tenth of a second.
 _SMALL = 2e5
+# With more rows and columns, a fresh start near the limit takes seconds, and often fails.
+_FEW_LINES = 500
 # Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
 _DEAREST_STEP = 3e9
 # Real tables with large means come as close as 3e-3; exact problems gone astray come closer.
@@ -108,10 +110,16 @@ class Search:
 
     @property
     def form(self) -> Problem:
-        """The same, unless a plain rank under strong noise has shown where that noise is even."""
-        return (
-            self.best.problem if self.best.fit.distinct and not self.best.faint else self.balanced
-        )
+        """The same, unless a fit of a plain rank is to be improved on where it was found."""
+        best = self.best
+        afresh = best.faint and self.needs_fresh_starts
+        return best.problem if best.fit.distinct and not afresh else self.balanced
+
+    @property
+    def needs_fresh_starts(self) -> bool:
+        """A start from the best is quicker, but can neither confirm it nor lower its rank."""
+        cheap = self.small and sum(self.plain.shape) <= _FEW_LINES
+        return self.structured or self.best.fit.exact or (cheap and self.best.faint)
 
     def noise_in(self, problem: Problem) -> float:
         """The noise variance that the best fit leaves in another form of the problem."""
@@ -137,7 +145,7 @@ class Search:
         if self.best.fit.exact:
             # At the limit, the search has passed all lower ranks on its way.
             return self._lowest or (self.pattern is None and not self.plain.spare(self.best.rank))
-        return self.best.rounding_only and not self._suspect
+        return self.best.rounding_only and not self.suspect
 
     @property
     def _lowest(self) -> bool:
@@ -195,7 +203,7 @@ class Search:
         return self._validated[1]
 
     @property
-    def _suspect(self) -> bool:
+    def suspect(self) -> bool:
         """Whether what passes for noise may be the residual of a local minimum."""
         unconfirmed = (
             self.best.faint
@@ -207,6 +215,8 @@ class Search:
     @property
     def promising(self) -> bool:
         """Whether a search is cheap, or there is a sign that an exact fit exists."""
+        if self.rank and self.noise == 0:  # The least-squares fit has restarts of its own.
+            return False
         if self.small or self.best.misfit < _ALMOST or self.best.near_limit:
             return True
         return bool(self._validated and self._validated[1].noise_free) or (
@@ -217,7 +227,7 @@ class Search:
     def doubted(self) -> bool:
         """Whether there is reason to think that a much better fit exists."""
         best = self.best
-        if best.fit.exact or self._suspect or (best.fit.distinct and best.near_limit):
+        if best.fit.exact or self.suspect or (best.fit.distinct and best.near_limit):
             return True
         if self.rank:
             return not best.fit.distinct and self.plain.spare(self.cap) < self.plain.size / 4
