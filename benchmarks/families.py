@@ -90,9 +90,9 @@ def intervals():
         for name in (factors, pattern):
             counts[name] += [(covered[group].sum(), group.sum()) for group in groups]
         times.append(seconds)
-    heading("90% intervals cover", *FACTORS, *PATTERNS)
-    for group, label in enumerate(("Determined gaps", "Guesses")):
-        row(label, *(f"{np.divide(*counts[name][group]):.1%}" for name in FACTORS + PATTERNS))
+    heading("Kind", "Determined gaps", "Guesses")
+    for name in FACTORS + PATTERNS:
+        row(name, *(f"{covered / count:.1%}" for covered, count in counts[name]))
     print(f"\nMedian {np.median(times):.2f} s, longest {max(times):.1f} s.")
 
 

@@ -4,6 +4,7 @@ import sys
 import time
 from contextlib import redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from rpca import RobustPCA
@@ -11,12 +12,12 @@ from rpca import RobustPCA
 for path in sorted(Path(sys.argv[1]).glob("*.npz")):
     case, runs = dict(np.load(path)), []
     for gamma in (0.5, 0.7, 0.85):
-        # It subtracts the column means first, which adds one to the rank.
-        model = RobustPCA(int(case["rank"]) + 1, max_iter=200, tol=3e-7, gamma=gamma, verbose=False)
+        model = RobustPCA(int(case["rank"]), max_iter=200, tol=3e-7, gamma=gamma, verbose=False)
         start = time.perf_counter()
-        with redirect_stdout(None):  # It prints, whatever `verbose` says.
+        # It subtracts the column means, which outliers spoil, so that step is switched off.
+        with redirect_stdout(None), patch("numpy.subtract", lambda X, means: X):
             model.fit(case["X"])
         seconds = time.perf_counter() - start
-        apart = model.low_rank_ + model.mean_ - case["truth"]
+        apart = model.low_rank_ - case["truth"]
         runs.append((np.linalg.norm(apart) / np.linalg.norm(case["truth"]), seconds))
     print(*min(runs, key=lambda run: (max(run[0], 1e-6), run[1])))

@@ -1,8 +1,8 @@
 """Principal component pursuit (Candès, Li, Ma and Wright 2011): min ‖X‖* + λ‖b − A(X)‖₁.
 
 It is solved by the inexact augmented Lagrangian method of Lin, Chen and Ma (2010), whose penalty
-starts at 1.25 / ‖M‖₂ and grows by half at each step, up to 10⁷-fold. With gaps,
-λ is 1 / √(max(n, m) · share seen).
+starts at 1.25 / ‖M‖₂ and grows up to 10⁷-fold. Here it grows by a tenth at each step, not by half:
+that often freezes small problems short of the optimum. With gaps, λ is 1 / √(max(n, m) · share).
 """
 
 from collections.abc import Iterator
@@ -32,4 +32,4 @@ def pcp(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
         yield estimate
         if np.linalg.norm(apart) < 1e-7 * problem.norm:
             return
-        penalty = min(1.5 * penalty, 1.25e7 / norm)
+        penalty = min(1.1 * penalty, 1.25e7 / norm)
