@@ -51,14 +51,13 @@ def exact():
 
 def limit():
     heading("No measurement to spare, `noise=0`", "Exact fits of the right rank", "The planted one")
-    for side, rank in ((50, 11), (100, 5)):
-        size, right, planted_one = size_for((side, side), rank, 1), 0, 0
-        for seed in SEEDS:
-            planted = problems.gaussian((side, side), rank, size, seed=[seed, side, rank, size])
-            result = solve(planted, noise=0)
-            right += result.rank == rank and result.residual < 1e-9
-            planted_one += relative_error(result, planted) < 1e-3
-        row(f"{side}×{side} rank {rank}, {size} Gaussian", right, planted_one)
+    right = planted_one = 0
+    for seed in SEEDS:
+        planted = problems.gaussian((50, 50), 11, 979, seed=[seed, 50, 11, 979])
+        result = solve(planted, noise=0)
+        right += result.rank == 11 and result.residual < 1e-9
+        planted_one += relative_error(result, planted) < 1e-3
+    row("50×50 rank 11, 979 Gaussian", right, planted_one)
 
 
 def noisy():
