@@ -195,7 +195,9 @@ def finished(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit | Non
 def simplest(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit:
     """An exact fit, less any faint direction that only mends the errors of the others."""
     estimate = estimate.select(estimate.s > EXACT * estimate.s.max(initial=0))
-    if not (sound := estimate.s > FEASIBLE * estimate.s.max(initial=0)).all():
+    # Off a pattern the certificate is dear, so a few steps are worth trying on a stronger one too.
+    faint = FEASIBLE if problem.operator.eliminated is not None else FAINT
+    if not (sound := estimate.s > faint * estimate.s.max(initial=0)).all():
         fewer, misfit = least_squares(
             problem, estimate.select(sound), monitor, min_progress=0.2, max_steps=10
         )
