@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from barm._cli import report
+from barm._support.checks import is_marker
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.imputer import BARMImputer
@@ -17,7 +18,7 @@ class ImputedCells:
     imputer: BARMImputer
 
     def _gaps(self, X: Floats) -> Bools:
-        gaps: Bools = np.isnan(X) | (self.imputer.missing_values == X)
+        gaps: Bools = np.isnan(X) | is_marker(X, self.imputer.missing_values)
         return gaps
 
     def fills(self, X: Floats) -> Floats:

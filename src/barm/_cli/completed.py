@@ -46,7 +46,10 @@ class Completed:
         std = result.predict(wanted.rows, wanted.cols, True)[1] if wanted else result.std
         if not self.denoise:
             std = np.where(np.isnan(self._given(wanted)), std, 0.0)
-        (wanted or self.source).write(path, std)
+        if wanted:
+            wanted.write(path, std)
+        else:
+            self.source.write(path, std, fills=False)
 
     @cached_property
     def _outliers(self) -> tuple[Ints, Ints, Floats, Floats]:

@@ -10,6 +10,8 @@ from typer import Argument, Option
 
 import barm
 from barm._cli import cluster, options, report
+from barm._cli.reading import DETECTED, reads_tables
+from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._tables.imputer import BARMImputer
@@ -17,21 +19,14 @@ if TYPE_CHECKING:
 _MOST_LISTED = 120
 
 
+@reads_tables
 def impute(
     file: Annotated[
         Path, Argument(help="CSV, TSV, XLSX, XLS, Parquet, NPY, or a folder of Parquet files.")
     ],
     output: options.Output = None,
-    columns: Annotated[
-        str | None,
-        Option(
-            metavar="A,B,...",
-            help="Use only these columns, by name or number. Default: the numeric ones.",
-        ),
-    ] = None,
-    exclude: Annotated[
-        str | None, Option(metavar="A,B,...", help="Leave these columns alone.")
-    ] = None,
+    columns: options.Columns = None,
+    exclude: options.Exclude = None,
     long: Annotated[
         bool,
         Option(
@@ -51,10 +46,7 @@ def impute(
     ] = None,
     save_model: options.SaveModel = None,
     model: Annotated[Path | None, Option(help="Apply this saved model instead of fitting.")] = None,
-    na: options.Markers = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
-    sheet: options.Sheet = None,
+    reading: ReadOptions = DETECTED,
     scheduler: options.Scheduler = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -64,7 +56,8 @@ def impute(
 
     from barm import _plots
     from barm._cli.cells import ImputedCells
-    from barm._files import formats
+    from barm._cli.understood import understood
+    from barm._files import formats, writing
     from barm._files.folder import ParquetFolder, check_folders
     from barm._files.shapes import Long, Wide
     from barm._support.progress import progress_bar
@@ -74,7 +67,6 @@ def impute(
     imputer = options.load(model, "BARMImputer") if model else barm.BARMImputer()
     known = _model_columns(imputer) if model else None
     chosen, excluded = options.names(columns), options.names(exclude) or []
-    reading = options.read_options(na, decimal, header, sheet)
 
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
@@ -92,6 +84,8 @@ def impute(
             for path in (output, std):
                 formats.check_output(path, formats.TABLES)
             table = formats.read_table(file, reading)
+            for path in (output, *[std] * bool(std)):
+                writing.check_conversion(path, table)
             source = Long(table, chosen, known) if long else Wide(table, chosen or known, excluded)
 
         X, names = source.X, source.names
@@ -104,8 +98,9 @@ def impute(
         advance("filling")
         cells = ImputedCells(imputer)
         gaps, guesses, typos = source.total(cells.tally)
+        gaps = np.maximum(gaps - source.held(), 0)
         if std:
-            source.write(std, cells.deviation)
+            source.write(std, cells.deviation, fills=False)
         if save_model:
             imputer.save(save_model)
         if plot:
@@ -115,7 +110,7 @@ def impute(
         source.write(output, cells.fills)
 
     facts, lines = _summary(imputer, names, len(X), gaps.tolist(), int(guesses.sum()))
-    lines[1:1] = report.column_lines(source.table, source.used)
+    read, lines[1:1] = understood(source.table, source.used, source.reasons)
     for column, count in zip(facts["columns"], typos.tolist(), strict=True):
         column["outliers"] = count
     facts["outliers"] = int(typos.sum())
@@ -125,7 +120,7 @@ def impute(
             lines.append(f"  In {report.listed([names[c] for c in np.flatnonzero(typos)])}.")
         else:
             lines += cells.worst_typos(X, source.place)
-    report.finish(facts, lines, as_json=as_json, output=output)
+    report.finish(facts | read, lines, as_json=as_json, output=output)
 
 
 def _model_columns(imputer: "BARMImputer") -> list[str] | None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import barm
-from barm._cli import impute, matrices, recommend, rectify, reproduce
+from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce
 from barm._cli.report import say
 
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
@@ -18,6 +18,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 app.command()(matrices.complete)
 app.command()(matrices.recover)
 app.command()(impute.impute)
+app.command()(inspection.inspect)
 app.command()(rectify.rectify)
 app.command()(reproduce.reproduce)
 app.add_typer(recommend.app, name="recommend")

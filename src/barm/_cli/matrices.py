@@ -8,6 +8,8 @@ from typer import Argument, Option
 
 import barm
 from barm._cli import options, report
+from barm._cli.reading import DETECTED, reads_tables
+from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._matrices.result import Recovery
@@ -28,6 +30,7 @@ KeepOutliers = Annotated[
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 
 
+@reads_tables
 def complete(
     file: Annotated[Path, Argument(help="CSV or any other table, NPY, NPZ, MTX or MAT.")],
     output: options.Output = None,
@@ -59,12 +62,12 @@ def complete(
     shape: Shape = None,
     variable: Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")] = None,
     mask: Annotated[
-        str | None, Option(help="The variable that is positive where observed.")
+        str | None,
+        Option(help="The variable that is positive where observed; ~NAME if in the gaps."),
     ] = None,
-    na: options.Markers = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
-    sheet: options.Sheet = None,
+    columns: options.Columns = None,
+    exclude: options.Exclude = None,
+    reading: ReadOptions = DETECTED,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -79,7 +82,8 @@ def complete(
     """
     from barm import _plots
     from barm._cli.completed import Completed
-    from barm._files import entries, formats, problems
+    from barm._cli.understood import understood
+    from barm._files import entries, formats, problems, writing
     from barm._support import memory
 
     formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
@@ -89,19 +93,24 @@ def complete(
     options.check_side_files(weights, None, output, std, outliers, plot)
     _plots.check_plot(plot)
     settings = _settings(rank, noise, method, max_iter, time_limit)
-    reading = options.read_options(na, decimal, header, sheet)
+    chosen = options.names(columns), options.names(exclude) or []
+    if triplets and any(chosen):
+        raise ValueError("--columns and --exclude do not apply to --triplets.")
     if triplets:
         source = entries.read_triplets(file, reading, _shape(shape), base)
     else:
-        source = problems.read_matrix(file, reading, variable, mask, base)
+        source = problems.read_matrix(file, reading, variable, mask, base, chosen)
     if weights and triplets:
         settings["weights"] = entries.read_triplets(weights, reading, source.X.shape, source.base).X
     elif weights:
-        settings["weights"] = problems.read_weights(weights, reading)
+        settings["weights"] = problems.read_weights(weights, reading, file, chosen)
     wanted = entries.read_queries(at, source, reading) if at else None
     dense = not wanted and formats.suffix_of(output) != _FACTORS
     if leave_guesses and not (wanted or dense):
         raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
+    for path in [output] * dense + [std] * bool(std and not wanted):
+        if source.table:
+            writing.check_conversion(path, source.table)
     if dense or (std and not wanted):
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
@@ -123,9 +132,11 @@ def complete(
         result.save(output)
     more, notes = completed.summary()
     notes += source.notes
-    if table := source.table:
-        facts["columns"] = [table.label(column) for column in source.columns]
-        notes += report.column_lines(table, source.columns)
+    if source.table:
+        facts["columns"] = [source.table.label(column) for column in source.columns]
+    if table := source.table or source.listed_in:
+        read, how = understood(table, source.columns, source.reasons)
+        more, notes = more | read, notes + how
     if plot:
         _plots.plot_recovery(plot, result, completed.map())
     _finish(result, facts | more, notes, output, as_json)

@@ -2,14 +2,11 @@
 
 import csv
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 import barm
-
-if TYPE_CHECKING:
-    from barm._files.table import ReadOptions
 
 Output = Annotated[
     Path | None,
@@ -21,27 +18,16 @@ Json = Annotated[
     bool, Option("--json", help="Give the summary as JSON: on stdout with -o, else on stderr.")
 ]
 Plot = Annotated[Path | None, Option(help="Also draw a figure (PNG, SVG or PDF) to this file.")]
-Markers = Annotated[
-    list[str] | None, Option("--na", help="Another marker for a gap, such as -200. Repeatable.")
+Columns = Annotated[
+    str | None,
+    Option(
+        metavar="A,B,...",
+        help="Use only these columns, by name or number. Default: the numeric ones.",
+    ),
 ]
-Decimal = Annotated[str | None, Option(help="The decimal mark, '.' or ','. Default: detected.")]
-Header = Annotated[
-    bool | None,
-    Option("--header/--no-header", help="Whether the first row is a header. Default: detected."),
-]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook. Default: the first.")]
+Exclude = Annotated[str | None, Option(metavar="A,B,...", help="Leave these columns alone.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 SaveModel = Annotated[Path | None, Option(help="Also save the fitted model here, as NPZ.")]
-
-
-def read_options(
-    na: list[str] | None, decimal: str | None, header: bool | None, sheet: str | None = None
-) -> "ReadOptions":
-    from barm._files.table import ReadOptions
-
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
-    return ReadOptions(na or (), decimal, header, sheet)
 
 
 def check_side_files(source: Path | None, output: Path | None, *others: Path | None) -> None:

@@ -7,6 +7,8 @@ from typer import Argument, Option, Typer
 
 import barm
 from barm._cli import options, report
+from barm._cli.reading import DETECTED, reads_tables
+from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._ratings.evaluation import Ratings
@@ -31,14 +33,17 @@ Columns = Annotated[
 
 
 def _read(
-    path: Path, columns: str | None, *reading: Any
+    path: Path, columns: str | None, reading: ReadOptions
 ) -> tuple["Ratings", dict[str, Any], list[str]]:
+    from barm._cli.understood import understood
     from barm._files.ratings import read_ratings
     from barm._support.progress import progress_bar
 
     with progress_bar(report.on_terminal(), "Reading") as advance:
         advance(str(path))
-        ratings, blank = read_ratings(path, options.read_options(*reading), options.names(columns))
+        ratings, table = read_ratings(path, reading, options.names(columns))
+    read, how = understood(table)
+    blank = table.length - len(ratings.values)
     kept = ratings.numbered()
     users, items = int(kept.users.max()) + 1, int(kept.items.max()) + 1
     count, repeats = len(kept.values), len(ratings.values) - len(kept.values)
@@ -54,7 +59,7 @@ def _read(
         "duplicates": repeats,
         "blank": blank,
     }
-    return ratings, facts, lines
+    return ratings, facts | read, lines + how
 
 
 def _fitted(ratings: "Ratings") -> "Recommender":
@@ -75,19 +80,18 @@ def _check(training: "Ratings", test: "Ratings", facts: dict[str, Any], lines: l
 
 
 @app.command()
+@reads_tables
 def fit(
     file: RatingsFile,
     output: Annotated[Path, Option("--output", "-o", help="Where to save the model, as NPZ.")],
     check: Annotated[bool, Option(help="First fit nine tenths, and test on the rest.")] = True,
     columns: Columns = None,
-    na: options.Markers = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
+    reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
     """Fit a model to all the ratings, and save it."""
     options.check_side_files(file, None, output)
-    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    ratings, facts, lines = _read(file, columns, reading)
     if check and facts["ratings"] >= _FEWEST_TO_CHECK:
         _check(*ratings.split(seed=0), facts, lines)
     _fitted(ratings).save(output)
@@ -95,6 +99,7 @@ def fit(
 
 
 @app.command()
+@reads_tables
 def evaluate(
     file: RatingsFile,
     test: Annotated[
@@ -102,15 +107,13 @@ def evaluate(
     ] = None,
     seed: Annotated[int, Option(min=0, help="The seed of the random split.")] = 0,
     columns: Columns = None,
-    na: options.Markers = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
+    reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
     """Measure the error on held-out ratings."""
-    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    ratings, facts, lines = _read(file, columns, reading)
     if test:
-        _check(ratings, _read(test, columns, na, decimal, header)[0], facts, lines)
+        _check(ratings, _read(test, columns, reading)[0], facts, lines)
     elif facts["ratings"] < 10:
         raise ValueError(f"{file} has too few ratings to hold some out.")
     else:
@@ -119,20 +122,19 @@ def evaluate(
 
 
 @app.command()
+@reads_tables
 def protocols(
     file: RatingsFile,
     splits: Annotated[int, Option(min=1, help="How many random splits to average.")] = 10,
     columns: Columns = None,
-    na: options.Markers = None,
-    decimal: options.Decimal = None,
-    header: options.Header = None,
+    reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
     """Run the weak and strong protocols of the paper's MovieLens table."""
     from barm._ratings import evaluation
     from barm._support.progress import progress_bar
 
-    ratings, facts, lines = _read(file, columns, na, decimal, header)
+    ratings, facts, lines = _read(file, columns, reading)
     results = []
     with progress_bar(report.on_terminal(), "Splits", splits) as advance:
         for result in evaluation.protocols(ratings, splits):
@@ -148,12 +150,13 @@ def protocols(
 
 
 @app.command()
+@reads_tables
 def predict(
     model: ModelFile,
     pairs: Annotated[Path, Argument(help="A table of user, item.")],
     output: options.Output = None,
     columns: Columns = None,
-    header: options.Header = None,
+    reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
     """Predict ratings, each with its standard deviation and a mark on fallbacks."""
@@ -161,9 +164,7 @@ def predict(
 
     formats.check_output(output, formats.LABELLED)
     recommender = options.load(model, "Recommender")
-    users, items = ratings.read_pairs(
-        pairs, options.read_options(None, None, header), options.names(columns)
-    )
+    users, items = ratings.read_pairs(pairs, reading, options.names(columns))
     mean, std, fallback = recommender.predict(users, items, return_std=True, return_fallback=True)
     names = ["user", "item", "rating", "std", "fallback"]
     writing.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
@@ -179,6 +180,7 @@ def predict(
 
 
 @app.command()
+@reads_tables
 def top(
     model: ModelFile,
     output: options.Output = None,
@@ -187,6 +189,7 @@ def top(
     add: Annotated[
         Path | None, Option(help="Ratings by new users, to fold in. They become the default users.")
     ] = None,
+    reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
     """List the best items that each user has not rated."""
@@ -197,7 +200,7 @@ def top(
     formats.check_output(output, formats.LABELLED)
     recommender = options.load(model, "Recommender")
     if add:
-        new = _read(add, None, None, None, None)[0]
+        new = _read(add, None, reading)[0]
         recommender.add_users(*new)
         user = user or list(dict.fromkeys(new.users))
     known = [str(label) for label in recommender.users_]

@@ -5,12 +5,9 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
-
-if TYPE_CHECKING:
-    from barm._files.table import Table
 
 NOT_CONVERGED = 3
 # How many outliers a summary names.
@@ -32,15 +29,6 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 def outlier_line(place: str, seen: float, expected: float) -> str:
     return f"  {place}: {seen:.12g}, where about {expected:.4g} is expected"
-
-
-def column_lines(table: "Table", used: Sequence[int]) -> list[str]:
-    """Which columns were used, and which were passed through."""
-    others = [table.label(c) for c in sorted({*range(len(table.names))} - {*used})]
-    if not others and not any(table.names):
-        return [f"Columns used: all {len(used):,} (no header found)."]
-    lines = [f"Columns used: {listed([table.label(column) for column in used])}."]
-    return lines + [f"Passed through: {listed(others)}."] * bool(others)
 
 
 def finish(

@@ -3,36 +3,36 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from barm._files.arrays import read_arrays
-from barm._files.delimited import STRING, Strings
-from barm._files.numbers import NumberFormat, Parsed
-from barm._files.table import ReadOptions, Table
+from barm._files.cells import CellReader, Parsed
+from barm._files.options import ReadOptions
+from barm._files.table import Table
 from barm._support import checks
+from barm._support.types import STRING, Ints, Strings
 
 
 class ArrayTable(Table):
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        array = next(iter(read_arrays(path, ".npy").values()), None)
-        self._array = checks.real_array(array, str(path), gaps=True)
-        if self._array.ndim != 2:
-            raise ValueError(f"{path} must hold a table, but its shape is {self._array.shape}.")
-        self.path, self.numbers = path, NumberFormat(".", options.na)
-        self.length, self.names = len(self._array), [""] * self._array.shape[1]
+        options.refuse_layout(path)
+        array: Any = next(iter(read_arrays(path, ".npy").values()), None)
+        checks.real_array(array, str(path), gaps=True)
+        if array.ndim != 2:
+            raise ValueError(f"{path} must hold a table, but its shape is {array.shape}.")
+        self._array = array if array.dtype.kind == "f" else array.astype(float)
+        super().__init__(path, [""] * array.shape[1], len(array), CellReader(".", options.na))
 
-    def text(self, column: int) -> Strings:
-        return self._array[:, column].astype(STRING)
+    def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
+        cells: Strings = self._array[rows, column].astype(STRING)
+        return cells
 
     def typed(self, column: int) -> list[Any]:
         return list(self._array[:, column].tolist())
 
     def parse(self, column: int) -> Parsed:
-        values = self.numbers.without_markers(self._array[:, column])
-        return Parsed(values, np.zeros(self.length, dtype=bool))
+        return self.reader.from_numbers(self._array[:, column])
 
-    def is_identifier(self, column: int) -> bool:
-        return False
+    def role(self, column: int) -> str:
+        return ""
 
     def place(self, row: int) -> str:
         return f"row {row + 1}"

@@ -1,35 +1,24 @@
-"""Split a text file into cells, keeping what is needed to write it back as it was."""
+"""A delimited text file as a grid of cells, and the way to change cells and no other byte."""
 
-import codecs
-import gzip
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from barm._files.encoding import Encoding, decode
+from barm._files.grid import Grid
+from barm._files.options import ReadOptions
+from barm._files.records import LINE, Splitter, sniff
 from barm._support import memory
-from barm._support.io import parsing
-from barm._support.types import Array, Ints
+from barm._support.io import unpacked
+from barm._support.types import STRING, Ints, Strings
 
-Strings = Array
-STRING = np.dtypes.StringDType()
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-# In order of preference: a comma may also be a decimal mark, and a space part of a word.
-_DELIMITERS = ("\t", ";", "::", "|", ",", " ")
-_QUOTED = r' *"[^"]*(?:""[^"]*)*" *'
-_SAMPLE, _CHUNK = 200, 20_000
+# Few enough records at a time that the garbage collector has little to look at.
+_CHUNK = 500
 # Bytes of memory that reading takes, for each byte of the file.
 _EXPANSION = 12
 
@@ -38,143 +27,113 @@ _EXPANSION = 12
 class Dialect:
     delimiter: str = ","
     newline: str = "\n"
-    encoding: str = "utf-8"
-    mark: bytes = b""
+    encoding: Encoding = field(default_factory=Encoding)
 
-    def quote(self, text: str) -> str:
-        special = any(character in text for character in (self.delimiter, '"', "\n", "\r"))
+    def quote(self, text: str, *, always: bool = False) -> str:
+        special = always or self.delimiter in text or '"' in text or "\n" in text or "\r" in text
         return '"' + text.replace('"', '""') + '"' if special else text
 
-    def write(self, stream: BinaryIO, records: Iterable[Iterable[str]]) -> None:
-        """Write cells that are already quoted."""
-        stream.write(self.mark)
-        lines = (self.delimiter.join(record) + self.newline for record in records)
-        while chunk := "".join(islice(lines, 1000)):
-            stream.write(chunk.encode(self.encoding))
+    def line(self, cells: Iterable[str]) -> str:
+        return self.delimiter.join(map(self.quote, cells)) + self.newline
+
+    def write(self, stream: BinaryIO, pieces: Iterator[str]) -> None:
+        stream.write(self.encoding.mark)
+        while chunk := list(islice(pieces, 1000)):
+            stream.write("".join(chunk).encode(self.encoding.name))
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Every record of a file."""
-
-    cells: Strings
-    """As typed, quotes included; short records are padded with empty cells."""
-    widths: Ints
-    """How many cells each record had."""
-    lines: Ints
-    """The line on which each record starts."""
-    dialect: Dialect
+def unquote(cell: str) -> str:
+    cell = cell.strip()
+    quoted = len(cell) > 1 and cell[0] == cell[-1] == '"'
+    return cell[1:-1].replace('""', '"').strip() if quoted else cell
 
 
-def unquote(cells: Strings) -> Strings:
-    """The text of cells, without surrounding space or quotes."""
-    text = np.strings.strip(cells)
-    quoted = np.strings.startswith(text, '"') & np.strings.endswith(text, '"')
-    if quoted.any():
-        text[quoted] = [cell[1:-1].replace('""', '"').strip() for cell in text[quoted].tolist()]
-    return text
+class DelimitedFile:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        data = unpacked(path, _EXPANSION, "Split the file.").read()
+        text, encoding = decode(data, path, options.encoding)
+        del data
+        start, stop = _window(text, options.skip_rows or 0, options.skip_footer or 0)
+        ending = re.search(r"\r\n|\r|\n", text)
+        delimiter = options.delimiter or sniff(text, start, stop)
+        self.dialect = Dialect(delimiter, ending[0] if ending else "\n", encoding)
+        self._text, self._splitter = text, Splitter(delimiter)
+        self.grid, self._starts = self._split(path, start, stop, options)
+
+    def _split(self, path: Path, start: int, stop: int, options: ReadOptions) -> tuple[Grid, Ints]:
+        blocks: list[Strings] = []
+        facts = [np.zeros((3, 0), dtype=np.intp)]
+        records, total = self._splitter.records(self._text, start, stop), 0
+        while chunk := list(islice(records, _CHUNK)):
+            starts, lines, rows = zip(*chunk, strict=True)
+            widths = np.fromiter(map(len, rows), np.intp, len(rows))
+            facts.append(np.array([starts, lines, widths]))
+            # A few long lines of prose must not widen a large table.
+            limit = 2 * int(np.sort(widths)[-10]) + 8 if len(rows) == _CHUNK else stop + 1
+            width, total = min(int(widths.max()), limit), total + len(rows)
+            memory.require(4.0 * width * len(rows), f"Reading {path}", "Split the file.")
+            even = (row if len(row) == width else (row + [""] * width)[:width] for row in rows)
+            quoted = self._text.find('"', starts[0], starts[-1]) >= 0 or '"' in "".join(rows[-1])
+            cells = map(unquote if quoted else str.strip, chain.from_iterable(even))
+            blocks.append(np.array(list(cells), dtype=STRING).reshape(-1, width))
+        width = max((block.shape[1] for block in blocks), default=0)
+        memory.require(3.0 * width * total, f"Reading {path}", "Split the file.")
+        grid = np.zeros((total, width), dtype=STRING)
+        for index in range(len(blocks)):
+            block, blocks[index] = blocks[index], grid[:0]
+            grid[index * _CHUNK : index * _CHUNK + len(block), : block.shape[1]] = block
+        firsts, counts, widths = np.hstack(facts)
+        numbers = 1 + (options.skip_rows or 0) + counts.cumsum() - counts
+        written = (
+            numbers if options.skip_footer else numbers[(widths > 1) | grid[:, :1].any(axis=1)]
+        )
+        last = int(written.max(initial=0)) + (options.skip_footer or 0)
+        spaced = self.dialect.delimiter == " "
+        return Grid(grid, widths, numbers, "line", last, spaced), np.append(firsts, stop)
+
+    def _typed(self, record: int) -> list[str]:
+        start, stop = self._starts[record : record + 2].tolist()
+        line = self._text[start:stop].rstrip("\r\n")
+        return self._splitter.cells(line, int(self.grid.widths[record]))
+
+    def quotes(self, record: int, column: int) -> bool:
+        """Whether this cell was typed in quotes that it did not need."""
+        cell = self._typed(record)[column].strip()
+        return cell != self.dialect.quote(unquote(cell))
+
+    def edited(
+        self, edits: Iterable[tuple[int, Mapping[int, str]]], after: int, added: Iterable[str]
+    ) -> Iterator[str]:
+        """The text, with new cells by record and column, and with lines added after a record."""
+        text, done = self._text, 0
+        for record, new in edits:
+            position = int(self._starts[record])
+            for column, cell in enumerate(self._typed(record)[: max(new) + 1]):
+                if self.dialect.delimiter == " ":
+                    position = text.index(cell, position)
+                if column in new:
+                    yield text[done:position]
+                    yield new[column]
+                    done = position + len(cell)
+                position += len(cell) + len(self.dialect.delimiter)
+        end = int(self._starts[after + 1])
+        yield text[done:end]
+        for count, line in enumerate(added):
+            yield self.dialect.newline * (not count and text[end - 1] not in "\r\n") + line
+        yield text[end:]
 
 
-def read_grid(path: Path) -> Grid:
-    text, encoding, mark = _decode(_read_bytes(path), path)
-    ending = re.search(r"\r\n|\r|\n", text)
-    delimiter = _sniff(text)
-    dialect = Dialect(delimiter, ending.group() if ending else "\n", encoding, mark)
-
-    blocks: list[Strings] = []
-    widths: list[int] = []
-    lines: list[int] = []
-    records = _records(text, delimiter)
-    while chunk := list(islice(records, _CHUNK)):
-        lines += [line for line, _ in chunk]
-        widths += [len(record) for _, record in chunk]
-        width = max(widths[-len(chunk) :])
-        memory.require(4.0 * width * len(widths), f"Reading {path}", "Split the file.")
-        blocks.append(np.array([r + [""] * (width - len(r)) for _, r in chunk], dtype=STRING))
-    del text, records
-    cells = np.zeros((len(widths), max(widths, default=0)), dtype=STRING)
-    for index in range(len(blocks)):
-        block, blocks[index] = blocks[index], cells[:0]
-        cells[index * _CHUNK : index * _CHUNK + len(block), : block.shape[1]] = block
-    return Grid(cells, np.array(widths, dtype=np.intp), np.array(lines, dtype=np.intp), dialect)
-
-
-def _read_bytes(path: Path) -> bytes:
-    data = bytearray()
-    with path.open("rb") as raw:
-        packed = raw.peek(2)[:2] == b"\x1f\x8b"
-        stream = gzip.GzipFile(fileobj=raw) if packed else raw
-        while True:
-            if packed:
-                with parsing(path, "gzip file"):
-                    chunk = stream.read(2**24)
-            else:
-                chunk = stream.read(2**24)
-            if not chunk:
-                return bytes(data)
-            data += chunk
-            size = max(len(data), path.stat().st_size)
-            memory.require(_EXPANSION * size / 8, f"Reading {path}", "Split the file.")
-
-
-def _decode(data: bytes, path: Path) -> tuple[str, str, bytes]:
-    """The text, its encoding and its byte-order mark.
-
-    The code page of a file that is not Unicode cannot be known. Numbers read the same in all of
-    them, and the same bytes are written back, so Windows-1252 or Latin-1 stands in.
-    """
-    mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
-    encodings = [_MARKS[mark]] if mark else ["utf-8", "cp1252", "latin-1"]
-    head = data[:4096]
-    if not mark and head.count(0) > len(head) / 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings:
-        try:
-            text = data[len(mark) :].decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.rstrip("\x1a"), encoding, mark
-    raise ValueError(f"{path} is not a text file, or is damaged. Is its extension right?")
-
-
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record's first line and its cells. A quoted cell may hold delimiters and line ends."""
-    separator = r"[ \t]+" if delimiter == " " else re.escape(delimiter)
-    boundary = rf"(?={separator}|[\r\n]|\Z)"
-    quoted = _QUOTED.removesuffix(" *") if delimiter == " " else _QUOTED
-    cell = re.compile(rf"({quoted}{boundary}|.*?{boundary})({separator}|\r\n|\r|\n|\Z)")
-    plain = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|\Z)")
-    position, line = 0, 1
-    while position < len(text) and (match := plain.match(text, position)):
-        content, first = match[1], line
-        if '"' not in content:
-            record = (content.split() or [""]) if delimiter == " " else content.split(delimiter)
-            position = match.end()
-        else:
-            record = []
-            while found := cell.match(text, position):
-                record.append(found[1])
-                position, line = found.end(), line + found[1].count("\n")
-                if found[2] in ("", "\n", "\r", "\r\n"):
-                    break
-            if delimiter == " ":
-                record = [part for part in record if part]
-        line += 1
-        yield first, record
-
-
-def _sniff(text: str) -> str:
-    """The delimiter that gives the most records one width, of two or more."""
-    if declared := re.match(r'"?sep=(.)"?\r?\n', text):
-        return declared[1]
-
-    def agreement(delimiter: str) -> float:
-        sample = [r for _, r in islice(_records(text[: 2**22], delimiter), _SAMPLE) if r != [""]]
-        widths = Counter(len(record) for record in sample)
-        best = max((count for width, count in widths.items() if width > 1), default=0)
-        # A few odd lines must not hand the file to a delimiter that is less preferred.
-        return min(best / max(len(sample), 1), 0.6) if widths[1] <= best else 0.0
-
-    best = max(_DELIMITERS, key=agreement)
-    return best if agreement(best) else ";" if "," in text[:4096] else ","
+def _window(text: str, above: int, below: int) -> tuple[int, int]:
+    """The text without so many lines at the top and the bottom. Blank last lines do not count."""
+    start, stop = 0, len(text) - (len(text[-512:]) - len(text[-512:].rstrip("\x1a")))
+    for line in islice(LINE.finditer(text), above):
+        start = line.end()
+    if below:
+        stop = len(text[:stop].rstrip(" \r\n"))
+    for _ in range(below):
+        if stop <= start:
+            break
+        stop -= 2 if text.endswith("\r\n", 0, stop) else 1
+        low = text.rfind("\n", 0, stop) + 1
+        stop = max(low, text.rfind("\r", low, stop) + 1)
+    return start, max(start, stop)

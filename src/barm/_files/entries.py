@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from barm._files import formats, writing
+from barm._files.options import ReadOptions
 from barm._files.problems import MatrixFile
-from barm._files.table import ReadOptions, Table, by_heading
+from barm._files.table import Table, by_heading
 from barm._support import memory
 from barm._support.types import Floats, Ints, Shape
 
@@ -58,7 +59,8 @@ def read_triplets(
     memory.require(16.0 * (n + m), f"A {n}×{m} matrix", "Number the rows and columns compactly.")
     entries = table.values(_columns(table)[2]), tuple(_within(table, positions, base, (n, m)))
     X = scipy.sparse.coo_array(entries, shape=(n, m))
-    return MatrixFile(X, base=base, notes=[f"Indices in the files count from {base} (--base)."])
+    notes = [f"Indices in the files count from {base} (--base)."]
+    return MatrixFile(X, base=base, notes=notes, listed_in=table)
 
 
 @dataclass

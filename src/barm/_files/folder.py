@@ -4,15 +4,16 @@ import operator
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from barm._files.parquet import SUFFIXES, ParquetTable, arrow
+from barm._files.options import ReadOptions
+from barm._files.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
 from barm._files.shapes import Cells, Wide
-from barm._files.table import ReadOptions
 from barm._support.extras import need
 from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside
 from barm._support.types import Floats, Ints
@@ -34,7 +35,22 @@ def check_folders(source: Path, output: Path | None, std: Path | None) -> None:
             raise ValueError(f"Cannot write {path}: its parent must exist, outside {source}.")
 
 
-def _batches(path: Path, options: ReadOptions, group: int | None = None) -> Iterator[ParquetTable]:
+def _conformed(data: Any, schema: Any) -> Any:
+    """A part with the folder's types. A column that it lacks is all gaps, as Arrow reads it."""
+    pa, own = arrow(), data.column_names
+    if [(f.name, f.type) for f in data.schema] == [(f.name, f.type) for f in schema]:
+        return data
+    fields = [*schema, *(field for field in data.schema if field.name not in schema.names)]
+    columns = [
+        data[f.name].cast(f.type) if f.name in own else pa.nulls(len(data), f.type) for f in fields
+    ]
+    fields = [field.with_nullable(True) for field in fields]
+    return pa.table(columns, pa.schema(fields, data.schema.metadata))
+
+
+def _batches(
+    path: Path, options: ReadOptions, schema: Any, group: int | None = None
+) -> Iterator[ParquetTable]:
     """A file or one of its row groups, in pieces; at least one, which may be empty."""
     with parsing(path, "Parquet file"):
         file = arrow("pyarrow.parquet").ParquetFile(path)
@@ -44,11 +60,18 @@ def _batches(path: Path, options: ReadOptions, group: int | None = None) -> Iter
     while True:
         with parsing(path, "Parquet file"):
             batch = next(batches, None)
-        if batch is None and start:
-            return
-        table = ParquetTable(path, options, arrow().table(data if batch is None else batch))
+            if batch is None and start:
+                return
+            part = _conformed(arrow().table(data if batch is None else batch), schema)
+        table = ParquetTable(path, options, part)
         table.first_row, start = start, start + max(table.length, 1)
         yield table
+
+
+def _is_number(kind: Any) -> bool:
+    types = arrow().types
+    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_null
+    return any(test(kind) for test in tests)
 
 
 def _values(table: ParquetTable, names: Sequence[str]) -> Floats:
@@ -56,7 +79,7 @@ def _values(table: ParquetTable, names: Sequence[str]) -> Floats:
 
 
 class ParquetFolder:
-    """The first file decides which columns are used. Every worker must see the same paths."""
+    """The first file says which columns there are. Every worker must see the same paths."""
 
     def __init__(
         self,
@@ -70,26 +93,46 @@ class ParquetFolder:
             path
             for path in folder.rglob("*")
             if path.is_file()
-            and path.suffix.lower() in SUFFIXES
             and not any(part[0] in "._" for part in path.relative_to(folder).parts)
+            and (path.suffix.lower() in SUFFIXES or is_parquet(path))
         )
         groups: list[tuple[Path, int]] = []
         lengths: list[int] = []
+        schemas = []
         for path in self._files:
             with parsing(path, "Parquet file"):
                 notes = arrow("pyarrow.parquet").read_metadata(path)
+                schemas.append(notes.schema.to_arrow_schema())
             sizes = [notes.row_group(group).num_rows for group in range(notes.num_row_groups)]
             groups += [(path, group) for group, size in enumerate(sizes) if size]
             lengths += filter(None, sizes)
         if not groups:
             raise ValueError(f"{folder} holds no Parquet file with rows.")
-        first = Wide(next(_batches(groups[0][0], options)), chosen, excluded)
-        self.table, self.used, self._options = first.table, first.used, options
+        pa = arrow()
+        try:
+            union = pa.unify_schemas(schemas, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise ValueError(
+                f"The files in {folder} disagree on a column's type: {error}"
+            ) from None
+        self._schema = schema = pa.schema([union.field(name) for name in schemas[0].names])
+        # Types choose the columns, so one made-up row does as well as the data.
+        row = [pa.array([1.0]) if _is_number(f.type) else pa.array([""]) for f in union]
+        example = pa.table(row, names=union.names, metadata=union.metadata)
+        self.table = ParquetTable(folder, replace(options, na=()), example)
+        later = [name for name in union.names if name not in schema.names]
+        first = Wide(self.table, chosen, [*excluded, *later])
+        self.reasons = first.reasons | dict.fromkeys(
+            map(self.table.find, later), "not in the first file"
+        )
+        self.used, self._options, self.length = first.used, options, sum(lengths)
         self.names = names = first.names
 
         def read(block_id: Any = None) -> Floats:
             path, group = groups[block_id[0]]
-            return np.vstack([_values(table, names) for table in _batches(path, options, group)])
+            return np.vstack(
+                [_values(table, names) for table in _batches(path, options, schema, group)]
+            )
 
         array = need("dask.array", "dask", "Reading a folder")
         self.X = array.map_blocks(
@@ -103,12 +146,15 @@ class ParquetFolder:
         self._gappy = [name for name, gaps in zip(self.names, totals[0], strict=True) if gaps]
         return totals
 
-    def write(self, path: Path | None, compute: Cells) -> None:
+    def held(self) -> Ints:
+        return np.zeros(len(self.names), dtype=np.intp)
+
+    def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """The files keep their names. The folder appears only when all are written."""
         assert path is not None
         dask, path = need("dask", "dask", "Writing a folder"), path.resolve()
         temporary = temporary_beside(path)
-        rewrite = partial(_rewrite, self._options, self.names, self._gappy, compute)
+        rewrite = partial(_rewrite, self._options, self._schema, self.names, self._gappy, compute)
         try:
             targets = [temporary / file.relative_to(self._folder) for file in self._files]
             for target in targets:
@@ -123,6 +169,7 @@ class ParquetFolder:
 
 def _rewrite(
     options: ReadOptions,
+    schema: Any,
     names: list[str],
     gappy: list[str],
     compute: Cells,
@@ -132,7 +179,7 @@ def _rewrite(
     """Only the `gappy` columns change type, so that all files keep one schema."""
     with atomic(target) as stream, ExitStack() as stack:
         writer = None
-        for table in _batches(source, options):
+        for table in _batches(source, options, schema):
             new = dict(zip(names, compute(_values(table, names)).T, strict=True))
             changed = (name for name in names if name in gappy or not np.isnan(new[name]).all())
             data = table.filled({table.find(name): new[name] for name in changed})

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from barm._files import parquet, workbook
 from barm._files.array_table import ArrayTable
-from barm._files.table import ReadOptions, Table
+from barm._files.options import ReadOptions
+from barm._files.table import Table
 from barm._files.text_table import TextTable
 from barm._support.io import check_writable
 
@@ -33,7 +34,7 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     """The one reader of tables, for every command."""
     suffix = suffix_of(path)
     if suffix in workbook.SUFFIXES:
-        return workbook.WorkbookTable(path, options)
-    if suffix in parquet.SUFFIXES:
+        return workbook.read_workbook(path, options)
+    if suffix in parquet.SUFFIXES or (not suffix and path.is_file() and parquet.is_parquet(path)):
         return parquet.ParquetTable(path, options)
     return (ArrayTable if suffix == ".npy" else TextTable)(path, options)

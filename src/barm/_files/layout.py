@@ -1,117 +1,197 @@
-"""Find the table in a grid of cells: below any title, and without empty margins."""
+"""Find the rectangle of data in a grid of cells.
 
+From the top, a file has a preamble, header rows, the body and notes; the body may have separators
+and margins. Only the body's cells are read as data, and only they are ever written.
+"""
+
+import re
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from barm._files.delimited import Strings, unquote
-from barm._files.numbers import NumberFormat, detect_decimal
-from barm._files.table import ReadOptions
-from barm._support.types import Floats, Ints
+from barm._files import headings
+from barm._files.cells import CellReader, Kind, detect_decimal
+from barm._files.grid import Grid, spread
+from barm._files.notes import Notes
+from barm._files.options import ReadOptions
+from barm._files.survey import Survey
+from barm._support.types import Bools, Ints
 
-_SAMPLE_CELLS = 50_000
-# A last row labelled so sums up the others, and is not one of them.
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
+_SAMPLE_CELLS = 200_000
+# A first column of numbers under such a heading names the rows.
+_KEY = re.compile(r"(.*[ _.-])?(id|code|date|time|year|month|day|week|index|row|no\.?)|", re.I)
+_MOST_TABLES = 1000
 
 
 class Layout(NamedTuple):
     names: list[str]
+    header: list[int]
     rows: Ints
     """The records that hold data."""
     first_column: int
-    numbers: NumberFormat
+    margins: frozenset[int]
+    """The columns, counted from the first, that lie beside the table."""
+    reader: CellReader
 
 
-def find_layout(
-    path: Path, cells: Strings, widths: Ints, lines: Ints, options: ReadOptions
-) -> Layout:
-    """`widths` and `lines` give each record's count of cells and its place in the file."""
-    filled = np.zeros(cells.shape, dtype=bool)
-    for start in range(0, len(cells), 10_000):
-        filled[start : start + 10_000] = unquote(cells[start : start + 10_000]) != ""
-    occupied = np.flatnonzero(filled.any(axis=1))
-    if not len(occupied):
-        raise ValueError(f"{path} is empty.")
-    width = int(np.bincount(widths[occupied[len(occupied) // 2 :]]).argmax())
-    several = filled.sum(axis=1).max() > 1
-
-    sample = occupied[:: max(1, filled.size // (20 * _SAMPLE_CELLS))]
-    decimal = options.decimal or detect_decimal(unquote(cells[sample]))
-    numbers = NumberFormat(decimal, options.na, told=options.decimal is not None)
-
-    def is_title(record: int) -> bool:
-        values, words = numbers.parse(unquote(cells[record]))
-        if not words.any() or width == 1:
-            return bool(words.any() and widths[record] > width)
-        alone = several and filled[record].sum() == 1 and (width > 2 or filled[record, 0])
-        mostly_words = words.sum() >= np.sum(~np.isnan(values))
-        return bool(alone or (mostly_words and filled[record].sum() <= widths[record] < width - 1))
-
-    first = next((r for r in occupied[:100] if not is_title(r)), occupied[0])
-    # A line with no delimiter is blank space. A line of empty cells is a row of gaps.
-    rows = np.arange(first, occupied[-1] + 1)
-    rows = rows[filled[rows].any(axis=1) | (widths[rows] > 1) | (width == 1)]
-    columns = np.arange(np.flatnonzero(filled[rows].any(axis=0))[-1] + 1)
-
-    head = unquote(cells[rows[: max(_SAMPLE_CELLS // len(columns), 20)], : len(columns)])
-    header = _has_header(head, numbers) if options.header is None else options.header
-    names = [""] * len(columns)
-    if header:
-        names = head[0].tolist()
-        if widths[first] == width - 1 == len(columns) - 1:  # R leaves out the row names' heading.
-            names = ["", *names[:-1]]
-        rows = rows[1:]
-    elif first == occupied[0]:  # Without a header, leading lines of empty cells are rows too.
-        rows = np.concatenate([np.flatnonzero(widths[:first] > 1), rows])
-    if len(rows) > 2 and any(
-        cell.lower().rstrip(":") in _TOTALS for cell in unquote(cells[rows[-1], :3])
-    ):
-        rows = rows[:-1]
+def find_layout(path: Path, grid: Grid, options: ReadOptions) -> Layout:
+    """The grid is what `--skip-rows` and `--skip-footer` leave."""
+    rows = np.flatnonzero(grid.counts)
     if not len(rows):
-        raise ValueError(f"{path} has a header but no data.")
+        cut = options.skip_rows or options.skip_footer
+        raise ValueError(f"{path} is empty{' after --skip-rows and --skip-footer' * bool(cut)}.")
+    survey = Survey(grid, rows, _reader(grid, rows, options))
+    section = _section(survey, rows, options)
+    if len(section) < len(rows):
+        survey = Survey(grid, section, survey.reader)
+    header, start = _top(survey, section, options)
+    body = section[section >= start]
+    if not len(body):
+        advice = "If it has no header, pass --no-header."
+        raise ValueError(f"{path} has a header but no data. {advice}")
 
-    # Cells beyond the usual width, or too few cells, mean that the columns have slipped.
-    usual = max(width, int(widths[first])) if header else width
-    odd = (widths[rows] < min(usual, len(columns))) | filled[rows, usual:].any(axis=1)
+    survey = Survey(grid, body, _reader(grid, body, options))
+    names = headings.column_names(survey, header, grid.cells.shape[1])
+    margins = _margins(survey, names, body)
+    survey.without(margins)
+    first = int(margins.argmin())
+    keyed = bool(header) and (grid.unit == "row" or bool(_KEY.fullmatch(names[first])))
+    notes = Notes(survey, header, labelled=bool(survey.labels.any()) or keyed)
+    told = options.skip_footer is not None or not survey.numeric.any()
+    end = int(body[-1]) + 1 if told else notes.end(body)
+    if not header and start == rows[0] and grid.unit == "line" and survey.width > 1:
+        start = 0  # Leading lines of empty cells are rows too.
+    span = np.arange(start, end)
+    rows = span[~notes.among(span)]
+    if not len(rows):
+        raise ValueError(f"{path} has no rows of data. See --skip-rows and --header-rows.")
+    return _rectangle(path, survey, Layout(names, header, rows, 0, frozenset(), survey.reader))
+
+
+def _reader(grid: Grid, rows: Ints, options: ReadOptions) -> CellReader:
+    sample = spread(rows, max(_SAMPLE_CELLS // grid.cells.shape[1], 24))
+    decimal = options.decimal or detect_decimal(grid.cells[sample])
+    return CellReader(decimal, options.na, told=options.decimal is not None)
+
+
+def _section(survey: Survey, rows: Ints, options: ReadOptions) -> Ints:
+    """Of several tables, or of one under a list of facts, the one with the most cells.
+
+    A new table starts at a header that is set apart, or that has other columns than the rows above.
+    """
+    grid, valued = survey.grid, survey.valued(rows)
+    if not valued.any() or options.header is False or options.header_rows == 0:
+        return rows
+    first, last = np.flatnonzero(valued)[[0, -1]]
+    blanks = np.cumsum(np.append(False, np.diff(rows) > 1))
+    if blanks[-1] > 0.6 * len(rows):  # Double spacing.
+        blanks = np.cumsum(np.append(False, np.diff(rows) > 2))
+    unvalued = first + np.flatnonzero(~valued[first:last])
+    after_gap = np.flatnonzero(np.append(False, (np.diff(blanks) > 0) | ~valued[:-1]) & valued)
+    early = np.flatnonzero(valued[:100])
+    found = {*unvalued[survey.worded(rows[unvalued])][:_MOST_TABLES], *after_gap[:100], *early}
+    cuts, seen = [0], {tuple(grid.cells[r].tolist()) for r in rows[: first + 1][-30:]}
+    for position in sorted(found):
+        row, above = (
+            survey.row(rows[position]),
+            cuts[-1] + np.flatnonzero(valued[cuts[-1] : position]),
+        )
+        cells = [cell for cell in row.cells.tolist() if cell]
+        if (
+            not len(above)
+            or position >= last
+            or len(cells) < 2
+            or tuple(row.cells.tolist()) in seen
+        ):
+            continue
+        if row.comment or row.markers:
+            continue
+        apart = blanks[position] > blanks[above[-1]]
+        wider = len(above) < 100 and np.all(grid.counts[rows[above]] < len(cells))
+        other = len(above) < 3 and np.all(grid.counts[rows[above]] > len(cells))
+        if row.numbers:
+            heading = (apart or wider) and headings.is_years(survey, rows[position])
+        else:
+            heading = row.words > 0 and len(set(cells)) == len(cells)
+            heading &= bool(apart or (row.fits and (wider or other) and row.words > 1))
+        if heading and not all(headings.is_years(survey, r) for r in rows[above[:3]]):
+            cuts.append(int(above[-1]) + 1)
+    spans = list(pairwise([*cuts, len(rows)]))
+    sizes = [np.sum(grid.counts[rows[a:b]] * valued[a:b]) for a, b in spans]
+    start, stop = spans[0 if options.skip_rows is not None else int(np.argmax(sizes))]
+    return rows[start : None if options.skip_footer is not None else stop]
+
+
+def _top(survey: Survey, rows: Ints, options: ReadOptions) -> headings.Top:
+    found = headings.find_top(survey, rows)
+    count = 0 if options.header is False else options.header_rows
+    if count is None and not (options.header and not found.header):
+        return found
+    count = 1 if count is None else count
+    top = rows[0] if options.skip_rows is not None else min([*found.header, found.start])
+    if count and found.header and np.sum(rows < found.start) == count:
+        return found  # The user has counted the title too.
+    header = rows[rows >= top][:count].tolist()
+    header.sort(key=lambda index: index not in found.header[:1])
+    return headings.Top(header, max(header, default=top - 1) + 1)
+
+
+def _margins(survey: Survey, names: list[str], body: Ints) -> Bools:
+    """Mostly empty columns that have no name, or that an empty column parts from the table."""
+    grid = survey.grid
+    share = grid.filled[survey.sample].mean(axis=0)
+    beyond = np.arange(len(names)) >= survey.width
+    empty = ~grid.filled[body[0] : body[-1] + 1].any(axis=0)
+    if not any(names):
+        leading = np.logical_and.accumulate(empty) & (grid.unit == "row" or body[0] > 0)
+        return np.asarray(beyond | leading | (survey.text & ~survey.labels))
+    unnamed = np.array([not name for name in names])
+    core = np.flatnonzero(share > 0.5)
+    parted = np.zeros(len(names), dtype=bool)
+    if len(core):
+        parted[core[-1] :] = np.logical_or.accumulate((unnamed & empty)[core[-1] :])
+    return np.asarray((beyond & unnamed) | (unnamed & (share <= 0.5)) | parted)
+
+
+def _rectangle(path: Path, survey: Survey, layout: Layout) -> Layout:
+    """Check that no row's cells have slipped, and drop the empty columns at either side."""
+    grid, rows, names = survey.grid, layout.rows, layout.names
+    used = grid.filled[rows[0] : rows[-1] + 1][rows - rows[0]].any(axis=0)
+    used |= np.array([bool(name) for name in names])
+    needed = np.flatnonzero(used & survey.inside).max(initial=0) + 1
+    usual = max(survey.width, int(grid.widths[layout.header[0]]) if layout.header else 0)
+    usual = survey.width if grid.spaced else usual
+    odd = grid.widths[rows] < min(usual, needed)
+    extra = np.flatnonzero(grid.filled[rows, usual:].any(axis=1))
+    kinds = survey.reader.parse(grid.cells[rows[extra], usual:]).kinds
+    odd[extra] |= np.any(kinds < Kind.WORD, axis=1)
     if odd.any():
         row = rows[odd.argmax()]
+        advice = way_out(grid, layout, int(odd.argmax())) or "Correct it, or see --delimiter."
         raise ValueError(
-            f"{path}, line {lines[row]}: found {widths[row]} cells where the table has {usual}."
+            f"{path}, line {grid.lines[row]}: found {grid.widths[row]} cells where the table has "
+            f"{usual}. {advice}"
         )
-    # Under a header, empty columns on the left are a margin.
-    margin = int(filled[np.append(rows, first)].any(axis=0).argmax()) if header else 0
-    return Layout(names[margin:], rows, margin, numbers)
+    first = int(min(used.argmax(), survey.inside.argmax()))
+    stop = int(np.flatnonzero(used).max(initial=first)) + 1
+    margins = frozenset(np.flatnonzero(~survey.inside[first:stop]).tolist())
+    return layout._replace(names=names[first:stop], first_column=first, margins=margins)
 
 
-def _has_header(head: Strings, numbers: NumberFormat) -> bool:
-    """Judge the first row by the columns that hold numbers below it."""
-    values, words = numbers.parse(head)
-    words[words] = [not numbers.ambiguous(cell) for cell in head[words].tolist()]
-    numeric = words[1:].sum(axis=0) <= np.sum(~np.isnan(values[1:]), axis=0)
-    if not numeric.any():
-        return bool(words[0].all())
-    named = words[0] & numeric
-    numbered = ~np.isnan(values[0]) & numeric
-    if named.any() and named.sum() >= numbered.sum():
-        return True
-    hinted = bool(named.any() or words[0].any() or head[0, 0] == "")
-    return _is_scale(values[0, numbered], values[1:, numbered], hinted=hinted)
-
-
-def _is_scale(first: Floats, below: Floats, *, hinted: bool) -> bool:
-    """Whether numbers are headings, such as years or 0, 1, 2: evenly spaced, unlike those below."""
-    steps, below = np.diff(first), below[np.isfinite(below)]
-    if len(first) < 3 or not len(below) or not np.isfinite(first).all():
-        return False
-    if not steps[0] or np.any(steps != steps[0]) or np.any(first % 1):
-        return False
-    counting = steps[0] == 1 and first[0] == 0
-    years = first.min() >= 1800 and first.max() <= 2200
-    fractional = np.mean(below % 1 != 0) > 0.5
-    apart = np.mean((below >= first.min()) & (below <= first.max())) < 0.2
-    return bool(
-        (years and (apart or hinted))
-        or ((counting or hinted) and fractional)
-        or (counting and hinted)
-    )
+def way_out(grid: Grid, layout: Layout, row: int) -> str:
+    """The option that leaves out a faulty row of the body, if it is near the top or the end."""
+    record, near = layout.rows[row], min(3, len(layout.rows) / 2)
+    if row < near and layout.header:
+        count = np.sum(grid.counts[min(layout.header) : record + 1] > 0)
+        return f"If it belongs to the header, pass --header-rows {count}."
+    if row < near:
+        return (
+            f"If it is above the table, pass --skip-rows {grid.lines[record]}"
+            f"{'; if it is the header, --header' * (row == 0)}."
+        )
+    if len(layout.rows) - row <= near:
+        count = grid.last_line - grid.lines[record] + 1
+        return f"If it is below the table, pass --skip-footer {count}."
+    return ""

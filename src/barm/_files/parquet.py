@@ -2,17 +2,19 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.delimited import STRING, Strings
-from barm._files.numbers import NumberFormat, Parsed
-from barm._files.table import Changes, ReadOptions, Table
+from barm._files.cells import CellReader, Kind, Parsed
+from barm._files.options import ReadOptions
+from barm._files.table import Changes, Table
 from barm._support import memory
 from barm._support.extras import need
-from barm._support.io import parsing
+from barm._support.io import opened, parsing
+from barm._support.types import STRING, Floats, Ints, Strings
 
 SUFFIXES = (".parquet", ".pq")
 
@@ -21,42 +23,67 @@ def arrow(module: str = "pyarrow") -> Any:
     return need(module, "tables", "Parquet")
 
 
+def is_parquet(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(4) == b"PAR1"
+
+
 class ParquetTable(Table):
-    """A column's type says whether it holds numbers."""
+    """A column's type says whether it holds numbers. Named levels of a pandas index come first."""
 
     suffix = ".parquet"
     first_row = 0
 
     def __init__(self, path: Path, options: ReadOptions, data: Any = None) -> None:
         """`data` is a part of the file that has been read already."""
-        if data is None:
-            with parsing(path, "Parquet file"):
-                file = arrow("pyarrow.parquet").ParquetFile(path)
+        options.refuse_layout(path)
+        whole = data is None
+        if whole:
+            with parsing(path, "Parquet file"), opened(path) as stream:
+                file = arrow("pyarrow.parquet").ParquetFile(stream)
                 cells = file.metadata.num_rows * file.metadata.num_columns
                 memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
                 data = file.read()
                 data.validate(full=True)
-        self.path, self.data, self.numbers = path, data, NumberFormat(".", options.na)
-        self.names, self.length = data.column_names, data.num_rows
+        with parsing(path, "Parquet file") if whole else nullcontext():
+            levels = (data.schema.pandas_metadata or {}).get("index_columns", [])
+            named = [n for n in levels if n in data.column_names and not n.startswith("__index_")]
+            self._fields: list[Any] = [data.column_names.index(name) for name in named]
+            self._fields += [c for c, name in enumerate(data.column_names) if name not in named]
+            names = [data.column_names[field] for field in self._fields]
+            for level in levels if whole else []:  # A RangeIndex is stored as its ends alone.
+                if isinstance(level, dict) and level.get("name") is not None:
+                    steps = range(level["start"], level["stop"], level["step"])
+                    if len(steps) == data.num_rows:
+                        self._fields.insert(0, steps)
+                        names.insert(0, str(level["name"]))
+        self.data, self._levels = data, levels
+        super().__init__(path, names, data.num_rows, CellReader(".", options.na))
 
-    def text(self, column: int) -> Strings:
-        return np.array(["" if cell is None else str(cell) for cell in self.typed(column)], STRING)
+    def _column(self, column: int) -> Any:
+        field = self._fields[column]
+        return arrow().array(field) if isinstance(field, range) else self.data.column(field)
+
+    def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
+        cells = self._column(column).take(np.arange(self.length)[rows]).to_pylist()
+        return np.array(["" if cell is None else str(cell) for cell in cells], STRING)
 
     def typed(self, column: int) -> list[Any]:
-        return list(self.data.column(column).to_pylist())
+        return list(self._column(column).to_pylist())
 
     def parse(self, column: int) -> Parsed:
-        cells, types = self.data.column(column), arrow().types
-        if not any(
-            test(cells.type) for test in (types.is_floating, types.is_integer, types.is_null)
-        ):
-            return Parsed(np.full(self.length, np.nan), np.ones(self.length, dtype=bool))
-        values = cells.cast("float64", safe=False).to_numpy()
-        return Parsed(self.numbers.without_markers(values), np.zeros(self.length, dtype=bool))
+        cells, types = self._column(column), arrow().types
+        if types.is_decimal(cells.type):  # By way of text, to get the nearest double.
+            cells = cells.cast("string").cast("float64")
+        elif types.is_integer(cells.type) or types.is_null(cells.type):
+            cells = cells.cast("float64", safe=False)
+        if not types.is_floating(cells.type):
+            return Parsed(np.full(self.length, np.nan), np.full(self.length, Kind.WORD, np.int8))
+        return self.reader.from_numbers(cells.to_numpy(zero_copy_only=False))
 
-    def is_identifier(self, column: int) -> bool:
-        index = (self.data.schema.pandas_metadata or {}).get("index_columns", [])
-        return self.names[column] in index or self.named_as_identifier(column)
+    def _role_by_cells(self, column: int) -> str:
+        index = self.names[column] in self._levels or isinstance(self._fields[column], range)
+        return "the index" if index else ""
 
     def place(self, row: int) -> str:
         return f"row {self.first_row + row + 1}"
@@ -65,11 +92,16 @@ class ParquetTable(Table):
         """The Arrow table with the changes made. Changed integer columns become doubles."""
         pa, data = arrow(), self.data
         for column, values in changes.items():
-            cells = data.column(column)
-            kind = cells.type if pa.types.is_floating(cells.type) else pa.float64()
-            new = pa.array(values, from_pandas=True).cast(kind, safe=False)
+            if isinstance(field := self._fields[column], range):
+                continue
+            cells = data.column(field)
+            if pa.types.is_decimal(kind := cells.type):
+                new = self._decimals(values, kind, column)
+            else:
+                kind = kind if pa.types.is_floating(kind) else pa.float64()
+                new = pa.array(values, from_pandas=True).cast(kind, safe=False)
             merged = arrow("pyarrow.compute").coalesce(new, cells.cast(kind))
-            data = data.set_column(column, data.field(column).with_type(kind), merged)
+            data = data.set_column(field, data.field(field).with_type(kind), merged)
         if notes := data.schema.pandas_metadata:  # pandas would cast those back to integers.
             recast = {
                 new.name
@@ -81,6 +113,12 @@ class ParquetTable(Table):
                 {**data.schema.metadata, b"pandas": json.dumps(notes)}
             )
         return data
+
+    def _decimals(self, values: Floats, kind: Any, column: int) -> Any:
+        if np.any(np.abs(values.round(kind.scale)) >= 10.0 ** (kind.precision - kind.scale)):
+            raise ValueError(f"A fill in {self.label(column)} is too large for its type, {kind}.")
+        texts = [None if v != v else f"{v:.{max(kind.scale, 0)}f}" for v in values.tolist()]
+        return arrow().array(texts, "string").cast(kind)
 
     def write(self, stream: BinaryIO, changes: Changes) -> None:
         arrow("pyarrow.parquet").write_table(self.filled(changes), stream)

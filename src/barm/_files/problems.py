@@ -1,6 +1,7 @@
 """Matrices with gaps, and sets of measurements, as files hold them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from barm._files import arrays, formats, writing
-from barm._files.numbers import NumberFormat
-from barm._files.table import ReadOptions, Table
+from barm._files.cells import CellReader
+from barm._files.masks import choose, observed_where
+from barm._files.options import ReadOptions
+from barm._files.selection import select
+from barm._files.table import Table
 from barm._matrices import inputs
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
@@ -26,6 +30,10 @@ class MatrixFile:
     table: Table | None = None
     columns: list[int] = field(default_factory=list)
     """The columns of `table` that make up X."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """Why each of the other columns was left."""
+    listed_in: Table | None = None
+    """The table, if it lists the entries one to a row."""
     notes: list[str] = field(default_factory=list)
     base: int = 0
     """The number of the first row and column, for the user."""
@@ -78,64 +86,86 @@ class MatrixFile:
         X.flat[self._observed[0]] = self._observed[1]
         return X
 
-    def write(self, path: Path | None, new: Floats) -> None:
+    def write(self, path: Path | None, new: Floats, *, fills: bool = True) -> None:
         """Write the file with the cells of `new`, except where they are NaN."""
         if self.table:
-            writing.write_table(path, self.table, dict(zip(self.columns, new.T, strict=True)))
+            changes = dict(zip(self.columns, new.T, strict=True))
+            writing.write_table(path, self.table, changes, fills=fills)
         else:
             writing.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name)
 
 
 def read_matrix(
-    path: Path, options: ReadOptions, variable: str | None, mask: str | None, base: int | None
+    path: Path,
+    options: ReadOptions,
+    variable: str | None = None,
+    mask: str | None = None,
+    base: int | None = None,
+    columns: tuple[Sequence[str] | None, Sequence[str]] = (None, ()),
 ) -> MatrixFile:
-    """By default rows are numbered as the format does: from 1 in MAT and Matrix Market files."""
+    """By default rows are numbered as the format does: from 1 in MAT and Matrix Market files.
+
+    `columns` are those of a table that the user chose, and those that the user excluded.
+    """
     suffix = formats.suffix_of(path)
-    source = _read_matrix(path, suffix, options, variable, mask)
-    source.base = int(suffix in (".mat", ".mtx")) if base is None else base
-    return source
-
-
-def read_weights(path: Path, options: ReadOptions) -> Any:
-    """A matrix of the user's layout. An empty cell is a weight of zero."""
-    options = ReadOptions(decimal=options.decimal, header=options.header)
-    X = _read_matrix(path, formats.suffix_of(path), options, None, None).X
-    return X if scipy.sparse.issparse(X) else np.nan_to_num(X)
-
-
-def _read_matrix(
-    path: Path, suffix: str, options: ReadOptions, variable: str | None, mask: str | None
-) -> MatrixFile:
-    if suffix not in arrays.SUFFIXES:
-        if variable or mask:
-            raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
+    if suffix in arrays.SUFFIXES:
+        if any(columns):
+            raise ValueError(f"--columns and --exclude do not apply to {path}.")
+        source = _from_arrays(path, suffix, options, variable, mask)
+    elif variable or mask:
+        raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
+    else:
         table = formats.read_table(path, options)
-        used = table.numeric_columns()
+        used, reasons = select(table, *columns)
         X = np.column_stack([*used.values()])
         if X.shape[1] == 3 and not np.isnan(X).any() and _are_positions(X[:, :2]):
             raise ValueError(
                 f"{path} has no gaps and looks like a list of row, column, value. Pass --triplets."
             )
-        return MatrixFile(X, table=table, columns=list(used))
+        source = MatrixFile(X, table=table, columns=list(used), reasons=reasons)
+    source.base = int(suffix in (".mat", ".mtx")) if base is None else base
+    return source
 
+
+def read_weights(
+    path: Path,
+    options: ReadOptions,
+    like: Path,
+    columns: tuple[Sequence[str] | None, Sequence[str]],
+) -> Any:
+    """A matrix laid out as the file `like` is. An empty cell is a weight of zero."""
+    if formats.suffix_of(path) == formats.suffix_of(like):
+        X = read_matrix(path, replace(options, na=(), sheet=None), columns=columns).X
+    else:
+        X = read_matrix(path, ReadOptions(decimal=options.decimal, header=options.header)).X
+    return X if scipy.sparse.issparse(X) else np.nan_to_num(X)
+
+
+def _from_arrays(
+    path: Path, suffix: str, options: ReadOptions, variable: str | None, mask: str | None
+) -> MatrixFile:
+    options.refuse_layout(path)
     found = arrays.read_arrays(path, suffix)
     if variable is None:
-        variable, mask = _choose(found, mask, path)
+        variable, mask = choose(found, mask, path)
     X = arrays.pick(found, variable, path)
-    markers = NumberFormat(".", options.na)
+    markers = CellReader(".", options.na)
     if mask is None and scipy.sparse.issparse(X):
         pattern, values = inputs.observed_entries(X)
-        entries = markers.without_markers(values), (pattern.rows, pattern.cols)
-        return MatrixFile(scipy.sparse.coo_array(entries, shape=X.shape), variable)
-    notes, X = [], _dense(X)
+        values = markers.from_numbers(
+            values.astype(X.dtype) if X.dtype.kind == "f" else values
+        ).values
+        return MatrixFile(
+            scipy.sparse.coo_array((values, (pattern.rows, pattern.cols)), shape=X.shape), variable
+        )
+    notes, X = [], arrays.dense(X)
     if mask is not None:
-        weights = checks.real_array(_dense(arrays.pick(found, mask, path)), mask)
-        if weights.shape != X.shape:
-            raise ValueError(f"{mask} has shape {weights.shape}, but {variable} has {X.shape}.")
-        X = np.ma.masked_array(X, weights <= 0)
-        notes.append(f"Read {variable}, observed where {mask} is positive.")
-    X = markers.without_markers(checks.real_array(X, f"{variable} in {path}", gaps=True))
-    return MatrixFile(X, variable, notes=notes)
+        X = np.ma.masked_array(X, ~observed_where(found, variable, mask, path))
+        where = f"{mask[1:]} is zero" if mask.startswith("~") else f"{mask} is positive"
+        notes.append(f"Read {variable}, observed where {where}.")
+    values = checks.real_array(X, f"{variable} in {path}", gaps=True)
+    values = markers.from_numbers(values.astype(X.dtype) if X.dtype.kind == "f" else values).values
+    return MatrixFile(values, variable, notes=notes)
 
 
 def _are_positions(pairs: Floats) -> bool:
@@ -143,32 +173,6 @@ def _are_positions(pairs: Floats) -> bool:
     whole = pairs.min() >= 0 and not np.any(pairs % 1)
     recurring = all(2 * len(np.unique(column)) <= len(pairs) for column in pairs.T)
     return bool(whole and recurring and len(np.unique(pairs, axis=0)) > 0.9 * len(pairs))
-
-
-def _dense(array: Any) -> Any:
-    return array.toarray() if scipy.sparse.issparse(array) else array
-
-
-def _choose(found: dict[str, Any], mask: str | None, path: Path) -> tuple[str, str | None]:
-    """The only matrix in the file, and its mask if it comes with one of zeros and ones."""
-    if len(found) == 1:
-        return next(iter(found)), mask
-    matrices = {
-        name: array
-        for name, array in found.items()
-        if len(getattr(array, "shape", ())) == 2 and min(array.shape) > 1 and name != mask
-    }
-    if mask is None and len(matrices) == 2 and len({a.shape for a in matrices.values()}) == 1:
-        binary = [name for name, array in matrices.items() if np.isin(_dense(array), (0, 1)).all()]
-        if len(binary) == 1:
-            mask = binary[0]
-            del matrices[mask]
-    if len(matrices) != 1:
-        raise ValueError(
-            f"{path} holds {', '.join(found) or 'nothing'}; name the matrix with --variable "
-            "(and its mask, if any, with --mask)."
-        )
-    return next(iter(matrices)), mask
 
 
 @dataclass
@@ -185,7 +189,7 @@ def read_measurements(path: Path, shape: Shape | None, order: str | None) -> Mea
     if suffix not in (".npz", ".mat"):
         raise ValueError(f"{path} must be an NPZ or MAT file that holds A and b.")
     found = arrays.read_arrays(path, suffix)
-    A, b = arrays.pick(found, "A", path), _dense(arrays.pick(found, "b", path))
+    A, b = arrays.pick(found, "A", path), arrays.dense(arrays.pick(found, "b", path))
     if shape is None and ("shape" in found or {"n", "m"} <= set(found)):
         parts = [found["shape"]] if "shape" in found else [found["n"], found["m"]]
         sizes = np.concatenate([checks.real_array(part, "shape").ravel() for part in parts])

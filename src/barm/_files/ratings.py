@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from barm._files import formats
-from barm._files.table import ReadOptions, Table, by_heading
+from barm._files.grid_table import GridTable
+from barm._files.options import ReadOptions
+from barm._files.table import Table, by_heading
 from barm._ratings.evaluation import Ratings
 from barm._ratings.ids import Labels
 
@@ -23,7 +25,8 @@ def _open(
     path: Path, options: ReadOptions, names: Sequence[str] | None, count: int
 ) -> tuple[Table, list[int]]:
     table = formats.read_table(path, options)
-    if options.header is None and not any(table.names) and _is_heading(table):
+    table.require_letters()
+    if _is_open(options) and not any(table.names) and _is_heading(table):
         table = formats.read_table(path, replace(options, header=True))
     if names:
         columns = [table.find(name) for name in names[:count]]
@@ -33,6 +36,10 @@ def _open(
     if len(columns) < count:
         raise ValueError(f"{path} must have the columns {', '.join(_ROLES[:count])}.")
     return table, columns
+
+
+def _is_open(options: ReadOptions) -> bool:
+    return options.header is None and options.header_rows is None
 
 
 def _is_heading(table: Table) -> bool:
@@ -48,14 +55,14 @@ def _ids(table: Table, column: int) -> Labels:
 
 def read_ratings(
     path: Path, options: ReadOptions, names: Sequence[str] | None = None
-) -> tuple[Ratings, int]:
-    """The ratings, and how many lines had none."""
+) -> tuple[Ratings, Table]:
+    """The ratings, and their table, which may have further rows without one."""
     table, (user, item, rating) = _open(path, options, names, 3)
     ratings = Ratings(_ids(table, user), _ids(table, item), table.values(rating))
     given = ~np.isnan(ratings.values)
     if not given.any():
         raise ValueError(f"{path} holds no ratings.")
-    return ratings.where(given), int(np.sum(~given))
+    return ratings.where(given), table
 
 
 def read_pairs(
@@ -63,7 +70,10 @@ def read_pairs(
 ) -> tuple[Labels, Labels]:
     """Two columns of text need not have a header, so one is assumed only if it reads like one."""
     table, columns = _open(path, options, names, 2)
-    if options.header is None and not names and len(table.names) == 2 and any(table.names):
+    if _is_open(options) and isinstance(table, GridTable) and len(table.layout.header) > 1:
+        # A pair of words among numbered ones is no row of units.
+        table, columns = _open(path, replace(options, header_rows=1), names, 2)
+    if _is_open(options) and not names and len(table.names) == 2 and any(table.names):
         plain = formats.read_table(path, replace(options, header=False))
         if not _is_heading(plain) and all(plain.parse(c).words[1:].all() for c in columns):
             table = plain

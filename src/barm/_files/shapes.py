@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from barm._files import writing
+from barm._files.selection import select
 from barm._files.table import Table
 from barm._support import memory
 from barm._support.types import Array, Floats, Ints
@@ -26,13 +27,7 @@ class Wide(_InMemory):
     """A row of the file for each row of the table."""
 
     def __init__(self, table: Table, chosen: Sequence[str] | None, excluded: Sequence[str]) -> None:
-        skip = [table.find(name) for name in excluded]
-        if chosen is None:
-            found = table.numeric_columns(skip)
-        else:
-            found = {c: table.values(c) for c in map(table.find, chosen) if c not in skip}
-        if not found:
-            raise ValueError("No column is left to fill.")
+        found, self.reasons = select(table, chosen, excluded)
         self.table, self.used = table, list(found)
         # Headings that are missing or repeated cannot name a column, so its number does.
         uses, headings = Counter(table.names), [table.names[column] for column in found]
@@ -44,10 +39,15 @@ class Wide(_InMemory):
         """Where a cell of X is in the file."""
         return f"{self.table.place(row)}, {self.table.label(self.used[column])}"
 
-    def write(self, path: Path | None, compute: Cells) -> None:
+    def held(self) -> Ints:
+        """For each column, the cells without a value that are no gaps, such as formulas."""
+        fixed = np.column_stack([self.table.fixed(column) for column in self.used])
+        return np.asarray(np.sum(fixed & np.isnan(self.X), axis=0))
+
+    def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
-        new = compute(self.X)
-        writing.write_table(path, self.table, dict(zip(self.used, new.T, strict=True)))
+        changes = dict(zip(self.used, compute(self.X).T, strict=True))
+        writing.write_table(path, self.table, changes, fills=fills)
 
 
 class Long(_InMemory):
@@ -60,6 +60,7 @@ class Long(_InMemory):
         if len(roles or table.names[:3]) != 3:
             raise ValueError("--long needs three columns; name them as --columns ROW,COLUMN,VALUE.")
         self.table, self.used = table, [table.find(name) for name in roles] if roles else [0, 1, 2]
+        self.reasons = {c: "not chosen" for c in range(len(table.names)) if c not in self.used}
         (row_labels, self._rows), (self.names, self._cols) = map(table.labels, self.used[:2])
         if order is not None:
             position = {name: index for index, name in enumerate(order)}
@@ -83,7 +84,11 @@ class Long(_InMemory):
         listed = int(np.argmax((self._rows == row) & (self._cols == column)))
         return f"{self.table.place(listed)}, {self.names[column]}"
 
-    def write(self, path: Path | None, compute: Cells) -> None:
+    def held(self) -> Ints:
+        unknown = self.table.fixed(self.used[2]) & np.isnan(self.X[self._rows, self._cols])
+        return np.bincount(self._cols[unknown], minlength=len(self.names))
+
+    def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """Pairs that the file does not list are added at its end."""
         new = compute(self.X)
         absent = ~np.isnan(new)
@@ -96,7 +101,7 @@ class Long(_InMemory):
         ):
             added[column] = self._labels(column, codes, wanted)
         changes = {self.used[2]: new[self._rows, self._cols]}
-        writing.write_table(path, self.table, changes, added if len(rows) else None)
+        writing.write_table(path, self.table, changes, added if len(rows) else None, fills=fills)
 
     def _labels(self, column: int, codes: Ints, wanted: Ints) -> list[Any]:
         typed = dict(zip(codes.tolist(), self.table.typed(column), strict=True))

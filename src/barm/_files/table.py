@@ -1,18 +1,17 @@
 """A table in a file: its columns, which of them are numbers, and how to write it back filled."""
 
 import re
+import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 from unicodedata import normalize
 
 import numpy as np
 
-from barm._files.delimited import Strings
-from barm._files.numbers import NumberFormat, Parsed
-from barm._support.types import Floats, Ints
+from barm._files.cells import CellReader, Kind, Parsed
+from barm._support.types import Array, Bools, Floats, Ints, Strings
 
 # New values by column number. NaN leaves a cell as it is.
 Changes = Mapping[int, Floats]
@@ -23,16 +22,6 @@ _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)"
     r"|.*[a-z](Id|ID)"
 )
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """What the user says about a file. None leaves a thing to be detected."""
-
-    na: Sequence[str] = ()
-    decimal: str | None = None
-    header: bool | None = None
-    sheet: str | None = None
 
 
 def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int]:
@@ -49,16 +38,20 @@ def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int]:
 class Table(ABC):
     """Rows and columns are numbered from 0, within the data below the header."""
 
-    path: Path
-    names: list[str]
-    """The header's cells; empty strings if there is none."""
-    length: int
-    numbers: NumberFormat
     suffix: str | None = None
     """The extension of the format that `write` produces, if the table can write itself."""
+    code_page_guess = ""
+    advice = "See barm inspect."
+    """What to try if no numbers are found."""
+
+    def __init__(self, path: Path, names: list[str], length: int, reader: CellReader) -> None:
+        """`names` are the header's cells; empty strings if there is none."""
+        self.path, self.names, self.length, self.reader = path, names, length, reader
+        self.read: dict[int, Array] = {}
+        """The kind of each cell, in the columns that have been read as numbers."""
 
     @abstractmethod
-    def text(self, column: int) -> Strings:
+    def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
         """The cells as text, without surrounding space or quotes."""
 
     @abstractmethod
@@ -74,7 +67,31 @@ class Table(ABC):
         raise NotImplementedError
 
     def parse(self, column: int) -> Parsed:
-        return self.numbers.parse(self.text(column))
+        return self.reader.parse(self.text(column))
+
+    def kinds(self, column: int) -> Array:
+        return self.read[column] if column in self.read else self.parse(column).kinds
+
+    def fixed(self, column: int) -> Bools:
+        """The cells that are no gaps and no plain values, and so are never written over."""
+        result: Bools = self.kinds(column) == Kind.BOUND
+        return result
+
+    def facts(self) -> dict[str, object]:
+        """What was understood about the file, for the summary."""
+        return {}
+
+    def way_out(self, row: int) -> str:
+        """The option that would leave this row out, if one would."""
+        return ""
+
+    def require_letters(self) -> None:
+        """Raise unless the text is sure enough to leave its file."""
+        if self.code_page_guess:
+            raise ValueError(
+                f"{self.path} is not Unicode, and its code page cannot be told for sure. Name it, "
+                f"as in --encoding {self.code_page_guess}."
+            )
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
@@ -83,55 +100,50 @@ class Table(ABC):
         name = f" ({self.names[column]})" if self.names[column] else ""
         return f"{self.path}, {self.place(row)}, column {column + 1}{name}"
 
-    def values(self, column: int, parsed: Parsed | None = None) -> Floats:
-        """The column as numbers, with NaN in the gaps. Anything else is an error that names it."""
-        values, words = parsed or self.parse(column)
-        bad = words | np.isinf(values)
+    def values(
+        self, column: int, parsed: Parsed | None = None, *, optional: bool = False
+    ) -> Floats:
+        """The column as numbers, with NaN in the gaps. Anything else is an error that names it.
+
+        `optional` says that the command could do without the column.
+        """
+        parsed = parsed or self.parse(column)
+        bad = parsed.words | np.isinf(parsed.values)
         if not bad.any():
-            return values
+            self.read[column] = parsed.kinds
+            return parsed.values
         row = int(bad.argmax())
-        cell = str(self.text(column)[row])
-        if not words[row]:
-            problem = "is not finite. Correct it, or mark it as a gap with --na."
-        elif self.numbers.ambiguous(cell):
+        cell, kind = str(self.text(column)[row]), parsed.kinds[row]
+        if kind == Kind.UNCLEAR:
             problem = "is ambiguous. Say which mark is the decimal one: --decimal . or --decimal ,"
         else:
-            header = (
-                ", or pass --header if it is a heading" if row == 0 and not any(self.names) else ""
-            )
-            problem = f"is not a number. Correct it, or mark it as a gap with --na{header}."
+            problem = f"is not {'a number' if kind == Kind.WORD else 'finite'}. Correct it, or "
+            problem += "mark it as a gap with --na."
+            if optional:
+                name = self.names[column] or str(column + 1)
+                name = name if self.names.count(name) < 2 and "," not in name else str(column + 1)
+                problem += f" If the column is labels, pass --exclude {shlex.quote(name)}."
+            if CellReader("." if self.reader.decimal == "," else ",").read(cell)[1] < Kind.UNCLEAR:
+                problem += " If the decimal mark was mistaken, see --decimal."
+            problem += f" {self.way_out(row)}" * bool(kind == Kind.WORD)
         raise ValueError(f"{self.cell(row, column)}: {cell!r:.60} {problem}")
 
-    def numeric_columns(self, skip: Sequence[int] = ()) -> dict[int, Floats]:
-        """The columns that hold measurements: mostly numbers, and not identifiers."""
-        found = {}
-        for column in range(len(self.names)):
-            if column in skip or self.is_identifier(column):
-                continue
-            parsed = self.parse(column)
-            words = self.text(column)[parsed.words][:1000].tolist() if parsed.words.any() else []
-            unclear = bool(words) and all(map(self.numbers.ambiguous, words))
-            if unclear or parsed.words.sum() <= np.sum(~np.isnan(parsed.values)):
-                found[column] = self.values(column, parsed)
-        if not found or all(np.isnan(values).all() for values in found.values()):
-            raise ValueError(f"{self.path} has no column of numbers.")
-        return found
-
-    def named_as_identifier(self, column: int) -> bool:
+    def role(self, column: int) -> str:
+        """Why a column is no measurement, whatever its cells hold; or nothing."""
         name = self.names[column]
-        return bool(_IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)))
+        if _IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
+            return "an identifier, by its heading" if name else "row names"
+        return self._role_by_cells(column)
 
-    def is_identifier(self, column: int) -> bool:
-        """Whether its heading says so, it has leading zeros, or it just numbers the rows."""
-        if self.named_as_identifier(column):
-            return True
+    def _role_by_cells(self, column: int) -> str:
         text = self.text(column)
         if column == 0 and self.names[0] and self.length >= 20 and text[0] in ("0", "1"):
             counting = np.arange(self.length) + int(text[0])
             if np.array_equal(self.parse(0).values, counting):
-                return True
+                return "row numbers"
         zeros = text[np.strings.startswith(text, "0")]
-        return bool(np.any(np.strings.isdigit(zeros) & (np.strings.str_len(zeros) > 1)))
+        coded = np.any(np.strings.isdigit(zeros) & (np.strings.str_len(zeros) > 1))
+        return "codes with leading zeros" if coded else ""
 
     def labels(self, column: int) -> tuple[list[str], Ints]:
         """The distinct cells in order of appearance, and each row's position among them."""

@@ -1,58 +1,68 @@
 """A table in a delimited text file."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.delimited import Strings, read_grid, unquote
-from barm._files.layout import find_layout
-from barm._files.table import Added, Changes, ReadOptions, Table
+from barm._files.cells import Kind
+from barm._files.delimited import DelimitedFile
+from barm._files.grid_table import GridTable
+from barm._files.options import ReadOptions
+from barm._files.table import Added, Changes
+
+_ROWS = 100_000
 
 
-class TextTable(Table):
+class TextTable(GridTable):
     suffix = ""
+    advice = "If its cells are not being told apart, pass --delimiter or --skip-rows."
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path = path
-        self._grid = grid = read_grid(path)
-        layout = find_layout(path, grid.cells, grid.widths, grid.lines, options)
-        self.names, self.numbers, self._rows = layout.names, layout.numbers, layout.rows
-        self._first, self.length, self.dialect = layout.first_column, len(layout.rows), grid.dialect
-
-    def text(self, column: int) -> Strings:
-        return unquote(self._grid.cells[self._rows, self._first + column])
+        self._file = DelimitedFile(path, options)
+        self.dialect = self._file.dialect
+        self.code_page_guess = self.dialect.encoding.doubt
+        super().__init__(path, self._file.grid, options)
 
     def typed(self, column: int) -> list[Any]:
         return [cell or None for cell in self.text(column).tolist()]
 
-    def place(self, row: int) -> str:
-        return f"line {self._grid.lines[self._rows[row]]}"
+    def facts(self) -> dict[str, object]:
+        return super().facts() | {
+            "delimiter": self.dialect.delimiter,
+            "encoding": self.dialect.encoding.name,
+            "encoding_is_a_guess": bool(self.dialect.encoding.doubt),
+            "decimal": self.reader.decimal or ".",
+        }
 
     def write(self, stream: BinaryIO, changes: Changes, added: Added | None = None) -> None:
-        records, end = self._records(changes), self._rows[-1] + 1
-        self.dialect.write(stream, chain(islice(records, end), self._new(added or {}), records))
+        pieces = self._file.edited(self._edits(changes), self._rows[-1], self._new(added or {}))
+        self.dialect.write(stream, pieces)
 
-    def _new(self, added: Added) -> Iterator[list[str]]:
+    def _new(self, added: Added) -> Iterator[str]:
+        forms = {c: self.reader.forms(self.text(c)[self.kinds(c) < Kind.BOUND]) for c in added}
         for cells in zip(*added.values(), strict=True):
-            record = [""] * self._grid.widths[self._rows[-1]]
+            record = [""] * self.grid.widths[self._rows[-1]]
             for column, cell in zip(added, cells, strict=True):
-                text = cell if isinstance(cell, str) else self.numbers.format(np.array([cell]))[0]
-                record[self._first + column] = self.dialect.quote(text)
-            yield record
+                text = cell if isinstance(cell, str) else self.reader.format(cell, forms[column][0])
+                record[self._first + column] = text
+            yield self.dialect.line(record)
 
-    def _records(self, changes: Changes) -> Iterator[list[str]]:
-        grid, step = self._grid, 10_000
-        for start in range(0, len(grid.cells), step):
-            block = grid.cells[start : start + step].copy()
-            span = slice(*np.searchsorted(self._rows, [start, start + step]))
+    def _edits(self, changes: Changes) -> Iterator[tuple[int, dict[int, str]]]:
+        quoted = {column: self._is_quoted(column) for column in changes}
+        for start in range(0, self.length, _ROWS):
+            edits: dict[int, dict[int, str]] = defaultdict(dict)
             for column, values in changes.items():
-                new = ~np.isnan(values[span])
-                texts = [self.dialect.quote(t) for t in self.numbers.format(values[span][new])]
-                block[self._rows[span][new] - start, self._first + column] = texts
-            for record, width in zip(
-                block.tolist(), grid.widths[start : start + step], strict=True
-            ):
-                yield record[:width]
+                rows = start + np.flatnonzero(~np.isnan(values[start : start + _ROWS]))
+                texts = self.fills(column, rows, values[rows])
+                for record, text in zip(self._rows[rows].tolist(), texts, strict=True):
+                    text = self.dialect.quote(text, always=quoted[column])
+                    edits[record][self._first + column] = text
+            yield from sorted(edits.items())
+
+    def _is_quoted(self, column: int) -> bool:
+        """Whether the column's numbers are all in quotes, as some programs write every cell."""
+        rows = self._rows[self.kinds(column) < Kind.BOUND][:20].tolist()
+        return bool(rows) and all(self._file.quotes(row, self._first + column) for row in rows)

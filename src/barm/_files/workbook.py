@@ -1,21 +1,29 @@
 """Tables in spreadsheet workbooks."""
 
 import datetime
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.delimited import STRING, Strings
-from barm._files.layout import find_layout
-from barm._files.table import Changes, ReadOptions, Table
+from barm._files.cells import Kind
+from barm._files.formulas import special_cells
+from barm._files.grid import Grid
+from barm._files.grid_table import GridTable
+from barm._files.options import ReadOptions
+from barm._files.table import Changes
 from barm._support import memory
 from barm._support.extras import need
-from barm._support.io import parsing, rehearse
+from barm._support.io import opened, parsing, rehearse
+from barm._support.types import STRING, Bools
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
+# A cover sheet may have a column of dates or page numbers, but not a longer one than this.
+_COVER_ROWS = 20
 
 
 def _plain(value: Any) -> Any:
@@ -24,53 +32,108 @@ def _plain(value: Any) -> Any:
     return int(value) if whole else None if value == "" else value
 
 
-class WorkbookTable(Table):
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+def _open(path: Path) -> Any:
+    with opened(path) as stream:
         calamine = need("python_calamine", "tables", "Reading a workbook")
+        return calamine.CalamineWorkbook.from_filelike(stream)
 
-        def read() -> tuple[str, list[list[Any]]]:
-            with path.open("rb") as stream:
-                book = calamine.CalamineWorkbook.from_filelike(stream)
-            sheet = options.sheet or book.sheet_names[0]
-            if sheet not in book.sheet_names:
-                raise ValueError(f"it has no sheet {sheet!r}, only {book.sheet_names}.")
-            cells = book.get_sheet_by_name(sheet)
-            height, width = cells.end or (0, 0)
-            memory.require(
-                20.0 * height * width, "The sheet", "Clear stray cells far from the table."
+
+def read_workbook(path: Path, options: ReadOptions) -> "WorkbookTable":
+    """The sheet that is named, or else the first visible one that has a table."""
+    options.refuse(path, "delimiter", "encoding")
+    with parsing(path, "workbook"):
+        rehearse(lambda: _open(path))
+        book = _open(path)
+    names = book.sheet_names
+    if options.sheet is not None:
+        if options.sheet not in names:
+            raise ValueError(f"{path} has no sheet {options.sheet!r}, only {', '.join(names)}.")
+        return WorkbookTable(path, options.sheet, options)
+    shown = [
+        sheet.name for sheet in book.sheets_metadata if str(sheet.visible).endswith(".Visible")
+    ]
+    small = []
+    for name in shown if len(shown) > 1 else []:
+        with suppress(ValueError):
+            table = WorkbookTable(path, name, options)
+            kinds = [table.parse(c).kinds for c in range(len(table.names)) if not table.role(c)]
+            counts = [np.sum(own < Kind.WORD) for own in kinds]
+            columns = sum(
+                n > max(np.sum(k == Kind.WORD), 1) for n, k in zip(counts, kinds, strict=True)
             )
-            return sheet, cells.to_python(skip_empty_area=False)
+            if columns > 1 or (columns and table.length > _COVER_ROWS):
+                return table
+            small += [table] * bool(columns)
+    if not (shown or names):
+        raise ValueError(f"{path} has no sheet.")
+    return small[0] if small else WorkbookTable(path, (shown or names)[0], options)
 
-        with parsing(path, "workbook"):
+
+class WorkbookTable(GridTable):
+    advice = "If the table is on another sheet, pass --sheet."
+
+    def __init__(self, path: Path, sheet: str, options: ReadOptions) -> None:
+        def read() -> tuple[list[list[Any]], Any]:
+            cells = _open(path).get_sheet_by_name(sheet)
+            height, width = cells.end or (0, 0)
+            advice = "Clear stray cells far from the table."
+            memory.require(20.0 * height * width, "The sheet", advice)
+            return cells.to_python(skip_empty_area=False), cells.merged_cell_ranges or []
+
+        with parsing(path, "workbook"), opened(path) as stream:
             rehearse(read)
-            self._sheet, rows = read()
-        self.path, self._values = path, [[_plain(value) for value in row] for row in rows]
-        texts = [["" if value is None else str(value) for value in row] for row in self._values]
-        self._cells = np.array(texts or [[""]], dtype=STRING)
-        widths, lines = np.full(len(rows), self._cells.shape[1]), np.arange(1, len(rows) + 1)
-        layout = find_layout(path, self._cells, widths, lines, options)
-        self.names, self.numbers, self._rows = layout.names, layout.numbers, layout.rows
-        self._first, self.length = layout.first_column, len(layout.rows)
-        self.suffix = ".xlsx" if path.suffix.lower() == ".xlsx" else None
-
-    def text(self, column: int) -> Strings:
-        return np.strings.strip(self._cells[self._rows, self._first + column])
+            (rows, merged), special = read(), list(special_cells(stream, sheet))
+        height = max([len(rows), 1, *(row + 1 for row, _, _ in special)])
+        width = max([*map(len, rows[:1]), 1, *(column + 1 for _, column, _ in special)])
+        memory.require(20.0 * height * width, "The sheet", "Clear stray formulas.")
+        self.sheet, self._values = sheet, np.full((height, width), None, dtype=object)
+        for number, own in enumerate(rows):
+            self._values[number, : len(own)] = [_plain(value) for value in own]
+        texts = ["" if value is None else str(value).strip() for value in self._values.flat]
+        cells = np.array(texts, dtype=STRING).reshape(height, width)
+        self._fixed = np.zeros(cells.shape, dtype=bool)
+        for (top, left), (bottom, right) in merged:
+            self._fixed[top : bottom + 1, left : right + 1] = True
+        for row, column, text in special:
+            self._fixed[row, column] |= text.startswith("=")
+            if self._values[row, column] is None:
+                self._values[row, column] = text
+                cells[row, column] = "#N/A" if text.startswith("=") else text
+        last = int(np.flatnonzero(np.any(cells != "", axis=1)).max(initial=0)) + 1
+        lines = np.arange(options.skip_rows or 0, last - (options.skip_footer or 0))
+        grid = Grid(cells[lines], np.full(len(lines), width), lines + 1, "row", last)
+        super().__init__(path, grid, options)
+        self._on_sheet = lines[self._rows]
+        self.suffix = ".xlsx" if re.search(r"\.xlsx(\.gz)?$", path.name.lower()) else None
 
     def typed(self, column: int) -> list[Any]:
-        return [self._values[row][self._first + column] for row in self._rows]
+        return list(self._values[self._on_sheet, self._first + column])
 
-    def place(self, row: int) -> str:
-        return f"row {self._rows[row] + 1}"
+    def fixed(self, column: int) -> Bools:
+        result: Bools = super().fixed(column) | self._fixed[self._on_sheet, self._first + column]
+        return result
+
+    def facts(self) -> dict[str, object]:
+        return {"sheet": self.sheet} | super().facts()
 
     def write(self, stream: BinaryIO, changes: Changes) -> None:
         """The other sheets, the formulas and the formatting are kept."""
         openpyxl = need("openpyxl", "tables", "Writing a workbook")
-        with parsing(self.path, "workbook"):
-            book = openpyxl.load_workbook(self.path)
+        with parsing(self.path, "workbook"), opened(self.path) as source:
+            book = openpyxl.load_workbook(source, rich_text=True)
+        sheet = book[self.sheet]
         for column, values in changes.items():
-            for row in np.flatnonzero(~np.isnan(values)):
-                place = int(self._rows[row]) + 1, self._first + column + 1
-                book[self._sheet].cell(*place).value = float(values[row])
+            rows, place = np.flatnonzero(~np.isnan(values)), self._first + column + 1
+            seen = self._on_sheet[np.argmax(self.kinds(column) == Kind.NUMBER)]
+            shown = sheet.cell(int(seen) + 1, place).number_format
+            for row, text in zip(rows, self.fills(column, rows, values[rows]), strict=True):
+                cell = sheet.cell(int(self._on_sheet[row]) + 1, place)
+                if isinstance(cell, openpyxl.cell.MergedCell):
+                    continue
+                plain = self.reader.read(text)[1] in (Kind.NUMBER, Kind.UNCLEAR)
+                cell.value = float(values[row]) if plain else text
+                if cell.number_format in ("General", "@"):
+                    cell.number_format = shown
         for sheet in book.worksheets:
             for cells in sheet.iter_rows():
                 for cell in cells:

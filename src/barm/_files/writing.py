@@ -1,6 +1,7 @@
 """Write a table or a matrix in the format that its path names."""
 
 import gzip
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,8 +11,10 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from barm._files import arrays, parquet, workbook
+from barm._files.cells import Kind
 from barm._files.delimited import Dialect
 from barm._files.formats import TABBED, TEXT, suffix_of
+from barm._files.grid_table import GridTable
 from barm._files.table import Added, Changes, Table
 from barm._files.text_table import TextTable
 from barm._support.io import atomic
@@ -26,11 +29,15 @@ def _destination(path: Path | None) -> Iterator[BinaryIO]:
         sys.stdout.buffer.flush()
         return
     with atomic(path) as stream:
-        if path.suffix.lower() == ".gz":
-            with gzip.GzipFile("", "wb", 6, stream) as packed:
-                yield cast(BinaryIO, packed)
-        else:
+        if path.suffix.lower() != ".gz":
             yield stream
+            return
+        with gzip.GzipFile("", "wb", 6, stream) as packed:
+            if suffix_of(path) in TEXT:
+                yield cast(BinaryIO, packed)
+            else:  # The writers of these formats go back to mend what they wrote.
+                yield (buffer := io.BytesIO())
+                packed.write(buffer.getbuffer())
 
 
 def _keeps_format(path: Path | None, table: Table) -> bool:
@@ -43,10 +50,27 @@ def _keeps_format(path: Path | None, table: Table) -> bool:
     )
 
 
+def check_conversion(path: Path | None, table: Table) -> None:
+    """Fail before any work is done if the table cannot go to this format."""
+    if not _keeps_format(path, table) and suffix_of(path) not in arrays.SUFFIXES:
+        table.require_letters()
+
+
 def write_table(
-    path: Path | None, table: Table, changes: Changes, added: Added | None = None
+    path: Path | None,
+    table: Table,
+    changes: Changes,
+    added: Added | None = None,
+    *,
+    fills: bool = True,
 ) -> None:
-    """Write `table` with `changes` made: in its own format and dialect, or else converted."""
+    """Write `table` with `changes` made: in its own format and dialect, or else converted.
+
+    `fills` never replace a formula or a limit. Other changes, such as deviations, do.
+    """
+    check_conversion(path, table)
+    if fills:
+        changes = {c: np.where(table.fixed(c), np.nan, new) for c, new in changes.items()}
     if _keeps_format(path, table) and (isinstance(table, TextTable) or not added):
         changed = {column: new for column, new in changes.items() if not np.isnan(new).all()}
         with _destination(path) as stream:
@@ -59,24 +83,33 @@ def write_table(
     numbers_only = suffix_of(path) in arrays.SUFFIXES
     columns = []
     for column in changes if numbers_only and not added else range(len(table.names)):
-        if column in changes:
-            cells = np.where(
-                np.isnan(changes[column]), table.values(column), changes[column]
-            ).tolist()
-        else:
-            cells = table.typed(column)
-            if isinstance(table, TextTable) and suffix_of(path) not in TEXT:
-                values, words = table.parse(column)
-                if (
-                    not words.any()
-                    and not table.is_identifier(column)
-                    and not np.any(abs(values) > 1e15)
-                ):
-                    cells = values.tolist()
+        cells = _converted(table, column, changes.get(column), suffix_of(path))
         if added:
             cells += added.get(column) or [None] * len(next(iter(added.values())))
         columns.append(cells)
     write_columns(path, table.names if any(table.names) else None, columns)
+
+
+def _converted(table: Table, column: int, new: Floats | None, suffix: str) -> list[Any]:
+    """A column's cells for another format. Units, flags, limits and formulas are kept as text."""
+    if new is None:
+        if isinstance(table, TextTable) and suffix not in TEXT:
+            values, kinds = table.parse(column)
+            plain = np.isin(kinds, (Kind.NUMBER, Kind.MARKER, Kind.EMPTY)).all()
+            if plain and not table.role(column) and np.fmax.reduce(abs(values)) <= 1e15:
+                return list(values.tolist())
+        return table.typed(column)
+    old, changed = table.values(column), ~np.isnan(new)
+    cells: list[Any] = np.where(changed, new, old).tolist()
+    if isinstance(table, GridTable) and suffix not in arrays.SUFFIXES:
+        kinds, typed, rows = table.kinds(column), table.typed(column), np.flatnonzero(changed)
+        dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
+        for row in np.flatnonzero(~changed & (dressed | (table.fixed(column) & np.isnan(old)))):
+            cells[row] = typed[row]
+        for row, text in zip(rows, table.fills(column, rows, new[rows]), strict=True):
+            if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:
+                cells[row] = text
+    return cells
 
 
 def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
@@ -111,8 +144,5 @@ def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[
             workbook.write_workbook(stream, rows(), shape)
         else:
             dialect = Dialect("\t" if suffix in TABBED else ",")
-            texts = (
-                ["" if cell is None or cell != cell else dialect.quote(str(cell)) for cell in row]
-                for row in rows()
-            )
-            dialect.write(stream, texts)
+            texts = (("" if c is None or c != c else str(c) for c in row) for row in rows())
+            dialect.write(stream, map(dialect.line, texts))

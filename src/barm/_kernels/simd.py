@@ -7,11 +7,13 @@ whatever the processor has. Arrays are C-contiguous float64 matrices whose width
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
@@ -21,13 +23,28 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """A cache that is damaged, or cannot be written, costs a compilation and nothing more."""
+
+    def load_overload(self, *key: Any) -> Any:
+        try:
+            return super().load_overload(*key)
+        except Exception:  # Reading a truncated file can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *entry: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*entry)
+
+
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first call, free of the GIL, and cache it where a folder allows."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Numba found no writable cache folder.
-        return cast(_Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # Numba found no writable cache folder.
+        compiled._cache = _Cache(function)
+    return cast(_Function, compiled)
 
 
 def inlined(function: _Function) -> _Function:

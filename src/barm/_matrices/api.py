@@ -93,6 +93,8 @@ def complete(
         If the run did not converge, or some of the answer is a guess.
     """
     operator, values = inputs.observed_entries(X)
+    if inputs.is_padded(X):
+        warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=2)
     request = _request(operator, method, rank, noise, learn_scales, outliers)
     data = inputs.Data.of(operator, values, weights, method, entries=True)
     return _solve(data, request, max_iter, time_limit, callback, progress)

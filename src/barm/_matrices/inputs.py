@@ -13,6 +13,19 @@ from barm._operators.sampled import Sampled
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
 
+PADDING = (
+    "The {} format pads its entries with zeros, which cannot be told from zeros that were "
+    "observed. Give the entries as COO or CSR."
+)
+
+
+def is_padded(X: Any) -> bool:
+    """Whether X is sparse in a format that stores whole blocks or diagonals, and holds zeros."""
+    blocked = scipy.sparse.issparse(X) and X.format in ("bsr", "dia")
+    if not blocked or getattr(X, "blocksize", None) == (1, 1):
+        return False
+    return bool(np.any(_stored_entries(X)[2] == 0))
+
 
 def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""

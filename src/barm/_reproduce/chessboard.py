@@ -9,7 +9,7 @@ import numpy as np
 
 import barm
 from barm._files import formats, images
-from barm._files.table import ReadOptions
+from barm._files.options import ReadOptions
 from barm._plots import draw_window, figure
 from barm._reproduce.summary import Table
 from barm._support.types import Floats

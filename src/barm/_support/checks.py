@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._support.types import Array, Floats, Ints, Shape
+from barm._support.types import Array, Bools, Floats, Ints, Shape
 
 
 def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
@@ -44,6 +44,17 @@ def require_real(dtype: Any, name: str) -> None:
 def is_absent(item: object) -> bool:
     """None, or pandas' NA, told without importing pandas."""
     return item is None or type(item).__name__ == "NAType"
+
+
+def is_marker(values: Array, marker: float) -> Bools:
+    """Where `values` hold `marker`, or what single precision made of it on their way here."""
+    with np.errstate(over="ignore"):
+        found: Bools = values == marker
+        if marker == marker and (
+            marker % 1 or abs(marker) > 2**53
+        ):  # Otherwise it could round to a true whole number.
+            found |= values == float(np.float32(marker))
+    return found
 
 
 def _from_objects(array: Array, name: str) -> Floats:

@@ -1,13 +1,15 @@
 """Write files whole or not at all, and turn a parser's failures into one clear error."""
 
 import faulthandler
+import gzip
+import io
 import os
 import secrets
 import shutil
 import signal
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +17,7 @@ from barm._support import memory
 
 TEMPORARY = ".barm-*.tmp"
 _MOST_SECONDS = 300
+_GZIP = b"\x1f\x8b"
 
 
 def check_writable(path: Path) -> None:
@@ -56,6 +59,31 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
+def is_packed(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == _GZIP
+
+
+def unpacked(path: Path, expansion: float = 1, advice: str = "") -> io.BytesIO:
+    """A file's contents, gzipped or not, if `expansion` times their size fits in memory."""
+    data = io.BytesIO()
+    with path.open("rb") as raw:
+        packed = raw.peek(2)[:2] == _GZIP
+        stream = gzip.GzipFile(fileobj=raw) if packed else raw
+        while True:
+            with parsing(path, "gzip file") if packed else nullcontext():
+                if not data.write(stream.read(2**24)):
+                    data.seek(0)
+                    return data
+            size = max(data.tell(), path.stat().st_size)
+            memory.require(expansion * size / 8, f"Reading {path}", advice)
+
+
+def opened(path: Path) -> BinaryIO:
+    """A stream of a file's contents in which a parser can seek, even if the file is gzipped."""
+    return unpacked(path, 2) if is_packed(path) else path.open("rb")
+
+
 def rehearse(read: Callable[[], object]) -> None:
     """Run a parser in a forked child first: on a damaged file, native code can crash or hang.
 
@@ -94,7 +122,8 @@ def rehearse(read: Callable[[], object]) -> None:
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Libraries raise anything at all on a damaged file. Name the file and the cause instead."""
-    path.open("rb").close()
+    if not path.is_fifo():
+        path.open("rb").close()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

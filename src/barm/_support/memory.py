@@ -1,23 +1,45 @@
 """Refuse an allocation that cannot succeed, before it is made."""
 
+import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 _ALWAYS_FITS = 32 * 2**20
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Under versions 2 and 1: the folder, the limit, the use, and the cache that can be given back.
+_CONTROLLERS = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _cgroup_room(own: int) -> Iterator[int]:
+    """What is left under the limit of this process's control group, and of each one above it."""
+    lines = (line.split(":", 2) for line in _read(_MEMBERSHIP).splitlines())
+    groups = {name: line[-1] for line in lines for name in line[1].split(",")}
+    for controller, (limit, usage, cache) in _CONTROLLERS.items():
+        group = Path(groups.get(controller, "").lstrip("/"))
+        for folder in (_CGROUPS / controller / part for part in (group, *group.parents)):
+            if (most := _read(folder / limit)).isdigit():
+                spare = re.search(rf"^{cache} (\d+)", _read(folder / "memory.stat"), re.MULTILINE)
+                used = int(_read(folder / usage) or own)
+                yield int(most) - used + (int(spare[1]) if spare else 0)
 
 
 def available() -> float:
     """Bytes this process can still take, under the machine's, its container's and its own limit."""
     used = psutil.Process().memory_info()
-    room = [psutil.virtual_memory().available]
-    for name in _CGROUP_LIMITS:
-        try:
-            room.append(int(Path(name).read_text()) - used.rss)
-        except (OSError, ValueError):  # No such controller, or "max".
-            continue
+    room = [psutil.virtual_memory().available, *_cgroup_room(used.rss)]
     if sys.platform == "linux":
         import resource
 

@@ -11,6 +11,8 @@ Pixels = NDArray[Any]  # Of shape (height, width) or (height, width, channels).
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Strings = NDArray[Any]
+STRING = np.dtypes.StringDType()
 Shape = tuple[int, int]
 Pair = tuple[Floats, Floats]  # One for the rows and one for the columns.
 

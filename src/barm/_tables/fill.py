@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from barm._support.checks import is_marker
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.fitted import Fitted
 from barm._tables.rows import row_slices, with_gaps
@@ -21,7 +22,7 @@ class Filler:
     """The columns that get an indicator of their gaps."""
 
     def gaps(self, X: Array) -> Bools:
-        result: Bools = np.isnan(X) | (self.marker == X)
+        result: Bools = np.isnan(X) | is_marker(X, self.marker)
         return result
 
     def _into_gaps(self, X: Array, out: Array, compute: Callable[[Floats], Array]) -> Array:

@@ -163,7 +163,8 @@ class BARMImputer(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def _marker(self) -> float:
         if isinstance(self.missing_values, Real):
-            return float(self.missing_values)
+            single = isinstance(self.missing_values, np.float32)  # It stands for what it prints as.
+            return float(str(self.missing_values) if single else self.missing_values)
         if checks.is_absent(self.missing_values):
             return np.nan
         raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")

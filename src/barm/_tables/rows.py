@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from barm._support.checks import is_marker
 from barm._support.types import Floats, Ints
 
 _T = TypeVar("_T")
@@ -30,7 +31,7 @@ def row_slices(shape: tuple[int, ...]) -> list[slice]:
 def with_gaps(block: Any, marker: float) -> Floats:
     """A float64 copy in which NaN replaces `marker`."""
     values = np.array(block, dtype=np.float64, order="C")
-    values[np.asarray(block) == marker] = np.nan
+    values[is_marker(np.asarray(block), marker)] = np.nan
     return values
 
 

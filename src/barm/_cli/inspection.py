@@ -1,0 +1,64 @@
+"""`barm inspect`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from barm._cli import options, report
+from barm._cli.reading import DETECTED, reads_tables
+from barm._files.options import ReadOptions
+
+
+@reads_tables
+def inspect(
+    file: Annotated[Path, Argument(help="Any table, file of arrays, or folder of Parquet files.")],
+    columns: options.Columns = None,
+    exclude: options.Exclude = None,
+    reading: ReadOptions = DETECTED,
+    as_json: options.Json = False,
+) -> None:
+    """Say how a file is read, without fitting anything."""
+    from barm._cli.understood import understood
+    from barm._files import formats
+    from barm._files.selection import select
+
+    chosen, excluded = options.names(columns), options.names(exclude) or []
+    if formats.suffix_of(file) in (".npz", ".mat", ".mtx"):
+        facts, lines = _arrays(file)
+    elif file.is_dir():
+        from barm._files.folder import ParquetFolder
+
+        folder = ParquetFolder(file, reading, chosen, excluded)
+        facts, lines = understood(folder.table, folder.used, folder.reasons)
+        facts["rows"] = folder.length
+        lines.insert(0, f"{folder.length:,} rows and {len(folder.used):,} columns of numbers.")
+    else:
+        table = formats.read_table(file, reading)
+        values, reasons = select(table, chosen, excluded)
+        facts, lines = understood(table, list(values), reasons)
+        gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
+        facts |= {"rows": table.length, "gaps": gaps}
+        size = f"{table.length:,} rows and {len(values):,} columns of numbers"
+        lines.insert(0, f"{size}, with {gaps:,} gap{'s' * (gaps != 1)}.")
+    if as_json:
+        report.finish(facts, [], as_json=True, output=None, wrote_data=False)
+    else:
+        print("\n".join(lines))
+
+
+def _arrays(path: Path) -> tuple[dict[str, Any], list[str]]:
+    from barm._files import arrays, formats
+
+    found = arrays.read_arrays(path, formats.suffix_of(path))
+    variables: dict[str, Any] = {
+        name: {"shape": list(a.shape), "type": str(a.dtype), "stored": getattr(a, "nnz", None)}
+        for name, a in found.items()
+        if hasattr(a, "dtype")
+    }
+    lines = [
+        f"{name}: {'×'.join(map(str, own['shape'])) or 'one'} {own['type']}"
+        + ("" if own["stored"] is None else f", sparse with {own['stored']:,} entries")
+        for name, own in variables.items()
+    ]
+    return {"variables": variables}, lines

@@ -1,0 +1,57 @@
+"""The options of every command that reads a table."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+from barm._files.options import ReadOptions
+
+DETECTED = ReadOptions()
+
+
+def _count(text: str) -> Any:
+    return Annotated[int | None, Option(min=0, metavar="N", help=f"{text} Default: detected.")]
+
+
+def _text(text: str) -> Any:
+    return Annotated[str | None, Option(help=f"{text} Default: detected.")]
+
+
+_OPTIONS = {
+    "na": Annotated[
+        list[str] | None, Option("--na", help="Another marker for a gap, such as -200. Repeatable.")
+    ],
+    "decimal": _text("The decimal mark, '.' or ','."),
+    "delimiter": _text("What parts the cells: any text, tab, or space for runs of blanks."),
+    "encoding": _text("The code page, such as cp1251, gbk or shift_jis."),
+    "skip_rows": _count("How many lines lie above the table and its header."),
+    "header": Annotated[
+        bool | None,
+        Option("--header/--no-header", help="Whether there is a header. Default: detected."),
+    ],
+    "header_rows": _count("How many rows the header has, with units and the like."),
+    "skip_footer": _count("How many lines lie below the table."),
+    "sheet": Annotated[
+        str | None, Option(help="The sheet of a workbook. Default: the first with a table.")
+    ],
+}
+
+
+def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the options in place of the command's parameter `reading`, which receives them."""
+
+    @functools.wraps(command)
+    def with_options(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in _OPTIONS}
+        command(reading=ReadOptions(**{**given, "na": given["na"] or ()}), **arguments)
+
+    parameters: list[inspect.Parameter] = []
+    for own in inspect.signature(command).parameters.values():
+        added = (own.replace(name=n, annotation=kind, default=None) for n, kind in _OPTIONS.items())
+        parameters += added if own.name == "reading" else [own]
+    with_options.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {own.name: own.annotation for own in parameters}
+    return with_options
