@@ -33,14 +33,15 @@ def _plain(value: Any) -> Any:
 
 
 def _open(path: Path) -> Any:
+    calamine = need("python_calamine", "tables", "Reading a workbook")
     with opened(path) as stream:
-        calamine = need("python_calamine", "tables", "Reading a workbook")
         return calamine.CalamineWorkbook.from_filelike(stream)
 
 
 def read_workbook(path: Path, options: ReadOptions) -> "WorkbookTable":
     """The sheet that is named, or else the first visible one that has a table."""
     options.refuse(path, "delimiter", "encoding")
+    need("python_calamine", "tables", "Reading a workbook")
     with parsing(path, "workbook"):
         rehearse(lambda: _open(path))
         book = _open(path)

@@ -99,6 +99,19 @@ def store(_: Any, array: Any, row: Any, col: Any, pack: Any) -> Any:
 
 
 @_primitive
+def fetch(_: Any, array: Any, row: Any, col: Any) -> Any:
+    """Start to bring `array[row, col]` into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.none(array, row, col), emit
+
+
+@_primitive
 def splat(_: Any, value: Any) -> Any:
     """Four copies of `value`."""
 
