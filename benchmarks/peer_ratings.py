@@ -36,5 +36,15 @@ def myfm():
     return model.predict(encoder.transform(test[:, :2])), seconds
 
 
+def cmfrec():
+    from cmfrec import CMF
+
+    columns = {"UserId": training[:, 0], "ItemId": training[:, 1], "Rating": training[:, 2]}
+    start = time.perf_counter()
+    model = CMF(verbose=False).fit(pd.DataFrame(columns))
+    seconds = time.perf_counter() - start
+    return np.nan_to_num(model.predict(test[:, 0], test[:, 1]), nan=model.glob_mean_), seconds
+
+
 predicted, seconds = globals()[sys.argv[2]]()
 print(np.sqrt(np.mean((np.clip(predicted, *limits) - test[:, 2]) ** 2)), seconds)

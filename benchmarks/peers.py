@@ -40,7 +40,9 @@ def merit(points):
 
 
 def compare():
-    heading("Seconds to 1e-3 (else the lowest error)", "BARM", *PEERS, "Fastest peer / BARM")
+    heading(
+        "Seconds to 1e-3 (else the lowest error)", "BARM", "GNMR", *PEERS, "Fastest peer / BARM"
+    )
     with tempfile.TemporaryDirectory() as folder, figure(FIGURES / "peers.png", 10, 3.3) as drawing:
         for axes, (name, (*sizes, cap)) in zip(
             drawing.subplots(1, 3, sharey=True), PROBLEMS.items(), strict=True
@@ -48,6 +50,8 @@ def compare():
             planted, path = problems.completion(*sizes, covered=True, seed=0), Path(folder, "x.npz")
             np.savez(path, X=planted.observed(), truth=planted.matrix, rank=planted.rank)
             curves = {"BARM": min((trace(planted, 1e-8) for _ in range(2)), key=merit)}
+            told = {"method": "gnmr", "rank": planted.rank, "time_limit": cap}
+            curves["GNMR"] = trace(planted, 1e-8, **told)
             for label, (peer, settings) in PEERS.items():
                 curves[label] = min((run_peer(path, peer, s, cap) for s in settings), key=merit)
 
@@ -71,7 +75,7 @@ def compare():
             axes.set_title(name, fontsize=10)
         drawing.axes[0].set_ylabel("relative error")
         drawing.legend(
-            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
         )
 
 

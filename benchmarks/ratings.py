@@ -1,4 +1,4 @@
-"""The recommender on MovieLens beside Surprise and myFM, and on ten million ratings."""
+"""The recommender on MovieLens beside other packages, and on ten million ratings."""
 
 import subprocess
 import tempfile
@@ -11,6 +11,8 @@ import barm
 from barm._files.options import ReadOptions
 from barm._files.ratings import read_ratings
 from barm._ratings import evaluation
+
+PEERS = {"surprise": "Surprise SVD", "cmfrec": "cmfrec", "myfm": "myFM"}
 
 
 def read(name):
@@ -37,11 +39,11 @@ def peer(name, training, test):
 
 
 def beside_peers(splits):
-    heading("RMSE and fit time", "BARM", "Surprise SVD", "myFM", "Offsets alone", "90% covers")
-    barm.Recommender().fit([1, 2], [1, 2], [1, 2])
+    heading("RMSE and fit time", "BARM", *PEERS.values(), "Offsets alone", "90% covers")
+    barm.Recommender().fit(*np.divmod(np.arange(60_000), 300), np.arange(60_000) % 7)
     for name, split in splits.items():
         scores, seconds = ours(*split)
-        peers = peer("surprise", *split), peer("myfm", *split)
+        peers = [peer(each, *split) for each in PEERS]
         others = f"{scores['offsets_rmse']:.4f}", f"{scores['coverage']:.1%}"
         row(name, f"{scores['rmse']:.4f} in {seconds:.1f} s", *peers, *others)
 
@@ -72,7 +74,7 @@ def synthetic(users, items, count):
     values = 0.5 * random.standard_normal(count)
     for _ in range(10):
         values += 0.3 * random.standard_normal(users)[i] * random.standard_normal(items)[j]
-    barm.Recommender().fit([1, 2], [1, 2], [1, 2])
+    barm.Recommender().fit(*np.divmod(np.arange(60_000), 300), np.arange(60_000) % 7)
     model, seconds = timed(barm.Recommender().fit, i[10_000:], j[10_000:], values[10_000:])
     return np.std(model.predict(i[:10_000], j[:10_000]) - values[:10_000]), seconds
 

@@ -10,7 +10,7 @@ BLIND = ["nuclear", "irls0", "vsbl", "irnn", "irnn-scad", "irnn-log", "irnn-mcp"
 
 
 @pytest.mark.parametrize("generator", [problems.completion, problems.gaussian, problems.rank_one])
-@pytest.mark.parametrize("method", [*BLIND, "niht", "altmin"])
+@pytest.mark.parametrize("method", [*BLIND, "niht", "altmin", "gnmr"])
 def test_an_easy_problem_is_recovered(method, generator):
     planted = generator((20, 16), 2, 240, seed=0)
     arguments = planted.operator, 1e-7 * planted.values
@@ -54,7 +54,7 @@ def test_irls0_told_the_noise_errs_by_about_that_much(generator):
     assert relative_error(result, planted) < 2 * relative_error(best, planted)
 
 
-@pytest.mark.parametrize("method", ["niht", "altmin"])
+@pytest.mark.parametrize("method", ["niht", "altmin", "gnmr"])
 def test_the_rank_is_asked_for(method):
     with pytest.raises(ValueError, match="needs the rank"):
         barm.complete([[1, 2]], method=method)

@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
 from barm import problems
+from barm._operators.pattern import Pattern
+from barm._solvers.monitor import Monitor
+from barm._solvers.tangent import Tangent
 from barm._support.types import Factors
 from barm.metrics import relative_error
 
@@ -144,3 +147,42 @@ def test_refusals_under_a_memory_cap():
     assert "needs about 1.2 GB" in dense
     assert "Use .predict" in dense
     assert 'Use method="auto"' in column
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((900, 300), 5), ((300, 700), 19)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_single_precision_steps_agree_with_double(shape, rank, weighted):
+    random = np.random.default_rng(0)
+    rows, cols = np.nonzero(random.random(shape) < 0.3)
+    pattern = Pattern(rows, cols, shape)
+    pattern = pattern.scaled(random.uniform(0.5, 2, len(rows))) if weighted else pattern
+    U, V = (np.linalg.qr(random.standard_normal((n, rank)))[0] for n in shape)
+    values, ridges = 1e-12 * random.standard_normal(len(rows)), (np.full(rank, 0.01),) * 2
+    rough, precise = (Tangent(pattern, U, V, ridges, Monitor()) for _ in range(2))
+    precise.sharpen()
+    steps = [each.solve(each.back(values, roughly=each.rough)) for each in (rough, precise)]
+    assert rough.rough
+    for ours, exact in zip(*steps, strict=True):
+        assert np.linalg.norm(ours - exact) < 1e-3 * np.linalg.norm(exact)
+
+
+def test_a_large_problem_with_a_short_row_is_exact_and_marks_it():
+    planted = barm.problems.completion((700, 600), 4, 60_000, condition=1e4, seed=0)
+    X = planted.observed()
+    X[3, np.flatnonzero(~np.isnan(X[3]))[2:]] = np.nan
+    with pytest.warns(barm.RecoveryWarning, match="1 row"):
+        result = barm.complete(X)
+    assert result.undetermined_rows.tolist() == [3]
+    error = np.abs(result.matrix - planted.matrix)[result.determined]
+    assert error.max() < 1e-9 * np.abs(planted.matrix).max()
+
+
+def test_two_large_batches_that_share_too_little_are_marked():
+    random = np.random.default_rng(0)
+    X = random.standard_normal((600, 3)) @ random.standard_normal((3, 601))
+    gappy = np.where(random.random(X.shape) < 0.4, X, np.nan)
+    gappy[:300, 301:] = gappy[300:, :300] = np.nan
+    with pytest.warns(barm.RecoveryWarning):
+        result = barm.complete(gappy, rank=3, noise=0, time_limit=20)
+    assert not result.determined[:300, 301:].any()
+    assert np.abs(result.matrix - X)[result.determined].max(initial=0) < 1e-6

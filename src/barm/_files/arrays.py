@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from barm._files.market import read_market
 from barm._files.matlab import read_mat
 from barm._matrices.inputs import PADDING, is_padded
+from barm._support import checks
 from barm._support.io import opened, parsing
 from barm._support.types import Floats
 
@@ -48,7 +48,7 @@ def pick(arrays: dict[str, Any], name: str, path: Path) -> Any:
 
 
 def dense(array: Any) -> Any:
-    return array.toarray() if scipy.sparse.issparse(array) else array
+    return array.toarray() if checks.is_sparse(array) else array
 
 
 def write_array(stream: BinaryIO, matrix: Floats, suffix: str, name: str) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from barm._files import formats, writing
 from barm._files.options import ReadOptions

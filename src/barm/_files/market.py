@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-import scipy.io
+import scipy
 
 from barm._support import memory
 from barm._support.io import parsing, rehearse, unpacked

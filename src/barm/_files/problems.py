@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from barm._files import arrays, formats, writing
 from barm._files.cells import CellReader
@@ -42,7 +42,7 @@ class MatrixFile:
     def _observed(self) -> tuple[Ints, Floats]:
         """The flat indices of the entries, sorted, and their values."""
         pattern, values = inputs.observed_entries(self.X)
-        keys = pattern.rows * pattern.shape[1] + pattern.cols
+        keys = pattern.rows.astype(np.intp) * pattern.shape[1] + pattern.cols
         order = np.argsort(keys, kind="stable")
         return keys[order], values[order]
 
@@ -138,7 +138,7 @@ def read_weights(
         X = read_matrix(path, replace(options, na=(), sheet=None), columns=columns).X
     else:
         X = read_matrix(path, ReadOptions(decimal=options.decimal, header=options.header)).X
-    return X if scipy.sparse.issparse(X) else np.nan_to_num(X)
+    return X if checks.is_sparse(X) else np.nan_to_num(X)
 
 
 def _from_arrays(
@@ -150,7 +150,7 @@ def _from_arrays(
         variable, mask = choose(found, mask, path)
     X = arrays.pick(found, variable, path)
     markers = CellReader(".", options.na)
-    if mask is None and scipy.sparse.issparse(X):
+    if mask is None and checks.is_sparse(X):
         pattern, values = inputs.observed_entries(X)
         values = markers.from_numbers(
             values.astype(X.dtype) if X.dtype.kind == "f" else values

@@ -1,9 +1,9 @@
-"""A pack of four doubles as a Numba type, and the compile options that all kernels share.
+"""Packs of four doubles or sixteen singles as Numba types, and the kernels' compile options.
 
 The kernels loop over the rank, which is small and known only at run time. LLVM's vectoriser leaves
 such loops mostly scalar, so the kernels spell out their vector operations. LLVM lowers a pack to
-whatever the processor has. Arrays are C-contiguous float64 matrices whose width is a multiple of
-`LANES`, and nothing checks bounds.
+whatever the processor has. Arrays are C-contiguous matrices whose width is a multiple of their
+pack, and nothing checks bounds.
 """
 
 from collections.abc import Callable
@@ -14,21 +14,23 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_model
 
 LANES = 4
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
     """A cache that is damaged, or cannot be written, costs a compilation and nothing more."""
 
-    def load_overload(self, *key: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first load all that it needs to compile, which takes most of a second."""
         try:
-            return super().load_overload(*key)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # Reading a truncated file can raise anything.
             with suppress(OSError):
                 self.flush()
@@ -49,7 +51,7 @@ def kernel(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """Compile `function` as a part of each kernel that calls it."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(_Function, numba.njit(forceinline=True, error_model="numpy", **options)(function))
 
 
@@ -58,16 +60,21 @@ def _primitive(typer: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Pack(types.Type):  # type: ignore[misc]
-    pass
+    def __init__(self, item: Any, vector: Any) -> None:
+        super().__init__(f"barm_pack_{item}")
+        self.item, self.vector = item, vector
 
 
-_pack = _Pack("barm_pack")
+_PACKS = {
+    types.float64: _Pack(types.float64, ir.VectorType(ir.DoubleType(), LANES)),
+    types.float32: _Pack(types.float32, ir.VectorType(ir.FloatType(), 16)),
+}
 
 
 @register_model(_Pack)
 class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+    def __init__(self, manager: Any, pack: _Pack) -> None:
+        super().__init__(manager, pack, pack.vector)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -75,25 +82,27 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = context.make_array(array_type)(context, builder, args[0])
     index = [context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2)]
     item = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(item, _VECTOR.as_pointer())
+    return builder.bitcast(item, _PACKS[array_type.dtype].vector.as_pointer())
+
+
+def _shuffled(builder: Any, pack: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(pack, pack, ir.VectorType(_INT, len(lanes))(lanes))
 
 
 @_primitive
 def load(_: Any, array: Any, row: Any, col: Any) -> Any:
-    """`array[row, col:col + 4]`."""
+    """The pack that starts at `array[row, col]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        return builder.load(_address(context, builder, signature, args), align=4)
 
-    return _pack(array, row, col), emit
+    return _PACKS[array.dtype](array, row, col), emit
 
 
 @_primitive
 def store(_: Any, array: Any, row: Any, col: Any, pack: Any) -> Any:
-    """`array[row, col:col + 4] = pack`."""
-
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[3], _address(context, builder, signature, args), align=8)
+        builder.store(args[3], _address(context, builder, signature, args), align=4)
 
     return types.none(array, row, col, pack), emit
 
@@ -113,13 +122,14 @@ def fetch(_: Any, array: Any, row: Any, col: Any) -> Any:
 
 @_primitive
 def splat(_: Any, value: Any) -> Any:
-    """Four copies of `value`."""
+    """A pack of copies of `value`."""
+    pack = _PACKS.get(value, _PACKS[types.float64])
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INT(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))
+        first = builder.insert_element(pack.vector(ir.Undefined), args[0], _INT(0))
+        return _shuffled(builder, first, [0] * pack.vector.count)
 
-    return _pack(types.float64), emit
+    return pack(pack.item), emit
 
 
 @_primitive
@@ -130,16 +140,18 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         product = builder.fmul(args[0], args[1], flags=["contract"])
         return builder.fadd(product, args[2], flags=["contract"])
 
-    return _pack(a, b, c), emit
+    return a(a, b, c), emit
 
 
 @_primitive
 def total(_: Any, pack: Any) -> Any:
-    """The sum of the four lanes."""
+    """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        swapped = builder.shuffle_vector(args[0], args[0], ir.VectorType(_INT, LANES)([2, 3, 0, 1]))
-        pairs = builder.fadd(args[0], swapped)
-        return builder.fadd(*(builder.extract_element(pairs, _INT(lane)) for lane in (0, 1)))
+        lanes = args[0]
+        while half := lanes.type.count // 2:
+            low, high = (_shuffled(builder, lanes, [*range(s, s + half)]) for s in (0, half))
+            lanes = builder.fadd(low, high)
+        return builder.extract_element(lanes, _INT(0))
 
-    return types.float64(pack), emit
+    return pack.item(pack), emit

@@ -10,12 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from barm._kernels.blocks import invert
-from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
+from barm._kernels.simd import LANES, fetch, fma, inlined, kernel, load, splat, store, total
 from barm._support.types import Floats, Ints
 
 Index = NDArray[np.uint32]
 # A long row is taken this many entries at a time, so that their rows of V stay in the cache.
 _RUN = 64
+# A factor with more bytes is not in the cache, and its rows are asked for some entries ahead.
+_CACHED, _AHEAD = 2**20, 24
+
+
+@inlined
+def _fetch(V: Floats, index: Index, e: int, count: int) -> None:
+    if 8 * V.size > _CACHED:
+        for ahead in range(e + _AHEAD, min(e + _AHEAD + count, len(index))):
+            j = index[np.uintp(ahead)]
+            for c in range(0, V.shape[1], 2 * LANES):
+                fetch(V, j, c)
 
 
 @inlined
@@ -24,6 +35,7 @@ def _add_dots(
 ) -> None:
     """`out[e] += sign · U[i] @ V[index[e]]` for entries `lo` to `hi`, four at a time."""
     for e in range(lo, hi, 4):
+        _fetch(V, index, e, 4)
         j0, j1 = index[np.uintp(e)], index[np.uintp(min(e + 1, hi - 1))]
         j2, j3 = index[np.uintp(min(e + 2, hi - 1))], index[np.uintp(min(e + 3, hi - 1))]
         s0 = s1 = s2 = s3 = splat(0.0)
@@ -49,6 +61,8 @@ def _combine(
     for c in range(0, V.shape[1], LANES):
         even, odd = load(out, i, c), splat(0.0)
         for e in range(lo, hi - 1, 2):
+            if not c:
+                _fetch(V, index, e, 2)
             even = fma(splat(weights[np.uintp(e)]), load(V, index[np.uintp(e)], c), even)
             f = np.uintp(e + 1)
             odd = fma(splat(weights[np.uintp(e + 1)]), load(V, index[f], c), odd)
@@ -78,6 +92,8 @@ def _add_gram(
             s0, s1 = load(out, top + a, b), load(out, top + a + 1, b)
             s2, s3 = load(out, top + a + 2, b), load(out, top + a + 3, b)
             for e in range(lo, hi):
+                if not b:
+                    _fetch(V, index, e, 1)
                 j = index[np.uintp(e)]
                 v = load(V, j, b)
                 if weights is not None:
@@ -94,10 +110,19 @@ def _add_gram(
 
 @kernel
 def sample(
-    first: int, stop: int, starts: Ints, index: Index, U: Floats, V: Floats, out: Floats
+    first: int,
+    stop: int,
+    starts: Ints,
+    index: Index,
+    U: Floats,
+    V: Floats,
+    base: Floats | None,
+    out: Floats,
 ) -> None:
-    """Add the observed entries of `U @ V.T` to `out`."""
+    """The observed entries of `U @ V.T`, plus `base`."""
     for i in range(first, stop):
+        for e in range(starts[i], starts[i + 1]):
+            out[np.uintp(e)] = 0.0 if base is None else base[np.uintp(e)]
         _add_dots(1.0, U, i, index, starts[i], starts[i + 1], V, out)
 
 
@@ -199,6 +224,8 @@ def schur_product(
         for c in range(0, U.shape[1], LANES):
             u = load(U, i, c)
             for e in range(starts[i], starts[i + 1]):
+                if not c:
+                    _fetch(out, index, e, 1)
                 j = index[np.uintp(e)]
                 store(out, j, c, fma(splat(entries[np.uintp(e)]), u, load(out, j, c)))
 
@@ -211,6 +238,7 @@ def quadratic_forms(
     image = np.empty((1, V.shape[1]))
     for i in range(first, stop):
         for e in range(starts[i], starts[i + 1]):
+            _fetch(V, index, e, 1)
             j, lanes = index[np.uintp(e)], splat(0.0)
             _times_block(blocks, i, V, j, image, 0)
             for c in range(0, V.shape[1], LANES):

@@ -77,7 +77,7 @@ def complete(
         "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
         "symmetric" and "column" are the paper's two algorithms. Its baselines are "nuclear",
         "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", "pcp", and
-        "niht" and "altmin", which need the rank.
+        "niht", "altmin" and "gnmr", which need the rank.
     learn_scales
         With `method="column"`, also learn the paper's column scales ν.
     max_iter, time_limit
@@ -168,7 +168,7 @@ def _solve(
         raise ValueError(f"callback must be callable, not {callback!r}.")
 
     operator, values = data.operator, data.values
-    scale = float(np.abs(values).max()) or 1.0
+    scale = float(max(values.max(), -values.min())) or 1.0
     # The solvers see the largest weight as 1, and a noise variance for that weight.
     heaviest = 1.0 if data.weights is None else float(data.weights.max())
     reduction = operator.reduce(values / scale)
@@ -237,6 +237,6 @@ def _solve(
         undetermined_columns=found.undetermined[1],
         thin_rows=found.thin[0],
         thin_columns=found.thin[1],
-        outliers=tuple(axis[named] for axis in data.positions),
+        outliers=tuple(axis[named].astype(np.intp) for axis in data.positions),
         _uncertainty=replace(found.uncertainty, unit=scale),
     )

@@ -4,7 +4,7 @@ import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from barm._operators.base import Operator
 from barm._operators.dense import Dense
@@ -21,7 +21,7 @@ PADDING = (
 
 def is_padded(X: Any) -> bool:
     """Whether X is sparse in a format that stores whole blocks or diagonals, and holds zeros."""
-    blocked = scipy.sparse.issparse(X) and X.format in ("bsr", "dia")
+    blocked = checks.is_sparse(X) and X.format in ("bsr", "dia")
     if not blocked or getattr(X, "blocksize", None) == (1, 1):
         return False
     return bool(np.any(_stored_entries(X)[2] == 0))
@@ -29,7 +29,7 @@ def is_padded(X: Any) -> bool:
 
 def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""
-    sparse = scipy.sparse.issparse(X)
+    sparse = checks.is_sparse(X)
     if not sparse:
         X = checks.real_array(frame_values(X), "X", gaps=True)
     if X.ndim != 2:
@@ -63,14 +63,14 @@ def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
         stored = numbered.tocoo()
         values = X.data.ravel()[stored.data.astype(np.intp) - 1].astype(np.float64)
     else:
-        stored = X.tocoo()
+        stored = X.tocoo(copy=False)
         values = stored.data.astype(np.float64, copy=False)
     if np.isinf(values).any():
         first = np.isinf(values).argmax()
         where = (int(stored.row[first]), int(stored.col[first]))
         raise ValueError(f"X holds infinity at index {where}; values must be finite.")
-    seen = ~np.isnan(values)
-    return stored.row[seen].astype(np.intp), stored.col[seen].astype(np.intp), values[seen]
+    seen = ~gaps if (gaps := np.isnan(values)).any() else slice(None)  # A slice copies nothing.
+    return stored.row[seen], stored.col[seen], values[seen]
 
 
 def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
@@ -119,7 +119,7 @@ class Data(NamedTuple):
 
 def _precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     """One weight for each measurement. With `entries`, they are given in the matrix's shape."""
-    sparse = scipy.sparse.issparse(weights)
+    sparse = checks.is_sparse(weights)
     if sparse:
         checks.require_real(weights.dtype, "weights")
     given: Any = (
@@ -179,7 +179,7 @@ def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operat
     shape = None if shape is None else checks.matrix_shape(shape)
     if isinstance(A, Operator):
         operator = A
-    elif scipy.sparse.issparse(A):
+    elif checks.is_sparse(A):
         from scipy.sparse.linalg import aslinearoperator
 
         checks.require_real(A.dtype, "A")

@@ -124,12 +124,15 @@ class Operator(ABC):
         """The measurements of `left @ right.T`."""
         return self(left @ right.T)
 
-    def spread(self, values: Floats) -> Backprojection:
-        """`A*(values)`."""
+    def residual(self, values: Floats, left: Floats, right: Floats) -> Floats:
+        return values - self.measure(left, right)
+
+    def spread(self, values: Floats, *, roughly: bool = False) -> Backprojection:
+        """`A*(values)`. `roughly` allows its products to have only seven digits."""
         return self.adjoint(values)
 
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
-        """`spread(values)`, with the sums of squares of its rows and of its columns."""
+        """A rough `spread(values)`, with the sums of squares of its rows and of its columns."""
         matrix = self.adjoint(values)
         squares = matrix**2
         return matrix, squares.sum(axis=1), squares.sum(axis=0)
@@ -164,6 +167,10 @@ class Operator(ABC):
         for i in range(self.size):
             array[i] = self.adjoint(np.eye(1, self.size, i)[0])
         return array
+
+    def rough_step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem | None:
+        """A cheaper `step_system` that is good for four or five digits, if there is one."""
+        return None
 
     def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
         """J maps B (n×k) and A (m×k) to the measurements of `B Vᵀ + U Aᵀ`.

@@ -1,15 +1,24 @@
 """The factorisation behind every operator's direct solver."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from barm._support.types import Floats
+from barm._support.types import Array, Floats
 
 # A factor of this order takes 130 MB, and under a second.
 MOST_UNKNOWNS = 4000
 # How many multiply-adds BLAS does while the sparse kernels do one (benchmarks/scale.py, `kernel`).
 BLAS_SPEED = 8
+# NumPy solves so few unknowns at once, and spares a small table the import of SciPy's LAPACK.
+_FEW = 32
+
+
+def _small_solver(root: Array) -> Callable[[Floats], Floats]:
+    """Elimination on an upper triangle is back substitution, so turn the lower one round."""
+    turned, solve = root[::-1, ::-1].copy(), np.linalg.solve
+    return lambda x: solve(root.T, solve(turned, x.ravel()[::-1])[::-1]).reshape(x.shape)
 
 
 def cholesky_solver(
@@ -20,14 +29,18 @@ def cholesky_solver(
     With `band`, each row of `lower` holds only the last few cells up to the diagonal. Where
     rounding makes the sum indefinite, the diagonal is raised until it is not.
     """
-    from scipy.linalg import lapack
-
     rows = np.arange(len(lower))
     diagonal = rows, (np.full(len(rows), -1) if band else rows)
     own = lower[diagonal]
     for shift in np.geomspace(1e-15, 10, 9):
         matrix = lower.copy()
         matrix[diagonal] += ridge.ravel() + shift * (np.abs(own) + own.mean())
+        if len(lower) <= _FEW and not band:
+            with suppress(np.linalg.LinAlgError):
+                return _small_solver(np.linalg.cholesky(matrix))
+            continue
+        from scipy.linalg import lapack
+
         if band:
             factor, failed = lapack.dpbtrf(matrix.T, overwrite_ab=True)
         else:

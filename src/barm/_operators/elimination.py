@@ -8,6 +8,7 @@ import numpy as np
 
 from barm._kernels import direct
 from barm._kernels.simd import LANES
+from barm._operators import rough
 from barm._operators.base import LinearSystem
 from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
 from barm._operators.sides import Side, padded
@@ -35,6 +36,18 @@ class Elimination(NamedTuple):
         precondition = partial(short.times_blocks, short.inverse_grams(U, short_ridge))
         alone = partial(long.times_blocks, blocks)
         return LinearSystem(product, precondition, *self._packing(U, V, alone))
+
+    def rough_step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem | None:
+        def turned(pair: Pair) -> Pair:
+            return pair if self.order > 0 else (pair[1], pair[0])
+
+        system = rough.step_system(self.long, self.short, turned((U, V)), turned(ridges))
+        if system is None:
+            return None
+        return system._replace(
+            pack=lambda descent: system.pack(turned(descent)),
+            unpack=lambda x, descent: turned(system.unpack(x, turned(descent))),
+        )
 
     def _packing(
         self, U: Floats, V: Floats, alone: Callable[[Floats], Floats]

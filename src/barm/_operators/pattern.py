@@ -8,30 +8,43 @@ from typing import Any
 
 import numpy as np
 
+from barm._kernels import entries
 from barm._kernels.simd import LANES
+from barm._operators import rough
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._operators.elimination import Elimination
 from barm._operators.sides import Side, padded, width
 from barm._support.threads import serial_blas
-from barm._support.types import Bools, Floats, Ints, Pair, Shape
+from barm._support.types import Array, Bools, Floats, Ints, Pair, Shape
 
 # With fewer lines on the shorter side, a full factorisation takes about a millisecond anyway.
 _LEAST_BANDED = 64
+# Among this many entries, popular lines do no harm if a random walk along the entries forgets its
+# start this fast. On a band or on blocks the factor is near 1.
+_AMPLE_ENTRIES, _MIXED = 20_000, 0.4
+
+
+def sorted_by(keys: Array, counts: Ints, order: Ints | None = None) -> Ints:
+    """The positions in `order`, or all, sorted stably by `keys`, which occur `counts` times."""
+    out = np.empty(len(keys), dtype=np.intp)
+    entries.grouped(keys, order, np.cumsum(counts) - counts, out)
+    return out
 
 
 class _SparseMatrix:
-    """Values on a pattern, held in the order of each side."""
+    """Values on a pattern, in the order of its rows."""
 
-    def __init__(self, own: tuple[Side, Floats], other: tuple[Side, Floats]) -> None:
-        self._own, self._other = own, other
+    def __init__(self, pattern: "Pattern", values: Floats, side: int = 0) -> None:
+        self._pattern, self._values, self._side = pattern, values, side
 
     def __matmul__(self, other: Floats, /) -> Floats:
-        side, values = self._own
-        return side.multiply(values, padded(other))[:, : other.shape[1]]
+        side = self._pattern.sides[self._side]
+        return side.multiply(self._values, padded(other))[:, : other.shape[1]]
 
-    @property
+    @cached_property
     def T(self) -> "_SparseMatrix":
-        return _SparseMatrix(self._other, self._own)
+        assert not self._side
+        return _SparseMatrix(self._pattern, self._values[self._pattern.column_order], 1)
 
 
 class Pattern(Operator):
@@ -42,15 +55,39 @@ class Pattern(Operator):
 
     scale: Floats | None = None
 
-    def __init__(self, rows: Ints, cols: Ints, shape: Shape) -> None:
-        self.shape, self.size = shape, len(rows)
-        self.rows, self.cols = rows, cols
-        # NumPy sorts narrow integers in linear time.
-        self.column_order = np.argsort(cols.astype(np.min_scalar_type(shape[1])), kind="stable")
-        self.by_row = Side(np.bincount(rows, minlength=shape[0]), cols)
-        self.by_column = Side(np.bincount(cols, minlength=shape[1]), rows[self.column_order])
+    def __init__(self, rows: Array | None, cols: Array, shape: Shape, counts: Ints | None = None):
+        """`counts`, of the entries in each row, can stand in for `rows`."""
+        self.shape, self.size = shape, len(cols)
+        if counts is None:
+            assert rows is not None
+            counts = np.bincount(rows, minlength=shape[0])
+        self.by_row = Side(counts, cols)
+        self.by_column = self.by_row.transposed(shape[1])
         self.sides = self.by_row, self.by_column
         self.eliminated = int(shape[0] < shape[1])
+        # What takes eight bytes an entry is made on demand, once for all scales of the pattern.
+        self._lists: dict[str, Ints] = {}
+
+    def _listed(self, name: str, make: Callable[[], Ints]) -> Ints:
+        if name not in self._lists:
+            self._lists[name] = make()
+        return self._lists[name]
+
+    @property
+    def rows(self) -> Ints:
+        return self._listed("rows", lambda: np.repeat(np.arange(self.shape[0]), self.by_row.counts))
+
+    @property
+    def cols(self) -> Ints:
+        return self._listed("cols", lambda: self.by_row.index.astype(np.intp))
+
+    @property
+    def column_order(self) -> Ints:
+        return self._listed("order", lambda: sorted_by(self.by_row.index, self.by_column.counts))
+
+    @property
+    def is_large(self) -> bool:
+        return self.size >= rough.LEAST_ENTRIES
 
     def __call__(self, matrix: Floats) -> Floats:
         return self._scaled(matrix[self.rows, self.cols])
@@ -95,10 +132,10 @@ class Pattern(Operator):
 
     def whiten(self, values: Floats) -> Whitening:
         """Replace repeats of an entry with their mean."""
+        if not entries.repeats(self.by_row.starts, self.by_row.index):
+            return Whitening(self, values, 0.0)
         first = np.ones(self.size, dtype=bool)
         first[1:] = (self.rows[1:] != self.rows[:-1]) | (self.cols[1:] != self.cols[:-1])
-        if first.all():
-            return Whitening(self, values, 0.0)
         group, scale = np.cumsum(first) - 1, self.by_row.scale
         totals = np.bincount(group, scale**2)
         means = np.bincount(group, scale * values) / totals
@@ -111,26 +148,29 @@ class Pattern(Operator):
         return Whitening(merged.scaled(np.sqrt(totals)), means * np.sqrt(totals), conflict)
 
     def subset(self, keep: Bools) -> "Pattern":
-        part = Pattern(self.rows[keep], self.cols[keep], self.shape)
+        counts = np.diff(np.append(0, np.cumsum(keep))[self.by_row.starts])
+        part = Pattern(None, self.by_row.index[keep], self.shape, counts)
         return part if self.scale is None else part.scaled(self.scale[keep])
 
     def threads(self) -> AbstractContextManager[None]:
-        return serial_blas()
+        return serial_blas(self.size)
 
     def measure(self, left: Floats, right: Floats) -> Floats:
         return self._scaled(self.by_row.sample(padded(left), padded(right)))
 
-    def spread(self, values: Floats) -> Backprojection:
-        values = self._scaled(values)
-        return _SparseMatrix((self.by_row, values), (self.by_column, values[self.column_order]))
+    def residual(self, values: Floats, left: Floats, right: Floats) -> Floats:
+        if self.scale is not None:
+            return super().residual(values, left, right)
+        return self.by_row.sample(padded(-left), padded(right), values)
+
+    def spread(self, values: Floats, *, roughly: bool = False) -> Backprojection:
+        if roughly and self.is_large:
+            return rough.RoughMatrix(self.by_row, self._scaled(values), self.shape[1])
+        return _SparseMatrix(self, self._scaled(values))
 
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
-        squares = self._scaled(values) ** 2
-        return (
-            self.spread(values),
-            np.bincount(self.rows, squares, self.shape[0]).astype(np.float64, copy=False),
-            np.bincount(self.cols, squares, self.shape[1]).astype(np.float64, copy=False),
-        )
+        values = self._scaled(values)
+        return self.bare.spread(values, roughly=True), *self.by_row.energies(values, self.shape[1])
 
     @cached_property
     def gain(self) -> float:
@@ -148,16 +188,24 @@ class Pattern(Operator):
         density = self.size / (n * m)
         if self.size < 3 * (n + m) and density < 0.5:
             return True
-        ones, x = (
-            self.bare.spread(np.ones(self.size)),
-            np.random.default_rng(0).standard_normal((m, 1)),
+        if self.size > _AMPLE_ENTRIES and self._second_singular_value(balanced=True) < _MIXED:
+            return False
+        uniform = np.sqrt(density * max(1 - density, 0)) * (np.sqrt(n) + np.sqrt(m))
+        return bool(self._second_singular_value(balanced=False) > 1.25 * uniform + 1e-9)
+
+    def _second_singular_value(self, *, balanced: bool) -> float:
+        """Of the pattern less its mean; if `balanced`, over the roots of the counts."""
+        (n, m), ones = self.shape, self.bare.spread(np.ones(self.size), roughly=True)
+        rows, cols = (
+            np.maximum(side.counts, 1.0)[:, None] ** (balanced / 2) for side in self.sides
         )
+        mean = 1 / self.size if balanced else self.size / (n * m)
+        x = np.random.default_rng(0).standard_normal((m, 1))
         for _ in range(5):
             x /= np.linalg.norm(x) or 1.0
-            y = ones @ x - density * x.sum()
-            x = ones.T @ y - density * y.sum()
-        uniform = np.sqrt(density * max(1 - density, 0)) * (np.sqrt(n) + np.sqrt(m))
-        return bool(np.linalg.norm(y) > 1.25 * uniform + 1e-9)
+            y = ones @ (x / cols) / rows - mean * rows * np.vdot(cols, x)
+            x = ones.T @ (y / rows) / cols - mean * cols * np.vdot(rows, y)
+        return float(np.linalg.norm(y))
 
     def freedoms(self) -> Ints:
         """A row or column with fewer entries than the rank can fit only those it has."""
@@ -166,7 +214,7 @@ class Pattern(Operator):
         return np.asarray(np.append(0, np.cumsum(longer)) - np.arange(top + 1) ** 2)
 
     def workspace(self, rank: int) -> float:
-        return sum(self.shape) * width(rank) * (width(rank) + 24.0) + 8.0 * self.size
+        return sum(self.shape) * width(rank) * (width(rank) / 2 + 12.0) + 2.0 * self.size
 
     @property
     def _elimination(self) -> Elimination:
@@ -176,6 +224,11 @@ class Pattern(Operator):
 
     def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
         return self._elimination.step_system(U, V, ridges)
+
+    def rough_step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem | None:
+        if not self.is_large or U.shape[1] > rough.MOST_RANK:
+            return None
+        return self._elimination.rough_step_system(U, V, ridges)
 
     def product_work(self, rank: int) -> float:
         return 4.0 * self.size * max(rank, LANES)

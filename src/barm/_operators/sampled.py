@@ -45,17 +45,25 @@ class Sampled(Operator):
 
         Orthogonal maps preserve rank and singular values, so nothing is lost.
         """
-        from barm._operators.pattern import Pattern
+        from barm._operators.pattern import Pattern, sorted_by
 
-        (used_rows, rows), (used_cols, cols) = compact(self.rows), compact(self.cols)
-        order = np.argsort(rows * len(used_cols) + cols, kind="stable")
-        pattern = Pattern(rows[order], cols[order], (len(used_rows), len(used_cols)))
+        (used_rows, rows, across), (used_cols, cols, down) = map(compact, (self.rows, self.cols))
+        order: Ints | slice = slice(None)
+        if not np.all((rows[1:] > rows[:-1]) | ((rows[1:] == rows[:-1]) & (cols[1:] >= cols[:-1]))):
+            order = sorted_by(rows, across, sorted_by(cols, down))
+        pattern = Pattern(None, cols[order], (len(used_rows), len(used_cols)), across)
         back = [basis.inverse for basis in self.bases] if self.bases else [None, None]
         embeddings = map(Embedding, self.shape, (used_rows, used_cols), back)
         return Reduction(pattern, values[order], next(embeddings), next(embeddings), order)
 
 
-def compact(index: Ints) -> tuple[Ints, Ints]:
-    """The distinct values of `index`, and each element's position among them."""
-    used = np.bincount(index) > 0
-    return np.flatnonzero(used), (np.cumsum(used) - 1)[index]
+def compact(index: Ints) -> tuple[Ints, Ints, Ints]:
+    """The distinct values of `index`, each element's position among them, and their counts."""
+    from barm._kernels.entries import count
+
+    index, counts = np.ascontiguousarray(index), np.zeros(int(index.max()) + 1, dtype=np.intp)
+    count(0, len(index), index, counts)
+    used = counts > 0
+    if not used.all():
+        index = (np.cumsum(used) - 1).astype(index.dtype)[index]
+    return np.flatnonzero(used), index, counts[used]

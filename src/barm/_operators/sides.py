@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from barm._kernels import direct, sparse
+from barm._kernels import direct, entries, sparse
 from barm._kernels.simd import LANES
-from barm._support.threads import over_rows
-from barm._support.types import Floats, Ints
+from barm._support.threads import over_rows, summed_over_rows
+from barm._support.types import Array, Floats, Ints, Pair
 
 _BATCH = 256
 # Relative to the operator's gain: just enough to keep a block invertible.
@@ -21,10 +22,19 @@ def width(rank: int) -> int:
     return -(-rank // LANES) * LANES
 
 
+def aligned(rows: int, columns: int, kind: Any = np.float64) -> Array:
+    """Zeros that start at a line of the cache, if they are many."""
+    if rows * columns < 4096 and kind is np.float64:
+        return np.zeros((rows, columns))
+    flat = np.zeros(rows * columns + 16, kind)
+    skip = -flat.__array_interface__["data"][0] % 64 // flat.itemsize
+    return flat[skip : skip + rows * columns].reshape(rows, columns)
+
+
 def padded(factor: Floats) -> Floats:
     """A copy with zero columns added to reach that width."""
     rows, rank = factor.shape
-    result = np.zeros((rows, width(rank)))
+    result = aligned(rows, width(rank))
     result[:, :rank] = factor
     return result
 
@@ -32,18 +42,46 @@ def padded(factor: Floats) -> Floats:
 class Side:
     """The entries grouped by row, or by column. Factors passed in and out are `padded`."""
 
-    def __init__(self, counts: Ints, index: Ints) -> None:
-        self.counts, self._longest = counts, int(counts.max(initial=0))
+    def __init__(self, counts: Ints, index: Array) -> None:
+        self.counts, self.longest = counts, int(counts.max(initial=0))
         self.starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
-        self.index = index.astype(np.uint32)
+        self.index = index.view(np.uint32) if index.dtype.itemsize == 4 else index.astype(np.uint32)
         self.weights: Floats | None = None
-        self._entries = np.empty(len(index))
 
     def weighted(self, weights: Floats | None) -> "Side":
         """The same entries, with these precisions in the blocks and in `schur_product`."""
         side = copy(self)
         side.weights = weights
         return side
+
+    def transposed(self, columns: int) -> "Side":
+        """The same entries, grouped by their other line."""
+        size, out = len(self.index), np.empty(len(self.index), dtype=np.uint32)
+
+        def count(first: int, stop: int) -> tuple[int, Ints]:
+            counts = np.zeros(columns, dtype=np.intp)
+            entries.count(self.starts[first], self.starts[stop], self.index, counts)
+            return first, counts
+
+        firsts, counts = zip(*over_rows(count, self.starts, 16 * size), strict=True)
+        other = Side(np.sum(counts, axis=0), out)
+        places = dict(zip(firsts, other.starts[:-1] + np.cumsum(counts, 0) - counts, strict=True))
+        given = self.starts, self.index
+        over_rows(
+            lambda a, b: entries.transpose(a, b, *given, places[a], out), self.starts, 16 * size
+        )
+        return other
+
+    def energies(self, values: Floats, columns: int) -> Pair:
+        """The sums of squares of each line of this side, and of the other."""
+        own = np.empty(len(self.counts))
+
+        def part(first: int, stop: int) -> Floats:
+            others = np.zeros(columns)
+            entries.line_sums(first, stop, self.starts, self.index, values, own, others)
+            return others
+
+        return own, summed_over_rows(part, self.starts, 8 * len(values))
 
     @property
     def scale(self) -> Floats:
@@ -52,10 +90,10 @@ class Side:
     def weigh(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
 
-    def sample(self, U: Floats, V: Floats) -> Floats:
-        out = np.zeros(len(self.index))
+    def sample(self, U: Floats, V: Floats, base: Floats | None = None) -> Floats:
+        out = np.empty(len(self.index))
         over_rows(
-            lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, out),
+            lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, base, out),
             self.starts,
             out.size * U.shape[1],
         )
@@ -84,9 +122,16 @@ class Side:
         return out
 
     def sum_over_inverse_grams(
-        self, V: Floats, ridges: Floats, task: Callable[[slice, Floats], Floats]
+        self,
+        V: Floats,
+        ridges: Floats,
+        task: Callable[[slice, Floats], Floats],
+        quick: Callable[[slice], Array | None] = lambda rows: None,
     ) -> Floats:
-        """Sum `task(rows, blocks)` over a few rows at a time, each row with a ridge of its own."""
+        """Sum `task(rows, blocks)` over a few rows at a time, each row with a ridge of its own.
+
+        `quick` may supply some rows' blocks.
+        """
         width = V.shape[1]
 
         def part(first: int, stop: int) -> Floats:
@@ -94,10 +139,10 @@ class Side:
             for start in range(first, stop, _BATCH):
                 rows = slice(start, min(start + _BATCH, stop))
                 count, starts = rows.stop - start, self.starts[start : rows.stop + 1]
-                out = np.empty((count * width, width))
-                sparse.inverse_grams(
-                    0, count, starts, self.index, self.weights, V, ridges[rows], out
-                )
+                if (out := quick(rows)) is None:
+                    out = np.empty((count * width, width))
+                    given = starts, self.index, self.weights, V, ridges[rows]
+                    sparse.inverse_grams(0, count, *given, out)
                 results.append(task(rows, out.reshape(count, width, width)))
             return sum(results[1:], results[0])
 
@@ -121,18 +166,17 @@ class Side:
         return out
 
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
+        values = np.empty(len(self.index))
+
         def part(first: int, stop: int) -> Floats:
-            out = np.zeros(x.shape)
-            scratch = self._entries, np.empty(self._longest), np.empty((2, x.shape[1]))
+            out = aligned(*x.shape)
+            scratch = values, np.empty(self.longest), np.empty((2, x.shape[1]))
             sparse.schur_product(
                 first, stop, self.starts, self.index, self.weights, U, V, blocks, x, *scratch, out
             )
             return out
 
-        result, *others = over_rows(part, self.starts, 4 * len(self.index) * x.shape[1])
-        for other in others:
-            result += other
-        return result
+        return summed_over_rows(part, self.starts, 4 * len(self.index) * x.shape[1])
 
     def quadratic_forms(self, V: Floats, blocks: Floats) -> Floats:
         out = np.empty(len(self.index))
@@ -149,7 +193,7 @@ class Side:
         Q, T = np.zeros((len(self.index), V.shape[1])), np.empty((len(self.counts), rank, rank))
 
         def part(first: int, stop: int) -> None:
-            work = np.empty((rank, self._longest + rank + LANES))
+            work = np.empty((rank, self.longest + rank + LANES))
             direct.orthogonalise(first, stop, self.starts, self.index, scale, V, roots, work, Q, T)
 
         over_rows(part, self.starts, 2 * Q.size * rank)

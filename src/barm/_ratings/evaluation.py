@@ -1,8 +1,8 @@
 """Held-out errors: a random split, and the weak and strong protocols (Marlin 2004)."""
 
 import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,9 @@ def score(training: Ratings, test: Ratings, model: Recommender) -> dict[str, flo
     }
 
 
-def protocols(ratings: Ratings, splits: int) -> Iterator[dict[str, float]]:
+def protocols(
+    ratings: Ratings, splits: int, make: Callable[[], Any] = Recommender
+) -> Iterator[dict[str, float]]:
     """NMAE for each split, of predictions rounded to the nearest rating in use and as they are.
 
     Weak: one rating is held out from each of 5,000 users. Strong: 1,000 other users are folded into
@@ -77,7 +79,7 @@ def protocols(ratings: Ratings, splits: int) -> Iterator[dict[str, float]]:
         order = random.permutation(eligible)
         held = np.zeros(len(ratings.values), dtype=bool)
         held[np.cumsum(counts) - 1 - random.integers(counts)] = True
-        model, result = Recommender(), {}
+        model, result = make(), {}
         for name, users, learn in (
             ("weak", order[strong : strong + _WEAK_USERS], model.fit),
             ("strong", order[:strong], model.add_users),

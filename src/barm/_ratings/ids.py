@@ -46,7 +46,7 @@ def distinct(ids: Labels) -> tuple[Labels, Ints]:
         position = {cell: index for index, cell in enumerate(texts)}
         return np.array(texts, dtype=object), np.array([position[c] for c in cells], dtype=np.intp)
     if len(ids) and int(ids.max()) - int(low := ids.min()) < 4 * len(ids):  # A table beats a sort.
-        used, codes = compact(ids - low)
+        used, codes, _ = compact(ids - low)
         return used + low, codes
     found = np.unique(ids)
     return found, np.searchsorted(found, ids)

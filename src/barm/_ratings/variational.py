@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._operators import rough
 from barm._operators.pattern import Pattern
 from barm._operators.sides import Side, padded
-from barm._support.types import Factors, Floats
+from barm._support.linalg import orthonormal
+from barm._support.types import Array, Factors, Floats
 
 WIDTH = 32  # The factors and, last, the offset.
 _TRAITS = 80
@@ -55,9 +57,15 @@ def regressors(means: Floats) -> Floats:
     return np.column_stack([means[:, :-1], np.ones(len(means))])
 
 
+def _times(side: Side, values: Floats, factor: Floats) -> Floats:
+    if len(values) < rough.LEAST_ENTRIES:
+        return side.multiply(values, padded(factor))[:, : factor.shape[1]]
+    return rough.RoughMatrix(side, values, len(factor), unit=1.0) @ factor
+
+
 def _traits(side: Side, embedding: Floats) -> Floats:
     counts = np.maximum(side.counts, 1)[:, None]
-    chosen = side.multiply(np.ones(len(side.index)), padded(embedding))[:, : embedding.shape[1]]
+    chosen = _times(side, np.ones(len(side.index)), embedding)
     return np.hstack([np.ones_like(counts), np.log(counts), chosen / np.sqrt(counts)])
 
 
@@ -73,23 +81,33 @@ def _posterior(
     doubt = _DOUBT * np.hstack([other.variances, other.links]) * weights
     doubt[:, [WIDTH - 1, -1]] = 0
     doubt[:, WIDTH:] += X * other.means[:, -1:] * weights
-    sums = side.multiply(np.ones(len(ratings)), doubt)
+    sums = _times(side, np.ones(len(ratings)), doubt)
     pull = scale[:, None] / variances
-    target = side.multiply(ratings, X * weights) - sums[:, WIDTH:] + pull * centre
+    target = _times(side, ratings, X * weights) - sums[:, WIDTH:] + pull * centre
     means, spread, links = (np.empty_like(centre) for _ in range(3))
 
     def solve(rows: slice, blocks: Floats) -> Floats:
-        means[rows] = (blocks @ target[rows, :, None])[:, :, 0]
+        means[rows] = (blocks @ target[rows, :, None].astype(blocks.dtype))[:, :, 0]
         spread[rows] = blocks.diagonal(axis1=1, axis2=2) * scale[rows, None]
         links[rows] = blocks[:, -1] * scale[rows, None]
-        return np.tensordot(scale[rows], blocks, 1)
+        return np.tensordot(scale[rows].astype(blocks.dtype), blocks, 1).astype(np.float64)
 
-    total = side.sum_over_inverse_grams(X * np.sqrt(weights), sums[:, :WIDTH] + pull, solve)
+    design, ridges = X * np.sqrt(weights), sums[:, :WIDTH] + pull
+    narrow = rough.narrowed(design) if len(ratings) >= rough.LEAST_ENTRIES else None
+
+    def quick(rows: slice) -> Array | None:
+        return None if narrow is None else rough.inverse_grams(side, narrow, ridges[rows], rows)
+
+    total = side.sum_over_inverse_grams(design, ridges, solve, quick)
     return Beliefs(means, spread, links, 1 / scale), total
 
 
 def _residuals(side: Side, ratings: Floats, own: Floats, other: Floats) -> Floats:
-    return ratings - side.sample(own, regressors(other)) - other[:, -1][side.index]
+    left, right = (
+        np.column_stack([own, np.ones(len(own))]),
+        np.hstack([regressors(other), other[:, -1:]]),
+    )
+    return side.sample(padded(-left), padded(right), ratings)
 
 
 def _precisions(
@@ -159,7 +177,7 @@ def _leading(pattern: Pattern, values: Floats, count: int) -> Factors:
     R = pattern.backproject(values * weights[0][pattern.rows, 0] * weights[1][pattern.cols, 0])[0]
     V = np.random.default_rng(0).standard_normal((pattern.shape[1], min(count, *pattern.shape)))
     for _ in range(2):
-        V = np.linalg.qr(R.T @ (R @ V))[0]
+        V = orthonormal(R.T @ (R @ V))
     U, s, turn = Factors.of_matrix(R @ V)
     return Factors(U * weights[0], s, V @ turn * weights[1])
 

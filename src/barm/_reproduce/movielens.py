@@ -7,6 +7,8 @@ from barm._files.options import ReadOptions
 from barm._files.ratings import read_ratings
 from barm._plots import figure
 from barm._ratings import evaluation
+from barm._ratings.recommender import Recommender
+from barm._reproduce.mean_offset import MeanOffset
 from barm._reproduce.summary import Table
 
 # Weak and strong NMAE, as printed in the paper's table.
@@ -24,21 +26,18 @@ _PUBLISHED = {
 
 
 def experiment(path: Path, ratings: Path, splits: int) -> Table:
-    results = evaluation.protocols(read_ratings(ratings, ReadOptions())[0], splits)
-    found = evaluation.averaged(list(results))
+    given = read_ratings(ratings, ReadOptions())[0]
     table = {f"{name}, published": [(v, None) for v in pair] for name, pair in _PUBLISHED.items()}
-    ours = {
-        label: [found[f"weak{suffix}"], found[f"strong{suffix}"]]
-        for label, suffix in (
-            ("Recommender, rounded", ""),
-            ("Recommender, unrounded", "_unrounded"),
-        )
-    }
+    ours = {}
+    for name, make in (("BARM with a mean offset", MeanOffset), ("Recommender", Recommender)):
+        found = evaluation.averaged(list(evaluation.protocols(given, splits, make)))
+        for label, suffix in (("rounded", ""), ("unrounded", "_unrounded")):
+            ours[f"{name}, {label}"] = [found[f"weak{suffix}"], found[f"strong{suffix}"]]
     entries: list[tuple[str, Sequence[tuple[float, float | None]]]] = [
         *table.items(),
         *ours.items(),
     ]
-    with figure(path, 8, 3.5) as drawing:
+    with figure(path, 9, 4) as drawing:
         for index, axes in enumerate(drawing.subplots(1, 2, sharey=True)):
             for name, pair in entries:
                 value, error = pair[index]

@@ -13,6 +13,7 @@ from barm._operators.base import Operator
 from barm._operators.pattern import Pattern
 from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
+from barm._support.linalg import orthonormal
 from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
 
 # A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
@@ -119,9 +120,7 @@ def _balanced(estimate: Factors) -> Pair:
     def balanced(factor: Floats) -> Floats:
         size = np.linalg.norm(factor * estimate.s, axis=1)
         lengths = np.where(size > _ZERO * size.mean(), np.linalg.norm(factor, axis=1), np.inf)
-        return np.where(
-            np.isfinite(lengths)[:, None], np.linalg.qr(factor / lengths[:, None])[0], 0.0
-        )
+        return np.where(np.isfinite(lengths)[:, None], orthonormal(factor / lengths[:, None]), 0.0)
 
     return balanced(estimate.U), balanced(estimate.V)
 
@@ -144,16 +143,23 @@ def _null_move(
     # A free parameter would move a whole line by about 1 / √k a cell, so one draw in 10⁴ is missed.
     nothing = 1e-4 * np.sqrt(min(n, m) / rank)
     tangent = _tangent(operator, point, monitor, ridge, stiff=False)
+    size = np.sqrt(2 * n * m)
     for number in range(1 + _ROUNDS):
         seen = tangent.measure((B, A))
-        if not tangent.direct and np.abs(seen).max() < 1e-11 * np.sqrt(operator.gain):
+        if not tangent.direct and max(seen.max(), -seen.min()) < 1e-11 * np.sqrt(operator.gain):
             break
-        step = tangent.solve(tangent.back(seen), residual=0.3 * nothing / np.sqrt(2 * n * m))
+        step = tangent.solve(
+            tangent.back(seen, roughly=tangent.rough), residual=0.3 * nothing / size
+        )
         B, A = B - step[0], A - step[1]
         core = U.T @ B
-        if np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T) < nothing:
+        if (left := np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T)) < nothing:
             return None
-        if not number and not tangent.direct:
+        if tangent.rough and left < 0.1 * size:  # It goes on from where single precision stopped.
+            B, A, size = B - U @ core, A + V @ core.T, left
+        elif tangent.rough:
+            tangent.sharpen()
+        elif not number and not tangent.direct:
             tangent = _tangent(operator, point, monitor, ridge, stiff=True)
     return np.hstack([B, U]), np.hstack([V, A])
 

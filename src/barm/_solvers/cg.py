@@ -28,7 +28,8 @@ def conjugate_gradients(
     after `min_steps`.
     """
     x, residual = np.zeros_like(rhs), rhs.copy()
-    direction = precondition(residual).copy()
+    direction = precondition(residual)
+    direction = direction.copy() if direction is residual else direction
     size = float(np.vdot(residual, direction))
     gained, negligible = 0.0, max(relative_tolerance**2 * size, residual_tolerance**2)
     for step in range(1, max_steps + 1):

@@ -34,7 +34,7 @@ class Draws:
         needs far fewer draws (Sidén, Lindgren, Bolin and Villani 2018).
         """
         operator, laplace, normal = self._operator, self._laplace, self._random.standard_normal
-        B, A = self._tangent.back(normal(operator.size))
+        B, A = self._tangent.back(normal(operator.size), roughly=True)
         B += np.sqrt(self._ridges[0]) * normal(B.shape)
         A += np.sqrt(self._ridges[1]) * normal(A.shape)
         uniform = isinstance(operator, Pattern) and not operator.structured
@@ -46,8 +46,8 @@ class Draws:
         """What each line would do under its whole prior, if all others stepped."""
         operator, (U, _, V), (B, A) = self._operator, self._laplace.estimate, step
         pulls = (
-            operator.spread(-operator.measure(U, A)) @ V,
-            operator.spread(-operator.measure(B, V)).T @ U,
+            operator.spread(operator.measure(U, -A), roughly=True) @ V,
+            operator.spread(operator.measure(-B, V), roughly=True).T @ U,
         )
         B, A = (
             np.einsum("iab,ib->ia", *pair) for pair in zip(self._laplace.blocks, pulls, strict=True)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.baselines import altmin, irls0, irnn, niht, nuclear, pcp, vsbl
+from barm._solvers.baselines import altmin, gnmr, irls0, irnn, niht, nuclear, pcp, vsbl
 from barm._solvers.default import loop
 from barm._solvers.default.descent import least_squares
 from barm._solvers.default.search import Wish
@@ -135,5 +135,6 @@ METHODS: dict[str, Callable[[Problem, Request, Monitor], Solution]] = {
     "pcp": _Baseline(pcp.pcp, 1000),
     "vsbl": _Baseline(vsbl.vsbl, 1000),
     "niht": _Baseline(niht.niht, 5000, needs_rank=True),
+    "gnmr": _Baseline(gnmr.gnmr, 300, needs_rank=True),
     "altmin": _Baseline(altmin.altmin, 1000, needs_rank=True),
 }

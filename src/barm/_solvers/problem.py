@@ -41,7 +41,7 @@ class Problem:
     def residual(self, estimate: Factors) -> Floats:
         if not estimate.rank:
             return self.values
-        return self.values - self.operator.measure(estimate.U * estimate.s, estimate.V)
+        return self.operator.residual(self.values, estimate.U * estimate.s, estimate.V)
 
     def relative(self, residual: Floats) -> float:
         return float(np.linalg.norm(residual)) / (self.norm or 1.0)

@@ -1,7 +1,6 @@
 """Linear algebra on the steps `B Vᵀ + U Aᵀ` that keep a matrix's rank to first order."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +16,8 @@ LEAST_RIDGE = 1e-10
 # About the conjugate-gradient steps that a uniform pattern takes near the limit. A factorisation
 # that costs less is worth making at once for a stiff problem; any other problem tries them first.
 _USUAL_STEPS = 300
+# Single precision gains this factor on the residual. A system that takes it more steps is stiff.
+ROUGH, _ROUGH_STEPS = 3e-5, 60
 
 
 class _Stiff(Exception):
@@ -57,16 +58,33 @@ class Tangent:
         B, A = step
         return self._operator.measure(np.hstack([B, self._U]), np.hstack([self._V, A]))
 
-    def back(self, values: Floats) -> Pair:
+    def back(self, values: Floats, *, roughly: bool = False) -> Pair:
         """Jᵀ."""
-        R = self._operator.spread(values)
+        R = self._operator.spread(values, roughly=roughly)
         return R @ self._V, R.T @ self._U
 
     @cached_property
-    def _system(self) -> LinearSystem:
+    def _least_ridges(self) -> Pair:
         self._monitor.tick(self._work * (1 + self._U.shape[1] / 4))
         rows, cols = (np.maximum(r, LEAST_RIDGE * self._operator.gain) for r in self._ridges)
-        return self._operator.step_system(self._U, self._V, (rows, cols))
+        return rows, cols
+
+    @cached_property
+    def _system(self) -> LinearSystem:
+        return self._operator.step_system(self._U, self._V, self._least_ridges)
+
+    @cached_property
+    def _rough(self) -> LinearSystem | None:
+        return self._operator.rough_step_system(self._U, self._V, self._least_ridges)
+
+    @property
+    def rough(self) -> bool:
+        """Whether the next solve is in single precision, and so gains `ROUGH` at most."""
+        return not self.direct and self._rough is not None
+
+    def sharpen(self) -> None:
+        """Go on in double precision."""
+        self._rough = None
 
     @cached_property
     def _factorised(self) -> Callable[[Pair], Pair]:
@@ -83,18 +101,23 @@ class Tangent:
         self, descent: Pair, *, max_steps: int = 2000, gain: float = 0.0, residual: float = 1e-14
     ) -> Pair:
         """`gain` and `residual` are the tolerances of `conjugate_gradients`, both relative."""
-        if not self.direct:
-            system = self._system
-            with suppress(_Stiff):
+        while not self.direct:
+            rough, before = self._rough, self._steps
+            system = rough or self._system
+            try:
                 x = conjugate_gradients(
                     system.product,
                     system.pack(descent),
                     system.precondition,
-                    max_steps=max_steps,
+                    max_steps=min(max_steps, _ROUGH_STEPS) if rough else max_steps,
                     tick=self._tick,
                     gain_tolerance=gain,
-                    relative_tolerance=residual,
+                    relative_tolerance=max(residual, ROUGH) if rough else residual,
                 )
+            except _Stiff:
+                self.direct = True
+                break
+            if not rough or self._steps - before < _ROUGH_STEPS:
                 return system.unpack(x, descent)
-            self.direct = True
+            self.sharpen()
         return self._factorised(descent)

@@ -1,6 +1,7 @@
 """Checks on arguments, with errors that name the argument and the cause."""
 
 import math
+import sys
 from numbers import Integral, Real
 from typing import Any
 
@@ -39,6 +40,11 @@ def require_real(dtype: Any, name: str) -> None:
         raise ValueError(f"{name} holds complex values; only real numbers are supported.")
     if kind not in "biuf":
         raise ValueError(f"{name} must hold numbers, but its type is {dtype}.")
+
+
+def is_sparse(value: Any) -> bool:
+    """Told without importing SciPy's sparse matrices, which is slow."""
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
 
 
 def is_absent(item: object) -> bool:

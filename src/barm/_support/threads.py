@@ -5,6 +5,7 @@ layer kills a forked child, and its fallback layer aborts when two threads call 
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -16,13 +17,13 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from barm._support.types import Ints
+from barm._support.types import Array, Ints
 
 _T = TypeVar("_T")
 
 # Multiply-adds that a thread must be given to repay the cost of waking it.
 _WORK_PER_THREAD = 1_500_000
-_MOST_THREADS = 16
+_MOST_THREADS, _MANY = 16, 300
 
 
 def thread_count() -> int:
@@ -38,16 +39,18 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="barm")
 
 
-def over_rows(task: Callable[[int, int], _T], starts: Ints, work: float) -> list[_T]:
+def over_rows(task: Callable[[int, int], _T], starts: Ints | int, work: float) -> list[_T]:
     """Call `task(first, stop)` on ranges of rows that hold equal shares of the entries.
 
-    `starts` is the row pointer of a CSR matrix and `work` the total count of multiply-adds.
+    `starts` is the row pointer of a CSR matrix, or a count of like rows. `work` is the total count
+    of multiply-adds.
     """
-    rows = len(starts) - 1
+    rows = starts if isinstance(starts, int) else len(starts) - 1
     parts = int(work // _WORK_PER_THREAD)
     if parts < 2 or (parts := min(parts, thread_count())) < 2:
         return [task(0, rows)]
-    inner = np.searchsorted(starts, [starts[-1] * i // parts for i in range(1, parts)])
+    inner = np.arange(1, parts) * (starts if isinstance(starts, int) else starts[-1]) // parts
+    inner = inner if isinstance(starts, int) else np.searchsorted(starts, inner)
     own, *others = pairwise(sorted({0, *inner.tolist(), rows}))
     futures = [_pool(os.getpid()).submit(task, *bounds) for bounds in others]
     try:
@@ -57,22 +60,38 @@ def over_rows(task: Callable[[int, int], _T], starts: Ints, work: float) -> list
         raise
 
 
+def summed_over_rows(task: Callable[[int, int], Array], starts: Ints | int, work: float) -> Array:
+    """The sum of the arrays that `over_rows` gives. The first is added to in place."""
+    result, *others = over_rows(task, starts, work)
+
+    def add(first: int, stop: int) -> None:
+        for other in others:
+            result[first:stop] += other[first:stop]
+
+    over_rows(add, len(result), 4 * result.size * len(others))
+    return result
+
+
 class _SerialBlas:
     """Keeps BLAS on one thread while any caller asks for it, then restores the user's setting."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._callers = 0
+        self._callers, self._whole = 0, False
         self._restore = ExitStack()
         self._controller: ThreadpoolController | None = None
 
     @contextmanager
-    def __call__(self) -> Iterator[None]:
+    def __call__(self, size: float = 0) -> Iterator[None]:
+        """Work on many numbers, by `size`, will need SciPy's BLAS, so that is loaded first."""
+        if size > _MANY:
+            import scipy.linalg  # noqa: F401
         with self._lock:
             if not self._callers:
-                import scipy.linalg  # noqa: F401  Loads SciPy's BLAS, so that it is limited too.
-
-                self._controller = self._controller or ThreadpoolController()
+                # Each of NumPy and SciPy has its own BLAS, and SciPy's may be loaded later.
+                if not (self._controller and self._whole):
+                    self._whole = "scipy.linalg" in sys.modules
+                    self._controller = ThreadpoolController()
                 self._restore.enter_context(self._controller.limit(limits=1, user_api="blas"))
             self._callers += 1
         try:

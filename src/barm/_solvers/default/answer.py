@@ -52,6 +52,7 @@ def _interpolated(search: Search) -> Solution:
 
 def _noisy(search: Search) -> Solution:
     """The final fit, in the form of the problem whose noise is even."""
+    search.prefer_what_predicts()
     best, monitor, verdict = search.best, search.monitor, search.verdict
     rank, noise, problem = search.rank, search.noise, _final_form(search)
     found = best.fit

@@ -5,18 +5,40 @@ import numpy as np
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._solvers.tangent import Tangent
+from barm._support import linalg
 from barm._support.types import Factors, Floats, Pair
 
 _ROUNDING = 1e-14
 # With no measurement to spare, these bring a descent from 100 steps to 20.
 _CORRECTIONS = 6
+_TALL = 2000
 _DEAR = 5e7  # Multiply-adds: about 30 ms.
 
 
 def retract(estimate: Factors, B: Floats, A: Floats) -> Factors:
     """Add the step `B Vᵀ + U Aᵀ`, then return to the same rank."""
     U, s, V = estimate
+    if len(U) + len(V) > _TALL and (found := _retract_tall(estimate, B, A)):
+        return found
     return Factors.of_product(np.hstack([U * s + B, U]), np.hstack([V, A])).leading(len(s))
+
+
+def _retract_tall(estimate: Factors, B: Floats, A: Floats) -> Factors | None:
+    """The same from Gram matrices alone, if the step's new directions are well apart."""
+    (U, s, V), rank = estimate, estimate.rank
+    inside = linalg.inner(U, B), linalg.inner(V, A)
+    left, right = linalg.beside(U, B, inside[0]), linalg.beside(V, A, inside[1])
+    roots = linalg.gram_root(left), linalg.gram_root(right)
+    if roots[0] is None or roots[1] is None:
+        return None
+    core = np.roll(np.eye(2 * rank), rank, axis=0)
+    core[:rank, :rank] = np.diag(s) + inside[0] + inside[1].T
+    P, s, Q = Factors.of_matrix(roots[0] @ core @ roots[1].T).leading(rank)
+    U, V = (
+        linalg.times(left, linalg.under(roots[0], P)),
+        linalg.times(right, linalg.under(roots[1], Q)),
+    )
+    return Factors(U, s, V)
 
 
 class Descent:
@@ -66,15 +88,17 @@ class Descent:
             lines = problem.shape[1 - self._side]
             prior = self.variance * lines / s**2
             ridges[1 - self._side] = ridges[0] + self._damping * prior + 10 * _ROUNDING * gain
-        R = operator.spread(self.residual)
         # With most cells seen, forming the system is dear and conjugate gradients are quick.
         full = self._side is not None and 2 * problem.size > np.prod(problem.shape)
         stiff = self._patient and not (full and operator.direct_work(len(s)) > _DEAR)
+        tangent: Tangent | None
         tangent = Tangent(operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=stiff)
-        step = tangent.solve((R @ V - U * slopes, R.T @ U - V * slopes), gain=1e-4)
+        left, right = tangent.back(self.residual, roughly=tangent.rough)
+        step = tangent.solve((left - U * slopes, right - V * slopes), gain=1e-4)
+        tangent = tangent if tangent.direct else None  # Its blocks take much memory.
         if self._side is not None:
             trial = self._project(step, slopes)
-        elif tangent.direct:
+        elif tangent:
             trial = self._corrected(tangent, step, slopes)
         else:
             trial = retract(self.estimate, *step)

@@ -21,6 +21,7 @@ from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._solvers.tangent import Tangent
 from barm._support import memory
+from barm._support.linalg import inner, orthonormal, times
 from barm._support.types import Factors, Floats
 
 _LEAST_SHARE = 0.02
@@ -170,6 +171,7 @@ class Factored:
         damping = 2 * weights  # B and A each carry half of every singular value.
         tangent = Tangent(self.problem.operator, U, V, (damping, damping), self.monitor)
         B, A = tangent.solve(descent, gain=0.02, max_steps=300)
+        del tangent, descent  # The largest arrays of a step.
         before = self.residual @ self.residual / 2 + slopes @ s
         for length in (1, 1 / 2, 1 / 4):
             trial = retract(start, length * B, length * A)
@@ -227,9 +229,9 @@ class Factored:
         row_weight, col_weight = (energy.mean() / energy[:, None] for energy in self._energy)
         for _ in range(_POWER_STEPS):
             Z = row_weight * (R @ W)
-            Z -= U @ (U.T @ Z)
+            Z -= times(U, inner(U, Z))
             W = col_weight * (R.T @ Z)
-            W = np.linalg.qr(W - V @ (V.T @ W))[0]
-        Z = np.linalg.qr(Z)[0]
+            W = orthonormal(W - times(V, inner(V, W)))
+        Z = orthonormal(Z)
         core = Factors.of_matrix(Z.T @ (R @ W))
         return Factors(Z @ core.U, core.s, W @ core.V)

@@ -33,6 +33,8 @@ class Verdict(NamedTuple):
     """Training error over held-out error at that point, else 1. It nears 0 for noise-free data."""
     noise_free: bool
     """Whether nearly interpolating the measurements predicts much better than the fit."""
+    squares: Floats
+    """The squared errors behind `error`, in the given units."""
 
 
 def _worse(squares: Floats, than: Floats, errors: float) -> bool:
@@ -69,16 +71,20 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
             stale += 1
         if rises == 2 or stale == 8:
             break
-    # A plain answer needs strong evidence against it.
+    # A plain answer needs strong evidence against it. A rough one needs some in its favour, since
+    # it goes on to creep towards interpolation, and the path's point does not.
     plain = best.distinct or not best.estimate.rank
     baseline_error = float(np.sqrt(baseline_squares.mean()))
-    if top and _worse(baseline_squares, top.squares, 2.5 if plain else 1.0):
+    if top and _worse(baseline_squares, top.squares, 2.5 if plain else -1.0):
         error = float(np.sqrt(top.squares.mean()))
         share, much_better = float(np.sqrt(top.training)) / error, error < 0.9 * baseline_error
         if much_better or not best.distinct:
-            return Verdict(error, top, share, noise_free=much_better and share < 0.3)
+            return Verdict(
+                error, top, share, much_better and share < 0.3, top.squares * test.unit**2
+            )
     # A refit that does far better than `best` itself shows that `best` had stalled.
-    return Verdict(baseline_error, None, 1.0, noise_free=baseline_error**2 < 0.01 * best.error)
+    stalled = baseline_error**2 < 0.01 * best.error
+    return Verdict(baseline_error, None, 1.0, stalled, baseline_squares * test.unit**2)
 
 
 def refit(problem: Problem, monitor: Monitor, point: _Point, cap: int) -> Solution:

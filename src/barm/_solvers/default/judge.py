@@ -1,7 +1,8 @@
 """Judge each measurement by what the others predict of it, and by how sure they are."""
 
+import math
+
 import numpy as np
-from scipy.special import gammaln
 
 from barm._operators.pattern import Pattern
 from barm._solvers.default.candidate import Candidate
@@ -17,6 +18,7 @@ EXACT_CUT = 100.0
 _TAILS, _SIGNIFICANT = (2.0, 3.0, 5.0, 8.0), 30.0
 # With 30% of outliers at rank 10, one set of k entries in 35 is free of them.
 _TRIALS, _MOST_RESCUED = 300, 2000
+_log_gamma = np.vectorize(math.lgamma)
 
 
 def pattern_of(problem: Problem) -> Pattern | None:
@@ -79,7 +81,7 @@ def _student(scores: Floats) -> tuple[float, float] | None:
         for _ in range(12):
             variance = np.mean((degrees + 1) * squares / (degrees + squares / variance))
         constant = np.log(np.pi * degrees * variance) + 2 * (
-            gammaln(degrees / 2) - gammaln((degrees + 1) / 2)
+            _log_gamma(degrees / 2) - _log_gamma((degrees + 1) / 2)
         )
         cost = (
             len(squares) * constant + (degrees + 1) * np.log1p(squares / (degrees * variance)).sum()

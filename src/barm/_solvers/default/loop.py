@@ -24,6 +24,9 @@ _INSISTED = 4
 # Before a look for outliers, a small problem gets a third of a second: more than most need.
 _OPENING_WORK = 5e8
 
+# Once annealing has opened no gap in rough data, a stage gets this many products at the rank found.
+_ROUGH_PRODUCTS = 400
+
 Stage = tuple[Callable[[Search], bool], Callable[[Search], proposers.Proposals]]
 
 
@@ -56,7 +59,7 @@ def _cheap_or_doubted(search: Search) -> bool:
 
 def _unclear(search: Search) -> bool:
     """Few held-out measurements can mislead, so a small problem with no plain rank goes on."""
-    return (search.small and not search.best.fit.distinct) or search.doubted
+    return not search.rough and ((search.small and not search.best.fit.distinct) or search.doubted)
 
 
 def _unconfirmed(search: Search) -> bool:
@@ -139,10 +142,18 @@ def _escalate(search: Search, stages: list[Stage], until: float = math.inf) -> N
             # A small problem has had one search in earnest before any outlier is set aside.
             again = search.small and search.wish.wary
             allowed = earnest if search.promising and not again else routine
-            with suppress(Spent), monitor.up_to(min(search.work_before + allowed, until)):
+            most = search.work_before + allowed
+            if search.annealed and search.rough:
+                step = search.plain.step_work(search.best.rank) / 10
+                most = min(most, monitor.work + _ROUGH_PRODUCTS * step)
+            elif propose is not proposers.annealed_quickly:  # It would have to start again.
+                most = min(most, until)
+            with suppress(Spent), monitor.up_to(most):
                 for candidate in propose(search):
                     search.offer(candidate)
                     if search.settled:
                         return
-        if monitor.work < until:
+        if propose is proposers.annealed_quickly:
+            search.annealed = True
+        if monitor.work < until or propose is proposers.annealed_quickly:
             del stages[0]

@@ -1,6 +1,7 @@
 """Look for wild measurements."""
 
 from contextlib import suppress
+from statistics import NormalDist
 
 import numpy as np
 
@@ -9,8 +10,9 @@ from barm._solvers.default.rival import FIRST_CUT, Rival
 from barm._solvers.default.search import Search
 from barm._solvers.monitor import Spent
 
-# Gaussian noise passes this many times its median size once in 10⁵ measurements.
-_WILD = 6.5
+# Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
+# them, a sign must be one that it gives in a tenth of all problems at most.
+_WILD, _MEDIAN = 6.5, 0.6745
 # A slipped decimal point is off by nine times a typical value.
 _BLATANT = 6.0
 # About three seconds.
@@ -64,4 +66,5 @@ def looks_wild(search: Search) -> bool:
     if best.fit.exact and search.given.conflict == 0:
         return spike or not search.settled
     sizes = np.abs(best.residual_in(search.given.in_units(best.problem.units)))
-    return spike or bool(sizes.max() > _WILD * np.median(sizes))
+    limit = max(_WILD, -NormalDist().inv_cdf(0.05 / len(sizes)) / _MEDIAN)
+    return spike or bool(sizes.max() > limit * np.median(sizes[:: len(sizes) // 100_000 + 1]))

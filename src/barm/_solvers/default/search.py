@@ -10,7 +10,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, certify
 from barm._solvers.default import holdout
 from barm._solvers.default.candidate import Candidate
-from barm._solvers.default.fit import fit
+from barm._solvers.default.fit import CLEAR, fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import FEASIBLE, Problem
 from barm._support.types import Factors, freedom
@@ -23,6 +23,10 @@ _FEW_LINES = 500
 _DEAREST_STEP = 3e9
 # Real tables with large means come as close as 3e-3; exact problems gone astray come closer.
 _ALMOST = 1e-3
+# Near the limit, the first fits of exact problems leave over half of a new measurement.
+_PREDICTED = 0.4
+# With this many measurements, most of them spare, a residual with no direction in it is noise.
+_PLENTY = 5e5
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
 _SHORTEST_NOISY_SIDE = 8
 
@@ -61,7 +65,7 @@ class Search:
         if told:
             self.cap = min(plain.rank_limit, rank or plain.rank_limit)
         self.small = told or plain.size * self.cap <= _SMALL
-        self.work_before = monitor.work
+        self.work_before, self.annealed = monitor.work, False
         self.random = np.random.default_rng(0)
         self.best = self.first = Candidate(
             plain, fit(plain, monitor, cap=self.cap, start=start, hasty=self.small)
@@ -197,10 +201,23 @@ class Search:
             return None
         if best.fit.exact or best.rounding_only:
             return None
+        ample = self.plain.spare(best.rank) > max(_PLENTY, self.plain.size / 2)
+        if ample and best.fit.clearance > CLEAR:
+            return None
         if not self._validated or self._validated[0] is not best:
             cap = max(self.affordable_rank, best.rank)
             self._validated = best, holdout.validate(best.problem, self.monitor, best.fit, cap)
         return self._validated[1]
+
+    def prefer_what_predicts(self) -> None:
+        """Learned units suit a rough fit's likelihood, but can starve its noisiest lines."""
+        best = self.best
+        if best.fit.distinct or not best.problem.units or self.first.fit.distinct:
+            return
+        if own := self.verdict:
+            self.best = self.first
+            if not (plain := self.verdict) or plain.squares.mean() > own.squares.mean():
+                self.best, self._validated = best, (best, own)
 
     @property
     def suspect(self) -> bool:
@@ -211,6 +228,20 @@ class Search:
             and not self.confirmed
         )
         return unconfirmed or (self.best.fit.distinct and self.lopsided and self._agreeing < 3)
+
+    @property
+    def rough(self) -> bool:
+        """Whether the data are plainly only near a low rank, as real tables and pictures are.
+
+        A fit far below the limit predicts them well, and yet its spectrum just fades into the rest.
+        An exact problem that needs a long search is predicted badly, or shows a gap.
+        """
+        best = self.best
+        if self.structured or self.pattern is None or self.rank or self.noise == 0:
+            return False
+        error = np.sqrt(best.fit.error * best.problem.size) / best.problem.norm
+        fading = best.fit.clearance <= CLEAR and 3 <= best.rank <= self.cap - 3
+        return bool(fading and _ALMOST < error < _PREDICTED)
 
     @property
     def promising(self) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from barm._operators.pattern import Pattern
 from barm._solvers.cg import conjugate_gradients
@@ -33,7 +33,7 @@ class Blocks(Posterior):
             prior = psi.take(block)
             lower = cholesky(nu[i] * prior, lam)
             z, block_cost = solve(lower, values[span])
-            half = lapack.dtrtri(lower, lower=True)[0]
+            half = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
             inverse = half.T @ half
             np.add.at(dual[:, i], seen, z)
             np.add.at(information, block.ravel(), nu[i] * inverse.ravel())

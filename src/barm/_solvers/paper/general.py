@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, eigh
+import scipy
 
 from barm._solvers.paper.terms import (
     OneSided,
@@ -47,7 +47,9 @@ class General(Posterior):
         z, cost = solve(lower, self._values)
         self._tick()
         white = _whiten(lower, lines).transpose(1, 0, 2)
-        grams = np.array([blas.dgemm(1.0, line.T, line.T, trans_b=True) for line in white])
+        grams = np.array(
+            [scipy.linalg.blas.dgemm(1.0, line.T, line.T, trans_b=True) for line in white]
+        )
         dual = np.einsum("p,pij->ji", z, lines)
         traces = np.einsum("ijk,jk->i", grams, psi)
         return OneSided(dual, np.einsum("i,ijk->jk", nu, grams), traces, cost)
@@ -58,7 +60,7 @@ class General(Posterior):
         self._tick()
         white = [_whiten(lower, half) for half in split.halves]
         stack = np.concatenate(white, axis=2, dtype=white[0].dtype).reshape(-1, len(psi)).T
-        upper = blas.get_blas_funcs("syrk", (stack,))(1.0, stack)
+        upper = scipy.linalg.blas.get_blas_funcs("syrk", (stack,))(1.0, stack)
         result: Floats = split.inverse_root @ (upper + np.triu(upper, 1).T) @ split.inverse_root.T
         return result
 
@@ -73,7 +75,7 @@ class General(Posterior):
     @cached_property
     def _powers(self) -> Floats:
         """The eigenvalues of AAᵀ, rising."""
-        powers: Floats = eigh(_outer(self._lines[True]), eigvals_only=True)
+        powers: Floats = scipy.linalg.eigh(_outer(self._lines[True]), eigvals_only=True)
         return np.maximum(powers, 0)
 
     @cached_property
@@ -104,20 +106,20 @@ class General(Posterior):
 
 def _along(lines: Array, matrix: Floats) -> Array:
     """`lines @ matrix`, in the precision of `lines`."""
-    gemm = blas.get_blas_funcs("gemm", (lines,))
+    gemm = scipy.linalg.blas.get_blas_funcs("gemm", (lines,))
     product: Array = gemm(1.0, matrix.T, lines.reshape(-1, len(matrix)).T).T
     return product.reshape(*lines.shape[:2], -1)
 
 
 def _outer(half: Array) -> Array:
     """The lower triangle of the inner products between measurements."""
-    syrk = blas.get_blas_funcs("syrk", (half,))
+    syrk = scipy.linalg.blas.get_blas_funcs("syrk", (half,))
     lower: Array = syrk(1.0, half.reshape(len(half), -1).T, trans=True, lower=True)
     return lower
 
 
 def _whiten(lower: Floats, half: Array) -> Array:
     """Mix the measurements by the inverse of a Cholesky factor, in the precision of `half`."""
-    trsm = blas.get_blas_funcs("trsm", (half,))
+    trsm = scipy.linalg.blas.get_blas_funcs("trsm", (half,))
     white: Array = trsm(1.0, lower, half.reshape(len(half), -1).T, side=1, lower=1, trans_a=1).T
     return white.reshape(half.shape)

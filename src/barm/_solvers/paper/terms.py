@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import eigh, lapack
+import scipy
 
 from barm._support.types import Floats
 
@@ -38,7 +38,7 @@ class Posterior(TwoSided, Protocol):
 
 def spectrum(psi: Floats) -> tuple[Floats, Floats]:
     """The eigenvalues of Ψ, rising, and its eigenvectors."""
-    values, vectors = eigh(psi, driver="evd", check_finite=False)
+    values, vectors = scipy.linalg.eigh(psi, driver="evd", check_finite=False)
     return np.maximum(values, 0), vectors
 
 
@@ -54,7 +54,7 @@ def cholesky(covariance: Floats, lam: float) -> Floats:
     floor = 1e-15 * np.trace(covariance)
     covariance.flat[:: len(covariance) + 1] += max(lam, floor)
     lower: Floats
-    lower, failed = lapack.dpotrf(covariance, lower=True)
+    lower, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
     if failed:
         raise np.linalg.LinAlgError("The covariance of the measurements is not positive definite.")
     return lower
@@ -62,5 +62,5 @@ def cholesky(covariance: Floats, lam: float) -> Floats:
 
 def solve(lower: Floats, b: Floats) -> tuple[Floats, float]:
     """Σ_b⁻¹ b and the cost, from the Cholesky factor of Σ_b."""
-    z = lapack.dpotrs(lower, b, lower=True)[0]
+    z = scipy.linalg.lapack.dpotrs(lower, b, lower=True)[0]
     return z, float(b @ z + 2 * np.log(lower.diagonal()).sum())
