@@ -99,8 +99,9 @@ def files():
         for name in ("complete", "impute"):
             row(f"`barm {name}`, 20 rows", *_commands(["-m", "barm", name, small], 5))
         read = (
-            "import sys, pathlib, barm._files.shapes as s, barm._files.formats as f; "
-            "s.Wide(f.read_table(pathlib.Path(sys.argv[1]), f.ReadOptions()), None, [])"
+            "import sys, pathlib, barm._files.formats as f, barm._files.shapes as s; "
+            "t = f.read_table(pathlib.Path(sys.argv[1]), f.ReadOptions()); "
+            "s.Wide(t, s.Wanted()) if hasattr(s, 'Wanted') else s.Wide(t, None, [])"
         )
         row("Reading 100 MB of CSV", *_commands(["-c", read, large], 1))
 

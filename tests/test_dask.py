@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from barm import BARMImputer
-from barm._tables import fitted
+from barm._tables import learning
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +33,7 @@ def client(cluster):
 @pytest.fixture(autouse=True)
 def _small_sample(monkeypatch):
     """So that EM runs over the blocks, as it does for a large table."""
-    monkeypatch.setattr(fitted, "_SAMPLE_ROWS", 400)
+    monkeypatch.setattr(learning, "_SAMPLE_ROWS", 400)
 
 
 def table(rows=3000):

@@ -13,7 +13,7 @@ from sklearn.utils import estimator_checks
 
 import barm
 from barm import BARMImputer, RecoveryWarning
-from barm._tables import fitted
+from barm._tables import learning
 from barm._tables.gaussian import Mixture
 from barm._tables.patterns import Chunks
 
@@ -213,7 +213,7 @@ def test_clusters_get_a_mixture():
 def test_rows_beyond_the_sample_are_used(monkeypatch):
     X, full = table((5000, 20), 3, 0.3)
     whole = rmse(BARMImputer().fit_transform(X), X, full)
-    monkeypatch.setattr(fitted, "_SAMPLE_ROWS", 100)
+    monkeypatch.setattr(learning, "_SAMPLE_ROWS", 100)
     assert rmse(BARMImputer().fit_transform(X), X, full) < 1.01 * whole
 
 
@@ -222,7 +222,8 @@ def test_rows_beyond_the_sample_are_used(monkeypatch):
     [
         ([[_, _]], {}, "no observed values"),
         ([[1, np.inf]], {}, "infinity"),
-        (pd.DataFrame({"a": [1], "town": ["x"]}), {}, "column 'town'"),
+        (pd.DataFrame({"a": [1, 2], "b": [3, "x"]}), {}, "column 'b'"),
+        ([[1, 2]], {"categorical": ["town"]}, "not a column"),
         ([[1, 2]], {"min_value": [1, 2, 3]}, "one for each column"),
         ([[1, 2]], {"min_value": 2, "max_value": 1}, "must not exceed"),
         ([[1, 2]], {"missing_values": "?"}, "missing_values"),

@@ -101,7 +101,13 @@ def _draw_kinds(axes: Any, kinds: Array, shape: Shape) -> None:
 
 
 def plot_imputation(
-    path: Path, gaps: Bools, rows: int, names: Sequence[str], errors: Floats, baseline: Floats
+    path: Path,
+    gaps: Bools,
+    rows: int,
+    names: Sequence[str],
+    errors: Floats,
+    baseline: Floats,
+    categories: Sequence[int] = (),
 ) -> None:
     """Where the gaps are, and each column's held-out error beside that of filling with the mean.
 
@@ -120,14 +126,52 @@ def plot_imputation(
         pattern.yaxis.get_major_locator().set_params(integer=True)
 
         ratio = np.divide(errors, baseline, out=np.full(width, np.nan), where=baseline > 0)
-        check.bar(np.arange(width), ratio, width=0.8 if width < 150 else 1, label="BARM")
-        check.axhline(1, color="C3", linestyle="--", label="filling with the mean")
-        check.set(title="Error on held-out cells", ylabel="RMSE / that of the mean")
+        kinds = np.isin(np.arange(width), categories)
+        for own, label in ((~kinds, "numbers: RMSE"), (kinds, "categories: share wrong")):
+            if own.any():
+                check.bar(np.flatnonzero(own), ratio[own], 0.8 if width < 150 else 1, label=label)
+        check.axhline(1, color="C3", linestyle="--", label="filling with the mean or mode")
+        check.set(title="Error on held-out cells", ylabel="error / that of the mean")
         check.set_ylim(0, 1.25 * np.fmax.reduce(ratio, initial=1))
-        check.legend(frameon=False, ncols=2, loc="upper right")
+        check.legend(frameon=False, ncols=3, loc="upper right")
         ticks = range(0, width, -(-width // 50))
         labels = [names[tick][:20].replace("$", r"\$") for tick in ticks]
         check.set_xticks(ticks, labels, rotation=90, fontsize=8)
+
+
+def plot_series(
+    path: Path, names: Sequence[str], times: Floats | None, X: Floats, fills: Floats, std: Floats
+) -> None:
+    """A few columns in time order, each over a stretch that has both values and gaps."""
+    length = min(len(X), 400)
+    totals = np.vstack([np.zeros(X.shape[1]), np.cumsum(~np.isnan(fills), axis=0)])
+    shares = (totals[length:] - totals[: len(totals) - length]) / length
+    mixed = shares * (1 - shares) ** 2
+    shown = np.sort(np.argsort(-mixed.max(axis=0), kind="stable")[:4])
+    places = np.arange(1, len(X) + 1) if times is None else (1e3 * times).astype("datetime64[ms]")
+    with figure(path, 10, 1 + 1.8 * len(shown)) as drawing:
+        for axes, column in zip(
+            drawing.subplots(max(len(shown), 1), squeeze=False).flat, shown, strict=False
+        ):
+            rows = slice(start := int(mixed[:, column].argmax()), start + length)
+            seen, band = X[rows, column], 1.645 * np.nan_to_num(std[rows, column])
+            whole = np.where(np.isnan(seen), fills[rows, column], seen)
+            axes.fill_between(
+                places[rows],
+                whole - band,
+                whole + band,
+                color="C1",
+                alpha=0.3,
+                linewidth=0,
+                label="90% band",
+            )
+            axes.plot(places[rows], whole, "C1", linewidth=1, label="filled")
+            axes.plot(places[rows], seen, "C0.-", linewidth=1, markersize=2, label="observed")
+            axes.set_ylabel(names[column][:20].replace("$", r"\$"))
+            axes.tick_params(labelsize=8)
+        handles = drawing.axes[0].get_legend_handles_labels()
+        drawing.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+        drawing.axes[-1].set_xlabel("row" if times is None else "")
 
 
 def draw_window(

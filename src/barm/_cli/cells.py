@@ -1,33 +1,74 @@
-"""What `barm impute` writes for a block of rows, here or on a cluster's workers."""
+"""The imputer as `barm impute` uses it, on blocks of a file, here or on a cluster's workers."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
 from barm._cli import report
+from barm._files.categories import Levels
+from barm._support import archive
 from barm._support.checks import is_marker
+from barm._support.io import parsing
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.imputer import BARMImputer
+from barm._tables.engine import Imputer
+from barm._tables.schema import Schema
+
+
+class FileImputer(Imputer):
+    """It is given categories as codes and dates apart, and saves the categories' own levels."""
+
+    times: Floats | None = None
+    levels: Levels
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        if (saved := archive.Archive(path)).kind != "imputer":
+            raise ValueError(f"{path} holds a {saved.kind.capitalize()}, not a BARMImputer.")
+        with parsing(path, "barm imputer file"):
+            imputer = cls._restore(saved)
+        own = imputer._schema.levels
+        imputer.levels = {number: each for number, each in enumerate(own) if each is not None}
+        imputer._schema = Schema(tuple(each and tuple(range(len(each))) for each in own))
+        return imputer
+
+    def _learned_schema(self, X: Any) -> Schema:
+        counts = {number: tuple(range(len(own))) for number, own in self.levels.items()}
+        return Schema(tuple(map(counts.get, range(X.shape[1]))))
+
+    def _stored_levels(self) -> Any:
+        return [self.levels.get(number) for number in range(self.n_features_in_)]
+
+    def _times(self, X: Any) -> Floats | None:
+        return self.times
 
 
 @dataclass(frozen=True)
 class ImputedCells:
-    imputer: BARMImputer
+    imputer: FileImputer
 
     def _gaps(self, X: Floats) -> Bools:
         gaps: Bools = np.isnan(X) | is_marker(X, self.imputer.missing_values)
         return gaps
 
+    def only_fills(self, X: Floats, filled: Floats) -> Floats:
+        """With NaN in the observed cells."""
+        return np.where(self._gaps(X), filled[:, : X.shape[1]], np.nan)
+
     def fills(self, X: Floats) -> Floats:
-        """The fills alone, with NaN in the observed cells."""
-        filled = _quietly(self.imputer.transform, X)[:, : X.shape[1]]
-        return np.where(self._gaps(X), filled, np.nan)
+        return self.only_fills(X, _quietly(self.imputer.transform, X))
 
     def deviation(self, X: Floats) -> Floats:
-        return _quietly(self.imputer.transform_std, X)
+        std = _quietly(self.imputer.transform_std, X).astype(np.float64)
+        std[:, list(self.imputer.levels)] = np.nan
+        return std
+
+    def probability(self, X: Floats) -> Floats:
+        return _quietly(self.imputer.transform_proba, X)
 
     def typos(self, X: Floats) -> Bools:
         return _quietly(self.imputer.outliers, X)
@@ -35,8 +76,8 @@ class ImputedCells:
     def worst_typos(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
         """Lines for the summary. `place` says where a cell is in the file."""
         rows, cols = np.nonzero(typos := self.typos(X))
-        lines, (own, at) = [], np.unique(rows, return_inverse=True)
-        without = np.where(typos[own], np.nan, X[own])
+        own = np.arange(len(X)) if self.imputer.ordered else np.unique(rows)
+        lines, at, without = [], np.searchsorted(own, rows), np.where(typos[own], np.nan, X[own])
         values, expected = X[rows, cols], self.fills(without)[at, cols]
         scores = np.abs(values - expected) / np.fmax(self.deviation(without)[at, cols], 1e-300)
         for i in np.argsort(-scores, kind="stable")[: report.WORST]:
@@ -53,6 +94,6 @@ class ImputedCells:
 
 
 def _quietly(method: Callable[[Floats], Array], X: Floats) -> Array:
-    """The summary carries every caution. The imputer refuses a block with no rows."""
+    """The summary carries every caution."""
     with warnings.catch_warnings(action="ignore"):
-        return method(X) if len(X) else np.zeros(X.shape, dtype=bool)
+        return method(X)

@@ -1,22 +1,20 @@
 """`barm impute`."""
 
 import math
-from collections.abc import Sequence
+import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-import barm
 from barm._cli import cluster, options, report
 from barm._cli.reading import DETECTED, reads_tables
 from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
-    from barm._tables.imputer import BARMImputer
-
-_MOST_LISTED = 120
+    from barm._cli.cells import FileImputer, ImputedCells
+    from barm._files.shapes import Long, Wide
 
 
 @reads_tables
@@ -27,6 +25,15 @@ def impute(
     output: options.Output = None,
     columns: options.Columns = None,
     exclude: options.Exclude = None,
+    categorical: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,...|auto", help="Also fill these categories; auto is all that are text."
+        ),
+    ] = None,
+    ordered: Annotated[
+        bool, Option("--ordered", help="The rows are in time order, or a column of dates gives it.")
+    ] = False,
     long: Annotated[
         bool,
         Option(
@@ -44,6 +51,19 @@ def impute(
     std: Annotated[
         Path | None, Option(help="Also write each fill's standard deviation here.")
     ] = None,
+    probabilities: Annotated[
+        Path | None, Option(help="Also write the probability of each category's fill here.")
+    ] = None,
+    round_whole: Annotated[
+        bool, Option("--round", help="Round the fills of columns that hold only whole numbers.")
+    ] = False,
+    draws: Annotated[
+        int,
+        Option(
+            min=0, metavar="N", help="Also write N random completions, as OUTPUT-1 to OUTPUT-N."
+        ),
+    ] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
     save_model: options.SaveModel = None,
     model: Annotated[Path | None, Option(help="Apply this saved model instead of fitting.")] = None,
     reading: ReadOptions = DETECTED,
@@ -55,80 +75,156 @@ def impute(
     import numpy as np
 
     from barm import _plots
-    from barm._cli.cells import ImputedCells
+    from barm._cli.cells import FileImputer, ImputedCells
+    from barm._cli.imputed import summary
     from barm._cli.understood import understood
     from barm._files import formats, writing
+    from barm._files.categories import Wanted
     from barm._files.folder import ParquetFolder, check_folders
     from barm._files.shapes import Long, Wide
     from barm._support.progress import progress_bar
+    from barm._support.status import RecoveryWarning
+    from barm._tables import units
 
-    options.check_side_files(file, output, save_model, plot, *[std] * (not file.is_dir()))
+    drawn = _numbered(output, draws)
+    others = [path for path in (std, probabilities, *drawn) if path]
+    options.check_side_files(file, output, save_model, plot, *others * (not file.is_dir()))
     _plots.check_plot(plot)
-    imputer = options.load(model, "BARMImputer") if model else barm.BARMImputer()
-    known = _model_columns(imputer) if model else None
-    chosen, excluded = options.names(columns), options.names(exclude) or []
+    imputer = FileImputer.load(model) if model else FileImputer(ordered=ordered)
+    if ordered and not imputer.ordered:
+        raise ValueError(f"{model} was not fitted with --ordered.")
+    imputer.round_whole |= round_whole
+    known = list(getattr(imputer, "feature_names_in_", [])) or None
+    chosen, filled = options.names(columns), options.names(categorical) or []
+    levels = imputer.levels if model else None
+    wanted = Wanted(chosen or known, options.names(exclude) or [], filled, reading.na, levels)
 
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
         advance("reading")
         source: Wide | Long | ParquetFolder
         if file.is_dir():
-            if long:
-                raise ValueError("--long does not apply to a folder.")
+            given = {
+                "long": long,
+                "ordered": imputer.ordered,
+                "draws": draws,
+                "probabilities": probabilities,
+            }
+            for name in filter(given.get, given):
+                raise ValueError(f"--{name} does not apply to a folder.")
             check_folders(file, output, std)
             stack.enter_context(cluster.client(scheduler))
-            source = ParquetFolder(file, reading, chosen or known, excluded)
+            source = ParquetFolder(file, reading, wanted)
         else:
             if scheduler:
                 raise ValueError("--scheduler applies only to a folder of Parquet files.")
-            for path in (output, std):
+            if long and filled:
+                raise ValueError("--categorical does not apply to --long.")
+            for path in (output, *others):
                 formats.check_output(path, formats.TABLES)
             table = formats.read_table(file, reading)
-            for path in (output, *[std] * bool(std)):
+            for path in (output, *others):
                 writing.check_conversion(path, table)
-            source = Long(table, chosen, known) if long else Wide(table, chosen or known, excluded)
+            source = Long(table, chosen, known) if long else Wide(table, wanted)
 
-        X, names = source.X, source.names
-        _set_bounds(imputer, names, minimum, maximum)
-        if model and len(names) != imputer.n_features_in_:
-            raise ValueError(f"The model has {imputer.n_features_in_} columns, not {len(names)}.")
+        X, plan = source.X, source.plan
+        _set_bounds(imputer, plan.names, minimum, maximum)
+        if model and len(plan.names) != imputer.n_features_in_:
+            raise ValueError(
+                f"The model has {imputer.n_features_in_} columns, not {len(plan.names)}."
+            )
+        notes = [] if isinstance(source, ParquetFolder) else _order(imputer, source)
         if not model:
             advance("fitting (a first run compiles for a few seconds)")
-            imputer.fit(X).feature_names_in_ = np.array(names, dtype=object)
+            imputer.levels = plan.levels
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", RecoveryWarning)
+                imputer.fit(X).feature_names_in_ = np.array(plan.names, dtype=object)
+            notes += [units.ADVICE] * any(str(each.message) == units.ADVICE for each in caught)
         advance("filling")
         cells = ImputedCells(imputer)
-        gaps, guesses, typos = source.total(cells.tally)
-        gaps = np.maximum(gaps - source.held(), 0)
-        if std:
-            source.write(std, cells.deviation, fills=False)
+        counts = source.total(cells.tally)
+        counts[0] = np.maximum(counts[0] - source.held(), 0)
+        for path, compute in ((std, cells.deviation), (probabilities, cells.probability)):
+            if path:
+                source.write(path, compute, fills=False)
+        random = np.random.default_rng(seed)
+        for path in drawn:
+            source.write(
+                path, lambda X: cells.only_fills(X, imputer.sample(X, 1, random_state=random)[0])
+            )
         if save_model:
             imputer.save(save_model)
         if plot:
-            pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
-            errors = imputer.holdout_error_, imputer.baseline_error_
-            _plots.plot_imputation(plot, pattern, len(X), names, *errors)
+            _draw(plot, cells, X, plan.names)
         source.write(output, cells.fills)
 
-    facts, lines = _summary(imputer, names, len(X), gaps.tolist(), int(guesses.sum()))
+    facts, lines = summary(imputer, plan, len(X), counts)
     read, lines[1:1] = understood(source.table, source.used, source.reasons)
-    for column, count in zip(facts["columns"], typos.tolist(), strict=True):
-        column["outliers"] = count
-    facts["outliers"] = int(typos.sum())
-    if typos.any():
-        lines.append(f"Possible typos, kept as they are but not used: {typos.sum():,}.")
+    if imputer.cycles_:
+        notes.append(f"Cycles found, in rows: {', '.join(map(str, imputer.cycles_))}.")
+    lines += notes + [f"Draws: {report.listed(list(map(str, drawn)), 3)}."] * bool(drawn)
+    if facts["outliers"]:
+        lines.append(f"Possible typos, kept as they are but not used: {facts['outliers']:,}.")
         if isinstance(source, ParquetFolder):
-            lines.append(f"  In {report.listed([names[c] for c in np.flatnonzero(typos)])}.")
+            lines.append(
+                f"  In {report.listed([plan.names[c] for c in np.flatnonzero(counts[2])])}."
+            )
         else:
             lines += cells.worst_typos(X, source.place)
-    report.finish(facts | read, lines, as_json=as_json, output=output)
+    facts |= read | {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
+    report.finish(facts, lines, as_json=as_json, output=output)
 
 
-def _model_columns(imputer: "BARMImputer") -> list[str] | None:
-    return list(imputer.feature_names_in_) if hasattr(imputer, "feature_names_in_") else None
+def _numbered(output: Path | None, count: int) -> list[Path]:
+    if not count:
+        return []
+    if output is None:
+        raise ValueError("--draws needs -o, after which its files are named.")
+    packed = ".gz" * (output.suffix.lower() == ".gz")
+    plain = output.with_suffix("") if packed else output
+    return [plain.with_name(f"{plain.stem}-{n + 1}{plain.suffix}{packed}") for n in range(count)]
+
+
+def _order(imputer: "FileImputer", source: "Wide | Long") -> list[str]:
+    """Give the imputer the rows' dates if it needs them. Returns what to say of their order."""
+    from barm._tables.series import neighbours_are_alike
+
+    if not imputer.ordered:
+        alike = neighbours_are_alike(source.X[:100_000])
+        return [
+            "Neighbouring rows are much alike: if they are in time order, --ordered would help."
+        ] * alike
+    if not (found := source.times()):
+        return [
+            "No column of dates was found, so the rows are taken as evenly spaced and in order."
+        ]
+    imputer.times = found[0]
+    return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
+
+
+def _draw(path: Path, cells: "ImputedCells", X: Any, names: list[str]) -> None:
+    import numpy as np
+
+    from barm import _plots
+
+    imputer = cells.imputer
+    if imputer.ordered:
+        numbers = [c for c in range(len(names)) if c not in imputer.levels]
+        order = (
+            np.arange(len(X)) if imputer.times is None else np.argsort(imputer.times, kind="stable")
+        )
+        parts = (own[order][:, numbers] for own in (X, cells.fills(X), cells.deviation(X)))
+        times = None if imputer.times is None else imputer.times[order]
+        _plots.plot_series(path, [names[c] for c in numbers], times, *parts)
+        return
+    pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
+    errors = imputer.holdout_error_, imputer.baseline_error_
+    _plots.plot_imputation(path, pattern, len(X), names, *errors, categories=list(imputer.levels))
 
 
 def _set_bounds(
-    imputer: "BARMImputer", names: list[str], minimum: list[str] | None, maximum: list[str] | None
+    imputer: "FileImputer", names: list[str], minimum: list[str] | None, maximum: list[str] | None
 ) -> None:
     for option, given, unbounded in (("min", minimum, -math.inf), ("max", maximum, math.inf)):
         by_name = {}
@@ -144,40 +240,4 @@ def _set_bounds(
                 ) from None
         if by_name:
             bounds = [by_name.get(name, by_name.get("", unbounded)) for name in names]
-            imputer.set_params(**{f"{option}_value": bounds})
-
-
-def _summary(
-    imputer: "BARMImputer", names: list[str], rows: int, filled: Sequence[int], guesses: int
-) -> tuple[dict[str, Any], list[str]]:
-    def number(value: float) -> float | None:
-        return None if math.isnan(value) else float(value)
-
-    checks = zip(names, filled, imputer.holdout_error_, imputer.baseline_error_, strict=True)
-    columns: list[dict[str, Any]] = [
-        {"name": name, "filled": count, "error": number(error), "mean_error": number(baseline)}
-        for name, count, error, baseline in checks
-    ]
-    empty = [names[column] for column in imputer.empty_columns_]
-    facts = {"rows": rows, "filled": sum(filled), "unsupported": guesses, "empty_columns": empty}
-
-    lines = [
-        f"Filled {sum(filled):,} cells in a table of {rows:,} rows and {len(names):,} columns."
-    ]
-    shown = columns if len(columns) <= _MOST_LISTED else columns[:20]
-    width = min(max(len(column["name"]) for column in [*shown, {"name": "column"}]), 30)
-    lines += ["RMSE on held-out cells:", f"  {'column':<{width}}   filled       BARM  mean fill"]
-    for column in shown:
-        error, baseline = column["error"], column["mean_error"]
-        cells = "".join(f"{'-' if v is None else format(v, '.3g'):>11}" for v in (error, baseline))
-        remark = "  no better than the mean" if baseline and error > 0.98 * baseline else ""
-        lines.append(f"  {column['name'][:width]:<{width}}{column['filled']:>9,}{cells}{remark}")
-    if shown is not columns:
-        lines.append(f"  and {len(columns) - len(shown):,} more, which --json lists")
-    if empty:
-        lines.append(f"Left empty, because they hold no values: {report.listed(empty)}.")
-    if guesses:
-        lines.append(f"{guesses:,} fills are unsupported: their row or column is all but empty.")
-    if not sum(filled):
-        lines.append("If a number such as -999 marks the gaps, pass it with --na.")
-    return {**facts, "columns": columns}, lines
+            setattr(imputer, f"{option}_value", bounds)

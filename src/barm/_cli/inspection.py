@@ -27,9 +27,10 @@ def inspect(
     if formats.suffix_of(file) in (".npz", ".mat", ".mtx"):
         facts, lines = _arrays(file)
     elif file.is_dir():
+        from barm._files.categories import Wanted
         from barm._files.folder import ParquetFolder
 
-        folder = ParquetFolder(file, reading, chosen, excluded)
+        folder = ParquetFolder(file, reading, Wanted(chosen, excluded))
         facts, lines = understood(folder.table, folder.used, folder.reasons)
         facts["rows"] = folder.length
         lines.insert(0, f"{folder.length:,} rows and {len(folder.used):,} columns of numbers.")

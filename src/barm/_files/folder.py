@@ -2,7 +2,7 @@
 
 import operator
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -11,15 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from barm._files.categories import Plan, Wanted, planned
 from barm._files.options import ReadOptions
 from barm._files.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
-from barm._files.shapes import Cells, Wide
+from barm._files.shapes import Cells
+from barm._files.table import changed
 from barm._support.extras import need
 from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside
 from barm._support.types import Floats, Ints
 from barm._tables.lazy import LazyRows
 
 _BATCH_CELLS = 2**20
+# The levels of categories are looked for in a batch from each of this many row groups.
+_LOOKED_AT = 8
 
 
 def check_folders(source: Path, output: Path | None, std: Path | None) -> None:
@@ -74,20 +78,10 @@ def _is_number(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def _values(table: ParquetTable, names: Sequence[str]) -> Floats:
-    return np.column_stack([table.values(table.find(name)) for name in names])
-
-
 class ParquetFolder:
     """The first file says which columns there are. Every worker must see the same paths."""
 
-    def __init__(
-        self,
-        folder: Path,
-        options: ReadOptions,
-        chosen: Sequence[str] | None,
-        excluded: Sequence[str],
-    ) -> None:
+    def __init__(self, folder: Path, options: ReadOptions, wanted: Wanted) -> None:
         self._folder = folder = folder.resolve()
         self._files = sorted(
             path
@@ -121,40 +115,48 @@ class ParquetFolder:
         example = pa.table(row, names=union.names, metadata=union.metadata)
         self.table = ParquetTable(folder, replace(options, na=()), example)
         later = [name for name in union.names if name not in schema.names]
-        first = Wide(self.table, chosen, [*excluded, *later])
-        self.reasons = first.reasons | dict.fromkeys(
-            map(self.table.find, later), "not in the first file"
+        some = (
+            groups[:: len(groups) // _LOOKED_AT + 1]
+            if not all(map(_is_number, schema.types)) or wanted.categorical
+            else []
         )
-        self.used, self._options, self.length = first.used, options, sum(lengths)
-        self.names = names = first.names
+        parts = (next(_batches(path, options, schema, group)) for path, group in some)
+        self.plan, reasons, _ = planned(
+            self.table, replace(wanted, excluded=[*wanted.excluded, *later]), parts
+        )
+        self.reasons = reasons | dict.fromkeys(map(self.table.find, later), "not in the first file")
+        self.used, self._options, self.length = self.plan.columns(self.table), options, sum(lengths)
+        plan = self.plan
 
         def read(block_id: Any = None) -> Floats:
             path, group = groups[block_id[0]]
             return np.vstack(
-                [_values(table, names) for table in _batches(path, options, schema, group)]
+                [plan.matrix(table) for table in _batches(path, options, schema, group)]
             )
 
         array = need("dask.array", "dask", "Reading a folder")
         self.X = array.map_blocks(
-            read, chunks=(tuple(lengths), (len(names),)), meta=np.empty((0, 0))
+            read, chunks=(tuple(lengths), (len(plan.names),)), meta=np.empty((0, 0))
         )
         self._gappy: list[str] = []
 
     def total(self, count: Cells) -> Ints:
         """The sum of `count` over the blocks, whose first row marks the columns with gaps."""
-        totals: Ints = LazyRows(self.X, np.nan).fold(count, operator.add)
-        self._gappy = [name for name, gaps in zip(self.names, totals[0], strict=True) if gaps]
+        totals: Ints = LazyRows(self.X).fold(count, operator.add)
+        self._gappy = [name for name, gaps in zip(self.plan.names, totals[0], strict=True) if gaps]
         return totals
 
     def held(self) -> Ints:
-        return np.zeros(len(self.names), dtype=np.intp)
+        return np.zeros(len(self.plan.names), dtype=np.intp)
 
     def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """The files keep their names. The folder appears only when all are written."""
         assert path is not None
         dask, path = need("dask", "dask", "Writing a folder"), path.resolve()
         temporary = temporary_beside(path)
-        rewrite = partial(_rewrite, self._options, self._schema, self.names, self._gappy, compute)
+        rewrite = partial(
+            _rewrite, self._options, self._schema, self.plan, self._gappy, compute, fills
+        )
         try:
             targets = [temporary / file.relative_to(self._folder) for file in self._files]
             for target in targets:
@@ -170,9 +172,10 @@ class ParquetFolder:
 def _rewrite(
     options: ReadOptions,
     schema: Any,
-    names: list[str],
+    plan: Plan,
     gappy: list[str],
     compute: Cells,
+    fills: bool,
     source: Path,
     target: Path,
 ) -> None:
@@ -180,9 +183,10 @@ def _rewrite(
     with atomic(target) as stream, ExitStack() as stack:
         writer = None
         for table in _batches(source, options, schema):
-            new = dict(zip(names, compute(_values(table, names)).T, strict=True))
-            changed = (name for name in names if name in gappy or not np.isnan(new[name]).all())
-            data = table.filled({table.find(name): new[name] for name in changed})
+            new = plan.changes(table, compute(plan.matrix(table)), codes=fills)
+            data = table.filled(
+                {c: v for c, v in new.items() if table.names[c] in gappy or changed(v).any()}
+            )
             writer = writer or stack.enter_context(
                 arrow("pyarrow.parquet").ParquetWriter(stream, data.schema)
             )

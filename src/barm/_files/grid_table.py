@@ -32,6 +32,8 @@ class GridTable(Table):
 
     def fills(self, column: int, rows: Ints, values: Floats) -> list[str]:
         """New cells in their column's form, or in their row's if the column has several."""
+        if values.dtype == object:
+            return [self.reader.format(v) if type(v) is float else str(v) for v in values.tolist()]
         kinds, forms = self.kinds(column), [PLAIN]
         if np.any((kinds == Kind.DRESSED) | (kinds == Kind.FLAGGED)):
             forms = self.reader.forms(self.text(column)[kinds <= Kind.FLAGGED])

@@ -14,7 +14,7 @@ from barm._files.table import Changes, Table
 from barm._support import memory
 from barm._support.extras import need
 from barm._support.io import opened, parsing
-from barm._support.types import STRING, Floats, Ints, Strings
+from barm._support.types import STRING, Array, Floats, Ints, Strings
 
 SUFFIXES = (".parquet", ".pq")
 
@@ -95,6 +95,10 @@ class ParquetTable(Table):
             if isinstance(field := self._fields[column], range):
                 continue
             cells = data.column(field)
+            if values.dtype == object:
+                merged = _with_labels(cells, values)
+                data = data.set_column(field, data.field(field).with_type(merged.type), merged)
+                continue
             if pa.types.is_decimal(kind := cells.type):
                 new = self._decimals(values, kind, column)
             else:
@@ -122,6 +126,23 @@ class ParquetTable(Table):
 
     def write(self, stream: BinaryIO, changes: Changes) -> None:
         arrow("pyarrow.parquet").write_table(self.filled(changes), stream)
+
+
+def _with_labels(cells: Any, labels: Array) -> Any:
+    """A category keeps its type, and its levels their order. Probabilities make it text."""
+    pa, pairs = arrow(), zip(cells.to_pylist(), labels.tolist(), strict=True)
+    values = [old if new is None else new for old, new in pairs]
+    try:
+        if not pa.types.is_dictionary(cells.type):
+            return pa.array(values, cells.type)
+        known = cells.combine_chunks().dictionary.to_pylist()
+        present = dict.fromkeys(value for value in known + values if value is not None)
+        codes = {value: code for code, value in enumerate(present)}
+        indices = pa.array([codes.get(value) for value in values], cells.type.index_type)
+        levels = pa.array(list(codes), cells.type.value_type)
+        return pa.DictionaryArray.from_arrays(indices, levels, ordered=cells.type.ordered)
+    except (pa.ArrowException, TypeError):
+        return pa.array([None if value is None else str(value) for value in values], "string")
 
 
 def write_parquet(stream: BinaryIO, names: Sequence[str], columns: Sequence[Sequence[Any]]) -> None:

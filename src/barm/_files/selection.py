@@ -19,13 +19,17 @@ class Selection(NamedTuple):
 
 
 def select(
-    table: Table, chosen: Sequence[str] | None = None, excluded: Sequence[str] = ()
+    table: Table,
+    chosen: Sequence[str] | None = None,
+    excluded: Sequence[str] = (),
+    *,
+    required: bool = True,
 ) -> Selection:
     """By default, the columns that are mostly numbers and are not identifiers."""
     reasons = {table.find(name): "excluded" for name in excluded}
     if chosen is not None:
         values = {c: table.values(c) for c in map(table.find, chosen) if c not in reasons}
-        if not values:
+        if required and not values:
             raise ValueError("No column is left to fill.")
         others = (column for column in range(len(table.names)) if column not in values)
         return Selection(values, {column: reasons.get(column, "not chosen") for column in others})
@@ -36,7 +40,7 @@ def select(
             reasons[column] = reason
         else:
             values[column] = table.values(column, parsed, optional=True)
-    if all(np.isnan(column).all() for column in values.values()):
+    if required and all(np.isnan(column).all() for column in values.values()):
         left = "; ".join(f"{table.label(c):.40}: {reasons[c]}" for c in sorted(reasons)[:4])
         advice = table.advice if len(table.names) < 2 else "See --columns, --na and barm inspect."
         raise ValueError(

@@ -1,6 +1,5 @@
 """The two ways in which a file lays out a table to be filled: wide, and long."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from barm._files import writing
-from barm._files.selection import select
+from barm._files.categories import Plan, Wanted, planned
 from barm._files.table import Table
 from barm._support import memory
 from barm._support.types import Array, Floats, Ints
+from barm._tables import clock
 
 Cells = Callable[[Floats], Array]
 
@@ -26,27 +26,34 @@ class _InMemory:
 class Wide(_InMemory):
     """A row of the file for each row of the table."""
 
-    def __init__(self, table: Table, chosen: Sequence[str] | None, excluded: Sequence[str]) -> None:
-        found, self.reasons = select(table, chosen, excluded)
-        self.table, self.used = table, list(found)
-        # Headings that are missing or repeated cannot name a column, so its number does.
-        uses, headings = Counter(table.names), [table.names[column] for column in found]
-        pairs = zip(headings, found, strict=True)
-        self.names = [name if name and uses[name] == 1 else str(c + 1) for name, c in pairs]
-        self.X = np.column_stack(list(found.values()))
+    def __init__(self, table: Table, wanted: Wanted) -> None:
+        self.plan, self.reasons, read = planned(table, wanted)
+        self.table, self.used = table, self.plan.columns(table)
+        self.X = self.plan.matrix(table, read)
 
     def place(self, row: int, column: int) -> str:
         """Where a cell of X is in the file."""
-        return f"{self.table.place(row)}, {self.table.label(self.used[column])}"
+        return (
+            f"{self.table.place(row)}, {self.table.label(self.table.find(self.plan.names[column]))}"
+        )
 
     def held(self) -> Ints:
         """For each column, the cells without a value that are no gaps, such as formulas."""
-        fixed = np.column_stack([self.table.fixed(column) for column in self.used])
-        return np.asarray(np.sum(fixed & np.isnan(self.X), axis=0))
+        counts = np.zeros(self.X.shape[1], dtype=np.intp)
+        positions = sorted({*range(len(counts))} - self.plan.kept)
+        for position, column in zip(positions, self.used, strict=True):
+            counts[position] = np.sum(self.table.fixed(column) & np.isnan(self.X[:, position]))
+        return counts
+
+    def times(self) -> tuple[Floats, list[str]] | None:
+        """Each row's time in seconds, and the columns that give it."""
+        others = list(self.reasons)
+        found = clock.from_texts(self.table.text(column).tolist() for column in others)
+        return found and (found[0], [self.table.label(others[number]) for number in found[1]])
 
     def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
-        changes = dict(zip(self.used, compute(self.X).T, strict=True))
+        changes = self.plan.changes(self.table, compute(self.X), codes=fills)
         writing.write_table(path, self.table, changes, fills=fills)
 
 
@@ -68,6 +75,7 @@ class Long(_InMemory):
                 raise ValueError(f"The model does not know the column {unknown[0]!r}.")
             self._cols = np.array([position[name] for name in self.names])[self._cols]
             self.names = list(order)
+        self.plan, self._row_labels = Plan(self.names), row_labels
         shape = len(row_labels), len(self.names)
         advice = "For a sparse table, use barm recommend or barm complete --triplets."
         memory.require(30.0 * shape[0] * shape[1], f"A {shape[0]:,}×{shape[1]:,} table", advice)
@@ -83,6 +91,10 @@ class Long(_InMemory):
     def place(self, row: int, column: int) -> str:
         listed = int(np.argmax((self._rows == row) & (self._cols == column)))
         return f"{self.table.place(listed)}, {self.names[column]}"
+
+    def times(self) -> tuple[Floats, list[str]] | None:
+        found = clock.seconds(self._row_labels)
+        return None if found is None else (found, [self.table.label(self.used[0])])
 
     def held(self) -> Ints:
         unknown = self.table.fixed(self.used[2]) & np.isnan(self.X[self._rows, self._cols])

@@ -13,8 +13,8 @@ import numpy as np
 from barm._files.cells import CellReader, Kind, Parsed
 from barm._support.types import Array, Bools, Floats, Ints, Strings
 
-# New values by column number. NaN leaves a cell as it is.
-Changes = Mapping[int, Floats]
+# New cells by column number: numbers, or objects for a category. NaN or None leaves a cell.
+Changes = Mapping[int, Array]
 # The cells of further rows, by column number.
 Added = Mapping[int, list[Any]]
 
@@ -22,6 +22,10 @@ _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)"
     r"|.*[a-z](Id|ID)"
 )
+
+
+def changed(new: Array) -> Bools:
+    return np.asarray(np.not_equal(new, np.array(None)) if new.dtype == object else ~np.isnan(new))
 
 
 def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int]:

@@ -11,7 +11,7 @@ from barm._files.cells import Kind
 from barm._files.delimited import DelimitedFile
 from barm._files.grid_table import GridTable
 from barm._files.options import ReadOptions
-from barm._files.table import Added, Changes
+from barm._files.table import Added, Changes, changed
 
 _ROWS = 100_000
 
@@ -55,7 +55,7 @@ class TextTable(GridTable):
         for start in range(0, self.length, _ROWS):
             edits: dict[int, dict[int, str]] = defaultdict(dict)
             for column, values in changes.items():
-                rows = start + np.flatnonzero(~np.isnan(values[start : start + _ROWS]))
+                rows = start + np.flatnonzero(changed(values[start : start + _ROWS]))
                 texts = self.fills(column, rows, values[rows])
                 for record, text in zip(self._rows[rows].tolist(), texts, strict=True):
                     text = self.dialect.quote(text, always=quoted[column])

@@ -14,7 +14,7 @@ from barm._files.formulas import special_cells
 from barm._files.grid import Grid
 from barm._files.grid_table import GridTable
 from barm._files.options import ReadOptions
-from barm._files.table import Changes
+from barm._files.table import Changes, changed
 from barm._support import memory
 from barm._support.extras import need
 from barm._support.io import opened, parsing, rehearse
@@ -124,12 +124,16 @@ class WorkbookTable(GridTable):
             book = openpyxl.load_workbook(source, rich_text=True)
         sheet = book[self.sheet]
         for column, values in changes.items():
-            rows, place = np.flatnonzero(~np.isnan(values)), self._first + column + 1
+            rows, place = np.flatnonzero(changed(values)), self._first + column + 1
             seen = self._on_sheet[np.argmax(self.kinds(column) == Kind.NUMBER)]
             shown = sheet.cell(int(seen) + 1, place).number_format
             for row, text in zip(rows, self.fills(column, rows, values[rows]), strict=True):
                 cell = sheet.cell(int(self._on_sheet[row]) + 1, place)
                 if isinstance(cell, openpyxl.cell.MergedCell):
+                    continue
+                if values.dtype == object:
+                    cell.value = values[row]
+                    cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type
                     continue
                 plain = self.reader.read(text)[1] in (Kind.NUMBER, Kind.UNCLEAR)
                 cell.value = float(values[row]) if plain else text

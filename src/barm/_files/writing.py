@@ -15,7 +15,7 @@ from barm._files.cells import Kind
 from barm._files.delimited import Dialect
 from barm._files.formats import TABBED, TEXT, suffix_of
 from barm._files.grid_table import GridTable
-from barm._files.table import Added, Changes, Table
+from barm._files.table import Added, Changes, Table, changed
 from barm._files.text_table import TextTable
 from barm._support.io import atomic
 from barm._support.types import Floats
@@ -70,19 +70,21 @@ def write_table(
     """
     check_conversion(path, table)
     if fills:
-        changes = {c: np.where(table.fixed(c), np.nan, new) for c, new in changes.items()}
+        blank = {c: np.array(None if new.dtype == object else np.nan) for c, new in changes.items()}
+        changes = {c: np.where(table.fixed(c), blank[c], new) for c, new in changes.items()}
     if _keeps_format(path, table) and (isinstance(table, TextTable) or not added):
-        changed = {column: new for column, new in changes.items() if not np.isnan(new).all()}
+        some = {column: new for column, new in changes.items() if changed(new).any()}
         with _destination(path) as stream:
             if isinstance(table, TextTable):
-                table.write(stream, changed, added)
+                table.write(stream, some, added)
             else:
-                table.write(stream, changed)
+                table.write(stream, some)
         return
 
     numbers_only = suffix_of(path) in arrays.SUFFIXES
     columns = []
-    for column in changes if numbers_only and not added else range(len(table.names)):
+    numbers = [column for column, new in changes.items() if new.dtype != object]
+    for column in numbers if numbers_only and not added else range(len(table.names)):
         cells = _converted(table, column, changes.get(column), suffix_of(path))
         if added:
             cells += added.get(column) or [None] * len(next(iter(added.values())))
@@ -99,12 +101,14 @@ def _converted(table: Table, column: int, new: Floats | None, suffix: str) -> li
             if plain and not table.role(column) and np.fmax.reduce(abs(values)) <= 1e15:
                 return list(values.tolist())
         return table.typed(column)
-    old, changed = table.values(column), ~np.isnan(new)
-    cells: list[Any] = np.where(changed, new, old).tolist()
+    if new.dtype == object:
+        return list(np.where(changed(new), new, np.array(table.typed(column), object)).tolist())
+    old, written = table.values(column), changed(new)
+    cells: list[Any] = np.where(written, new, old).tolist()
     if isinstance(table, GridTable) and suffix not in arrays.SUFFIXES:
-        kinds, typed, rows = table.kinds(column), table.typed(column), np.flatnonzero(changed)
+        kinds, typed, rows = table.kinds(column), table.typed(column), np.flatnonzero(written)
         dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
-        for row in np.flatnonzero(~changed & (dressed | (table.fixed(column) & np.isnan(old)))):
+        for row in np.flatnonzero(~written & (dressed | (table.fixed(column) & np.isnan(old)))):
             cells[row] = typed[row]
         for row, text in zip(rows, table.fills(column, rows, new[rows]), strict=True):
             if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:

@@ -1,210 +1,194 @@
-"""A fitted table model in the table's own units: how it is learned, applied and saved."""
+"""A fitted model, applied to blocks of numbers and category codes in the table's own units."""
 
-from dataclasses import dataclass, fields, replace
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from barm._support import memory
-from barm._support.archive import Archive
 from barm._support.threads import serial_blas
-from barm._support.types import Bools, Floats
-from barm._tables import typos
+from barm._support.types import Bools, Floats, Ints
+from barm._tables.calibration import Check
+from barm._tables.coding import Coding
 from barm._tables.columns import Columns
-from barm._tables.gaussian import Mixture, Moments
+from barm._tables.ensemble import Ensemble
+from barm._tables.gaussian import Mixture
 from barm._tables.low_rank import LowRank
+from barm._tables.marginals import Ranges, Warp
+from barm._tables.model import Estimate, Model
 from barm._tables.patterns import Chunks
-from barm._tables.rows import ChangedRows, Rows
-from barm._tables.selection import select_low_rank, select_mixture
-from barm._tables.typos import Screen
+from barm._tables.posterior import drawn_model
+from barm._tables.typos import Judge, Screen
 
-# A full covariance is learned for up to this many columns.
-_WIDE = 500
-# Choices are made on a sample of rows of at most this size. EM then continues on all rows.
-_SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2**23
-_MOST_PASSES, _TOLERANCE = 8, 2e-3
+# The least variance of a category's standardised column. Without it, a Gaussian would shrink onto
+# one level, and shut out every other.
+_FLOOR = 0.05
 
 
-# Rows on which each column's tails are measured.
-_TAIL_ROWS = 2000
-# The model is chosen again if the cells whose verdict changed hold this share of the squared error.
-_MATERIAL, _MOST_REFITS = 0.1, 2
+class Fills(NamedTuple):
+    """Meaningful in the gaps only."""
 
-
-def _moments(fitted: "Fitted", block: Floats) -> Moments:
-    model = fitted.model
-    assert isinstance(model, Mixture)
-    if not len(block):
-        return Moments(0 * model.weights, 0 * model.means, 0 * model.covariances)
-    with serial_blas():
-        return model.moments(Chunks(fitted.believed(block)))
+    values: Floats
+    deviations: Floats
+    """NaN for a category."""
+    probabilities: Floats
+    """NaN for a number."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    coding: Coding
     columns: Columns
-    model: Mixture | LowRank | None
-    """None if no column varies."""
-    errors: Floats
-    baseline: Floats
+    model: Model | None
+    """Of the standardised and warped columns. None if no column varies."""
+    plain: Mixture | LowRank | None
+    """The model, without the warp, that judges typos."""
     screen: Screen
-    calibration: float = 1.0
+    warp: Warp
+    ranges: Ranges
+    check: Check
+    links: Bools | None = None
+    """Which pairs of the table's columns were ever seen in one row."""
 
-    @classmethod
-    def learn(cls, table: Rows) -> "Fitted":
-        columns = Columns.measure(table)
-        width, total = int(columns.modelled.sum()), len(columns.scale)
-        if not width:
-            return cls(columns, None, np.zeros(total), np.zeros(total), Screen.open(0))
-        size = min(columns.rows, _SAMPLE_ROWS, max(_SAMPLE_CELLS // width, 1000))
-        memory.require(25.0 * size * total, "Fitting the table", "Use fewer columns.")
-        positions = np.sort(np.random.default_rng(0).choice(columns.rows, size, replace=False))
-        sample = table.take(positions)
+    @property
+    def counts(self) -> Ints:
+        return self.columns.counts[self.coding.first]
 
-        # A typo would inflate its column's scale, and so hide itself and the others.
-        limits = typos.fences(sample)
-        inner = Columns.measure(ChangedRows(table, partial(typos.within, limits)))
-        if np.array_equal(inner.modelled, columns.modelled):
-            columns = replace(inner, counts=columns.counts)
-        Z = columns.standardised(sample)
-        aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
-        with serial_blas():
-            for _ in range(1 + _MOST_REFITS):
-                before, (fitted, prior, aside) = aside, cls._selected(columns, Z, aside)
-                if not fitted._matters(Z, before, aside):
-                    break
-        for _ in range(_MOST_PASSES if size < columns.rows else 0):
-            if not (prior and isinstance(previous := fitted.model, Mixture)):
-                break
-            bare = replace(fitted, model=replace(previous))  # Its caches would travel too.
-            model = previous.updated(table.fold(partial(_moments, bare), Moments.plus), *prior)
-            fitted = replace(fitted, model=model)
-            change = np.abs(model.covariances - previous.covariances).max(axis=(1, 2))
-            if model.weights @ change < _TOLERANCE:
-                break
-        return fitted
+    @property
+    def numbers(self) -> Bools:
+        """Which of the modelled columns are not of a category."""
+        return ~self.coding.dummies[self.columns.modelled]
 
-    @classmethod
-    def _selected(
-        cls, columns: Columns, Z: Floats, aside: Bools
-    ) -> tuple["Fitted", tuple[Floats, float] | None, Bools]:
-        """The fit to a sample; the prior under which EM can go on; and the typos that it finds."""
-        model: Mixture | LowRank
-        trusted, some = np.where(aside, np.nan, Z), slice(None, None, len(Z) // _TAIL_ROWS + 1)
-        if Z.shape[1] > _WIDE:
-            (model, check), prior = select_low_rank(trusted), None
-        else:
-            (model, target, strength), check = select_mixture(trusted)
-            prior = target, strength
-        judge = model.judge(len(Z) + (prior[1] if prior else 0))
-        screen = Screen.learned(judge, trusted[some], Z[some])
-        errors, baseline = columns.spread(check.errors), columns.spread(check.baseline)
-        fitted = cls(columns, model, errors, baseline, screen, check.calibration)
-        return fitted, prior, screen.typos(judge, Z)
+    @property
+    def floor(self) -> Floats:
+        return np.where(self.numbers, 0.0, _FLOOR)
 
-    def _matters(self, Z: Floats, before: Bools, after: Bools) -> bool:
-        """Whether the model would change, if `after` had been set aside in place of `before`."""
-        if self.model is None or not (rows := (before != after).any(axis=1)).any():
-            return False
-        cells = np.sum(~np.isnan(Z))
-        used, Z, before, after = self.columns.modelled, Z[rows], before[rows], after[rows]
-        guesses = self.model.condition(np.where(before | after, np.nan, Z)).mean
-        # A typo adds its error to the fit, and a true extreme that was left out adds its value.
-        changes = np.minimum(np.abs(np.where(after, Z - guesses, Z)[before != after]), 1e50)
-        return bool(
-            changes @ changes
-            > _MATERIAL * cells * np.nanmean((self.errors[used] / self.columns.scale[used]) ** 2)
-        )
+    @property
+    def weights(self) -> Floats:
+        """For squared standardised errors, so that each of the table's columns counts once."""
+        owners, scale = self.coding.owners[self.columns.modelled], self.columns.scale
+        variances = np.where(self.numbers, 1.0, scale[self.columns.modelled]) ** 2
+        return np.asarray(variances / np.bincount(owners, variances)[owners])
+
+    @cached_property
+    def _judge(self) -> Judge | None:
+        return None if self.plain is None else self.plain.judge()
 
     def _typos(self, Z: Floats) -> Bools:
-        if self.model is None:
-            return np.zeros(Z.shape, dtype=bool)
         with serial_blas():
-            return self.screen.typos(self.model.judge(), Z)
+            return self.screen.typos(self._judge, Z) if self._judge else np.zeros(Z.shape, bool)
 
     def outliers(self, block: Floats) -> Bools:
-        found = np.zeros(block.shape, dtype=bool)
-        found[:, self.columns.modelled] = self._typos(self.columns.standardised(block))
-        return found
+        found = np.zeros((len(block), len(self.columns.scale)), dtype=bool)
+        found[:, self.columns.modelled] = self._typos(self._standardised(block))
+        return found[:, self.coding.first]
+
+    def _standardised(self, block: Floats) -> Floats:
+        return self.columns.standardised(self.coding.expanded(block))
 
     def believed(self, block: Floats) -> Floats:
         """The standardised rows, with gaps in place of their typos."""
-        Z = self.columns.standardised(block)
+        Z = self._standardised(block)
         Z[self._typos(Z)] = np.nan
         return Z
 
-    def _standard(self, block: Floats, *, variances: bool) -> tuple[Floats, Floats | None]:
-        Z = self.believed(block)
-        if self.model is None or not len(Z):
-            return Z, Z
-        with serial_blas():
-            return self.model.condition(Z, variances=variances)
+    def predicted(self, Z: Floats, *, deviations: bool = False) -> tuple[Floats, Floats]:
+        """The means and raw deviations of the model's columns, in the table's units."""
+        found = Estimate(Z, Z)
+        if self.model is not None and len(Z):
+            with serial_blas():
+                variances = deviations or bool(len(self.warp.columns))
+                found = self.model.condition(self.warp.forward(Z), variances=variances)
+        return self.restored(found, np.isnan(Z))
 
-    def mean(self, block: Floats) -> Floats:
-        """The fills. As in `deviation` and `draw`, only the gaps of the result mean anything."""
-        return self.columns.centre + self.columns.spread(self._standard(block, variances=False)[0])
+    def restored(self, found: Estimate, gaps: Bools) -> tuple[Floats, Floats]:
+        mean, variance = self.warp.moments(found, gaps)
+        mean = self.in_range(self.columns.centre + self.columns.spread(mean))
+        if variance is None:
+            return mean, np.broadcast_to(np.nan, mean.shape)
+        return mean, self.columns.spread(np.sqrt(np.maximum(variance, 0)))
 
-    def deviation(self, block: Floats) -> Floats:
-        variance = self._standard(block, variances=True)[1]
-        assert variance is not None
-        result = self.columns.spread(self.calibration * np.sqrt(np.maximum(variance, 0)))
-        result[:, self.columns.counts < 2] = np.nan
-        return result
+    def in_range(self, values: Floats) -> Floats:
+        owners, dummies = self.coding.owners, self.coding.dummies
+        low = np.where(dummies, -np.inf, self.ranges.low[owners])
+        return np.clip(values, low, np.where(dummies, np.inf, self.ranges.high[owners]))
 
-    def draw(self, block: Floats, random: np.random.Generator) -> Floats:
-        mean = self.mean(block)
-        if self.model is None or not len(block):
-            return mean
-        with serial_blas():
-            raw = self.columns.spread(self.model.draw(self.believed(block), random))
-        return mean + self.calibration * (raw + self.columns.centre - mean)
+    def fills(self, block: Floats, *, deviations: bool = False) -> Fills:
+        return self.decided(*self.predicted(self.believed(block), deviations=deviations))
+
+    def decided(self, mean: Floats, deviation: Floats) -> Fills:
+        """A number gets its mean, and a category its likeliest level."""
+        values, probabilities = (
+            mean[:, self.coding.first],
+            np.full((len(mean), len(self.counts)), np.nan),
+        )
+        deviations = self.check.calibration * deviation[:, self.coding.first]
+        deviations[:, (self.counts < 2) | (self.coding.levels > 0)] = np.nan
+        for column in self.coding.categories:
+            shares = self.coding.shares(mean, column, self.check.powers[column])
+            values[:, column], probabilities[:, column] = shares.argmax(axis=1), shares.max(axis=1)
+        return Fills(values, deviations, probabilities)
+
+    def draw(self, X: Floats, random: np.random.Generator) -> Floats:
+        """A draw of the model, then of each category in turn, then of the numbers."""
+        Z, own = self.believed(X), self
+        if self.model is None or not len(X):
+            return self.fills(X).values
+        with serial_blas(Z.size):
+            if isinstance(self.model, Ensemble):
+                own = replace(self, model=self._drawn_model(self.model, X, Z, random))
+            codes = own._drawn_categories(X, Z, random)
+            T = self.warp.forward(Z)
+            if isinstance(own.model, Mixture):
+                T = own.model.draw(Chunks(T), random)[0]
+            elif isinstance(own.model, LowRank):  # Its calibration stands for the model's doubt.
+                mean = own.model.condition(T).mean
+                T = mean + self.check.calibration * (own.model.draw(T, random) - mean)
+        return self._decided_draw(T, codes)
+
+    def _drawn_categories(self, X: Floats, Z: Floats, random: np.random.Generator) -> Floats:
+        """The codes with their gaps drawn. Each goes into Z, so that the next depends on it."""
+        codes, owners = X.copy(), self.coding.owners[self.columns.modelled]
+        for column in self.coding.categories:
+            if (rows := np.isnan(X[:, column])).any():
+                codes[rows, column] = self.drawn_levels(self.predicted(Z[rows])[0], column, random)
+                Z[np.ix_(rows, owners == column)] = self._standardised(codes[rows])[
+                    :, owners == column
+                ]
+        return codes
+
+    def drawn_levels(self, mean: Floats, column: int, random: np.random.Generator) -> Ints:
+        shares = self.coding.shares(mean, column, self.check.powers[column])
+        return np.asarray(
+            np.sum(shares.cumsum(axis=1)[:, :-1] < random.random((len(mean), 1)), axis=1)
+        )
+
+    def _decided_draw(self, T: Floats, codes: Floats) -> Floats:
+        values = self.in_range(self.columns.centre + self.columns.spread(self.warp.back(T)))
+        values = values[:, self.coding.first]
+        values = np.where(self.ranges.whole, values.round(), values)
+        return np.where(self.coding.levels > 0, codes, values)
+
+    def _drawn_model(
+        self, model: Ensemble, X: Floats, Z: Floats, random: np.random.Generator
+    ) -> Mixture:
+        pick, columns = random.choice(len(model.shares), p=model.shares), self.columns
+        counts = np.sum(~np.isnan(self.coding.expanded(X)), axis=0)
+        same = len(X) == columns.rows and np.array_equal(counts, columns.counts)
+        # A covariance is learned from the rows in which both of its columns were seen.
+        earlier = float(np.mean(columns.counts[columns.modelled]) ** 2 / columns.rows)
+        known = same and np.isfinite(strength := model.strengths[pick])
+        chunks, member = Chunks(self.warp.forward(Z)), model.members[pick]
+        if known:
+            return drawn_model(member, chunks, self.floor, strength, None, random)
+        return drawn_model(member, chunks, self.floor, 0.0, earlier, random)
 
     def unsupported(self, block: Floats) -> Bools:
         """The gaps about which the data say nothing beyond, at most, the column's mean."""
-        gaps, used = np.isnan(block), self.columns.modelled
-        blank_rows = gaps[:, used].all(axis=1, keepdims=True)
-        result: Bools = gaps & ((blank_rows & used) | (self.columns.counts < 2))
+        gaps, used = np.isnan(block), np.bincount(self.coding.owners, self.columns.modelled) > 0
+        seen = ~np.isnan(self.coding.expanded(block)[:, self.coding.first]) & used
+        linked = seen.any(axis=1, keepdims=True)
+        if self.links is not None:
+            linked = seen.astype(np.float32) @ self.links.astype(np.float32) > 0
+        result: Bools = gaps & ((~linked & used) | (self.counts < 2))
         return result
-
-    def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The arrays and facts that `restore` needs."""
-        arrays = {name: getattr(self.columns, name) for name in ("counts", "centre", "scale")}
-        if self.model:
-            arrays |= {field.name: getattr(self.model, field.name) for field in fields(self.model)}
-        arrays |= {
-            "errors": self.errors,
-            "baseline": self.baseline,
-            "typo_limits": self.screen.limits,
-        }
-        kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(self.model), "none")
-        return arrays, {"model": kind, "rows": self.columns.rows, "calibration": self.calibration}
-
-    @classmethod
-    def restore(cls, saved: Archive) -> "Fitted":
-        counts = saved.array("counts", "i", (None,))
-        centre, scale = (saved.array(name, "f", counts.shape) for name in ("centre", "scale"))
-        columns = Columns(saved.fact("rows", int), counts, centre, scale)
-        width, kind = int(columns.modelled.sum()), saved.fact("model", str)
-        model: Mixture | LowRank | None = None
-        if kind == "mixture":
-            weights = saved.array("weights", "f", (None,))
-            shape = len(weights), width
-            means = saved.array("means", "f", shape)
-            model = Mixture(weights, means, saved.array("covariances", "f", (*shape, width)))
-            valid = bool(model.components) and weights.min() > 0
-        elif kind == "low_rank":
-            loadings = saved.array("loadings", "f", (width, None))
-            model = LowRank(loadings, saved.array("noise", "f", (width,)))
-            valid = loadings.size > 0 and model.noise.min() > 0
-        else:
-            valid = not width
-        if not valid:
-            raise ValueError("its model is not a valid one")
-        errors, baseline = (
-            saved.array(n, "f", counts.shape, finite=False) for n in ("errors", "baseline")
-        )
-        screen = Screen.open(width)
-        if saved.version != 1:
-            screen = Screen(saved.array("typo_limits", "f", (3, width), finite=False))
-        return cls(columns, model, errors, baseline, screen, saved.fact("calibration", float))

@@ -10,8 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.special import softmax
+import scipy
 
 from barm._support.types import Floats, Ints
 from barm._tables.model import Estimate, row_scale
@@ -19,6 +18,8 @@ from barm._tables.patterns import Chunk, Chunks, Inverses
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.
 _WELL_CONDITIONED = 1e6
+# NumPy inverts so few columns as quickly, and spares a small table the import of SciPy's LAPACK.
+_NARROW = 16
 
 
 class Moments(NamedTuple):
@@ -39,8 +40,12 @@ class Gaussian:
         self.mean, self.covariance = mean, np.ascontiguousarray(covariance)
         self.root = np.linalg.cholesky(covariance)
         self.log_determinant = 2 * np.log(self.root.diagonal()).sum()
-        upper = lapack.dpotri(self.root.T)[0]
-        self.precision = np.ascontiguousarray(upper + np.triu(upper, 1).T)
+        if len(mean) <= _NARROW:
+            inverse = np.linalg.inv(self.root.T)
+            self.precision = inverse @ inverse.T
+        else:
+            upper = scipy.linalg.lapack.dpotri(self.root.T)[0]
+            self.precision = np.ascontiguousarray(upper + np.triu(upper, 1).T)
         self.well_conditioned = np.trace(self.precision) * covariance.max() < _WELL_CONDITIONED
 
     def distances(self, Z: Floats) -> Floats:
@@ -114,10 +119,6 @@ class Mixture:
     means: Floats
     covariances: Floats
 
-    @classmethod
-    def standard(cls, width: int) -> "Mixture":
-        return cls(np.ones(1), np.zeros((1, width)), np.eye(width)[None])
-
     @cached_property
     def components(self) -> list[Gaussian]:
         return list(map(Gaussian, self.means, self.covariances))
@@ -134,7 +135,8 @@ class Mixture:
     def _shares(self, parts: list[_Conditional]) -> Floats:
         """The probability of each component (rows of the result) for each row of the chunk."""
         logs = np.array([part.log_density for part in parts]) + np.log(self.weights)[:, None]
-        shares: Floats = softmax(logs, axis=0)
+        shares: Floats = np.exp(logs - logs.max(axis=0))
+        shares /= shares.sum(axis=0)
         shares[shares < 1e-12] = 0
         return shares
 
@@ -163,18 +165,23 @@ class Mixture:
             mean += share[:, None] * part.deviation
         return mean
 
-    def updated(self, moments: Moments, target: Floats, strength: float) -> "Mixture":
+    def updated(
+        self, moments: Moments, target: Floats, strength: float, floor: Floats
+    ) -> "Mixture":
         """The M-step, with each covariance shrunk to `target` as if by `strength` more rows."""
         counts = moments.counts + 1e-9
         shift = moments.sums / counts[:, None]
         scatter = moments.squares - moments.sums[:, :, None] * shift[:, None, :]
         covariances = (scatter + strength * target) / (counts + strength)[:, None, None]
-        covariances = (covariances + covariances.mT) / 2 + 1e-11 * np.eye(len(target))
+        covariances = (covariances + covariances.mT) / 2 + np.diag(floor + 1e-11)
         return Mixture(counts / counts.sum(), self.means + shift, covariances)
 
     def condition(self, Z: Floats, *, variances: bool = False) -> Estimate:
-        components, mean = self.components, np.empty(Z.shape)
-        variance = np.zeros(Z.shape) if variances else None
+        return self.on_chunks(Chunks(Z), variances=variances)
+
+    def on_chunks(self, chunks: Chunks, *, variances: bool) -> Estimate:
+        components, mean = self.components, np.empty(chunks.shape)
+        variance = np.zeros(chunks.shape) if variances else None
 
         def task(chunk: Chunk) -> None:
             parts = [_Conditional(each, chunk, variances=variances) for each in components]
@@ -186,24 +193,24 @@ class Mixture:
                     between = (part.deviation + own - centre) ** 2
                     variance[chunk.rows] += share[:, None] * (within + between)
 
-        Chunks(Z).each(task)
+        chunks.each(task)
         return Estimate(mean, variance)
 
-    def draw(self, Z: Floats, random: np.random.Generator) -> Floats:
-        """A draw of each row, given its observed cells."""
-        components, result = self.components, np.empty(Z.shape)
-        normal, uniform = random.standard_normal(Z.shape), random.random(len(Z))
+    def draw(self, chunks: Chunks, random: np.random.Generator) -> tuple[Floats, Ints]:
+        """A draw of each row, given its observed cells, and the component that it came from."""
+        components, result = self.components, np.empty(chunks.shape)
+        normal, uniform = random.standard_normal(chunks.shape), random.random(len(result))
+        labels = np.empty(len(result), dtype=np.intp)
 
         def task(chunk: Chunk) -> None:
             parts = [_Conditional(each, chunk, variances=True) for each in components]
             below = np.cumsum(self._shares(parts), axis=0)[:-1] < uniform[chunk.rows]
-            chosen: Ints = below.sum(axis=0)
+            labels[chunk.rows] = chosen = below.sum(axis=0)
             for number, (part, each) in enumerate(zip(parts, components, strict=True)):
                 # The block solve turns a draw of covariance Λ into one of covariance (Λ_gaps)⁻¹.
                 noise = part.inverses.apply(normal[chunk.rows] @ each.root.T @ each.precision)
-                noise *= np.sqrt(row_scale(part.distance, chunk.counts))
                 own = chosen == number
                 result[chunk.rows[own]] = (each.mean + part.deviation + noise)[own]
 
-        Chunks(Z).each(task)
-        return result
+        chunks.each(task)
+        return result, labels

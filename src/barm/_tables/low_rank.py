@@ -1,14 +1,11 @@
 """The model of a wide table: Ψ = W Wᵀ + diag(noise), found by the factored solver."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
 from barm._operators.sides import Side, padded
-from barm._solvers.default.fit import Fit, fit
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
 from barm._support.types import Floats
 from barm._tables.model import Estimate, row_scale
 
@@ -24,7 +21,13 @@ class LowRank:
     noise: Floats
 
     @classmethod
-    def fitted(cls, Z: Floats, previous: Fit | None = None) -> tuple["LowRank", Fit]:
+    def fitted(cls, Z: Floats, previous: Any = None) -> tuple["LowRank", Any]:
+        """The model, and the fit from which another can start."""
+        from barm._operators.pattern import Pattern
+        from barm._solvers.default.fit import fit
+        from barm._solvers.monitor import Monitor
+        from barm._solvers.problem import Problem
+
         rows, cols = np.nonzero(~np.isnan(Z))
         problem = Problem(Pattern(rows, cols, (Z.shape[0], Z.shape[1])), Z[rows, cols])
         cap = min(max(problem.rank_limit - 1, 0), _MOST_DIRECTIONS)

@@ -87,6 +87,7 @@ class Chunks:
     def __init__(self, Z: Floats) -> None:
         self.shape, gaps = Z.shape, np.isnan(Z)
         counts = gaps.sum(axis=1)
+        self.counts = Z.shape[1] - counts
         order = np.lexsort((*np.packbits(gaps, axis=1).T, counts))
         weight = np.cumsum(counts[order] ** 2.0 + 4 * Z.shape[1])
         size = max(_CHUNK, 2 * Z.shape[1] ** 2)

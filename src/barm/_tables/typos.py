@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+import scipy
 
 from barm._support.types import Bools, Floats
 
 # A limit is where Student's t, fitted to one tail of a column, leaves this probability; but at
 # least six Gaussian deviations out. The fit uses the 75% and 95% points, which typos hardly move.
-_RARE, _LEAST = 3e-5, 6.0 / ndtri(0.75)
+_RARE, _LEAST = 3e-5, 6.0 / 0.6744897501960817
 # In a table that plainly has typos, a doubtful cell is likelier to be one, up to this probability.
 _COMMON = 3e-3
 # The first fit leaves out values this many times further from the median than nine in ten are;
@@ -49,6 +49,7 @@ def _limits(X: Floats, rare: float) -> Floats:
     with np.errstate(over="ignore"):
         ratios = np.log(np.clip(np.array([middle - low, high - middle]) / near, 1, 10))
     ratios = (counts * ratios + _POOLED * np.median(ratios)) / (counts + _POOLED)
+    stdtrit = scipy.special.stdtrit
     quartiles = stdtrit(_DEGREES, 0.75)
     known, reach = (np.log(stdtrit(_DEGREES, level) / quartiles) for level in (0.95, 1 - rare))
     widths = near * np.maximum(np.exp(np.interp(ratios, known, reach)), _LEAST)
@@ -90,13 +91,16 @@ class Screen:
         return cls(np.repeat([[-np.inf], [np.inf], [np.inf]], width, axis=1))
 
     @classmethod
-    def learned(cls, judge: Judge, trusted: Floats, Z: Floats) -> "Screen":
-        """`trusted` is Z less the cells that the judge has not learned from."""
+    def learned(cls, judge: Judge, trusted: Floats, Z: Floats, numbers: Bools) -> "Screen":
+        """`trusted` is Z less the cells that the judge has not learned from. Only `numbers` err."""
         errors, variances = judge.left_out(trusted)
         scores, least = errors / np.sqrt(variances), _least_errors(Z)[1]
 
+        least[~numbers], low, high = np.inf, *np.full((2, len(least)), [[-np.inf], [np.inf]])
+
         def screen(rare: float) -> Screen:
-            low, high = _limits(scores, rare)
+            if numbers.any():
+                low[numbers], high[numbers] = _limits(scores[:, numbers], rare)
             return cls(np.array([np.minimum(low, -6), np.maximum(high, 6), least]))
 
         strict, cells = screen(_RARE), np.sum(~np.isnan(Z))
@@ -122,7 +126,7 @@ class Screen:
             wild = ((scores < low) | (scores > high)) & (np.abs(np.nan_to_num(errors)) > least)
             worst = np.argmax(np.abs(scores) * wild, axis=1)
             # The cell that best explains the row may be a plausible one, in a long-tailed column.
-            sizes = np.abs(scores)
+            sizes = np.abs(scores) * np.isfinite(high)
             odd = wild.any(axis=1) & (sizes[np.arange(len(rows)), worst] > 0.9 * sizes.max(axis=1))
             rows, worst = rows[odd], worst[odd]
             found[rows, worst] = True

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._operators.pattern import Pattern
 from barm._solvers.default.anneal import SHARE, anneal
 from barm._solvers.default.factored import Factored
 from barm._solvers.default.fit import Fit, fit, settle
@@ -71,11 +72,12 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
             stale += 1
         if rises == 2 or stale == 8:
             break
-    # A plain answer needs strong evidence against it. A rough one needs some in its favour, since
-    # it goes on to creep towards interpolation, and the path's point does not.
+    # A plain answer needs strong evidence against it. A rough one needs some in its favour, where
+    # the pattern suits the path: it goes on to creep towards interpolation.
     plain = best.distinct or not best.estimate.rank
+    structured = isinstance(problem.operator, Pattern) and problem.operator.structured
     baseline_error = float(np.sqrt(baseline_squares.mean()))
-    if top and _worse(baseline_squares, top.squares, 2.5 if plain else -1.0):
+    if top and _worse(baseline_squares, top.squares, 2.5 if plain else 1.0 if structured else -1.0):
         error = float(np.sqrt(top.squares.mean()))
         share, much_better = float(np.sqrt(top.training)) / error, error < 0.9 * baseline_error
         if much_better or not best.distinct:

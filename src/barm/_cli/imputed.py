@@ -1,0 +1,78 @@
+"""The summary of `barm impute`."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from barm._cli import report
+from barm._cli.cells import FileImputer
+from barm._files.categories import Plan
+from barm._support.types import Ints
+
+_MOST_LISTED = 120
+
+
+def summary(
+    imputer: FileImputer, plan: Plan, rows: int, counts: Ints
+) -> tuple[dict[str, Any], list[str]]:
+    """`counts` has each column's fills, unsupported fills and typos."""
+
+    def number(value: float) -> float | None:
+        return None if math.isnan(value) else float(value)
+
+    filled = [position for position in range(len(plan.names)) if position not in plan.kept]
+    columns: list[dict[str, Any]] = [
+        {
+            "name": plan.names[position],
+            "filled": int(counts[0, position]),
+            "error": number(imputer.holdout_error_[position]),
+            "mean_error": number(imputer.baseline_error_[position]),
+            "outliers": int(counts[2, position]),
+            "category": position in plan.levels,
+        }
+        for position in filled
+    ]
+    total, guesses, typos = counts[:, filled].sum(axis=1).tolist()
+    empty = [plan.names[position] for position in imputer.empty_columns_ if position in filled]
+    learned = [plan.names[position] for position in sorted(plan.kept) if plan.levels[position]]
+    facts = {"rows": rows, "filled": total, "unsupported": guesses, "empty_columns": empty}
+    facts |= {"outliers": typos, "columns": columns, "learned_from": learned}
+
+    lines = [f"Filled {total:,} cells in a table of {rows:,} rows and {len(filled):,} columns."]
+    lines += _errors(
+        [own for own in columns if not own["category"]], "RMSE on held-out cells", "mean"
+    )
+    lines += _errors(
+        [own for own in columns if own["category"]],
+        "Share of held-out categories that were wrong",
+        "mode",
+    )
+    if left := int(
+        np.sum(counts[0, [position for position in plan.kept if plan.levels[position]]])
+    ):
+        lines.append(f"{left:,} gaps in categories were left; --categorical auto would fill them.")
+    if empty:
+        lines.append(f"Left empty, because they hold no values: {report.listed(empty)}.")
+    if guesses:
+        lines.append(
+            f"{guesses:,} fills are unsupported: their row or column is all but empty, or their "
+            "column was never seen with those that the row has."
+        )
+    if not total + left:
+        lines.append("If a number such as -999 marks the gaps, pass it with --na.")
+    return facts, lines
+
+
+def _errors(columns: list[dict[str, Any]], title: str, plain: str) -> list[str]:
+    shown = columns if len(columns) <= _MOST_LISTED else columns[:20]
+    width = min(max(len(column["name"]) for column in [*shown, {"name": "column"}]), 30)
+    lines = [f"{title}:", f"  {'column':<{width}}   filled       BARM  {plain} fill"]
+    for column in shown:
+        error, baseline = column["error"], column["mean_error"]
+        cells = "".join(f"{'-' if v is None else format(v, '.3g'):>11}" for v in (error, baseline))
+        remark = f"  no better than the {plain}" if baseline and error > 0.98 * baseline else ""
+        lines.append(f"  {column['name'][:width]:<{width}}{column['filled']:>9,}{cells}{remark}")
+    if shown is not columns:
+        lines.append(f"  and {len(columns) - len(shown):,} more, which --json lists")
+    return lines * bool(columns)

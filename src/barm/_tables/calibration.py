@@ -1,0 +1,69 @@
+"""What held-out cells show of a model: its errors, and how far its stated doubt must be scaled."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._support.types import Bools, Floats
+from barm._tables.coding import Coding
+
+_NORMAL_90 = 1.6448536269514722
+
+
+class Check(NamedTuple):
+    """By the table's columns. An error is an RMSE, or the share of wrong categories."""
+
+    errors: Floats
+    baseline: Floats
+    """The same for filling with the mean, or with the commonest category."""
+    calibration: float
+    """The factor on standard deviations that made 90% intervals cover 90%."""
+    powers: Floats
+    """The power that makes a category's probabilities as sharp as they should be."""
+
+    @classmethod
+    def none(cls, width: int) -> "Check":
+        return cls(np.zeros(width), np.zeros(width), 1.0, np.ones(width))
+
+
+class HeldOut(NamedTuple):
+    """Rows of the model's columns, in the table's units. `truth` is NaN unless held out."""
+
+    truth: Floats
+    mean: Floats
+    deviation: Floats
+    plain: Floats
+    """The means of the columns, without those cells."""
+
+
+def widening(scores: Floats) -> float:
+    """From errors over their stated deviations.
+
+    Few errors flatter the model, which they also chose. Many wrong it, since it then learns more.
+    """
+    if len(scores) < 10:
+        return 1.0
+    return float(np.quantile(scores, min(0.89 + 0.5 / np.sqrt(len(scores)), 1.0))) / _NORMAL_90
+
+
+def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:
+    seen = ~np.isnan(held.truth)
+    counts = np.where(seen.any(axis=0), seen.sum(axis=0), np.nan)
+    errors, baseline = (
+        np.where(modelled, np.sqrt(np.nansum((own - held.truth) ** 2, axis=0) / counts), 0.0)[
+            coding.first
+        ]
+        for own in (held.mean, held.plain)
+    )
+    codes = np.full((len(seen), len(coding.levels)), np.nan)
+    for column in coding.categories:
+        if (rows := seen[:, coding.first[column]]).any():
+            truth, *guesses = (
+                coding.shares(np.nan_to_num(own[rows]), column).argmax(axis=1)
+                for own in (held.truth, held.mean, held.plain)
+            )
+            codes[rows, column] = truth
+            errors[column], baseline[column] = (np.mean(guess != truth) for guess in guesses)
+    numbers = seen & ~coding.dummies & (held.deviation > 0)
+    scores = np.abs(held.mean - held.truth)[numbers] / held.deviation[numbers]
+    return Check(errors, baseline, widening(scores), coding.sharpening(held.mean, codes))

@@ -1,0 +1,120 @@
+"""Where each row lies in time: read from dates, and put on an even grid."""
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from barm._support.types import Floats, Ints
+from barm._tables import frames
+
+_DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
+_CLOCK = re.compile(
+    r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?", re.I
+)
+# The grid has at most this many places a row. Longer pauses are shortened to make that so.
+_MOST_PLACES = 4
+
+
+def clock_seconds(text: str) -> float:
+    """A time of day, from midnight in its zone's UTC."""
+    if not (parts := _CLOCK.fullmatch(text)):
+        raise ValueError(text)
+    hours, zone = int(parts[1]), (parts[5] or "z").replace(":", "")
+    hours = hours % 12 + 12 * (parts[4].lower() == "pm") if parts[4] else hours
+    offset = (
+        int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:])) if zone[0] in "+-" else 0
+    )
+    return 3600 * hours + 60 * int(parts[2]) + float(parts[3] or 0) - offset
+
+
+def seconds(texts: Sequence[str]) -> Floats | None:
+    """None unless the texts are dates; NaN for an empty one.
+
+    Of day-first and month-first, it takes the reading that is valid and makes fewer jumps.
+    """
+    found = {text: _DAY.fullmatch(text) for text in dict.fromkeys(texts) if text}
+    matches = {text: parts for text, parts in found.items() if parts}
+    if not found or len(matches) < len(found):
+        return None
+    readings = []
+    for order in ((1, 2, 3), (3, 2, 1), (3, 1, 2)):
+        try:
+            known = {text: _moment(parts, order) for text, parts in matches.items()}
+        except ValueError:
+            continue
+        readings.append(np.array([known.get(text, np.nan) for text in texts]))
+    return min(readings, key=lambda own: np.nansum(np.abs(np.diff(own))), default=None)
+
+
+def _moment(parts: re.Match[str], order: tuple[int, int, int]) -> float:
+    year, month, day = (parts[number] for number in order)
+    if year is None or (len(year) != 4 and order[0] == 1) or (not parts[3] and "." in parts[0]):
+        raise ValueError(parts[0])
+    date = datetime(int(year) + 2000 * (len(year) < 3), int(month), int(day or 1), tzinfo=UTC)
+    return date.timestamp() + (clock_seconds(parts[4]) if parts[4] else 0)
+
+
+def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | None:
+    """The first column of dates, with the times of day in the next one if it has those."""
+    found: tuple[Floats, list[int]] | None = None
+    for number, texts in enumerate(columns):
+        if found:
+            if all(map(_CLOCK.fullmatch, own := set(texts))) and own:
+                known = {text: clock_seconds(text) for text in own}
+                return found[0] + [known[text] for text in texts], [*found[1], number]
+            break
+        if seconds(texts[:50]) is not None and (times := seconds(texts)) is not None:
+            found = times, [number]
+    return found
+
+
+def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
+    """Seconds, from a date index or else from the columns that pass through."""
+    if not frames.library(X):
+        return None
+    index: Any = getattr(X, "index", None)
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    columns = [frames.column(X, number) for number in passed]
+    if index is not None and index.nlevels == 1 and index.dtype.kind in "MmO":
+        columns.insert(0, index.to_series())
+    for number, cells in enumerate(columns):
+        if frames.kind(cells) == "time" or getattr(cells.dtype, "kind", "") == "m":
+            stamps = cells.dt.tz_convert(None) if getattr(cells.dtype, "tz", None) else cells
+            values = np.asarray(stamps.to_numpy())
+            if values.dtype.kind in "Mm":
+                times = (values - values.dtype.type(0, "s")) / np.timedelta64(1, "s")
+                later = [["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])]
+                timed = from_texts(later)
+                return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
+    found = from_texts(map(_texts, columns))
+    return found[0] if found else None
+
+
+def _texts(cells: Any) -> list[str]:
+    return ["" if value is None else str(value).strip() for value in frames.objects(cells)]
+
+
+def usual_step(times: Floats | None) -> float:
+    """The median time between neighbouring rows, in seconds; 0 if there are no dates."""
+    steps = np.diff(np.unique(times)) if times is not None else np.zeros(0)
+    return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0.0
+
+
+def places(times: Floats | None, step: float, rows: int) -> Ints:
+    """Each row's place on the grid, from 0. Rows of one time share a place."""
+    if times is None or not rows:
+        return np.arange(rows)
+    if np.isnan(times).any():
+        row = int(np.isnan(times).argmax())
+        raise ValueError(
+            f"Row {row + 1} of the data has no date, so its place in the order is unknown."
+        )
+    distinct, own = np.unique(times, return_inverse=True)
+    # Rounding each step, not each time, keeps months and drifting clocks evenly spaced.
+    jumps = np.maximum(np.round(np.diff(distinct) / (step or usual_step(times) or 1.0)), 1)
+    while jumps.sum() > _MOST_PLACES * rows + 1000:
+        jumps = np.minimum(jumps, max(jumps.max() // 2, 1))
+    return np.append(0, np.cumsum(jumps)).astype(np.intp)[own]

@@ -1,0 +1,151 @@
+"""A vector autoregression over rows in time order, and the gaps that it implies.
+
+Row t is `Σ own[l] · x[t − lag l] + Σ x[t − s] @ shared[s]` plus an innovation with a full
+covariance. The lags are the last few rows and the cycles found in the data. The posterior of the
+gaps has a sparse precision, so conjugate gradients find its mean in time linear in the rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from barm._solvers.cg import conjugate_gradients
+from barm._support.types import Array, Floats, Ints
+
+_NEAR, _SHARED = (1, 2, 3), 2
+# Other columns act through this many leading directions at most.
+_DIRECTIONS = 40
+_LONGEST_CYCLE = 2500
+_EM_STEPS, _SOLVE_STEPS, _LEARNING_STEPS = 8, 80, 25
+# The coefficients are shrunk to zero as if by this many more rows.
+_OWN_RIDGE, _SHARED_RIDGE = 2.0, 30.0
+
+
+def cycles(T: Floats) -> list[int]:
+    """A period such as a day, and a longer one such as a week, if the changes repeat with them."""
+    changes, longest = (
+        np.diff(T[:, :: T.shape[1] // 64 + 1], axis=0),
+        min(len(T) // 3, _LONGEST_CYCLE),
+    )
+    if longest < 8:
+        return []
+    sums, pairs = (
+        np.fft.irfft(np.sum(np.abs(np.fft.rfft(own, 2 * len(T), axis=0)) ** 2, axis=1))[:longest]
+        for own in (np.nan_to_num(np.clip(changes, -2, 2)), 1.0 * ~np.isnan(changes))
+    )
+    if pairs[0] < 1 or not sums[0] > 0:
+        return []
+    likeness = sums / np.maximum(pairs, 0.2 * pairs[0]) / (sums[0] / pairs[0])
+    # A peak counts for as much as it rises above the trough before it.
+    rise = np.minimum(likeness, likeness - np.minimum.accumulate(likeness))[:-1]
+    peaks = 4 + np.flatnonzero((likeness[4:-1] >= likeness[3:-2]) & (likeness[4:-1] > likeness[5:]))
+    if not len(peaks) or rise[peaks].max() < max(0.03, 5 / np.sqrt(len(T))):
+        return []
+    day = int(peaks[np.argmax(rise[peaks] > 0.5 * rise[peaks].max())])
+    multiples = likeness[day::day][:14]
+    if len(multiples) < 4:
+        return [day]
+    week = 3 + int(np.argmax(multiples[2:] > multiples[2:].max() - 0.1 * np.ptp(multiples)))
+    stands_out = multiples[week - 1] > 1.05 * np.median(multiples)
+    return [day, week * day] if stands_out else [day]
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    lags: Ints
+    own: Floats
+    """A row for each lag."""
+    directions: Floats
+    shared: Floats
+    """For each of the first lags, from the directions to the columns."""
+    root: Floats
+    """Innovations times it are white."""
+
+    def _forward(self, X: Array) -> Array:
+        """The white innovations."""
+        E, scores, single = X.copy(), X @ self.directions.astype(X.dtype), X.dtype
+        for lag, own in zip(self.lags.tolist(), self.own.astype(single), strict=True):
+            E[lag:] -= X[:-lag] * own
+        for lag, shared in enumerate(self.shared.astype(single), start=1):
+            E[lag:] -= scores[:-lag] @ shared
+        return np.asarray(E @ self.root.astype(single))
+
+    def _back(self, white: Array) -> Array:
+        single = white.dtype
+        E = white @ self.root.T.astype(single)
+        X, scores = E.copy(), np.zeros((len(E), self.directions.shape[1]), single)
+        for lag, own in zip(self.lags.tolist(), self.own.astype(single), strict=True):
+            X[:-lag] -= E[lag:] * own
+        for lag, shared in enumerate(self.shared.astype(single), start=1):
+            scores[:-lag] += E[lag:] @ shared.T
+        X -= scores @ self.directions.T.astype(single)
+        return np.asarray(X)
+
+    def completed(
+        self,
+        T: Floats,
+        start: Array,
+        random: np.random.Generator | None = None,
+        steps: int = _SOLVE_STEPS,
+    ) -> Array:
+        """The rows with their gaps at the posterior mean; or with `random`, at a draw."""
+        gaps = np.isnan(T)
+        X: Array = np.where(gaps, start, T).astype(np.float32)
+        mask: Array = gaps.astype(np.float32)
+        white = self._forward(X)
+        if random:
+            white -= random.standard_normal(X.shape, dtype=np.float32)
+        scale = (1 / np.sum(self.root**2, axis=1) / (1 + np.sum(self.own**2, axis=0))).astype(
+            np.float32
+        )
+        step = conjugate_gradients(
+            lambda x: mask * self._back(self._forward(x)),
+            -mask * self._back(white),
+            lambda residual: residual * scale,
+            max_steps=steps,
+            relative_tolerance=2e-3,
+        )
+        return np.asarray(X + step)
+
+    @classmethod
+    def learned(cls, T: Floats, start: Floats, lags: Ints) -> "Dynamics":
+        """Stochastic EM: each step regresses on a draw of the gaps, so their doubt counts."""
+        random, X = np.random.default_rng(0), np.where(np.isnan(T), start, T)
+        counted = np.flatnonzero(~np.isnan(T).all(axis=1))
+        for _ in range(_EM_STEPS):
+            model = cls._regressed(X, lags, counted)
+            X = model.completed(T, X, random, _LEARNING_STEPS).astype(np.float64)
+        return cls._regressed(X, lags, counted)
+
+    @classmethod
+    def _regressed(cls, X: Floats, lags: Ints, rows: Ints) -> "Dynamics":
+        """Ridge regression of each column on its own past and on the leading directions'."""
+        width, reach = X.shape[1], int(lags.max())
+        directions = np.linalg.eigh(X.T @ X)[1][:, ::-1][:, : min(_DIRECTIONS, len(rows) // 20)]
+        padded, Y = np.vstack([np.zeros((reach, width)), X]), X[rows]
+        scores = padded @ directions
+        common = np.hstack([scores[reach + rows - lag] for lag in range(1, 1 + _SHARED)])
+        inverse = np.linalg.inv(common.T @ common + _SHARED_RIDGE * np.eye(common.shape[1]))
+        own, shared, E = np.empty((len(lags), width)), np.empty((common.shape[1], width)), Y.copy()
+        for part in np.array_split(np.arange(width), -(-width // 32)):
+            past = np.stack([padded[:, part][reach + rows - lag].T for lag in lags], axis=1)
+            across, pull = past @ common, common.T @ Y[:, part]
+            gram = past @ past.mT - across @ inverse @ across.mT + _OWN_RIDGE * np.eye(len(lags))
+            target = past @ Y[:, part].T[..., None] - across @ (inverse @ pull).T[..., None]
+            found = np.linalg.solve(gram, target)
+            own[:, part], shared[:, part] = (
+                found[..., 0].T,
+                inverse @ (pull - (across.mT @ found)[..., 0].T),
+            )
+            E[:, part] -= (past.mT @ found)[..., 0].T
+        E -= common @ shared
+        covariance, doubt = E.T @ E / len(E), 0.005 + width / (width + len(E))
+        covariance += np.diag(doubt * covariance.diagonal() + 1e-4)
+        root = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        return cls(lags, own, directions, shared.reshape(_SHARED, -1, width), root)
+
+
+def lags_for(periods: list[int], length: int) -> Ints:
+    """A row departs from a cycle much as the row before it did, so each period has a neighbour."""
+    lags = [*_NEAR, *(times * p + shift for p in periods for times in (1, 2) for shift in (0, 1))]
+    return np.unique([lag for lag in lags if lag <= max(length // 3, 1)])

@@ -1,0 +1,312 @@
+"""The imputer's methods, without scikit-learn, which takes longer to import than a small fit."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from barm._support import archive, checks
+from barm._support.status import RecoveryWarning
+from barm._support.types import Array, Floats
+from barm._tables import clock, frames, lazy, series, storage, units
+from barm._tables.fill import Filler
+from barm._tables.fitted import Fitted
+from barm._tables.learning import learn
+from barm._tables.rows import ArrayRows, Rows
+from barm._tables.schema import Schema, levels_of, merged
+
+# How many rows are looked at for a sign that they are in different units.
+_GLANCE = 2000
+_TOO_SHORT = "There are too few values to learn from the order of the rows, so it is not used."
+
+
+class Imputer:
+    """`BARMImputer` documents it. Alone, it takes arrays of numbers that need no checking."""
+
+    n_features_in_: int
+    feature_names_in_: Array
+
+    def __init__(
+        self,
+        *,
+        missing_values: Any = np.nan,
+        min_value: Any = -np.inf,
+        max_value: Any = np.inf,
+        add_indicator: bool = False,
+        empty_value: float = np.nan,
+        categorical: Any = None,
+        ordered: bool = False,
+        round_whole: bool = False,
+    ) -> None:
+        self.missing_values = missing_values
+        self.min_value = min_value
+        self.max_value = max_value
+        self.add_indicator = add_indicator
+        self.empty_value = empty_value
+        self.categorical = categorical
+        self.ordered = ordered
+        self.round_whole = round_whole
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the model from `X`, which may have gaps. `y` is ignored."""
+        X = self._checked(X, reset=True)
+        self._bounds()
+        self._refuse_lazy_order(X, self.ordered)
+        self._schema = schema = self._learned_schema(X)
+        rows: Rows
+        if lazy.is_lazy(X):
+            rows = lazy.LazyRows(X, self._encoder())
+        elif schema.numeric and not frames.library(X):
+            rows = ArrayRows(X, self._marker())
+        else:
+            rows = ArrayRows(self._encoder()(X), np.nan)
+        times = self._times(X) if self.ordered else None
+        places = clock.places(times, step := clock.usual_step(times), len(X) if self.ordered else 0)
+        fitted, order = learn(rows, schema.coding), None
+        if self.ordered:
+            fitted, order = series.learned(fitted, self._encoder()(X), places, step)
+        self._adopt(fitted, order)
+        cautions = [_TOO_SHORT] * bool(self.ordered and not order)
+        if len(self.empty_columns_):
+            names = ", ".join(self._names()[self.empty_columns_])
+            fill = f"the fill there is empty_value={self.empty_value}"
+            cautions.append(f"No values in column {names}, so {fill}.")
+        for caution in cautions + [units.ADVICE] * (not lazy.is_lazy(X) and self._has_row_units(X)):
+            warnings.warn(caution, RecoveryWarning, stacklevel=2)
+        return self
+
+    def _has_row_units(self, X: Any) -> bool:
+        if self.ordered:
+            return False
+        some = self._encoder()(X[:: len(X) // _GLANCE + 1])
+        numbers = (self._fitted.counts > 0) & [own is None for own in self._schema.levels]
+        return units.rows_differ(some[:, numbers]) and units.fills_are_wild(
+            some[:, numbers], self._fitted.fills(some).values[:, numbers]
+        )
+
+    def transform(self, X: Any) -> Any:
+        """`X` with its gaps filled. Unless `ordered`, each row's result depends on it alone."""
+        if lazy.is_lazy(X := self._checked(X)):
+            filler = self._filler(X)
+            return lazy.filled(
+                X, self._schema, self._encoder(), filler, self._added(), self._marker()
+            )
+        return self._tables(X, [None])[0]
+
+    def transform_std(self, X: Any) -> Any:
+        """The standard deviation of each fill: 0 in observed cells, NaN where it is unknown.
+
+        It is calibrated so that ±1.645 of it covered 90% of held-out cells. A category has none.
+        """
+        return self._cells(X, Filler.deviation)
+
+    def transform_proba(self, X: Any) -> Any:
+        """The probability that each category's fill is right: 1 if observed, NaN for numbers."""
+        return self._cells(X, Filler.probability)
+
+    def sample(self, X: Any, n_draws: int = 5, *, random_state: Any = None) -> list[Any]:
+        """Tables like that of `transform`, with gaps drawn at random, for multiple imputation.
+
+        Each comes from its own draw of the model, so they can be pooled by Rubin's rules.
+        """
+        if lazy.is_lazy(X):
+            raise ValueError("sample needs a table in memory; call it on each partition.")
+        random = np.random.default_rng(random_state)
+        return self._tables(self._checked(X), [random] * checks.count(n_draws, "n_draws"))
+
+    def unsupported(self, X: Any) -> Any:
+        """True for each gap that is filled with no evidence.
+
+        Its row or column is all but empty, or its column was never seen with those in its row.
+        """
+        return self._cells(X, Filler.unsupported)
+
+    def outliers(self, X: Any) -> Any:
+        """True for each observed cell that looks like a typo, given its row and its column's tails.
+
+        Such a cell is treated as a gap when the model is learned and when its row is filled. It is
+        never changed.
+        """
+        return self._cells(X, Filler.outliers)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted imputer, whole or not at all, as an NPZ file that `barm.load` reads."""
+        filler = self._filler()
+        arrays, facts = storage.state(self._fitted)
+        facts |= {
+            "names": list(getattr(self, "feature_names_in_", [])),
+            "missing_values": self._marker(),
+            "add_indicator": bool(self.add_indicator),
+            "empty_value": filler.empty,
+            "round_whole": filler.rounded,
+            "ordered": bool(self.ordered),
+            "series": self._series is not None,
+            "categories": self._stored_levels(),
+            "categorical": self._declared(),
+        }
+        arrays |= {"min_value": filler.low, "max_value": filler.high}
+        arrays |= storage.series_state(self._series) if self._series else {}
+        archive.write(Path(path), "imputer", arrays, facts)
+
+    def _stored_levels(self) -> Any:
+        return self._schema.levels
+
+    @classmethod
+    def _restore(cls, saved: archive.Archive) -> Self:
+        fitted, names = storage.restored(saved), saved.fact("names", list)
+        shape, old = fitted.counts.shape, saved.version in (1, 2)
+        bounds = {n: saved.array(n, "f", shape, finite=False) for n in ("min_value", "max_value")}
+        imputer = cls(
+            missing_values=saved.fact("missing_values", float),
+            add_indicator=saved.fact("add_indicator", bool),
+            empty_value=saved.fact("empty_value", float),
+            categorical=None if old else saved.fact("categorical", list) or None,
+            ordered=not old and saved.fact("ordered", bool),
+            round_whole=not old and saved.fact("round_whole", bool),
+            **{n: float(b[0]) if np.all(b == b[0]) else b for n, b in bounds.items()},
+        )
+        imputer._schema = Schema.restored(
+            [None] * shape[0] if old else saved.fact("categories", list)
+        )
+        if not np.array_equal(imputer._schema.coding.levels, fitted.coding.levels):
+            raise ValueError("its categories do not match its model")
+        imputer.n_features_in_ = shape[0]
+        if names:
+            imputer.feature_names_in_ = np.array(list(map(str, names)), object).reshape(shape)
+        ordered, width = not old and saved.fact("series", bool), len(fitted.numbers)
+        imputer._adopt(fitted, storage.restored_series(saved, width) if ordered else None)
+        return imputer
+
+    def _adopt(self, fitted: Fitted, order: series.Series | None) -> None:
+        self._fitted, self._series, levels = fitted, order, self._schema.levels
+        self.cycles_ = order.cycles.tolist() if order else []
+        known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
+        self.holdout_error_, self.baseline_error_ = (
+            known * fitted.check.errors,
+            known * fitted.check.baseline,
+        )
+        self.empty_columns_ = np.flatnonzero(fitted.counts == 0)
+        self.categories_ = {number: list(own) for number, own in enumerate(levels) if own}
+
+    def _checked(self, X: Any, *, reset: bool = False) -> Any:
+        if reset:
+            self.n_features_in_ = X.shape[1]
+        return X
+
+    def _names(self) -> Array:
+        numbered = np.array([f"x{number}" for number in range(self.n_features_in_)], dtype=object)
+        return getattr(self, "feature_names_in_", numbered)
+
+    def _added(self) -> list[str]:
+        return [f"missingindicator_{name}" for name in self._names()[self._filler().indicated]]
+
+    def _declared(self) -> list[int]:
+        """The positions of the columns that `categorical` names."""
+        given, width = self.categorical, self.n_features_in_
+        given = [given] if isinstance(given, str | Integral) else [] if given is None else given
+        names, found = list(getattr(self, "feature_names_in_", [])), []
+        if not isinstance(given, Iterable):
+            raise ValueError(f"categorical must list names or positions, not {given!r}.")
+        if len(given := list(given)) == width and all(
+            isinstance(g, bool | np.bool_) for g in given
+        ):
+            return list(np.flatnonzero(given).tolist())
+        for name in given:
+            if name not in names and not (
+                isinstance(name, Integral) and -width <= int(name) < width
+            ):
+                raise ValueError(f"categorical names {name!r}, which is not a column of X.")
+            found.append(names.index(name) if name in names else int(name) % width)
+        return found
+
+    def _learned_schema(self, X: Any) -> Schema:
+        example, marker = lazy.example(X) if lazy.is_lazy(X) else X, self._marker()
+        kinds: list[frames.Kind] = ["number"] * self.n_features_in_
+        if frames.library(example):
+            kinds = [frames.kind(frames.column(example, number)) for number in range(len(kinds))]
+        for number in self._declared():
+            kinds[number] = "category"
+        wanted = [number for number, kind in enumerate(kinds) if kind in ("category", "text")]
+        if wanted and lazy.is_lazy(X):
+            tallies = lazy.reduced(X, lambda block: frames.tallies(block, wanted, marker), merged)
+        else:
+            tallies = frames.tallies(X, wanted, marker)
+        levels = {c: levels_of(tallies[c], declared=kinds[c] == "category") for c in wanted}
+        if all(kind != "number" for kind in kinds) and not any(levels.values()):
+            raise ValueError("X has no column of numbers or of categories.")
+        return Schema(
+            tuple(None if k == "number" else levels.get(c, ()) for c, k in enumerate(kinds))
+        )
+
+    def _marker(self) -> float:
+        if isinstance(self.missing_values, Real):
+            single = isinstance(self.missing_values, np.float32)  # It stands for what it prints as.
+            return float(str(self.missing_values) if single else self.missing_values)
+        if checks.is_absent(self.missing_values):
+            return np.nan
+        raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")
+
+    def _encoder(self) -> Callable[[Any], Floats]:
+        schema, marker = self._schema, self._marker()
+        return lambda X: frames.encoded(X, schema, marker)
+
+    def _bounds(self) -> tuple[Floats, Floats]:
+        bounds = []
+        for name, unbounded in (("min_value", -np.inf), ("max_value", np.inf)):
+            try:
+                bound = np.broadcast_to(np.asarray(getattr(self, name), float), self.n_features_in_)
+            except (TypeError, ValueError):
+                raise ValueError(f"{name} must be a number, or one for each column.") from None
+            bounds.append(np.where(np.isnan(bound), unbounded, bound))
+        if np.any(bounds[0] > bounds[1]):
+            raise ValueError("min_value must not exceed max_value.")
+        return bounds[0], bounds[1]
+
+    def _times(self, X: Any) -> Floats | None:
+        return clock.of_frame(X, [c for c, own in enumerate(self._schema.levels) if own == ()])
+
+    @staticmethod
+    def _refuse_lazy_order(X: Any, ordered: bool) -> None:
+        if ordered and lazy.is_lazy(X):
+            raise ValueError("ordered=True needs a table in memory; call .compute() on X first.")
+
+    def _filler(self, X: Any = None) -> Filler:
+        """For the rows of `X`, if their order matters."""
+        order = None
+        if self._series and X is not None:
+            self._refuse_lazy_order(X, True)
+            order = self._series, clock.places(self._times(X), self._series.step, len(X))
+        fitted, empty = self._fitted, float(self.empty_value)
+        indicated = np.flatnonzero((fitted.counts < fitted.columns.rows) & bool(self.add_indicator))
+        return Filler(fitted, *self._bounds(), empty, bool(self.round_whole), indicated, order)
+
+    def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
+        X = self._checked(X)
+        filler, encode = self._filler(X), self._encoder()
+
+        def compute(block: Any) -> Any:
+            return frames.like(block, _typed_like(block, method(filler, encode(block))))
+
+        return lazy.cells(X, compute) if lazy.is_lazy(X) else compute(X)
+
+    def _tables(self, X: Any, randoms: list[Any]) -> list[Any]:
+        filler, values = self._filler(X), self._encoder()(X)
+        gaps = np.isnan(values)
+        blank = int(np.sum(gaps[:, [own != () for own in self._schema.levels]].all(axis=1)))
+        if blank and not filler.order:
+            message = f"{blank:,} of the rows had no values, and were given the column means."
+            warnings.warn(f"{message} See .unsupported(X).", RecoveryWarning, stacklevel=5)
+        return [self._dressed(X, filler.fill(values, random), gaps) for random in randoms]
+
+    def _dressed(self, X: Any, result: Floats, gaps: Array) -> Any:
+        return _typed_like(X, frames.filled(X, self._schema, result, gaps, self._added()))
+
+
+def _typed_like(X: Any, result: Any) -> Any:
+    """An array in single precision gives one."""
+    single = getattr(X, "dtype", None) == np.float32 and result.dtype.kind == "f"
+    return result.astype(np.float32) if single else result

@@ -1,0 +1,189 @@
+"""Learn a table's model: find its typos, choose on a sample of rows, then go on with them all."""
+
+import operator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from barm._support import memory
+from barm._support.threads import serial_blas
+from barm._support.types import Bools, Floats
+from barm._tables import typos
+from barm._tables.calibration import Check, HeldOut, checked
+from barm._tables.coding import Coding
+from barm._tables.columns import Columns
+from barm._tables.fitted import Fitted
+from barm._tables.gaussian import Mixture, Moments
+from barm._tables.low_rank import LowRank
+from barm._tables.marginals import Ranges, Warp
+from barm._tables.model import Model
+from barm._tables.patterns import Chunks
+from barm._tables.rows import ChangedRows, Rows
+from barm._tables.selection import Best, Selected, Trial, column_means, ensemble_of, folds
+from barm._tables.typos import Screen
+
+# A full covariance is learned for up to this many columns.
+_WIDE = 500
+# Choices are made on a sample of rows of at most this size. EM then continues on all rows.
+_SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2**23
+_MOST_PASSES, _TOLERANCE = 8, 2e-3
+# Rows on which each column's tails are measured.
+_TAIL_ROWS = 2000
+# The model is chosen again if the cells whose verdict changed hold this share of the squared error.
+_MATERIAL, _MOST_REFITS = 0.1, 2
+# Draws look more like their columns under a warp, so it is kept unless it costs this much in error.
+_WARP_COST = 0.01
+# Below this mean squared error, the columns are taken to be linear in each other.
+_EXACT = 1e-6
+
+
+def learn(table: Rows, coding: Coding) -> Fitted:
+    wide = ChangedRows(table, coding.expanded)
+    columns, features = Columns.measure(wide), len(coding.levels)
+    width, total = int(columns.modelled.sum()), len(columns.scale)
+    blank = Screen.open(width), Warp.none(width), Ranges.open(features), Check.none(features)
+    if not width:
+        return Fitted(coding, columns, None, None, *blank)
+    size = min(columns.rows, _SAMPLE_ROWS, max(_SAMPLE_CELLS // width, 1000))
+    memory.require(35.0 * size * total, "Fitting the table", "Use fewer columns.")
+    sample = wide.take(np.sort(np.random.default_rng(0).choice(columns.rows, size, replace=False)))
+
+    # A typo would inflate its column's scale, and so hide itself and the others.
+    limits = np.where(coding.dummies, [[-np.inf], [np.inf]], typos.fences(sample))
+    inner = Columns.measure(ChangedRows(wide, partial(typos.within, limits)))
+    if np.array_equal(inner.modelled, columns.modelled):
+        columns = replace(inner, counts=columns.counts)
+    fitted, Z = Fitted(coding, columns, None, None, *blank), columns.standardised(sample)
+    if features <= _WIDE:
+        fitted = replace(fitted, links=table.fold(_together, operator.or_))
+    aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
+    with serial_blas(Z.size):
+        for _ in range(1 + _MOST_REFITS):
+            first = _First(fitted, Z, aside)
+            before, aside = aside, first.typos
+            if not first.would_change(before):
+                break
+        sample[:, columns.modelled] = np.where(before, np.nan, sample[:, columns.modelled])
+        ranges = Ranges.learned(sample[:, coding.first])
+        if first.trial and first.single.score < np.log(
+            _EXACT
+        ):  # It may be right to leave the range.
+            ranges = replace(fitted.ranges, whole=ranges.whole)
+        fitted = replace(first.fitted, ranges=ranges)
+        if not first.trial:
+            return replace(fitted, check=_check(fitted, first.trusted, first.held, first.unseen))
+        fitted, members = _mixed(fitted, first, several=size == columns.rows)
+    return fitted if size == columns.rows else _continued(fitted, members[0], table)
+
+
+def _together(block: Floats) -> Bools:
+    seen = (~np.isnan(block)).astype(np.float32)
+    return np.asarray(seen.T @ seen > 0)
+
+
+class _First:
+    """The simplest model of the rows, less the cells set `aside`, and the typos that it finds."""
+
+    def __init__(self, fitted: Fitted, Z: Floats, aside: Bools) -> None:
+        self._Z, self.trusted = Z, np.where(aside, np.nan, Z)
+        self.held = folds(self.trusted, fitted.coding.owners[fitted.columns.modelled])
+        self.trial: Trial | None = None
+        model: Mixture | LowRank
+        if Z.shape[1] > _WIDE:
+            self.held, training = self.held[:1], np.where(self.held[0], np.nan, self.trusted)
+            unseen, found = LowRank.fitted(training)
+            model, strength = LowRank.fitted(self.trusted, found)[0], 0.0
+            self.unseen: list[Model] = [unseen]
+            fitted = replace(fitted, model=model)
+        else:
+            self.trial = Trial(self.trusted, self.held, fitted.weights, fitted.floor)
+            self.single = self.trial.single()
+            self.unseen = _models(self.single)
+            model, _, strength = self.trial.refitted(
+                self.single.steps[0].selected, Chunks(self.trusted)
+            )
+        judge, some = model.judge(len(Z) + strength), slice(None, None, len(Z) // _TAIL_ROWS + 1)
+        screen = Screen.learned(judge, self.trusted[some], Z[some], fitted.numbers)
+        self.fitted, self._model = replace(fitted, plain=model, screen=screen), model
+        self.typos = screen.typos(judge, Z)
+
+    def would_change(self, before: Bools) -> bool:
+        """Whether the model would, if its typos had been set aside in place of `before`."""
+        if not (rows := (before != self.typos).any(axis=1)).any():
+            return False
+        cells, held = np.sum(~np.isnan(self._Z)), self.held[0]
+        errors = (self.unseen[0].condition(np.where(held, np.nan, self.trusted)).mean - self._Z)[
+            held
+        ]
+        Z, before, after = self._Z[rows], before[rows], self.typos[rows]
+        guesses = self._model.condition(np.where(before | after, np.nan, Z)).mean
+        # A typo adds its error to the fit, and a true extreme that was left out adds its value.
+        changes = np.minimum(np.abs(np.where(after, Z - guesses, Z)[before != after]), 1e50)
+        return bool(changes @ changes > _MATERIAL * cells * np.mean(errors**2))
+
+
+def _models(best: Best) -> list[Model]:
+    return [step.selected.model for step in best.steps]
+
+
+def _mixed(fitted: Fitted, first: _First, *, several: bool) -> tuple[Fitted, list[Selected]]:
+    """Warp the columns if that does no harm, and average mixtures."""
+    trial, single, Z, held = first.trial, first.single, first.trusted, first.held
+    assert trial
+    warped = replace(fitted, warp=Warp.learned(Z, fitted.numbers))
+    if len(warped.warp.columns) and single.score > np.log(_EXACT):
+        other = Trial(warped.warp.forward(Z), held, fitted.weights, fitted.floor)
+        rival = other.single(like=single)
+        errors = [
+            _error(f, Z, held, _models(best)) for f, best in ((fitted, single), (warped, rival))
+        ]
+        if errors[1] < (1 + _WARP_COST) * errors[0]:
+            fitted, trial, single = warped, other, rival
+    members, shares, unseen = trial.averaged(single, several=several)
+    check = _check(fitted, Z, held, list(unseen))
+    return replace(fitted, model=ensemble_of(members, shares), check=check), members
+
+
+def _held_out(fitted: Fitted, Z: Floats, held: list[Bools], models: list[Model]) -> HeldOut:
+    parts, columns = [], fitted.columns
+    for model, cells in zip(models, held, strict=True):
+        training, rows = np.where(cells, np.nan, Z), cells.any(axis=1)
+        mean, deviation = replace(fitted, model=model).predicted(training[rows], deviations=True)
+        truth, plain = (
+            np.where(cells, Z, np.nan)[rows],
+            np.broadcast_to(column_means(training), (len(mean), Z.shape[1])),
+        )
+        truth = np.where(columns.modelled, columns.centre + columns.spread(truth), np.nan)
+        parts.append((truth, mean, deviation, columns.centre + columns.spread(plain)))
+    return HeldOut(*map(np.vstack, zip(*parts, strict=True)))
+
+
+def _error(fitted: Fitted, Z: Floats, held: list[Bools], models: list[Model]) -> float:
+    found, used = _held_out(fitted, Z, held, models), fitted.columns.modelled
+    errors = (found.mean - found.truth)[:, used] / fitted.columns.scale[used]
+    return float(np.nansum(errors**2 * fitted.weights))
+
+
+def _check(fitted: Fitted, Z: Floats, held: list[Bools], models: list[Model]) -> Check:
+    return checked(_held_out(fitted, Z, held, models), fitted.coding, fitted.columns.modelled)
+
+
+def _moments(fitted: Fitted, model: Mixture, block: Floats) -> Moments:
+    if not len(block):
+        return Moments(0 * model.weights, 0 * model.means, 0 * model.covariances)
+    with serial_blas():
+        return model.moments(Chunks(fitted.warp.forward(fitted.believed(block))))
+
+
+def _continued(fitted: Fitted, selected: Selected, table: Rows) -> Fitted:
+    """EM on all the rows, which come a block at a time."""
+    (model, target, strength), bare = selected, replace(fitted, model=None)
+    for _ in range(_MOST_PASSES):
+        previous = replace(model)  # Its caches would travel too.
+        moments = table.fold(partial(_moments, bare, previous), Moments.plus)
+        model = previous.updated(moments, target, strength, fitted.floor)
+        change = np.abs(model.covariances - previous.covariances).max(axis=(1, 2))
+        if model.weights @ change < _TOLERANCE:
+            break
+    return replace(fitted, model=ensemble_of([Selected(model, target, strength)], np.ones(1)))

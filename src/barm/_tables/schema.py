@@ -1,0 +1,62 @@
+"""What each column of a table is: numbers, a category, or something that passes through."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from barm._tables.coding import Coding
+
+Level = str | bool | int | float
+Tallies = dict[int, Counter[Level]]
+
+# A category's rarer levels carry no information, and are never a fill.
+MOST_LEVELS = 60
+# A tally keeps this many, so that it stays small for a column of names.
+_MOST_TALLIED = 5000
+_LONGEST_LEVEL = 80
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T].*)?|\d\d?[:.]\d\d([:.]\d\d.*)?")
+
+
+def level(value: Any) -> Level:
+    """What a saved model can store of a cell."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if type(value) in (str, bool, int, float) else str(value)
+
+
+def merged(one: Tallies, other: Tallies) -> Tallies:
+    return {c: Counter(dict((one[c] + other[c]).most_common(_MOST_TALLIED))) for c in one}
+
+
+def levels_of(tally: Counter[Level], *, declared: bool) -> tuple[Level, ...]:
+    """No levels, unless they are `declared`, if the cells are identifiers, dates or free text."""
+    common = sorted(tally, key=lambda value: (-tally[value], str(value)))
+    if not declared and common:
+        texts, total = [str(value) for value in common[:100]], tally.total()
+        unique = len(tally) == total > 1 or (len(tally) > 12 and 2 * len(tally) > total)
+        scattered = 2 * sum(tally[value] for value in common[:MOST_LEVELS]) < total
+        long = np.median([len(text) for text in texts]) > _LONGEST_LEVEL
+        if unique or scattered or long or all(map(_DATE.fullmatch, texts)):
+            return ()
+    return tuple(common[:MOST_LEVELS])
+
+
+@dataclass(frozen=True)
+class Schema:
+    levels: tuple[tuple[Level, ...] | None, ...]
+    """For each column, its levels; none if it passes through; or None if it holds numbers."""
+
+    @classmethod
+    def restored(cls, stored: Sequence[Any]) -> "Schema":
+        return cls(tuple(None if own is None else tuple(map(level, own)) for own in stored))
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(np.array([len(own or ()) for own in self.levels], dtype=np.intp))
+
+    @property
+    def numeric(self) -> bool:
+        return all(own is None for own in self.levels)

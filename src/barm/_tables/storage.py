@@ -1,0 +1,120 @@
+"""A fitted model as the arrays and facts of a saved file."""
+
+from typing import Any
+
+import numpy as np
+
+from barm._support.archive import Archive
+from barm._tables.calibration import Check
+from barm._tables.coding import Coding
+from barm._tables.columns import Columns
+from barm._tables.dynamics import Dynamics
+from barm._tables.ensemble import Ensemble
+from barm._tables.fitted import Fitted
+from barm._tables.gaussian import Mixture
+from barm._tables.low_rank import LowRank
+from barm._tables.marginals import KNOTS, Ranges, Warp
+from barm._tables.series import TERMS, Series
+from barm._tables.typos import Screen
+
+_MIXTURE = ("weights", "means", "covariances")
+
+
+def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
+    arrays = {name: getattr(fitted.columns, name) for name in ("counts", "centre", "scale")}
+    plain, check = fitted.plain, fitted.check
+    names = {Mixture: _MIXTURE, LowRank: ("loadings", "noise")}.get(type(plain), ())
+    arrays |= {name: getattr(plain, name) for name in names}
+    if isinstance(model := fitted.model, Ensemble):
+        arrays |= {"shares": model.shares, "strengths": model.strengths}
+        for number, member in enumerate(model.members):
+            arrays |= {f"member_{number}_{name}": getattr(member, name) for name in _MIXTURE}
+    arrays |= {"errors": check.errors, "baseline": check.baseline, "powers": check.powers}
+    arrays |= {"typo_limits": fitted.screen.limits, "knots": fitted.warp.knots}
+    arrays |= {"levels": fitted.coding.levels, **vars(fitted.ranges)}
+    arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
+    kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
+    return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
+
+
+def series_state(series: Series) -> dict[str, Any]:
+    arrays = {"cycles": series.cycles, "knots": series.warp.knots, **vars(series.dynamics)}
+    arrays |= {"trust": series.trust, "spread": series.spread, "step": np.array(series.step)}
+    return {f"series_{name}": array for name, array in arrays.items()}
+
+
+def restored_series(saved: Archive, width: int) -> Series:
+    def array(name: str, *shape: int | None, kind: str = "f") -> Any:
+        return saved.array(f"series_{name}", kind, shape)
+
+    lags, directions = array("lags", None, kind="i"), array("directions", width, None)
+    _require(len(lags) > 0 and lags.min() > 0)
+    shared = array("shared", None, directions.shape[1], width)
+    dynamics = Dynamics(
+        lags, array("own", len(lags), width), directions, shared, array("root", width, width)
+    )
+    blend = array("trust", TERMS + width), array("spread", TERMS + width)
+    warp = Warp(array("knots", width, 2, KNOTS))
+    return Series(float(array("step")), array("cycles", None, kind="i"), warp, dynamics, *blend)
+
+
+def _mixture(saved: Archive, width: int, prefix: str = "") -> Mixture:
+    weights = saved.array(f"{prefix}weights", "f", (None,))
+    means = saved.array(f"{prefix}means", "f", shape := (len(weights), width))
+    model = Mixture(weights, means, saved.array(f"{prefix}covariances", "f", (*shape, width)))
+    _require(bool(model.components) and weights.min() > 0)
+    return model
+
+
+def _require(valid: bool | np.bool_) -> None:
+    if not valid:
+        raise ValueError("its model is not a valid one")
+
+
+def restored(saved: Archive) -> Fitted:
+    """Before version 3 there were only numbers, with no warp or range, under one mixture."""
+    counts, old = saved.array("counts", "i", (None,)), saved.version in (1, 2)
+    centre, scale = (saved.array(name, "f", counts.shape) for name in ("centre", "scale"))
+    columns = Columns(saved.fact("rows", int), counts, centre, scale)
+    levels = np.zeros(len(counts), dtype=np.intp) if old else saved.array("levels", "i", (None,))
+    _require(levels.min() >= 0 and np.where(levels > 2, levels, 1).sum() == len(counts))
+    width, kind, shape = int(columns.modelled.sum()), saved.fact("model", str), levels.shape
+    plain: Mixture | LowRank | None = None
+    model: Ensemble | LowRank | None = None
+    if kind == "mixture":
+        plain = _mixture(saved, width)
+        model = Ensemble((plain,), np.ones(1), np.full(1, np.nan))
+        if not old:
+            shares = saved.array("shares", "f", (None,))
+            _require(shares.min() > 0 and abs(shares.sum() - 1) < 1e-9)
+            members = tuple(_mixture(saved, width, f"member_{i}_") for i in range(len(shares)))
+            model = Ensemble(
+                members, shares, saved.array("strengths", "f", shares.shape, finite=False)
+            )
+    elif kind == "low_rank":
+        loadings = saved.array("loadings", "f", (width, None))
+        model = plain = LowRank(loadings, saved.array("noise", "f", (width,)))
+        _require(loadings.size > 0 and plain.noise.min() > 0)
+    else:
+        _require(not width)
+    errors, baseline = (saved.array(n, "f", shape, finite=False) for n in ("errors", "baseline"))
+    powers = np.ones(shape) if old else saved.array("powers", "f", shape)
+    check = Check(errors, baseline, saved.fact("calibration", float), powers)
+    screen, warp, ranges, links = (
+        Screen.open(width),
+        Warp.none(width),
+        Ranges.open(len(levels)),
+        None,
+    )
+    if saved.version != 1:
+        screen = Screen(saved.array("typo_limits", "f", (3, width), finite=False))
+    if not old:
+        warp = Warp(saved.array("knots", "f", (width, 2, KNOTS)))
+        low, high = (saved.array(name, "f", shape, finite=False) for name in ("low", "high"))
+        ranges, links = (
+            Ranges(low, high, saved.array("whole", "b", shape)),
+            saved.array("links", "b", (None, None)),
+        )
+        _require(links.shape in ((0, 0), shape * 2))
+        links = links if links.size else None
+    return Fitted(Coding(levels), columns, model, plain, screen, warp, ranges, check, links)
