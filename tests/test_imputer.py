@@ -190,8 +190,9 @@ def test_uncertainty_and_saving(shape, tmp_path):
     draws = np.array(imputer.sample(X, 30, random_state=1))
     assert_array_equal(draws[0], imputer.sample(X, 1, random_state=1)[0])
     assert np.all(draws[:, ~gaps] == X[~gaps])
-    scores = (draws - filled)[:, gaps] / std[gaps]
-    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.03)
+    apart = (draws - filled)[:, gaps]
+    assert apart.mean() == pytest.approx(0, abs=0.02)
+    assert apart.std() == pytest.approx(rmse(filled, X, full), rel=0.1)
 
     imputer.save(tmp_path / "model.npz")
     loaded = barm.load(tmp_path / "model.npz")

@@ -71,3 +71,14 @@ def test_recommender_1():
     assert model.predict("007", 30, return_std=True) == pytest.approx(
         (2.46983876, 1.28550882), rel=1e-6
     )
+
+
+def test_imputer_3():
+    t = np.arange(12)
+    X = pd.DataFrame({"a": np.exp(np.sin(t / 9) * 1.5), "b": np.sin(t / 9) + np.cos(t * 1.7) / 20})
+    X["sign"] = np.where(t > 0, "up", "down")
+    X.loc[3, "a"] = X.loc[5, ["b", "sign"]] = None
+    imputer = barm.load(FIXTURES / "imputer-3.npz")
+    filled = imputer.transform(X)
+    assert_allclose([filled["a"][3], filled["b"][5]], [1.6845, 0.5242], atol=2e-3)
+    assert (filled["sign"][5], imputer.uses_order_) == ("up", True)

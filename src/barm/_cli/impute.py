@@ -161,6 +161,8 @@ def impute(
 
     facts, lines = summary(imputer, plan, len(X), counts)
     read, lines[1:1] = understood(source.table, source.used, source.reasons)
+    if imputer.ordered and not imputer.uses_order_:
+        notes.append("The order of the rows says nothing, or they are too few, so it was not used.")
     if imputer.cycles_:
         notes.append(f"Cycles found, in rows: {', '.join(map(str, imputer.cycles_))}.")
     lines += notes + [f"Draws: {report.listed(list(map(str, drawn)), 3)}."] * bool(drawn)

@@ -43,7 +43,7 @@ def widening(scores: Floats) -> float:
     """
     if len(scores) < 10:
         return 1.0
-    return float(np.quantile(scores, min(0.89 + 0.5 / np.sqrt(len(scores)), 1.0))) / _NORMAL_90
+    return float(np.quantile(scores, min(0.895 + 0.5 / np.sqrt(len(scores)), 1.0))) / _NORMAL_90
 
 
 def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:

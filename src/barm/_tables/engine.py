@@ -21,7 +21,6 @@ from barm._tables.schema import Schema, levels_of, merged
 
 # How many rows are looked at for a sign that they are in different units.
 _GLANCE = 2000
-_TOO_SHORT = "There are too few values to learn from the order of the rows, so it is not used."
 
 
 class Imputer:
@@ -70,7 +69,7 @@ class Imputer:
         if self.ordered:
             fitted, order = series.learned(fitted, self._encoder()(X), places, step)
         self._adopt(fitted, order)
-        cautions = [_TOO_SHORT] * bool(self.ordered and not order)
+        cautions = []
         if len(self.empty_columns_):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
@@ -183,6 +182,7 @@ class Imputer:
 
     def _adopt(self, fitted: Fitted, order: series.Series | None) -> None:
         self._fitted, self._series, levels = fitted, order, self._schema.levels
+        self.uses_order_ = order is not None
         self.cycles_ = order.cycles.tolist() if order else []
         known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
         self.holdout_error_, self.baseline_error_ = (

@@ -45,8 +45,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     holdout_error_, baseline_error_
         For each column, the RMSE on held-out cells of this model and of filling with the mean.
         For a category, the share that was wrong, and that of its commonest level.
-    cycles_
-        With `ordered`, the periods that were found, in rows.
+    uses_order_, cycles_
+        With `ordered`, whether the order says anything, and the periods that were found, in rows.
     categories_
         The levels of each category, by its position.
     empty_columns_

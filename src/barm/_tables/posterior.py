@@ -47,8 +47,8 @@ def drawn_model(
             shift = apart.sum(axis=0) / total
             scatter = apart.T @ apart - total * np.outer(shift, shift) + strengths[k] * targets[k]
             scatter += np.diag(floor * counts[k] + 1e-11 * (counts[k] + 1))
-            # With this many degrees, a column's residual variance given the others is unbiased.
-            degrees = max(counts[k] + strengths[k] + (size > 1) * width, width + 2.0)
+            # With this many degrees, the mean of the draws is the shrunk estimate.
+            degrees = counts[k] + max(strengths[k], 1) + width + 1
             root = _inverse_wishart_root(scatter, degrees, random)
             wander = root @ random.standard_normal(width) / np.sqrt(max(total, 1))
             means.append(centres[k] + shift + wander)

@@ -20,6 +20,7 @@ from barm._tables.fitted import Fills, Fitted
 from barm._tables.learning import learn
 from barm._tables.marginals import Warp
 from barm._tables.rows import ArrayRows
+from barm._tables.selection import column_means
 
 # Rows are filled a window at a time, and the model is learned on the fullest one.
 _WINDOW, _WINDOW_CELLS, _MARGIN = 20_000, 2**21, 200
@@ -27,6 +28,8 @@ _HELD, _FEWEST_HELD = 0.12, 30
 _FARTHEST = 200.0
 # What is learned for one column is pooled with the others as if by this many more cells.
 _POOLED = 100.0
+# Correlations of neighbouring rows below this many standard errors are put down to chance.
+_CHANCE = 3.5
 TERMS = 7
 
 
@@ -190,7 +193,7 @@ def _regression(terms: Floats, column: Ints, width: int, weights: Floats, values
 
 
 def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitted, Series | None]:
-    """The series, unless there is too little to learn it from; and `fitted` with its check."""
+    """`fitted` with a new check, and the series: none if the order says nothing, or too little."""
     if not (width := int(fitted.columns.modelled.sum())):
         return fitted, None
     rows = max(
@@ -203,6 +206,9 @@ def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitte
     if held.sum() < _FEWEST_HELD or places[-1] < 10:
         return fitted, None
     training, warp = np.where(held, np.nan, Z), Warp.learned(Z, fitted.numbers)
+    periods = dynamics.cycles(grid := warp.forward(_gridded(Z, places)))
+    if not periods and not np.any(np.abs(_likeness(grid)) > _CHANCE / np.sqrt(len(grid))):
+        return fitted, None
     unseen = learn(ArrayRows(np.where(hidden, np.nan, X), np.nan), fitted.coding)
 
     def standard(own: Fitted, table: Floats) -> tuple[Floats, Floats]:
@@ -215,7 +221,6 @@ def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitte
         return Dynamics.learned(T, np.nan_to_num(start), dynamics.lags_for(periods, len(T)))
 
     with serial_blas(Z.size):
-        periods = dynamics.cycles(warp.forward(_gridded(Z, places)))
         table, deviation = standard(unseen, np.where(hidden, np.nan, X))
         blank = np.zeros(TERMS + width)
         series = Series(
@@ -257,11 +262,17 @@ def _weighed(series: Series, views: _Views, held: Bools, Z: Floats) -> Series:
     return replace(series, trust=trust, spread=spread)
 
 
+def _likeness(X: Floats) -> Floats:
+    """Each column's correlation with itself a row later, and towards 0 if it has few such pairs."""
+    apart = X - column_means(X)
+    products = apart[1:] * apart[:-1]
+    pairs = np.sum(~np.isnan(products), axis=0)
+    correlations = column_means(products) / (column_means(apart**2) + 1e-300)
+    return np.asarray(correlations * np.sqrt(pairs / len(X)))
+
+
 def neighbours_are_alike(X: Floats) -> bool:
     """Whether, in most columns, a row is much more like the next than like any other."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        steps, seen = np.diff(X, axis=0), ~np.isnan(X)
-        near = np.nansum(steps**2, axis=0) / np.sum(~np.isnan(steps), axis=0)
-        apart = X - np.nansum(X, axis=0) / seen.sum(axis=0)
-        ratios = near / (2 * np.nansum(apart**2, axis=0) / seen.sum(axis=0))
-    return len(X) >= 30 and bool(np.sum(ratios < 0.3) > np.sum(np.isfinite(ratios)) / 2)
+    return len(X) >= 30 and bool(
+        np.median(_likeness(X / (column_means(np.abs(X)) + 1e-300))) > 0.45
+    )
