@@ -10,7 +10,6 @@ from common import data_folder, heading, in_new_process, main, row, size_for, so
 
 import barm
 from barm import problems
-from barm._operators.sides import padded
 from barm.metrics import relative_error
 
 VISION = {
@@ -113,15 +112,16 @@ def kernel():
     )
     for side, rank, oversampling in [(500, 20, 1.3), (5000, 10, 3), (50_000, 10, 3)]:
         planted = sampled(side, rank, oversampling, seed=0)
-        by_row = planted.operator.reduce(planted.values).operator.by_row
-        U, V = padded(planted.factors[0]), padded(planted.factors[2].T)
-        blocks, x, times = by_row.inverse_grams(V, np.ones(rank)), V.copy(), []
+        pattern = planted.operator.reduce(planted.values).operator
+        U, V, ridges = planted.factors[0], planted.factors[2].T, (np.full(rank, pattern.gain),) * 2
+        system, times = pattern.rough_step_system(U, V, ridges), []
+        x = (system := system or pattern.step_system(U, V, ridges)).pack((U, V))
         for threads in ("1", "2"):
             os.environ["NUMBA_NUM_THREADS"] = threads
-            times.append(best_time(partial(by_row.schur_product, U, V, blocks, x)))
+            times.append(best_time(partial(system.product, x)))
         # Each entry takes four passes of `rank` multiply-adds: three rows read, one updated.
         flops = (8 * len(planted.values) * rank + 2 * side * rank**2) / times[1] / 1e9
-        traffic = (5 * len(planted.values) * V[0].nbytes + blocks.nbytes) / times[1] / 1e9
+        traffic = (5 * len(planted.values) + side * rank) * x[0].nbytes / times[1] / 1e9
         rates = (
             f"{flops:.1f}",
             f"{flops / multiplying:.0%}",

@@ -108,3 +108,9 @@ def test_the_command(cli):
     out = pd.read_csv("out.csv").set_index(frame.sample(frac=1, random_state=0).index).sort_index()
     assert np.std((out[list("abcd")] - FULL[:600]).to_numpy()[HIDDEN[:600]]) < 0.8
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_short_record():
+    full = np.c_[np.arange(40.0), np.sin(np.arange(40) / 5)]
+    gappy = np.where(np.arange(40)[:, None] == 25, np.nan, full)
+    assert_allclose(BARMImputer(ordered=True).fit_transform(gappy)[25], full[25], rtol=0.1)

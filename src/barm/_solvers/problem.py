@@ -18,6 +18,8 @@ EXACT = 1e-11
 FEASIBLE = 1e-6
 # Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
 EVEN = 0.5
+# From this many spare measurements, a step is dear and chance plays little part in a fit.
+_PLENTY = 5e5
 
 
 class Problem:
@@ -141,6 +143,10 @@ class Problem:
     def rank_limit(self) -> int:
         """The information limit: the highest rank with no more freedom than measurements."""
         return len(self._freedoms) - 1 - (self._freedoms[-1] > self.size)
+
+    def is_ample(self, rank: int) -> bool:
+        """Whether very many measurements are spare at this rank, and most of them all."""
+        return self.spare(rank) > max(_PLENTY, self.size / 2)
 
     def spare(self, rank: float) -> float:
         """Measurements beyond the degrees of freedom of this rank; negative past the limit."""

@@ -50,7 +50,8 @@ def line_scales(
     prices = [0.0, 0.0]
     for sweep in range(2 * _SWEEPS):
         side = (sweep + (pattern.shape[0] >= pattern.shape[1])) % 2
-        evened = squares * np.exp(-logs[1 - side])[indices[1 - side]]
+        other = logs[1 - side]
+        evened = squares * np.exp(-other)[indices[1 - side]] if other.any() else squares
         sums = _sums(indices[side], evened, pattern.shape[side])
         hint = np.log(like.sides[side]) if like else np.zeros(len(sums))
         logs[side], prices[side] = _log_variances(sums, counts[side], hint)

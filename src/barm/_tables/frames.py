@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from importlib import import_module
 from numbers import Number
 from typing import Any, Literal
 
@@ -114,6 +115,16 @@ def like(X: Any, values: Array) -> Any:
     if library(X) == "polars":
         return sys.modules["polars"].DataFrame(values, schema=X.columns, orient="row")
     return values
+
+
+def converted(X: Any) -> Any:
+    """A pandas frame as a Polars one, or the reverse, without Arrow."""
+    columns = {str(name): column(X, number) for number, name in enumerate(X.columns)}
+    cells = {
+        name: np.array(objects(own), float) if kind(own) == "number" else objects(own)
+        for name, own in columns.items()
+    }
+    return import_module("polars" if library(X) == "pandas" else "pandas").DataFrame(cells)
 
 
 def filled(X: Any, schema: Schema, values: Array, gaps: Bools, extra: Sequence[str]) -> Any:

@@ -91,7 +91,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         wanted = wanted or sklearn.get_config()["transform_output"]
         if frames.library(X) and wanted not in ("default", frames.library(X)):
-            return table.to_numpy()  # scikit-learn makes the other kind of frame from an array.
+            return frames.converted(table)
         if frames.library(X) == "pandas" and not hasattr(self, "feature_names_in_"):
             if isinstance(X.columns[0], str):  # Fitted without names, so they are x0, x1, ...
                 return table.to_numpy()

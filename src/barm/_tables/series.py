@@ -24,7 +24,8 @@ from barm._tables.selection import column_means
 
 # Rows are filled a window at a time, and the model is learned on the fullest one.
 _WINDOW, _WINDOW_CELLS, _MARGIN = 20_000, 2**21, 200
-_HELD, _FEWEST_HELD = 0.12, 30
+# The share of the cells that is held out: more in a short record, so as to have this many.
+_HELD, _MOST_HELD, _ENOUGH, _FEWEST_HELD = 0.12, 0.25, 60, 6
 _FARTHEST = 200.0
 # What is learned for one column is pooled with the others as if by this many more cells.
 _POOLED = 100.0
@@ -167,13 +168,16 @@ def _held_out(gaps: Bools, random: np.random.Generator) -> Bools:
     """Some of the real gaps, moved in time, and a few others of every length."""
     length, held = len(gaps), np.zeros(gaps.shape, dtype=bool)
     place = np.arange(length)[:, None]
+    total = np.clip(_ENOUGH / np.sum(~gaps), _HELD, _MOST_HELD)
     for share in (0.31, 0.57, 0.83):
         moved = np.roll(gaps, int(share * length), axis=0)
         # Runs that start together are kept or dropped together.
         starts = np.maximum.accumulate(np.where(moved, 0, place + 1)) % length
-        held |= moved & (random.random(length)[starts] < _HELD / 3 / max(gaps.mean(), 0.01))
+        held |= moved & (random.random(length)[starts] < total / 3 / max(gaps.mean(), 0.01))
     for run in (1, 4, 16):
-        wanted = max(_HELD - held[~gaps].mean(), 0.006) / (2 if run < 16 else 1)
+        wanted = max(total - held[~gaps].mean(), 0.006) / (
+            2 if 40 * run <= length and run < 16 else 1
+        )
         if 10 * run <= length or run == 1:
             for columns, part in ((gaps.shape[1], 0.8), (1, 0.2)):
                 picks = random.random((length // run + 1, columns)) < part * wanted

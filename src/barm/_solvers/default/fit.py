@@ -17,6 +17,8 @@ FAINT = 0.02
 CLEAR = 2.0
 # A fit is slow when three steps together lower the residual by less than this fraction.
 _PROGRESS = 0.01
+# With ample measurements, one step that changes it by less than this is enough to tell.
+_STILL = 3e-3
 # A search shrinks by this share of what the residual calls for. It matters little: on
 # smooth factors, growth solved 15 of 32 at 0.002, 12 at 0.05 and 13 at 0.3.
 _LIGHT = 0.05
@@ -92,7 +94,8 @@ def fit(
     for _ in range((_MOST_FINE_STEPS if distinct else _MOST_ROUGH_STEPS) if polish else 0):
         before = state.residual
         _step(state, noise)
-        if problem.relative(state.residual - before) <= (1e-5 if distinct else 1e-2) * state.misfit:
+        steady = 1e-2 if problem.is_ample(state.estimate.rank) or not distinct else 1e-5
+        if problem.relative(state.residual - before) <= steady * state.misfit:
             break
     clearance = float(state.strengths.min()) if distinct and state.estimate.rank else 0.0
     error = state.noise / state.share
@@ -181,7 +184,9 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
         lowest.append(min(lowest[-1], state.misfit))
         if state.growing and state.estimate.rank > highest_rank:
             highest_rank = state.estimate.rank
-        elif len(lowest) > 3 and lowest[-1] > (1 - progress) * lowest[-4]:
+        elif (
+            problem.is_ample(state.estimate.rank) and abs(state.misfit / misfit - 1) < _STILL
+        ) or (len(lowest) > 3 and lowest[-1] > (1 - progress) * lowest[-4]):
             break
     return None
 

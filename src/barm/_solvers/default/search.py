@@ -25,8 +25,6 @@ _DEAREST_STEP = 3e9
 _ALMOST = 1e-3
 # Near the limit, the first fits of exact problems leave over half of a new measurement.
 _PREDICTED = 0.4
-# With this many measurements, most of them spare, a residual with no direction in it is noise.
-_PLENTY = 5e5
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
 _SHORTEST_NOISY_SIDE = 8
 
@@ -201,9 +199,8 @@ class Search:
             return None
         if best.fit.exact or best.rounding_only:
             return None
-        ample = self.plain.spare(best.rank) > max(_PLENTY, self.plain.size / 2)
-        if ample and best.fit.clearance > CLEAR:
-            return None
+        if self.plain.is_ample(best.rank) and best.fit.clearance > CLEAR:
+            return None  # A residual with no direction in it is then noise.
         if not self._validated or self._validated[0] is not best:
             cap = max(self.affordable_rank, best.rank)
             self._validated = best, holdout.validate(best.problem, self.monitor, best.fit, cap)

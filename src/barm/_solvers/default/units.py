@@ -55,8 +55,14 @@ def _evened(search: Search, best: Candidate) -> Problem | None:
         # A rough fit that spends most of the measurements leaves residuals that say little.
         if not best.fit.distinct and plain.spare(best.rank) < plain.size / 2:
             return None
+        residual, ample = (
+            plain.residual(estimate),
+            best.problem is plain and plain.is_ample(best.rank),
+        )
+        if ample and not line_scales(search.pattern, residual, None, plain.sizes).spread:
+            return None  # Leverages are dear, and too small here to hide a difference.
         freedom = np.prod(1 - np.minimum(best.laplace.leverages, 1), axis=0) if best.rank else None
-        found = line_scales(search.pattern, plain.residual(estimate), freedom, plain.sizes)
+        found = line_scales(search.pattern, residual, freedom, plain.sizes)
         problem = plain.in_units(found if found.spread else None)
     back_to_plain = problem is plain and best.problem is not plain
     return problem if back_to_plain or distance(problem, best.problem) > _SAME_UNITS else None
