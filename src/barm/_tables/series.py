@@ -173,6 +173,7 @@ def _held_out(gaps: Bools, random: np.random.Generator) -> Bools:
         moved = np.roll(gaps, int(share * length), axis=0)
         # Runs that start together are kept or dropped together.
         starts = np.maximum.accumulate(np.where(moved, 0, place + 1)) % length
+        moved &= place - starts < np.sum(~gaps, axis=0) / 10  # One outage must not hide a column.
         held |= moved & (random.random(length)[starts] < total / 3 / max(gaps.mean(), 0.01))
     for run in (1, 4, 16):
         wanted = max(total - held[~gaps].mean(), 0.006) / (
