@@ -69,15 +69,18 @@ def real():
             )
             filled, seconds = timed(imputer.fit_transform, X)
             inside = np.abs(filled - truth) < 1.645 * imputer.transform_std(X)
-            shuffled = barm.BARMImputer(ordered=True).fit_transform(X[order])[np.argsort(order)]
-            fills = filled, barm.BARMImputer().fit_transform(X), shuffled
+            fills = [filled, barm.BARMImputer().fit_transform(X)]
+            for ordered in (True, False):
+                fills.append(
+                    barm.BARMImputer(ordered=ordered).fit_transform(X[order])[np.argsort(order)]
+                )
             errors = [
                 np.mean(np.abs(each - truth)[tested] ** power) ** (1 / power) for each in fills
             ]
             figures.append([*errors, inside[tested].mean(), seconds])
-        ours, plain, shuffled, covered, seconds = np.mean(figures, axis=0)
+        ours, plain, shuffled, unordered, covered, seconds = np.mean(figures, axis=0)
         cells = f"{ours:.4g}", f"{plain:.4g}", f"{ours / plain:.2f}", f"{covered:.1%}"
-        row(name, *cells, f"{shuffled / plain:.3f}", f"{seconds:.1f}")
+        row(name, *cells, f"{shuffled / unordered:.3f}", f"{seconds:.1f}")
 
 
 def synthetic(rows, columns):

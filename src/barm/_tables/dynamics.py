@@ -18,7 +18,7 @@ _DIRECTIONS = 40
 _LONGEST_CYCLE = 2500
 _EM_STEPS, _LEARNING_STEPS = 8, 25
 # The most steps of conjugate gradients under each round of weights.
-_ROUNDS = (40, 25, 25)
+_ROUNDS = (80, 30, 30)
 # The coefficients are shrunk to zero as if by this many more rows.
 _OWN_RIDGE, _SHARED_RIDGE = 2.0, 300.0
 # Innovations come in bursts, so rows are weighted as under Student's t: these degrees a column.
@@ -102,7 +102,7 @@ class Dynamics:
             mask * self._back(weights * (noise - self._forward(X))),
             lambda residual: residual * scale,
             max_steps=steps,
-            relative_tolerance=1e-2,
+            relative_tolerance=2e-3,
         )
         return np.asarray(X + step)
 
