@@ -1,6 +1,6 @@
 """A large pattern's products and steps in single precision.
 
-Each step is judged by a residual in double precision, so the answer keeps all its digits.
+Each step is judged by a residual in double precision, so the answer is still exact.
 """
 
 from collections.abc import Callable

@@ -65,7 +65,7 @@ class Imputer:
             rows = ArrayRows(self._encoder()(X), np.nan)
         times = self._times(X) if self.ordered else None
         places = clock.places(times, step := clock.usual_step(times), len(X) if self.ordered else 0)
-        fitted, order = learn(rows, schema.coding), None
+        fitted, order = learn(rows, schema.coding, lean=bool(self.ordered)), None
         if self.ordered:
             fitted, order = series.learned(fitted, self._encoder()(X), places, step)
         self._adopt(fitted, order)

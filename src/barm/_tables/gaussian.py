@@ -18,8 +18,9 @@ from barm._tables.patterns import Chunk, Chunks, Inverses
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.
 _WELL_CONDITIONED = 1e6
+_SLACK = 2.0
 # NumPy inverts so few columns as quickly, and spares a small table the import of SciPy's LAPACK.
-_NARROW = 16
+_NARROW, _WIDE = 16, 128
 
 
 class Moments(NamedTuple):
@@ -49,13 +50,22 @@ class Gaussian:
         self.well_conditioned = np.trace(self.precision) * covariance.max() < _WELL_CONDITIONED
 
     def distances(self, Z: Floats) -> Floats:
+        """In a wide row noise alone makes a long distance, so its worst cell speaks instead."""
         result = np.empty(len(Z))
 
         def task(chunk: Chunk) -> None:
-            result[chunk.rows] = _Conditional(self, chunk).distance
+            own = _Conditional(self, chunk)
+            share = self._unseen_share(own.distance)
+            result[chunk.rows] = own.distance / share
+            if len(self.mean) > _WIDE:
+                # Its squared score if the row had no gaps, which change it little.
+                squares = (own.deviation @ self.precision) ** 2 / self.precision.diagonal()
+                result[chunk.rows] = (
+                    np.minimum(own.distance, _SLACK * squares.max(axis=1) / share) / share
+                )
 
         Chunks(Z).each(task)
-        return result / self._unseen_share(result)
+        return result
 
     def _unseen_share(self, distances: Floats) -> Floats:
         """A row that is too far to have been learned from needs no correction."""

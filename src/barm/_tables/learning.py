@@ -25,11 +25,13 @@ from barm._tables.typos import Screen
 
 # A full covariance is learned for up to this many columns.
 _WIDE = 500
+# Rows × columns³ at which that takes about a minute.
+_DEAR = 3e10
 # Choices are made on a sample of rows of at most this size. EM then continues on all rows.
 _SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 2**23
 _MOST_PASSES, _TOLERANCE = 8, 2e-3
-# Rows on which each column's tails are measured.
-_TAIL_ROWS = 2000
+# Rows on which each column's tails are measured: fewer in a wide table, where each is dear.
+_TAIL_ROWS, _TAIL_WORK = 2000, 4e9
 # The model is chosen again if the cells whose verdict changed hold this share of the squared error.
 _MATERIAL, _MOST_REFITS = 0.1, 2
 # Draws look more like their columns under a warp, so it is kept unless it costs this much in error.
@@ -38,7 +40,8 @@ _WARP_COST = 0.01
 _EXACT = 1e-6
 
 
-def learn(table: Rows, coding: Coding) -> Fitted:
+def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
+    """If `lean`, another model will share the work, so a large table gets the cheaper one."""
     wide = ChangedRows(table, coding.expanded)
     columns, features = Columns.measure(wide), len(coding.levels)
     width, total = int(columns.modelled.sum()), len(columns.scale)
@@ -60,7 +63,9 @@ def learn(table: Rows, coding: Coding) -> Fitted:
     aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
     with serial_blas(Z.size):
         for _ in range(1 + _MOST_REFITS):
-            first = _First(fitted, Z, aside)
+            first = _First(
+                fitted, Z, aside, wide=width > _WIDE or (lean and size * width**3 > _DEAR)
+            )
             before, aside = aside, first.typos
             if not first.would_change(before):
                 break
@@ -85,12 +90,12 @@ def _together(block: Floats) -> Bools:
 class _First:
     """The simplest model of the rows, less the cells set `aside`, and the typos that it finds."""
 
-    def __init__(self, fitted: Fitted, Z: Floats, aside: Bools) -> None:
+    def __init__(self, fitted: Fitted, Z: Floats, aside: Bools, *, wide: bool) -> None:
         self._Z, self.trusted = Z, np.where(aside, np.nan, Z)
         self.held = folds(self.trusted, fitted.coding.owners[fitted.columns.modelled])
         self.trial: Trial | None = None
         model: Mixture | LowRank
-        if Z.shape[1] > _WIDE:
+        if wide:
             self.held, training = self.held[:1], np.where(self.held[0], np.nan, self.trusted)
             unseen, found = LowRank.fitted(training)
             model, strength = LowRank.fitted(self.trusted, found)[0], 0.0
@@ -103,7 +108,12 @@ class _First:
             model, _, strength = self.trial.refitted(
                 self.single.steps[0].selected, Chunks(self.trusted)
             )
-        judge, some = model.judge(len(Z) + strength), slice(None, None, len(Z) // _TAIL_ROWS + 1)
+        tails = (
+            int(np.clip(_TAIL_WORK / Z.shape[1] ** 3, _TAIL_ROWS / 10, _TAIL_ROWS))
+            if self.trial
+            else _TAIL_ROWS
+        )
+        judge, some = model.judge(len(Z) + strength), slice(None, None, len(Z) // tails + 1)
         screen = Screen.learned(judge, self.trusted[some], Z[some], fitted.numbers)
         self.fitted, self._model = replace(fitted, plain=model, screen=screen), model
         self.typos = screen.typos(judge, Z)

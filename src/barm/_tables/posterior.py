@@ -38,6 +38,9 @@ def drawn_model(
         strengths = np.full(size, strength)
     anchors, centres = np.ones(size) / 100 if earlier is None else strengths, model.means
     steps = np.clip(_WORK / (size * (rows * width * 8 + width**3 / 20)), _FEWEST_STEPS, _MOST_STEPS)
+    # With d + 1 more degrees, the draws' mean is the shrunk estimate. Without, as under Jeffreys'
+    # prior, intervals cover well for two columns but are far too wide for five.
+    added = np.clip(1.5 * (width - 2), 0, width + 1)
     for _ in range(int(steps)):
         (completed, labels), means, covariances = model.draw(chunks, random), [], []
         labels = np.where(chunks.counts > 0, labels, -1)  # An empty row would only slow the chain.
@@ -47,8 +50,7 @@ def drawn_model(
             shift = apart.sum(axis=0) / total
             scatter = apart.T @ apart - total * np.outer(shift, shift) + strengths[k] * targets[k]
             scatter += np.diag(floor * counts[k] + 1e-11 * (counts[k] + 1))
-            # With this many degrees, the mean of the draws is the shrunk estimate.
-            degrees = counts[k] + max(strengths[k], 1) + width + 1
+            degrees = max(counts[k] + max(strengths[k], 1) + added, width + 1)
             root = _inverse_wishart_root(scatter, degrees, random)
             wander = root @ random.standard_normal(width) / np.sqrt(max(total, 1))
             means.append(centres[k] + shift + wander)

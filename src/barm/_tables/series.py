@@ -214,7 +214,7 @@ def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitte
     periods = dynamics.cycles(grid := warp.forward(_gridded(Z, places)))
     if not periods and not np.any(np.abs(_likeness(grid)) > _CHANCE / np.sqrt(len(grid))):
         return fitted, None
-    unseen = learn(ArrayRows(np.where(hidden, np.nan, X), np.nan), fitted.coding)
+    unseen = learn(ArrayRows(np.where(hidden, np.nan, X), np.nan), fitted.coding, lean=True)
 
     def standard(own: Fitted, table: Floats) -> tuple[Floats, Floats]:
         mean, deviation = own.predicted(own.believed(table), deviations=True)

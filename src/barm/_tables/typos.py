@@ -31,7 +31,7 @@ class Judge(Protocol):
         """Each observed cell less what the rest of its row predicts, and the variance of that."""
 
     def distances(self, Z: Floats) -> Floats:
-        """Each row's squared Mahalanobis distance."""
+        """A quick bound on each row's squared scores, such as its squared Mahalanobis distance."""
 
 
 def _quantiles(X: Floats, levels: list[float]) -> Floats:

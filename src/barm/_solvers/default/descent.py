@@ -3,7 +3,7 @@
 import numpy as np
 
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
+from barm._solvers.problem import EXACT, Problem
 from barm._solvers.tangent import Tangent
 from barm._support import linalg
 from barm._support.types import Factors, Floats, Pair
@@ -70,7 +70,9 @@ class Descent:
 
     @property
     def finished(self) -> bool:
-        return self.misfit < _ROUNDING or not self.estimate.rank
+        """On a very large problem, the last three digits are not worth a step."""
+        rank = self.estimate.rank
+        return not rank or self.misfit < (EXACT / 2 if self.problem.is_ample(rank) else _ROUNDING)
 
     def step(self, noise: float = 0.0) -> float:
         """Try one step under this λ. Returns its cost over the present one; if < 1, it is taken."""

@@ -26,6 +26,8 @@ from barm._support.types import Factors, Floats
 
 _LEAST_SHARE = 0.02
 _MOST_NEW = 16
+# With ample measurements, the first probe fills the sixteen lanes that cost no more than one.
+_FIRST_NEW = 14
 _POWER_STEPS = 3
 
 
@@ -62,7 +64,7 @@ class Factored:
         self.share = self._free_share(self.effective_rank)
         # Whether the last step admitted as many directions as it could.
         self.growing = False
-        self._batch = 4
+        self._batch = _FIRST_NEW if not start and problem.is_ample(_FIRST_NEW) else 4
         self._probes = np.zeros((problem.shape[1], 0))
         self._random = np.random.default_rng(0)
 
