@@ -4,7 +4,8 @@ The paper gives no formula, and cites Léger, Yu and Sapiro (2010), where each u
 Gaussian about a learned mean vector. We read it as X = 1μᵀ + Z, with a mean μ for each item and the
 symmetric prior on Z. The full form would hold a 5,000² covariance and factorise a block of it for
 every item at every step, so Z takes the factored form. Each of its steps is followed by an update
-of μ. A new user gets the posterior mean under the items' side of the learned prior.
+of μ. Every user, old or new, then gets the posterior mean
+under the items' side of the learned prior.
 """
 
 from typing import Self
@@ -47,8 +48,9 @@ class MeanOffset:
                 means = sums / (counts + state.noise / spread)
                 state.reweigh(Problem(pattern, values - means[cols]))
         (U, s, self._V), self._means = state.estimate, means
-        self._scores, self._ridge = U * s, state.noise * len(U) / s**2
-        return self
+        self._ridge = state.noise * len(U) / s**2
+        self._users, self._scores = self._users[:0], np.zeros((0, len(s)))
+        return self.add_users(users, items, ratings)
 
     def add_users(self, users: Ints, items: Ints, ratings: Floats) -> Self:
         (new, rows), (cols, known) = np.unique(users, return_inverse=True), self._columns(items)
