@@ -109,9 +109,10 @@ def planned(
         asked = {p for p, c in present.items() if (auto or c in named) and c not in skipped}
         kept = frozenset(p for p, own in wanted.known.items() if p not in asked or not own)
         plan = Plan(names, wanted.known, kept, wanted.markers)
-        if lost := {*skipped} & {*plan.columns(table)}:
+        filled = set(plan.columns(table))
+        if lost := filled.intersection(skipped):
             raise ValueError(f"The model needs the column {table.label(min(lost))}.")
-        reasons = {c: "not in the model" for c in others if c not in plan.columns(table)}
+        reasons = {c: "not in the model" for c in others if c not in filled}
         return plan, reasons | {c: LEARNED for p, c in present.items() if p in kept}, {}
     chosen = wanted.chosen and [name for name in wanted.chosen if table.find(name) not in named]
     excluded = [*wanted.excluded, *(wanted.categorical if named else ())]
@@ -130,4 +131,5 @@ def planned(
     names = [n if (n := table.names[c]) and uses[n] == 1 else str(c + 1) for c in used]
     kept = frozenset(p for p, c in enumerate(used) if c in levels and not (auto or c in named))
     plan = Plan(names, {used.index(c): own for c, own in levels.items()}, kept, wanted.markers)
-    return plan, {c: why for c, why in reasons.items() if c not in plan.columns(table)}, read
+    filled = set(plan.columns(table))
+    return plan, {c: why for c, why in reasons.items() if c not in filled}, read

@@ -149,12 +149,15 @@ def _from_arrays(
     if variable is None:
         variable, mask = choose(found, mask, path)
     X = arrays.pick(found, variable, path)
-    markers = CellReader(".", options.na)
+    markers, stored = CellReader(".", options.na), X
+
+    def unmarked(values: Floats) -> Floats:
+        own = values.astype(stored.dtype) if stored.dtype.kind == "f" else values
+        return markers.from_numbers(own).values
+
     if mask is None and checks.is_sparse(X):
         pattern, values = inputs.observed_entries(X)
-        values = markers.from_numbers(
-            values.astype(X.dtype) if X.dtype.kind == "f" else values
-        ).values
+        values = unmarked(values)
         return MatrixFile(
             scipy.sparse.coo_array((values, (pattern.rows, pattern.cols)), shape=X.shape), variable
         )
@@ -164,8 +167,7 @@ def _from_arrays(
         where = f"{mask[1:]} is zero" if mask.startswith("~") else f"{mask} is positive"
         notes.append(f"Read {variable}, observed where {where}.")
     values = checks.real_array(X, f"{variable} in {path}", gaps=True)
-    values = markers.from_numbers(values.astype(X.dtype) if X.dtype.kind == "f" else values).values
-    return MatrixFile(values, variable, notes=notes)
+    return MatrixFile(unmarked(values), variable, notes=notes)
 
 
 def _are_positions(pairs: Floats) -> bool:

@@ -4,6 +4,7 @@ import re
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
 from unicodedata import normalize
@@ -158,14 +159,24 @@ class Table(ABC):
             raise ValueError(f"{self.cell(int(np.argmax(codes == seen[''])), column)} is empty.")
         return list(seen), codes.astype(np.intp)
 
+    @cached_property
+    def _headings(self) -> list[dict[str, list[int]]]:
+        """The columns under each heading: as it is typed, then in lower case."""
+        typed: dict[str, list[int]] = {}
+        lower: dict[str, list[int]] = {}
+        for column, name in enumerate(self.names):
+            typed.setdefault(name, []).append(column)
+            lower.setdefault(name.lower(), []).append(column)
+        return [typed, lower]
+
     def find(self, name: str) -> int:
         """The column with this heading, or else with this number, counted from 1."""
         wanted = name.strip()
-        for headings in (self.names, [heading.lower() for heading in self.names]):
-            if headings.count(wanted) > 1:
+        for headings in self._headings:
+            if len(headings.get(wanted, ())) > 1:
                 raise ValueError(f"{self.path} has several columns named {name!r}; give a number.")
             if wanted and wanted in headings:
-                return headings.index(wanted)
+                return headings[wanted][0]
             wanted = wanted.lower()
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
             return int(wanted) - 1

@@ -73,8 +73,9 @@ def _gridded(Z: Floats, places: Ints) -> Floats:
     return np.asarray(sums / np.where(counts, counts, np.nan))
 
 
-def _standard(fitted: Fitted, Z: Floats) -> tuple[Floats, Floats]:
-    mean, deviation = fitted.predicted(Z, deviations=True)
+def _standard(fitted: Fitted, Z: Floats, by: Fitted | None = None) -> tuple[Floats, Floats]:
+    """The table model's estimate, or that `by` another, in the standard units of `fitted`."""
+    mean, deviation = (by or fitted).predicted(Z, deviations=True)
     used = fitted.columns.modelled
     return fitted.columns.standardised(mean), deviation[:, used] / fitted.columns.scale[used]
 
@@ -214,19 +215,15 @@ def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitte
     periods = dynamics.cycles(grid := warp.forward(_gridded(Z, places)))
     if not periods and not np.any(np.abs(_likeness(grid)) > _CHANCE / np.sqrt(len(grid))):
         return fitted, None
-    unseen = learn(ArrayRows(np.where(hidden, np.nan, X), np.nan), fitted.coding, lean=True)
-
-    def standard(own: Fitted, table: Floats) -> tuple[Floats, Floats]:
-        mean, deviation = own.predicted(own.believed(table), deviations=True)
-        used = fitted.columns.modelled
-        return fitted.columns.standardised(mean), deviation[:, used] / fitted.columns.scale[used]
+    rest = np.where(hidden, np.nan, X)
+    unseen = learn(ArrayRows(rest, np.nan), fitted.coding, lean=True)
 
     def dynamics_of(values: Floats, fills: Floats) -> Dynamics:
         T, start = (warp.forward(_gridded(own, places)) for own in (values, fills))
         return Dynamics.learned(T, np.nan_to_num(start), dynamics.lags_for(periods, len(T)))
 
     with serial_blas(Z.size):
-        table, deviation = standard(unseen, np.where(hidden, np.nan, X))
+        table, deviation = _standard(fitted, unseen.believed(rest), unseen)
         blank = np.zeros(TERMS + width)
         series = Series(
             step, np.array(periods, np.intp), warp, dynamics_of(training, table), blank, blank
