@@ -29,7 +29,11 @@ def _factors(matrix: Any) -> Factors | None:
 
 def _dense(matrix: Any) -> Floats:
     factors = _factors(matrix)
-    return np.asarray(matrix, dtype=np.float64) if factors is None else factors.dense()
+    return (
+        np.asarray(matrix, dtype=complex if np.iscomplexobj(matrix) else float)
+        if factors is None
+        else factors.dense()
+    )
 
 
 def relative_error(estimate: Any, truth: Any) -> float:

@@ -25,7 +25,9 @@ __all__ = [
     "dct",
     "dense",
     "entries",
+    "fourier",
     "orthogonal",
+    "quadratic",
     "rank_one",
 ]
 
@@ -37,8 +39,8 @@ def entries(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
 
 
 def dense(A: ArrayLike, shape: Shape | None = None, *, order: Literal["C", "F"] = "C") -> Operator:
-    """Inner products with a (p, n, m) array, or a (p, n*m) array times `X.ravel(order)`."""
-    return inputs.as_operator(checks.real_array(A, "A"), shape, order)
+    """`(A * X).sum((1, 2))` for a (p, n, m) array, or `A @ X.ravel(order)` for a (p, n*m) one."""
+    return inputs.as_operator(checks.number_array(A, "A"), shape, order)
 
 
 def dct(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
@@ -50,10 +52,19 @@ def dct(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
     return Sampled(*_positions(rows, cols, shape), shape, (basis, basis))
 
 
+def fourier(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
+    """The coefficients `numpy.fft.fft2(X, norm="ortho")[rows, cols]`. X is taken to be complex."""
+    shape = checks.matrix_shape(shape)
+    forward, inverse = (partial(f, axis=0, norm="ortho") for f in (np.fft.fft, np.fft.ifft))
+    basis = Basis(forward, inverse, complex)
+    return Sampled(*_positions(rows, cols, shape), shape, (basis, basis))
+
+
 def orthogonal(rows: ArrayLike, cols: ArrayLike, left: Any, right: Any) -> Operator:
     """The entries `(left @ X @ right.T)[rows, cols]`.
 
-    `left` (n×n) and `right` (m×m) are orthogonal arrays, sparse matrices or `LinearOperator`s.
+    `left` (n×n) and `right` (m×m) are orthogonal, or unitary: arrays, sparse matrices or
+    `LinearOperator`s.
     """
     (n, left_basis), (m, right_basis) = _basis(left, "left"), _basis(right, "right")
     return Sampled(*_positions(rows, cols, (n, m)), (n, m), (left_basis, right_basis))
@@ -65,6 +76,16 @@ def rank_one(left: ArrayLike, right: ArrayLike) -> Operator:
     if len(u) != len(v):
         raise ValueError(f"left has {len(u)} rows but right has {len(v)}; they must pair up.")
     return RankOne(u, v)
+
+
+def quadratic(V: ArrayLike) -> Operator:
+    """`V[i].conj() @ X @ V[i]` for each row of V (p×n). They are real for a Hermitian X.
+
+    With `structure="psd"` this is phase retrieval, where X = xxᴴ and b = |conj(V) x|², and the
+    projective measurement of a quantum state.
+    """
+    v = _matrix(V, "V")
+    return RankOne(v.conj(), v)
 
 
 def block_diagonal(blocks: Sequence[ArrayLike]) -> Operator:
@@ -100,7 +121,7 @@ def _positions(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, In
 
 
 def _matrix(value: ArrayLike, name: str) -> Floats:
-    array = checks.real_array(value, name)
+    array = checks.number_array(value, name)
     if array.ndim != 2 or not array.shape[1]:
         raise ValueError(f"{name} must be a matrix, but its shape is {array.shape}.")
     return array
@@ -109,9 +130,12 @@ def _matrix(value: ArrayLike, name: str) -> Floats:
 def _basis(transform: Any, name: str) -> tuple[int, Basis]:
     if isinstance(transform, np.ndarray) or not hasattr(transform, "T"):
         transform = _matrix(transform, name)
-    checks.require_real(transform.dtype, name)
-    length = transform.shape[0]
-    basis = Basis(lambda x: np.asarray(transform @ x), lambda x: np.asarray(transform.T @ x))
+    length, kind = transform.shape[0], checks.number_kind(transform.dtype, name)
+    basis = Basis(
+        lambda x: np.asarray(transform @ x),
+        lambda x: np.asarray(transform.T @ x.conj()).conj(),
+        kind,
+    )
     probe = np.random.default_rng(0).standard_normal((length, 2))
     square = transform.shape[1] == length
     if not square or not np.allclose(basis.inverse(basis.forward(probe)), probe, atol=1e-5):

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store
+from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, zero
 from barm._support.types import Floats, Ints
 
 
@@ -20,16 +20,16 @@ def invert(stack: Floats, top: int, size: int, column: Floats) -> float:
     """
     logarithm, product = 0.0, 1.0
     for a in range(size):
-        product *= stack[top + a, a]
+        product *= stack[top + a, a].real
         if not 1e-150 < product < 1e150:
             logarithm, product = logarithm + math.log(product), 1.0
-        scale = 1.0 / stack[top + a, a]
+        scale = 1.0 / stack[top + a, a].real
         for b in range(size):
             column[b] = -stack[np.uintp(top + b), np.uintp(a)]
             stack[np.uintp(top + b), np.uintp(a)] = 0.0
         column[a], stack[top + a, a] = 0.0, 1.0
         for c in range(0, size, LANES):
-            pivot = fma(splat(scale), load(stack, top + a, c), splat(0.0))
+            pivot = fma(splat(scale), load(stack, top + a, c), zero(stack))
             store(stack, top + a, c, pivot)
             for b in range(size):
                 store(stack, top + b, c, fma(splat(column[b]), pivot, load(stack, top + b, c)))

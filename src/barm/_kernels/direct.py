@@ -6,18 +6,30 @@ entry is measured times its `scale`.
 """
 
 import math
+from typing import Any
 
-from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, total
+from barm._kernels.simd import (
+    LANES,
+    conjugate,
+    fma,
+    inlined,
+    kernel,
+    load,
+    splat,
+    store,
+    total,
+    zero,
+)
 from barm._kernels.sparse import Index
 from barm._support.types import Floats, Ints
 
 
 @inlined
-def _dot(left: Floats, a: int, right: Floats, b: int, length: int) -> float:
-    lanes = splat(0.0)
+def _dot(left: Floats, a: int, right: Floats, b: int, length: int) -> Any:
+    lanes = zero(left)
     for c in range(0, length, LANES):
-        lanes = fma(load(left, a, c), load(right, b, c), lanes)
-    return float(total(lanes))
+        lanes = fma(load(left, a, c), conjugate(load(right, b, c)), lanes)
+    return total(lanes)
 
 
 @inlined
@@ -42,7 +54,7 @@ def orthogonalise(
 ) -> None:
     """For each row, the triangular T that makes `[V[seen]; diag(roots)] @ T` orthonormal.
 
-    `T[row] @ T[row].T` is then the inverse of its block. Q, a row for each entry, gets
+    `T[row] T[row]ᴴ` is then the inverse of its block. Q, a row for each entry, gets
     `V[seen] @ T`. `work` has k rows, each long enough for k and the entries of any row.
     """
     rank = len(roots)
@@ -51,13 +63,13 @@ def orthogonalise(
         length = rank + count + -(rank + count) % LANES
         for a in range(rank):
             for c in range(0, length, LANES):
-                store(work, a, c, splat(0.0))
+                store(work, a, c, zero(work))
             work[a, a] = roots[a]
             for e in range(count):
                 work[a, rank + e] = scale[lo + e] * V[index[lo + e], a]
             for step in range(2 * a):  # Twice is enough (Giraud, Langou and Rozložník 2005).
                 _add(work, a, -_dot(work, a, work, step % a, length), step % a, length)
-            shrink = 1 / math.sqrt(_dot(work, a, work, a, length))
+            shrink = 1 / math.sqrt(_dot(work, a, work, a, length).real)
             for c in range(length):
                 work[a, c] *= shrink
             for b in range(rank):
@@ -82,9 +94,12 @@ def schur_matrix(
                 top, left = max(index[e], index[f]) * rank, min(index[e], index[f]) * rank
                 weight = ((e == f) - _dot(Q, e, Q, f, width)) * scale[e] * scale[f]
                 if f < e and top == left:  # A repeat adds to the diagonal both ways.
-                    weight *= 2
+                    weight += weight.conjugate()
+                elif index[e] < index[f]:
+                    weight = weight.conjugate()
                 for c in range(0, width, LANES):
                     u = load(U, i, c)
                     for a in range(rank):
                         old = load(out, top + a, left + c)
-                        store(out, top + a, left + c, fma(splat(weight * U[i, a]), u, old))
+                        factor = splat(weight * U[i, a].conjugate())
+                        store(out, top + a, left + c, fma(factor, u, old))

@@ -56,7 +56,7 @@ def line_sums(
     for i in range(first, stop):
         own = 0.0
         for e in range(starts[i], starts[i + 1]):
-            square = values[np.uintp(e)] ** 2
+            square = (values[np.uintp(e)] * np.conj(values[np.uintp(e)])).real
             own += square
             cols[index[np.uintp(e)]] += square
         rows[i] = own

@@ -1,4 +1,4 @@
-"""Packs of four doubles or sixteen singles as Numba types, and the kernels' compile options.
+"""Packs of four doubles, real or complex, or of sixteen singles; and the compile options.
 
 The kernels loop over the rank, which is small and known only at run time. LLVM's vectoriser leaves
 such loops mostly scalar, so the kernels spell out their vector operations. LLVM lowers a pack to
@@ -68,7 +68,10 @@ class _Pack(types.Type):  # type: ignore[misc]
 _PACKS = {
     types.float64: _Pack(types.float64, ir.VectorType(ir.DoubleType(), LANES)),
     types.float32: _Pack(types.float32, ir.VectorType(ir.FloatType(), 16)),
+    types.complex128: _Pack(types.complex128, ir.VectorType(ir.DoubleType(), 2 * LANES)),
 }
+_COMPLEX = _PACKS[types.complex128]
+_REAL_PARTS = [lane - lane % 2 for lane in range(2 * LANES)]
 
 
 @register_model(_Pack)
@@ -126,21 +129,52 @@ def splat(_: Any, value: Any) -> Any:
     pack = _PACKS.get(value, _PACKS[types.float64])
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(pack.vector(ir.Undefined), args[0], _INT(0))
-        return _shuffled(builder, first, [0] * pack.vector.count)
+        parts = [builder.extract_value(args[0], i) for i in (0, 1)] if pack is _COMPLEX else args
+        first = pack.vector(ir.Undefined)
+        for lane, part in enumerate(parts):
+            first = builder.insert_element(first, part, _INT(lane))
+        return _shuffled(builder, first, [i % len(parts) for i in range(pack.vector.count)])
 
     return pack(pack.item), emit
 
 
 @_primitive
+def zero(_: Any, array: Any) -> Any:
+    """A pack of zeros, of the type of `array`."""
+    pack = _PACKS[array.dtype]
+    return pack(array), lambda *_: pack.vector([0.0] * pack.vector.count)
+
+
+def _conjugated(builder: Any, pack: Any) -> Any:
+    return builder.fmul(pack, _COMPLEX.vector([1.0, -1.0] * LANES))
+
+
+@_primitive
+def conjugate(_: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _conjugated(builder, args[0]) if pack == _COMPLEX else args[0]
+
+    return pack(pack), emit
+
+
+@_primitive
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """`a * b + c`, lane by lane."""
+    """`a * b + c`, lane by lane. `a` may be real where the others are complex."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.fadd(product, args[2], flags=["contract"])
+        def add(x: Any, y: Any, z: Any) -> Any:
+            return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
 
-    return a(a, b, c), emit
+        x, y, z = args
+        if b != _COMPLEX:
+            return add(x, y, z)
+        if a != _COMPLEX:
+            return add(_shuffled(builder, x, [lane // 2 for lane in _REAL_PARTS]), y, z)
+        real, imaginary = (_shuffled(builder, x, [i + k for i in _REAL_PARTS]) for k in (0, 1))
+        turned = _shuffled(builder, _conjugated(builder, y), [i ^ 1 for i in range(2 * LANES)])
+        return builder.fadd(add(real, y, builder.fmul(imaginary, turned)), z)
+
+    return b(a, b, c), emit
 
 
 @_primitive
@@ -148,10 +182,11 @@ def total(_: Any, pack: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = args[0]
-        while half := lanes.type.count // 2:
+        lanes, count = args[0], 2 if pack == _COMPLEX else 1
+        while (half := lanes.type.count // 2) >= count:
             low, high = (_shuffled(builder, lanes, [*range(s, s + half)]) for s in (0, half))
             lanes = builder.fadd(low, high)
-        return builder.extract_element(lanes, _INT(0))
+        parts = [builder.extract_element(lanes, _INT(i)) for i in range(count)]
+        return cgutils.make_anonymous_struct(builder, parts) if pack == _COMPLEX else parts[0]
 
     return pack.item(pack), emit

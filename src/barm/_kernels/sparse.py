@@ -3,14 +3,27 @@
 Every kernel takes the pattern in CSR form (`starts`, `index`) and handles rows `first` to `stop`.
 U has a row for each row of the pattern and V one for each column. Widths are multiples of four
 (see `simd`). A stack of k×k blocks is stored as one (rows·k)×k matrix. `weights` are the
-entries' precisions; with None, Numba compiles a version that has no trace of them.
+entries' precisions; with None, Numba compiles a version that has no trace of them. Values and
+factors are all real or all complex. A block is stored transposed, which conjugates a complex one.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from barm._kernels.blocks import invert
-from barm._kernels.simd import LANES, fetch, fma, inlined, kernel, load, splat, store, total
+from barm._kernels.simd import (
+    LANES,
+    conjugate,
+    fetch,
+    fma,
+    inlined,
+    kernel,
+    load,
+    splat,
+    store,
+    total,
+    zero,
+)
 from barm._support.types import Floats, Ints
 
 Index = NDArray[np.uint32]
@@ -38,7 +51,7 @@ def _add_dots(
         _fetch(V, index, e, 4)
         j0, j1 = index[np.uintp(e)], index[np.uintp(min(e + 1, hi - 1))]
         j2, j3 = index[np.uintp(min(e + 2, hi - 1))], index[np.uintp(min(e + 3, hi - 1))]
-        s0 = s1 = s2 = s3 = splat(0.0)
+        s0 = s1 = s2 = s3 = zero(V)
         for c in range(0, U.shape[1], LANES):
             u = load(U, i, c)
             s0, s1 = fma(u, load(V, j0, c), s0), fma(u, load(V, j1, c), s1)
@@ -57,17 +70,17 @@ def _add_dots(
 def _combine(
     weights: Floats, index: Index, lo: int, hi: int, V: Floats, out: Floats, i: int
 ) -> None:
-    """`out[i] += Σ weights[e] · V[index[e]]` over entries `lo` to `hi`."""
+    """`out[i] += Σ weights[e] · conj(V[index[e]])` over entries `lo` to `hi`."""
     for c in range(0, V.shape[1], LANES):
-        even, odd = load(out, i, c), splat(0.0)
+        even, odd = load(out, i, c), zero(V)
         for e in range(lo, hi - 1, 2):
             if not c:
                 _fetch(V, index, e, 2)
-            even = fma(splat(weights[np.uintp(e)]), load(V, index[np.uintp(e)], c), even)
+            even = fma(splat(weights[np.uintp(e)]), conjugate(load(V, index[np.uintp(e)], c)), even)
             f = np.uintp(e + 1)
-            odd = fma(splat(weights[np.uintp(e + 1)]), load(V, index[f], c), odd)
+            odd = fma(splat(weights[np.uintp(e + 1)]), conjugate(load(V, index[f], c)), odd)
         if (hi - lo) % 2:
-            even = fma(splat(weights[hi - 1]), load(V, index[hi - 1], c), even)
+            even = fma(splat(weights[hi - 1]), conjugate(load(V, index[hi - 1], c)), even)
         store(out, i, c, fma(splat(1.0), even, odd))
 
 
@@ -75,7 +88,7 @@ def _combine(
 def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: int) -> None:
     width = x.shape[1]
     for c in range(0, width, LANES):
-        even = odd = splat(0.0)
+        even = odd = zero(x)
         for a in range(0, width, 2):
             even = fma(splat(x[i, a]), load(blocks, block * width + a, c), even)
             odd = fma(splat(x[i, a + 1]), load(blocks, block * width + a + 1, c), odd)
@@ -86,7 +99,7 @@ def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: 
 def _add_gram(
     index: Index, weights: Floats | None, lo: int, hi: int, V: Floats, out: Floats, top: int
 ) -> None:
-    """Add `Σ w vⱼvⱼᵀ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at `top`."""
+    """Add `Σ w vⱼvⱼᴴ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at `top`."""
     for a in range(0, V.shape[1], LANES):
         for b in range(a, V.shape[1], LANES):
             s0, s1 = load(out, top + a, b), load(out, top + a + 1, b)
@@ -95,9 +108,9 @@ def _add_gram(
                 if not b:
                     _fetch(V, index, e, 1)
                 j = index[np.uintp(e)]
-                v = load(V, j, b)
+                v = conjugate(load(V, j, b))
                 if weights is not None:
-                    v = fma(splat(weights[np.uintp(e)]), v, splat(0.0))
+                    v = fma(splat(weights[np.uintp(e)]), v, zero(V))
                 s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
                 s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
                 s2 = fma(splat(V[j, np.uintp(a + 2)]), v, s2)
@@ -130,7 +143,7 @@ def sample(
 def multiply(
     first: int, stop: int, starts: Ints, index: Index, values: Floats, V: Floats, out: Floats
 ) -> None:
-    """Add the sparse matrix of `values` times V to `out`."""
+    """Add the sparse matrix of `values` times conj(V) to `out`."""
     run = _RUN if V.shape[1] < 32 else 6  # Wide rows come from memory fastest a few at a time.
     for i in range(first, stop):
         for lo in range(starts[i], starts[i + 1], run):
@@ -148,26 +161,26 @@ def inverse_grams(
     ridge: Floats,
     out: Floats,
 ) -> None:
-    """For each row, the inverse of `diag(ridge) + Σ w vⱼvⱼᵀ` over its observed columns j.
+    """For each row, the inverse of `diag(ridge) + Σ w vⱼvⱼᴴ` over its observed columns j.
 
     `ridge` has a row for each row of the pattern, or one for them all.
     """
     width, rank = V.shape[1], ridge.shape[1]
-    column = np.empty(rank)
+    column = np.empty(rank, V.dtype)
     for i in range(first, stop):
         top = i * width
         for a in range(width):
             for b in range(0, width, LANES):
-                store(out, top + a, b, splat(0.0))
+                store(out, top + a, b, zero(V))
         for lo in range(starts[i], starts[i + 1], _RUN):
             _add_gram(index, weights, lo, min(lo + _RUN, starts[i + 1]), V, out, top)
         for a in range(LANES, width):
             for b in range(a - a % LANES):
-                out[np.uintp(top + a), np.uintp(b)] = out[np.uintp(top + b), np.uintp(a)]
+                out[np.uintp(top + a), np.uintp(b)] = np.conj(out[np.uintp(top + b), np.uintp(a)])
         floor = 0.0
         if starts[i + 1] - starts[i] < rank:  # The sum is singular, so the ridge must not vanish.
             for a in range(rank):
-                floor += 1e-10 * out[top + a, a] / rank
+                floor += 1e-10 * out[top + a, a].real / rank
         for a in range(rank):
             out[top + a, a] += max(ridge[min(i, len(ridge) - 1), a], floor)
         invert(out, top, rank, column)
@@ -196,7 +209,7 @@ def schur_product(
     pair: Floats,
     out: Floats,
 ) -> None:
-    """Add `Rᵀ U` to `out`, where R is the sampled `U xᵀ` less what each row can fit with V.
+    """Add `Rᵀ conj(U)` to `out`, where R is the sampled `U xᵀ` less what each row can fit with V.
 
     `blocks` come from `inverse_grams`. `entries` (one for each), `weighted` (the longest row) and
     `pair` (2×k) are scratch. Each of the three passes reads one factor at random, so that the
@@ -208,7 +221,7 @@ def schur_product(
         _add_dots(1.0, U, i, index, starts[i], starts[i + 1], x, entries)
     for i in range(first, stop):
         for c in range(0, U.shape[1], LANES):
-            store(pair, 0, c, splat(0.0))
+            store(pair, 0, c, zero(V))
         if weights is None:
             _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
         else:
@@ -222,7 +235,7 @@ def schur_product(
             entries[np.uintp(e)] *= weights[np.uintp(e)]
     for i in range(first, stop):
         for c in range(0, U.shape[1], LANES):
-            u = load(U, i, c)
+            u = conjugate(load(U, i, c))
             for e in range(starts[i], starts[i + 1]):
                 if not c:
                     _fetch(out, index, e, 1)
@@ -234,13 +247,13 @@ def schur_product(
 def quadratic_forms(
     first: int, stop: int, starts: Ints, index: Index, V: Floats, blocks: Floats, out: Floats
 ) -> None:
-    """For each entry (i, j), `V[j] @ blocks[i] @ V[j]`."""
-    image = np.empty((1, V.shape[1]))
+    """For each entry (i, j), `V[j] @ blocks[i] @ conj(V[j])`."""
+    image = np.empty((1, V.shape[1]), V.dtype)
     for i in range(first, stop):
         for e in range(starts[i], starts[i + 1]):
             _fetch(V, index, e, 1)
-            j, lanes = index[np.uintp(e)], splat(0.0)
+            j, lanes = index[np.uintp(e)], zero(V)
             _times_block(blocks, i, V, j, image, 0)
             for c in range(0, V.shape[1], LANES):
-                lanes = fma(load(image, 0, c), load(V, j, c), lanes)
-            out[np.uintp(e)] = total(lanes)
+                lanes = fma(load(image, 0, c), conjugate(load(V, j, c)), lanes)
+            out[np.uintp(e)] = total(lanes).real

@@ -7,18 +7,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from barm._matrices import inputs, naming
+from barm._matrices import inputs, naming, symmetry
 from barm._matrices.diagnosis import diagnose
 from barm._matrices.result import Recovery
+from barm._operators import structured
 from barm._operators.base import Operator
 from barm._solvers import methods
 from barm._solvers.default import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
 from barm._solvers.problem import Problem
 from barm._support import checks
+from barm._support.hermitian import STRUCTURES, Structure
+from barm._support.numbers import largest
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
-from barm._support.types import Factors, Floats
+from barm._support.types import Factors, Floats, Numbers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +31,12 @@ class Progress(Step):
     _estimate: Callable[[], Factors] = field(repr=False, compare=False)
 
     @property
-    def factors(self) -> tuple[Floats, Floats, Floats]:
+    def factors(self) -> tuple[Numbers, Floats, Numbers]:
         U, s, V = self._estimate()
         return U, s, V.T
 
     @property
-    def matrix(self) -> Floats:
+    def matrix(self) -> Numbers:
         return self._estimate().dense()
 
 
@@ -45,6 +48,7 @@ def complete(
     *,
     weights: Any = None,
     outliers: bool = True,
+    structure: Structure | None = None,
     rank: int | None = None,
     noise: float | Literal["auto"] = "auto",
     method: str = "auto",
@@ -60,13 +64,17 @@ def complete(
     ----------
     X
         An array or DataFrame with NaN in the gaps, a masked array, or a SciPy sparse matrix whose
-        stored entries (explicit zeros too) are the observations. It is never modified.
+        stored entries (explicit zeros too) are the observations. It may be complex, and is never
+        modified.
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
         Zero makes it a gap.
     outliers
         Find wild entries, set them aside and name them in the result, and learn noise that differs
         by row or column. False keeps plain least squares.
+    structure
+        "hermitian" if the matrix equals its conjugate transpose (symmetric, when real), or "psd" if
+        it has no negative eigenvalue either. An entry then counts for its mirror image too.
     rank
         Never needed. When given, the result has this rank; with `noise=0` it is the least-squares
         fit of this rank.
@@ -95,7 +103,7 @@ def complete(
     operator, values = inputs.observed_entries(X)
     if inputs.is_padded(X):
         warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=2)
-    request = _request(operator, method, rank, noise, learn_scales, outliers)
+    request = _request(operator, method, rank, noise, learn_scales, outliers, structure)
     data = inputs.Data.of(operator, values, weights, method, entries=True)
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
@@ -108,6 +116,7 @@ def recover(
     order: Literal["C", "F"] = "C",
     weights: Any = None,
     outliers: bool = True,
+    structure: Structure | None = None,
     rank: int | None = None,
     noise: float | Literal["auto"] = "auto",
     method: str = "auto",
@@ -123,9 +132,9 @@ def recover(
     ----------
     A
         A (p, n, m) array; a (p, n*m) array, sparse matrix or `LinearOperator` that acts on
-        `X.ravel(order)`; or one of `barm.operators`.
+        `X.ravel(order)`; or one of `barm.operators`. Nothing is conjugated.
     b
-        The p measurements.
+        The p measurements. X is complex if A or b is.
     shape
         (n, m). It may be left out when A carries it.
     order
@@ -134,24 +143,38 @@ def recover(
     The other arguments are those of `complete`; `weights` has one number for each measurement.
     """
     operator, values = inputs.measurements(A, b, shape, order)
-    request = _request(operator, method, rank, noise, learn_scales, outliers)
+    request = _request(operator, method, rank, noise, learn_scales, outliers, structure)
     data = inputs.Data.of(operator, values, weights, method, entries=False)
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
 def _request(
-    operator: Operator, method: str, rank: Any, noise: Any, learn_scales: bool, outliers: Any
+    operator: Operator,
+    method: str,
+    rank: Any,
+    noise: Any,
+    learn_scales: bool,
+    outliers: Any,
+    structure: Any,
 ) -> methods.Request:
     if not isinstance(outliers, bool | np.bool_):
         raise ValueError(f"outliers must be True or False, not {outliers!r:.60}.")
     checks.choice(method, methods.METHODS, "method")
     if learn_scales and method != "column":
         raise ValueError('learn_scales applies only to method="column".')
+    if structure is not None:
+        checks.choice(structure, STRUCTURES, "structure")
+        if operator.shape[0] != operator.shape[1]:
+            raise ValueError(
+                f'structure="{structure}" needs a square matrix, but the shape is {operator.shape}.'
+            )
+        if method not in ("auto", "factored"):
+            raise ValueError(f'method="{method}" takes no structure; use "auto".')
     if rank is not None and (rank := checks.count(rank, "rank")) > min(operator.shape):
         raise ValueError(f"rank is {rank}, more than a matrix of shape {operator.shape} can have.")
     learned = isinstance(noise, str) and noise == "auto"
     variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
-    return methods.Request(method, rank, variance, learn_scales, bool(outliers))
+    return methods.Request(method, rank, variance, learn_scales, bool(outliers), structure)
 
 
 def _solve(
@@ -168,10 +191,15 @@ def _solve(
         raise ValueError(f"callback must be callable, not {callback!r}.")
 
     operator, values = data.operator, data.values
-    scale = float(max(values.max(), -values.min())) or 1.0
+    scale = largest(values) or 1.0
     # The solvers see the largest weight as 1, and a noise variance for that weight.
     heaviest = 1.0 if data.weights is None else float(data.weights.max())
-    reduction = operator.reduce(values / scale)
+    structure = request.structure
+    reduction = (
+        structured.reduce(operator, values / scale, structure)
+        if structure
+        else operator.reduce(values / scale)
+    )
     reduced = reduction.operator
     if not reduced.gain > 0:
         raise ValueError("A measures nothing: its coefficients are all zero, or not finite.")
@@ -207,20 +235,22 @@ def _solve(
         except Halt as halt:
             latest = monitor.latest or Factors.zero(problem.shape)
             solution, halted = problem.unfinished(latest, scaled.noise), halt.status
-        solution = replace(solution, estimate=solution.estimate.leading(scaled.rank or len(values)))
+        kept = whole.admitted(solution.estimate.leading(scaled.rank or whole.size))
+        solution = replace(solution, estimate=kept)
         problem = whole.weighted(solution.weights)
         residual = problem.relative(problem.residual(solution.estimate))
         found = diagnose(problem, reduction, solution, halted, scaled.rank)
         named = naming.outliers(whole, solution, found.reduced)
 
-    named = np.arange(len(values))[reduction.order][named] if len(named) else named
+    named = np.unique(np.arange(len(values))[reduction.order][named]) if len(named) else named
     named = named[np.lexsort([axis[named] for axis in data.positions[::-1]])]
-    advice = " ".join([found.advice, *naming.advice(values[named])])
+    estimate = restored(solution.estimate)
+    notes = *naming.advice(values[named]), *symmetry.advice(reduction, estimate, structure)
+    advice = " ".join([found.advice, *notes])
 
     if found.warn:
         warnings.warn(advice, RecoveryWarning, stacklevel=3)
-    estimate = restored(solution.estimate)
-    U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank)
+    U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank, hermitian=bool(structure))
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
         noise=solution.noise_in(problem) * heaviest * scale * scale
@@ -229,6 +259,7 @@ def _solve(
         status=found.status,
         advice=advice,
         method=request.method,
+        structure=structure,
         history=tuple(monitor.history),
         n_measurements=operator.size,
         residual=residual,
@@ -238,5 +269,5 @@ def _solve(
         thin_rows=found.thin[0],
         thin_columns=found.thin[1],
         outliers=tuple(axis[named].astype(np.intp) for axis in data.positions),
-        _uncertainty=replace(found.uncertainty, unit=scale),
+        _uncertainty=replace(found.uncertainty, unit=scale, hermitian=bool(structure)),
     )

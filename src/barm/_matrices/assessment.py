@@ -13,6 +13,7 @@ from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
 from barm._solvers.scales import line_scales
+from barm._support.numbers import energy
 from barm._support.types import Cells, Floats, Pair
 
 # With d draws alone, a deviation is off by 1/√(2d): 9%. A large uniform pattern needs few, since
@@ -33,7 +34,7 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
     rank = certified_rank(solution)
     wary = solution.weights is not None and not solution.weights.all() and not solution.noise
     if not trusted or (
-        plain.spare(rank) < 0 and plain.size < n * m and not isinstance(plain.operator, Pattern)
+        plain.spare(rank) < 0 and not plain.is_complete and not isinstance(plain.operator, Pattern)
     ):
         certificate = Certificate.void((n, m))
     else:
@@ -95,13 +96,13 @@ def _prior(problem: Problem, *, learn: bool) -> Pair:
 def typical(problem: Problem) -> float:
     """The root mean square of the measurements, without their weights if they are entries."""
     A, values = problem.operator, problem.values
-    return float(np.sqrt(np.mean((A.unscaled(values) if isinstance(A, Pattern) else values) ** 2)))
+    return math.sqrt(energy(A.unscaled(values) if isinstance(A, Pattern) else values) / len(values))
 
 
 def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
     """Both sides, and the relief of each entry, from the posterior of a noisy fit."""
     problem, noise = given.in_units(solution.units), solution.noise
-    estimate = problem.lower(solution.estimate)
+    estimate = problem.admitted(problem.lower(solution.estimate))
     estimate = estimate.select(estimate.s > 0)
     operator, laplace = problem.operator, Laplace(problem, estimate, noise)
     local = isinstance(operator, Pattern)

@@ -64,7 +64,7 @@ def diagnose(
     guessed = _guessed_share(reduced)
     split = bool(pattern and guessed and _is_disconnected(pattern))
     spare = plain.spare(asked or assessment.certified_rank(solution))
-    ambiguous = plain.size < n * m and (spare < 0 or (spare == 0 and guessed > 0))
+    ambiguous = not plain.is_complete and (spare < 0 or (spare == 0 and guessed > 0))
     mostly_guessed = guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
     conditions = {
         Status.MAX_ITER: not solution.settled,
@@ -81,9 +81,9 @@ def diagnose(
     if split and status is not Status.DISCONNECTED:
         warnings.append(Status.DISCONNECTED.message)
     if ambiguous:
-        needed = freedom((n, m), rank)
+        needed, given = _counts(plain, rank)
         warnings.append(
-            f"Rank {rank} has {needed:,} degrees of freedom, against {plain.size:,} measurements."
+            f"Rank {rank} has {needed:,} degrees of freedom, against {given:,} measurements."
         )
     error = _expected_error(problem, reduction, solution, sampled)
     relative = error / (assessment.typical(problem) or 1)
@@ -103,13 +103,22 @@ def diagnose(
     thin = _thin(reduction, solution, reduced)
     if lines := _name(*thin):
         notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
-    if rank == 1 and not plain.spare(1) and plain.size < n * m:
+    if rank == 1 and not plain.spare(1) and not plain.is_complete:
         notes.append("No measurement is left over to confirm that the rank is 1.")
     advice = " ".join([status.message, *warnings, *notes])
     warn = bool(warnings) or not status.converged
     return Diagnosis(
         status, advice, warn, uncertainty, (rows, cols), thin, error, reduced.certificate
     )
+
+
+def _counts(plain: Problem, rank: int) -> tuple[int, int]:
+    """The unknowns at this rank, and the independent measurements, in numbers of one kind."""
+    pattern = plain.operator
+    if not (pattern.structure and plain.kind is float):
+        return freedom(plain.shape, rank), plain.size
+    given = np.sum(pattern.rows <= pattern.cols) if isinstance(pattern, Pattern) else plain.size
+    return freedom(plain.shape, rank, symmetric=True), int(given)
 
 
 def _guessed_share(uncertainty: Uncertainty) -> float:

@@ -11,6 +11,7 @@ from barm._operators.dense import Dense
 from barm._operators.matrix_free import MatrixFree
 from barm._operators.sampled import Sampled
 from barm._support import checks
+from barm._support.numbers import normal
 from barm._support.types import Floats, Ints, Shape
 
 PADDING = (
@@ -31,7 +32,7 @@ def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""
     sparse = checks.is_sparse(X)
     if not sparse:
-        X = checks.real_array(frame_values(X), "X", gaps=True)
+        X = checks.number_array(frame_values(X), "X", gaps=True)
     if X.ndim != 2:
         raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}.")
     if sparse:
@@ -50,21 +51,24 @@ def frame_values(X: Any) -> Any:
         return X
     columns = X.items() if hasattr(X, "items") else ((name, X[name]) for name in X.columns)
     return np.column_stack(
-        [checks.real_array(c.to_numpy(), f"X's column {name!r}", gaps=True) for name, c in columns]
+        [
+            checks.number_array(c.to_numpy(), f"X's column {name!r}", gaps=True)
+            for name, c in columns
+        ]
     )
 
 
 def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
     """Explicit zeros are observations, repeats are repeated measurements, and NaN is a gap."""
-    checks.require_real(X.dtype, "X")
+    kind = checks.number_kind(X.dtype, "X")
     if X.format == "dia":  # Its own conversion drops the zeros.
-        numbered = X.astype(np.float64)
+        numbered = X.copy()
         numbered.data = np.arange(1.0, X.data.size + 1).reshape(X.data.shape)
         stored = numbered.tocoo()
-        values = X.data.ravel()[stored.data.astype(np.intp) - 1].astype(np.float64)
+        values = X.data.ravel()[stored.data.astype(np.intp) - 1].astype(kind)
     else:
         stored = X.tocoo(copy=False)
-        values = stored.data.astype(np.float64, copy=False)
+        values = stored.data.astype(kind, copy=False)
     if np.isinf(values).any():
         first = np.isinf(values).argmax()
         where = (int(stored.row[first]), int(stored.col[first]))
@@ -76,7 +80,7 @@ def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
 def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
     """The operator and the values of what `recover` was given."""
     operator = as_operator(A, shape, order)
-    values = checks.real_array(b, "b")
+    values = checks.number_array(b, "b")
     if values.size != max(values.shape, default=1):
         raise ValueError(f"b must be a vector, but its shape is {values.shape}.")
     if values.size != operator.size:
@@ -85,7 +89,7 @@ def measurements(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[
         raise ValueError("A and b hold no measurements.")
     if isinstance(operator, MatrixFree):
         adjoint_mismatch(operator, 1e-3)  # A wrong adjoint would give a wrong answer, silently.
-    return operator, values.ravel()
+    return operator, values.ravel().astype(np.result_type(values, operator.kind), copy=False)
 
 
 class Data(NamedTuple):
@@ -157,7 +161,7 @@ def _positions(operator: Operator, *, entries: bool) -> tuple[Ints, ...]:
 def adjoint_mismatch(operator: Operator, tolerance: float) -> float:
     """How far `adjoint` is from the true adjoint; an error if that exceeds `tolerance`."""
     random = np.random.default_rng(0)
-    X, y = random.standard_normal(operator.shape), random.standard_normal(operator.size)
+    X, y = (normal(random, size, operator.kind) for size in (operator.shape, operator.size))
     try:
         measured = operator(X)
         y = y + measured / (np.std(measured) or 1.0)
@@ -165,11 +169,12 @@ def adjoint_mismatch(operator: Operator, tolerance: float) -> float:
     except NotImplementedError as error:
         raise ValueError("A needs an adjoint: give the LinearOperator an rmatvec.") from error
     size = np.linalg.norm(measured) * np.linalg.norm(y)
-    mismatch = float(abs(measured @ y - np.vdot(X, back)) / (size or 1.0))
+    mismatch = float(abs(np.vdot(measured, y) - np.vdot(X, back)) / (size or 1.0))
     if not mismatch <= tolerance:
         raise ValueError(
             f"A fails the adjoint test: <A(X), y> and <X, A*(y)> differ by {mismatch:.1e} of "
-            "their size. Check that rmatvec is the transpose of matvec."
+            f"their size. Check that rmatvec is the {'conjugate ' * (operator.kind is complex)}"
+            "transpose of matvec."
         )
     return mismatch
 
@@ -182,15 +187,13 @@ def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operat
     elif checks.is_sparse(A):
         from scipy.sparse.linalg import aslinearoperator
 
-        checks.require_real(A.dtype, "A")
-        matrix = scipy.sparse.csr_array(A, dtype=np.float64)
-        checks.real_array(matrix.data, "A's stored data")
+        matrix = scipy.sparse.csr_array(A, dtype=checks.number_kind(A.dtype, "A"))
+        checks.number_array(matrix.data, "A's stored data")
         operator = MatrixFree(aslinearoperator(matrix), _flattened(A.shape, shape), order)
     elif hasattr(A, "matvec"):
-        checks.require_real(getattr(A, "dtype", None) or float, "A")
         operator = MatrixFree(A, _flattened(A.shape, shape), order)
     else:
-        array = checks.real_array(A, "A")
+        array = checks.number_array(A, "A")
         if array.ndim != 3:
             n, m = _flattened(array.shape, shape)
             array = array.reshape(-1, n, m) if order == "C" else array.reshape(-1, m, n).mT

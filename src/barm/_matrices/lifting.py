@@ -5,6 +5,7 @@ import numpy as np
 from barm._matrices.uncertainty import Side, Uncertainty
 from barm._operators.base import Embedding, Reduction
 from barm._solvers.certificate import Certificate
+from barm._support.numbers import normal
 
 # A deviation from this many draws is off by 9%.
 _DRAWS = 64
@@ -54,7 +55,7 @@ def rotated(found: Uncertainty, reduction: Reduction) -> Uncertainty:
         if blocks.size:  # A rotation mixes the lines, so their own errors become draws too.
             values, vectors = np.linalg.eigh(blocks)
             half = vectors * np.sqrt(np.maximum(values, 0) / _DRAWS)[:, None]
-            own = random.standard_normal((len(factor), _DRAWS, factor.shape[1])) @ half.mT
+            own = normal(random, (len(factor), _DRAWS, factor.shape[1]), half.dtype) @ half.mT
             draws = np.concatenate([draws, own], axis=1)
         sides.append(
             Side(embedding(factor), blocks[:, :0, :0], embedding(draws), embedding(hidden))

@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 from barm._matrices.uncertainty import Uncertainty
 from barm._solvers.monitor import Step
 from barm._support import archive, checks, memory
+from barm._support.hermitian import STRUCTURES, Structure
+from barm._support.numbers import is_complex
 from barm._support.status import Status
-from barm._support.types import Array, Bools, Cells, Floats, Ints, Pair, Shape, freedom
+from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, freedom
 
 # Cells are worked out a tile, or this many numbers, at a time.
 _TILE, _NUMBERS = 512, 2**22
@@ -34,8 +36,8 @@ _FACTS: dict[str, Any] = {
 class Recovery:
     """A recovered matrix, with an account of how far to trust it."""
 
-    factors: tuple[Floats, Floats, Floats]
-    """`U, s, Vt`, the thin SVD of the answer."""
+    factors: tuple[Numbers, Floats, Numbers]
+    """`U, s, Vt`, the thin SVD of the answer. With a structure, each row of Vt is ± that of Uᴴ."""
     noise: float
     """The noise variance, learned or given. Zero for an exact fit."""
     status: Status
@@ -59,6 +61,7 @@ class Recovery:
     thin_columns: Ints
     outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
     """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
+    structure: Structure | None = None
     _uncertainty: Uncertainty | None = None
 
     @property
@@ -71,8 +74,12 @@ class Recovery:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """r(n + m − r)."""
-        return freedom(self.shape, self.rank)
+        """r(n + m − r) numbers, which are complex if the matrix is complex and has no structure.
+
+        A real symmetric matrix has nr − r(r − 1)/2.
+        """
+        symmetric = bool(self.structure) and not is_complex(self.factors[0])
+        return freedom(self.shape, self.rank, symmetric=symmetric)
 
     @property
     def converged(self) -> bool:
@@ -84,11 +91,12 @@ class Recovery:
         return len(self.history)
 
     @cached_property
-    def matrix(self) -> Floats:
+    def matrix(self) -> Numbers:
         """The dense answer, built on first use. With noise, observed entries are denoised too."""
         self._require_memory("matrix")
         U, s, Vt = self.factors
-        return (U * s) @ Vt
+        matrix = (U * s) @ Vt
+        return (matrix + matrix.conj().T) / 2 if self.structure else matrix
 
     @cached_property
     def determined(self) -> Bools:
@@ -106,17 +114,21 @@ class Recovery:
     @overload
     def predict(
         self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False
-    ) -> Floats: ...
+    ) -> Numbers: ...
 
     @overload
-    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[True]) -> Pair: ...
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[True]
+    ) -> tuple[Numbers, Floats]: ...
 
-    def predict(self, rows: ArrayLike, cols: ArrayLike, return_std: bool = False) -> Floats | Pair:
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: bool = False
+    ) -> Numbers | tuple[Numbers, Floats]:
         """`matrix[rows, cols]`, and with `return_std` also `std[rows, cols]`; nothing is dense.
 
         The indices broadcast.
         """
-        values = self._at(rows, cols, self._values, np.float64)
+        values = self._at(rows, cols, self._values, self.factors[0].dtype.type)
         return (values, self._at(rows, cols, self._std, np.float64)) if return_std else values
 
     def is_determined(self, rows: ArrayLike, cols: ArrayLike) -> Bools:
@@ -174,7 +186,11 @@ class Recovery:
         U, s, Vt = self.factors
         arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
         facts = {name: getattr(self, name) for name in _FACTS}
-        facts.update(status=self.status.value, history=[astuple(step) for step in self.history])
+        facts.update(
+            status=self.status.value,
+            structure=self.structure,
+            history=[astuple(step) for step in self.history],
+        )
         arrays["outliers"] = np.array(self.outliers)
         facts["error_bars"] = self._uncertainty is not None
         if self._uncertainty:
@@ -184,14 +200,22 @@ class Recovery:
 
     @classmethod
     def _restore(cls, saved: archive.Archive) -> "Recovery":
-        U = saved.array("U", "f", (None, None))
-        s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "f", (U.shape[1], None))
+        U = saved.array("U", "fc", (None, None))
+        s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "fc", (U.shape[1], None))
         outliers = np.zeros((1, 0), dtype=np.intp)
         if saved.version != 1:
             outliers = saved.array("outliers", "i", (None, None))
         has_errors = saved.version != 1 and saved.fact("error_bars", bool)
+        shape, structure = (len(U), Vt.shape[1]), None
+        if saved.version not in (1, 2):
+            structure = saved.fact("structure", str | None)
+        if structure is not None and (structure not in STRUCTURES or shape[0] != shape[1]):
+            raise ValueError("its structure is not valid")
         return cls(
-            _uncertainty=Uncertainty.restore(saved, (len(U), Vt.shape[1])) if has_errors else None,
+            _uncertainty=Uncertainty.restore(saved, shape, hermitian=bool(structure))
+            if has_errors
+            else None,
+            structure=structure,
             factors=(U, s, Vt),
             outliers=tuple(outliers),
             status=Status(saved.fact("status", str)),
@@ -203,8 +227,12 @@ class Recovery:
     def __repr__(self) -> str:
         n, m = self.shape
         noise = f"noise variance {self.noise:.3g}" if self.noise else "no noise"
+        kind = "complex " * is_complex(self.factors[0])
+        if self.structure:
+            plain = "Hermitian " if kind else "symmetric "
+            kind = f"{kind}positive semidefinite " if self.structure == "psd" else plain
         lines = [
-            f"Recovery of a {n}×{m} matrix from {self.n_measurements:,} measurements",
+            f"Recovery of a {n}×{m} {kind}matrix from {self.n_measurements:,} measurements",
             f"  rank {self.rank}, {noise}, relative residual {self.residual:.2g}",
             f"  {self.status.value} after {self.n_iter} iterations",
         ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from barm._solvers.certificate import Certificate
 from barm._support.archive import Archive
+from barm._support.numbers import is_complex, squares
 from barm._support.types import Bools, Cells, Floats, Ints, Pair, Shape
 
 
@@ -42,6 +43,7 @@ class Uncertainty:
     """Whether the rank stands out. If not, a guess is only a little worse than other cells."""
     unit: float = 1.0
     """All of the above is for the matrix divided by this, so that squares cannot overflow."""
+    hermitian: bool = False
 
     def _places(self, cells: Cells) -> tuple[Ints, Bools]:
         """Where each cell would be in `seen`, and whether it is there."""
@@ -61,12 +63,16 @@ class Uncertainty:
         """`values` are the answer's at these cells."""
         places, seen = self._places(cells)
         variance = self.variance(cells)
+        if self.hermitian and self.rows.blocks.size:  # The sides were worked out as if untied.
+            variance = (variance + self.variance(cells.mirrored).T) / 2
+            if not is_complex(self.rows.factor):  # On the diagonal their errors are one.
+                variance[cells.flat(self.certificate.shape) % (len(self.rows.factor) + 1) == 0] *= 2
         if len(self.relief):
             variance[seen] = np.maximum(
                 variance[seen] - self.relief[places[seen]], variance[seen] / 4
             )
         # A guess may be as far from the truth as it is from zero.
-        wide = np.hypot(self.widest(cells), values / self.unit)
+        wide = np.hypot(self.widest(cells), np.abs(values) / self.unit)
         guessed = self.certificate.moved(cells) & ~seen & (self.sharp | (variance == 0))
         return self.unit * np.where(guessed, wide, np.minimum(np.sqrt(variance), wide))
 
@@ -87,15 +93,17 @@ class Uncertainty:
             Side(*(part[index] for part in side))
             for side, index in ((self.rows, cells.rows), (self.columns, cells.cols))
         )
-        variance = cells.pair(L[:, :0], R[:, :0])
+        variance = cells.pair(L[:, :0], R[:, :0]).real
         if row_blocks.size:
-            outer_left, outer_right = (F[:, :, None] * F[:, None] for F in (L, R))
-            variance += cells.pair(row_blocks, outer_right + col_blocks)
-            variance += cells.pair(outer_left, col_blocks)
+            outer_left, outer_right = (F[:, :, None] * F.conj()[:, None] for F in (L, R))
+            variance += cells.pair(row_blocks, outer_right + col_blocks).real
+            variance += cells.pair(outer_left, col_blocks).real
         for draw in range(row_draws.shape[1]):
-            variance += (cells.pair(row_draws[:, draw], R) + cells.pair(L, col_draws[:, draw])) ** 2
+            variance += squares(
+                cells.pair(row_draws[:, draw], R) + cells.pair(L, col_draws[:, draw])
+            )
         for one in range(row_hidden.shape[1]):
-            variance += cells.pair(row_hidden[:, one], col_hidden[:, one]) ** 2
+            variance += squares(cells.pair(row_hidden[:, one], col_hidden[:, one]))
         return np.maximum(variance, 0)
 
     @property
@@ -118,25 +126,25 @@ class Uncertainty:
         }
 
     @classmethod
-    def restore(cls, saved: Archive, shape: Shape) -> "Uncertainty":
+    def restore(cls, saved: Archive, shape: Shape, *, hermitian: bool) -> "Uncertainty":
         (n, m), moves = shape, []
         for i in range(saved.fact("moves", int)):
-            left = saved.array(f"row_move_{i}", "f", (n, None))
-            moves.append((left, saved.array(f"column_move_{i}", "f", (m, left.shape[1]))))
-        factor = saved.array("row_factor", "f", (n, None))
+            left = saved.array(f"row_move_{i}", "fc", (n, None))
+            moves.append((left, saved.array(f"column_move_{i}", "fc", (m, left.shape[1]))))
+        factor = saved.array("row_factor", "fc", (n, None))
         k = factor.shape[1]
-        blocks = saved.array("row_blocks", "f", (n, None, None))
+        blocks = saved.array("row_blocks", "fc", (n, None, None))
         if blocks.shape[1:] not in ((0, 0), (k, k)):
             raise ValueError("row_blocks has the wrong shape")
         rows = Side(
             factor,
             blocks,
-            saved.array("row_draws", "f", (n, None, k)),
-            saved.array("row_hidden", "f", (n, None, None)),
+            saved.array("row_draws", "fc", (n, None, k)),
+            saved.array("row_hidden", "fc", (n, None, None)),
         )
         parts = rows._asdict().items()
         columns = Side(
-            *(saved.array(f"column_{name}", "f", (m, *a.shape[1:])) for name, a in parts)
+            *(saved.array(f"column_{name}", "fc", (m, *a.shape[1:])) for name, a in parts)
         )
         seen, relief = saved.array("seen", "i", (None,)), saved.array("relief", "f", (None,))
         if len(relief) not in (0, len(seen)):
@@ -151,4 +159,5 @@ class Uncertainty:
             relief,
             saved.fact("sharp", bool),
             saved.fact("unit", float),
+            hermitian,
         )

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
-from barm._support import memory
+from barm._support import hermitian, memory
+from barm._support.numbers import energy, squares, sums
 from barm._support.types import Bools, Factors, Floats, Ints, Pair, Shape
 
 
@@ -23,7 +24,7 @@ class Backprojection(Protocol):
 
 
 class LinearSystem(NamedTuple):
-    """A positive definite system that stands for `(JᵀJ + ridges) (B, A) = descent`."""
+    """A positive definite system that stands for `(JᴴJ + ridges) (B, A) = descent`."""
 
     product: Callable[[Floats], Floats]
     precondition: Callable[[Floats], Floats]
@@ -39,11 +40,11 @@ class Embedding(NamedTuple):
     length: int
     used: Ints
     rotate: Callable[[Floats], Floats] | None = None
-    """The orthogonal map from the basis in which the entries were sampled."""
+    """The unitary map from the basis in which the entries were sampled."""
 
     def __call__(self, factor: Floats, others: Floats | float = 0.0) -> Floats:
         """`others` fills the lines that the reduced problem lacks."""
-        whole = np.empty((self.length, *factor.shape[1:]))
+        whole = np.empty((self.length, *factor.shape[1:]), np.result_type(float, factor))
         whole[:], whole[self.used] = others, factor
         if not (self.rotate and whole.size):
             return whole
@@ -81,6 +82,12 @@ class Operator(ABC):
 
     shape: Shape
     size: int
+    kind: Any = float
+    """`complex` if the matrix is complex, whatever the values."""
+    structure: hermitian.Structure | None = None
+    """What the matrix is known to be. Steps then move one factor, and the other follows."""
+    line_freedom = 1.0
+    """The unknowns in each number of a factor, counted as the measurements are."""
     eliminated: int | None = None
     """The side, 0 for rows or 1 for columns, whose factor `refit` solves for."""
 
@@ -90,12 +97,27 @@ class Operator(ABC):
 
     @abstractmethod
     def adjoint(self, values: Floats) -> Floats:
-        """The dense matrix `Σ values[i] · Aᵢ`."""
+        """The dense matrix `Σ values[i] · conj(Aᵢ)`."""
 
     def __repr__(self) -> str:
         return (
             f"<barm operator: {self.size} measurements of a {self.shape[0]}×{self.shape[1]} matrix>"
         )
+
+    @property
+    def free(self) -> "Operator":
+        """The same measurements without the `structure`, if they can stand without it."""
+        return self
+
+    def paired(self, chosen: Floats | Bools) -> Any:
+        """`chosen`, made equal for measurements that are mirror images of each other."""
+        return chosen
+
+    def nearest(self, left: Floats, right: Floats, rank: int) -> Factors:
+        """The matrix of this rank and of the `structure` that is nearest to `left @ right.T`."""
+        if self.structure:
+            return hermitian.nearest(left, right, self.structure, rank)
+        return Factors.of_product(left, right).leading(rank)
 
     def reduce(self, values: Floats) -> Reduction:
         rows, cols = (Embedding(length, np.arange(length)) for length in self.shape)
@@ -109,12 +131,12 @@ class Operator(ABC):
         """Reweight so that `residual` would be white, if it holds noise and that is affordable."""
         return None
 
-    def subset(self, keep: Bools) -> "Operator":
-        return _Reweighted(self, keep, 1.0)
+    def subset(self, keep: Bools | Ints) -> "Operator":
+        return _Reweighted(self, np.arange(self.size)[keep], 1.0)
 
     def scaled(self, scale: Floats) -> "Operator":
-        """Each measurement times its own positive number."""
-        return _Reweighted(self, np.ones(self.size, dtype=bool), scale)
+        """Each measurement times its own number, which is not zero."""
+        return _Reweighted(self, np.arange(self.size), scale)
 
     def threads(self) -> AbstractContextManager[None]:
         """The thread settings under which this operator is fastest."""
@@ -134,20 +156,26 @@ class Operator(ABC):
     def backproject(self, values: Floats) -> tuple[Backprojection, Floats, Floats]:
         """A rough `spread(values)`, with the sums of squares of its rows and of its columns."""
         matrix = self.adjoint(values)
-        squares = matrix**2
-        return matrix, squares.sum(axis=1), squares.sum(axis=0)
+        cells = squares(matrix)
+        return matrix, cells.sum(axis=1), cells.sum(axis=0)
 
     @cached_property
     def gain(self) -> float:
         """The mean of `‖A(X)‖²` over matrices of unit norm."""
         probes = np.random.default_rng(0).choice([-1.0, 1.0], size=(4, self.size))
-        energy = np.mean([np.sum(self.adjoint(probe) ** 2) for probe in probes])
-        return float(energy) / (self.shape[0] * self.shape[1])
+        mean = np.mean([energy(self.adjoint(probe)) for probe in probes])
+        return float(mean) / (self.shape[0] * self.shape[1])
 
     def freedoms(self) -> Ints:
         """For each rank, how many measurements a matrix can fit, whatever their values."""
         ranks = np.arange(min(self.shape) + 1)
         return ranks * (sum(self.shape) - ranks)
+
+    @property
+    def dimension(self) -> int:
+        """How many measurements fix a matrix of any rank."""
+        n, m = self.shape
+        return n * m if self.line_freedom == 1 else n * (n + 1) // 2
 
     def freedom(self, rank: int) -> int:
         return int(self.freedoms()[rank])
@@ -163,9 +191,9 @@ class Operator(ABC):
         memory.require(
             self.size * n * m, "The operator as a dense array", 'Use method="auto" instead.'
         )
-        array = np.empty((self.size, n, m))
+        array: Floats = np.empty((self.size, n, m), self.kind)
         for i in range(self.size):
-            array[i] = self.adjoint(np.eye(1, self.size, i)[0])
+            array[i] = self.adjoint(np.eye(1, self.size, i)[0]).conj()
         return array
 
     def rough_step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem | None:
@@ -197,7 +225,7 @@ class Operator(ABC):
     def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
         """Factorise what `step_system` stands for."""
         J, n = self.jacobian(U, V), self.shape[0]
-        solve = cholesky_solver(J.T @ J, np.repeat(ridges, self.shape, axis=0))
+        solve = cholesky_solver(J.conj().T @ J, np.repeat(ridges, self.shape, axis=0))
 
         def solver(descent: Pair) -> Pair:
             x = solve(np.vstack(descent))
@@ -219,12 +247,12 @@ class Operator(ABC):
         return (self.size / 2 + unknowns / 6) * unknowns**2 / BLAS_SPEED if fits else np.inf
 
     def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
-        """`JᵀJ`, acting on B stacked above A."""
+        """`JᴴJ`, acting on B stacked above A."""
         n = self.shape[0]
 
         def gram(x: Floats) -> Floats:
-            back = self.adjoint(self.measure(np.hstack([x[:n], U]), np.hstack([V, x[n:]])))
-            return np.vstack([back @ V, back.T @ U])
+            back = self.spread(self.measure(np.hstack([x[:n], U]), np.hstack([V, x[n:]])))
+            return np.vstack([back @ V.conj(), back.T @ U.conj()])
 
         return gram
 
@@ -234,7 +262,7 @@ class Operator(ABC):
         return lambda x: scale * x
 
     def line_covariances(self, U: Floats, V: Floats, ridges: Pair) -> Pair:
-        """The inverse of each row's k×k block of `JᵀJ + ridges`, and of each column's."""
+        """The inverse of each row's k×k block of `JᴴJ + ridges`, and of each column's."""
         rows, cols = (
             np.broadcast_to(np.diag(1 / (self.gain + ridge)), (length, len(ridge), len(ridge)))
             for ridge, length in zip(ridges, self.shape, strict=True)
@@ -249,14 +277,15 @@ class Operator(ABC):
 class _Reweighted(Operator):
     """Some of the measurements of another operator, each times a number."""
 
-    def __init__(self, whole: Operator, keep: Bools, scale: Floats | float) -> None:
-        self.shape, self.size = whole.shape, int(keep.sum())
+    def __init__(self, whole: Operator, keep: Ints, scale: Floats | float) -> None:
+        self.shape, self.size = whole.shape, len(keep)
+        self.kind = complex if np.iscomplexobj(scale) else whole.kind
         self._whole, self._keep, self._scale = whole, keep, scale
 
     def __call__(self, matrix: Floats) -> Floats:
         return self._whole(matrix)[self._keep] * self._scale
 
     def adjoint(self, values: Floats) -> Floats:
-        padded = np.zeros(self._whole.size)
-        padded[self._keep] = values * self._scale
-        return self._whole.adjoint(padded)
+        return self._whole.adjoint(
+            sums(self._keep, values * np.conj(self._scale), self._whole.size)
+        )

@@ -18,7 +18,7 @@ _FEW = 32
 def _small_solver(root: Array) -> Callable[[Floats], Floats]:
     """Elimination on an upper triangle is back substitution, so turn the lower one round."""
     turned, solve = root[::-1, ::-1].copy(), np.linalg.solve
-    return lambda x: solve(root.T, solve(turned, x.ravel()[::-1])[::-1]).reshape(x.shape)
+    return lambda x: solve(root.conj().T, solve(turned, x.ravel()[::-1])[::-1]).reshape(x.shape)
 
 
 def cholesky_solver(
@@ -31,7 +31,7 @@ def cholesky_solver(
     """
     rows = np.arange(len(lower))
     diagonal = rows, (np.full(len(rows), -1) if band else rows)
-    own = lower[diagonal]
+    own = lower[diagonal].real
     for shift in np.geomspace(1e-15, 10, 9):
         matrix = lower.copy()
         matrix[diagonal] += ridge.ravel() + shift * (np.abs(own) + own.mean())
@@ -39,15 +39,15 @@ def cholesky_solver(
             with suppress(np.linalg.LinAlgError):
                 return _small_solver(np.linalg.cholesky(matrix))
             continue
-        from scipy.linalg import lapack
+        from scipy.linalg import get_lapack_funcs
 
-        if band:
-            factor, failed = lapack.dpbtrf(matrix.T, overwrite_ab=True)
-        else:
-            factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+        names = ("pbtrf", "pbtrs") if band else ("potrf", "potrs")
+        factorise, solve = get_lapack_funcs(names, (matrix,))
+        options = {"overwrite_ab": True} if band else {"overwrite_a": True, "clean": False}
+        factor, failed = factorise(matrix.T, **options)
         if not failed:
             break
     else:
         raise np.linalg.LinAlgError("A step's system is not finite.")
-    solve = lapack.dpbtrs if band else lapack.dpotrs
-    return lambda x: solve(factor, x.ravel())[0].reshape(x.shape)
+    # LAPACK was given the transpose, which is the conjugate.
+    return lambda x: solve(factor, x.ravel().conj())[0].reshape(x.shape).conj()

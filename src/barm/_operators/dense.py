@@ -5,23 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from barm._operators.base import Operator, Whitening
+from barm._operators.base import Operator, Reduction, Whitening
+from barm._operators.tempering import MOST_MIXED, spectrum, tempering
 from barm._support import memory
-from barm._support.types import Array, Bools, Floats
+from barm._support.numbers import energy, is_complex, largest
+from barm._support.types import Array, Bools, Floats, Ints, Pair
 
 # Beyond this condition number, a Cholesky factor of AAᵀ no longer whitens A accurately.
 _CHOLESKY_LIMIT = 1e5
-_MOST_TEMPERED = 4000
-# Twice the log-likelihood ratio at which noise is taken to be present.
-_SIGNIFICANT = 12.0
 
 
 class Dense(Operator):
-    """Inner products with each matrix of a (p, n, m) array."""
+    """The sum of X times each matrix of a (p, n, m) array, cell by cell."""
 
     def __init__(self, array: Floats) -> None:
         self.size, n, m = array.shape
-        self.shape = (n, m)
+        self.shape, self.kind = (n, m), complex if is_complex(array) else float
         self._array = np.ascontiguousarray(array)
         self._flat = self._array.reshape(self.size, n * m)
 
@@ -29,12 +28,18 @@ class Dense(Operator):
         return self._flat @ matrix.ravel()
 
     def adjoint(self, values: Floats) -> Floats:
-        return (values @ self._flat).reshape(self.shape)
+        return (np.conj(values) @ self._flat).reshape(self.shape).conj()
 
     def as_array(self) -> Floats:
         return self._array
 
-    def subset(self, keep: Bools) -> "Dense":
+    def reduce(self, values: Floats) -> Reduction:
+        """NumPy would convert a real array for every product with complex numbers."""
+        if is_complex(values) and self.kind is float:
+            return Dense(self._array.astype(complex)).reduce(values)
+        return super().reduce(values)
+
+    def subset(self, keep: Bools | Ints) -> "Dense":
         return Dense(self._array[keep])
 
     def scaled(self, scale: Floats) -> "Dense":
@@ -42,7 +47,7 @@ class Dense(Operator):
 
     @cached_property
     def gain(self) -> float:
-        return float(np.vdot(self._flat, self._flat)) / self._flat.shape[1]
+        return energy(self._flat) / self._flat.shape[1]
 
     def product_work(self, rank: int) -> float:
         return self.size * sum(self.shape) * rank / 2
@@ -60,11 +65,11 @@ class Dense(Operator):
         """Orthonormalise the rows, so that no mixing of the measurements can matter."""
         smaller = min(self._flat.shape)
         memory.require(
-            3.0 * self._flat.size + 4.0 * smaller**2,
+            (3.0 * self._flat.size + 4.0 * smaller**2) * self._flat.itemsize / 8,
             "Preparing the dense operator",
             "Pass it as a LinearOperator, or use one of barm.operators.",
         )
-        norms = np.sqrt(np.einsum("ij,ij->i", self._flat, self._flat))
+        norms = np.sqrt(np.vecdot(self._flat, self._flat).real)
         norms[norms == 0] = norms.max() or 1.0
         mixing = self._inverse_cholesky(norms)
         if mixing is not None:
@@ -72,31 +77,20 @@ class Dense(Operator):
         Q, d, rows = np.linalg.svd(self._flat / norms[:, None], full_matrices=False)
         keep = d > d[0] * max(self._flat.shape) * np.finfo(float).eps
         Q, scaled = Q[:, keep], values / norms
-        coordinates = Q.T @ scaled
+        coordinates = Q.conj().T @ scaled
         conflict = float(np.linalg.norm(norms * (scaled - Q @ coordinates)))
         return Whitening(self._with_rows(rows[keep]), coordinates / d[keep], conflict)
 
+    def _gram(self) -> Floats:
+        return self._flat @ self._flat.conj().T
+
     @cached_property
-    def _spectrum(self) -> tuple[Floats, Floats]:
-        """The eigenvalues of AAᵀ over the largest, and its eigenvectors."""
-        powers, vectors = np.linalg.eigh(self._flat @ self._flat.T)
-        return np.maximum(powers / powers[-1], 1e-14), vectors
+    def _spectrum(self) -> Pair:
+        return spectrum(self._gram())
 
     def temper(self, values: Floats, residual: Floats) -> tuple["Dense", Floats] | None:
-        """Whitening amplifies noise, and without it the unfitted signal is coloured.
-
-        Along an eigenvector of AAᵀ with eigenvalue d, the residual has variance λ(1 + d/τ). This
-        finds τ by maximum likelihood and divides by the root of the bracket, which leaves λ.
-        """
-        if self.size > _MOST_TEMPERED:
+        if self.size > MOST_MIXED or (mixing := tempering(self._spectrum, residual)) is None:
             return None
-        powers, vectors = self._spectrum
-        squares = (vectors.T @ residual) ** 2
-        shapes = 1 + powers / np.geomspace(1e-16, 1, 49)[:, None]
-        costs = self.size * np.log(np.mean(squares / shapes, axis=1)) + np.log(shapes).sum(axis=1)
-        if not costs.min() < costs[0] - _SIGNIFICANT:
-            return None
-        mixing = (vectors / np.sqrt(shapes[costs.argmin()])).T
         return self._with_rows(mixing @ self._flat), mixing @ values
 
     def _inverse_cholesky(self, norms: Floats) -> Floats | None:
@@ -104,7 +98,7 @@ class Dense(Operator):
         if self.size > self._flat.shape[1]:
             return None
         try:
-            lower = np.linalg.cholesky(self._flat @ self._flat.T / np.outer(norms, norms))
+            lower = np.linalg.cholesky(self._gram() / np.outer(norms, norms))
         except np.linalg.LinAlgError:
             return None
         inverse = np.linalg.inv(lower)
@@ -114,9 +108,9 @@ class Dense(Operator):
         return Dense(rows.reshape(len(rows), *self.shape))
 
     @cached_property
-    def _single(self) -> np.ndarray[tuple[int, ...], np.dtype[np.float32]]:
+    def _single(self) -> Array:
         """The array at unit gain, in single precision."""
-        single = np.empty(self._array.shape, np.float32)
+        single = np.empty(self._array.shape, np.complex64 if self.kind is complex else np.float32)
         np.multiply(self._array, self.gain**-0.5, out=single, casting="same_kind")
         return single
 
@@ -126,11 +120,13 @@ class Dense(Operator):
         Only the direction of a step depends on J. Residuals stay in double precision, and so does
         the answer.
         """
-        J = _jacobian(self._single, U.astype(np.float32), V.astype(np.float32))
+        single = self._single.dtype
+        J = _jacobian(self._single, U.astype(single), V.astype(single))
 
         def gram(x: Floats) -> Floats:
-            size = np.abs(x).max() or 1.0
-            result: Floats = ((J @ (x.ravel() / size).astype(np.float32)) @ J).astype(np.float64)
+            size = largest(x) or 1.0
+            seen = J @ (x.ravel() / size).astype(single)
+            result: Floats = (seen.conj() @ J).conj().astype(self.kind)
             return result.reshape(x.shape) * (size * self.gain)
 
         return gram

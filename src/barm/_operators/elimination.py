@@ -86,7 +86,7 @@ class Elimination(NamedTuple):
         unknowns, reach, places = len(V) * rank, span * rank, np.argsort(lines)
         # With one cell more to a row, the same memory has the diagonal as a column.
         stride = reach + rank + LANES
-        flat = np.zeros(unknowns * (stride + 1) + reach)
+        flat = np.zeros(unknowns * (stride + 1) + reach, U.dtype)
         matrix = flat[reach - 1 :][: unknowns * stride].reshape(unknowns, stride)
         direct.schur_matrix(
             long.starts, places.astype(np.uint32)[long.index], long.scale, rank, U, Q, matrix
@@ -98,7 +98,8 @@ class Elimination(NamedTuple):
         )
 
         def alone(x: Floats) -> Floats:
-            return padded(np.einsum("iab,ib->ia", T, np.einsum("iab,ia->ib", T, x[:, :rank])))
+            half = np.einsum("iab,ia->ib", T.conj(), x[:, :rank])
+            return padded(np.einsum("iab,ib->ia", T, half))
 
         pack, unpack = self._packing(U, V, alone)
         return lambda descent: unpack(padded(solve(pack(descent)[lines, :rank])[places]), descent)

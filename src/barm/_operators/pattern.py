@@ -14,6 +14,8 @@ from barm._operators import rough
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._operators.elimination import Elimination
 from barm._operators.sides import Side, padded, width
+from barm._support.hermitian import Structure
+from barm._support.numbers import is_complex, sums
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Floats, Ints, Pair, Shape
 
@@ -39,7 +41,10 @@ class _SparseMatrix:
 
     def __matmul__(self, other: Floats, /) -> Floats:
         side = self._pattern.sides[self._side]
-        return side.multiply(self._values, padded(other))[:, : other.shape[1]]
+        factor = padded(other.conj(), self._values)
+        return side.multiply(self._values.astype(factor.dtype, copy=False), factor)[
+            :, : other.shape[1]
+        ]
 
     @cached_property
     def T(self) -> "_SparseMatrix":
@@ -50,7 +55,8 @@ class _SparseMatrix:
 class Pattern(Operator):
     """Entries `(rows[e], cols[e])`, sorted by row and then by column. An entry may repeat.
 
-    If there is a `scale`, each entry is measured times its own number in it.
+    If there is a `scale`, each entry is measured times its own number in it. With a `structure`,
+    every entry is listed on both sides of the diagonal, so a row holds all that is known of it.
     """
 
     scale: Floats | None = None
@@ -94,11 +100,7 @@ class Pattern(Operator):
 
     def adjoint(self, values: Floats) -> Floats:
         n, m = self.shape
-        return (
-            np.bincount(self._flat, self._scaled(values), n * m)
-            .reshape(n, m)
-            .astype(np.float64, copy=False)
-        )
+        return sums(self._flat, self._scaled(values), n * m).reshape(n, m)
 
     @cached_property
     def _flat(self) -> Ints:
@@ -119,6 +121,25 @@ class Pattern(Operator):
         """The same entries with no scale."""
         return self if self.scale is None else self._with_scale(None)
 
+    def with_structure(self, structure: Structure | None) -> "Pattern":
+        """Neither of two tied factors can be solved for alone, so none is `eliminated`."""
+        if structure == self.structure:
+            return self
+        other = copy(self)
+        other.structure, other.eliminated = structure, None if structure else 0
+        return other
+
+    @property
+    def free(self) -> "Pattern":
+        return self.with_structure(None)
+
+    def paired(self, chosen: Floats | Bools) -> Any:
+        if not self.structure:
+            return chosen
+        keys = np.minimum(self._flat, self.cols * self.shape[1] + self.rows)
+        _, first, cell = np.unique(keys, return_index=True, return_inverse=True)
+        return chosen[first[cell]]
+
     def _with_scale(self, scale: Floats | None) -> "Pattern":
         other = copy(self)
         vars(other).pop("gain", None)
@@ -138,7 +159,7 @@ class Pattern(Operator):
         first[1:] = (self.rows[1:] != self.rows[:-1]) | (self.cols[1:] != self.cols[:-1])
         group, scale = np.cumsum(first) - 1, self.by_row.scale
         totals = np.bincount(group, scale**2)
-        means = np.bincount(group, scale * values) / totals
+        means = sums(group, scale * values, len(totals)) / totals
         conflict, merged = (
             float(np.linalg.norm(values - scale * means[group])),
             self.bare.subset(first),
@@ -147,24 +168,27 @@ class Pattern(Operator):
             return Whitening(merged, means, conflict)
         return Whitening(merged.scaled(np.sqrt(totals)), means * np.sqrt(totals), conflict)
 
-    def subset(self, keep: Bools) -> "Pattern":
+    def subset(self, keep: Bools | Ints) -> "Pattern":
+        assert keep.dtype == bool
         counts = np.diff(np.append(0, np.cumsum(keep))[self.by_row.starts])
         part = Pattern(None, self.by_row.index[keep], self.shape, counts)
+        part.kind = self.kind
+        part = part.with_structure(self.structure)
         return part if self.scale is None else part.scaled(self.scale[keep])
 
     def threads(self) -> AbstractContextManager[None]:
         return serial_blas(self.size)
 
     def measure(self, left: Floats, right: Floats) -> Floats:
-        return self._scaled(self.by_row.sample(padded(left), padded(right)))
+        return self._scaled(self.by_row.sample(padded(left, right), padded(right, left)))
 
     def residual(self, values: Floats, left: Floats, right: Floats) -> Floats:
-        if self.scale is not None:
+        if self.scale is not None or not values.dtype == left.dtype == right.dtype:
             return super().residual(values, left, right)
         return self.by_row.sample(padded(-left), padded(right), values)
 
     def spread(self, values: Floats, *, roughly: bool = False) -> Backprojection:
-        if roughly and self.is_large:
+        if roughly and self.is_large and not is_complex(values):
             return rough.RoughMatrix(self.by_row, self._scaled(values), self.shape[1])
         return _SparseMatrix(self, self._scaled(values))
 
@@ -211,10 +235,16 @@ class Pattern(Operator):
         """A row or column with fewer entries than the rank can fit only those it has."""
         top, counts = min(self.shape), np.concatenate([side.counts for side in self.sides])
         longer = len(counts) - np.cumsum(np.bincount(np.minimum(counts, top), minlength=top))[:top]
-        return np.asarray(np.append(0, np.cumsum(longer)) - np.arange(top + 1) ** 2)
+        ranks = np.arange(top + 1)
+        found = np.append(0, np.cumsum(longer)) - ranks**2
+        if self.structure and self.kind is float:
+            # Twice the symmetric count, in which the diagonal is listed only once.
+            found[1:] += ranks[1:] - len(np.unique(self.rows[self.rows == self.cols]))
+        return np.asarray(found)
 
     def workspace(self, rank: int) -> float:
-        return sum(self.shape) * width(rank) * (width(rank) / 2 + 12.0) + 2.0 * self.size
+        numbers = sum(self.shape) * width(rank) * (width(rank) / 2 + 12.0) + 2.0 * self.size
+        return numbers * (2 if self.kind is complex else 1)
 
     @property
     def _elimination(self) -> Elimination:
@@ -226,7 +256,7 @@ class Pattern(Operator):
         return self._elimination.step_system(U, V, ridges)
 
     def rough_step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem | None:
-        if not self.is_large or U.shape[1] > rough.MOST_RANK:
+        if not self.is_large or U.shape[1] > rough.MOST_RANK or is_complex(U):
             return None
         return self._elimination.rough_step_system(U, V, ridges)
 
@@ -269,7 +299,7 @@ class Pattern(Operator):
             side.inverse_grams(padded(other), ridge).reshape(len(side.counts), -1, width(rank))
             for side, other, ridge in zip(self.sides, (V, U), ridges, strict=True)
         )
-        return rows[:, :rank, :rank], cols[:, :rank, :rank]
+        return rows[:, :rank, :rank].conj(), cols[:, :rank, :rank].conj()
 
     def leverages(self, U: Floats, V: Floats, covariances: Pair) -> Pair:
         """How far each entry's row would follow it if the columns stayed, and the reverse."""

@@ -7,10 +7,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from barm._operators.base import Operator, Whitening
+from barm._operators.base import Backprojection, Operator, Whitening
 from barm._operators.cholesky import BLAS_SPEED
 from barm._operators.dense import Dense
-from barm._support.types import Bools, Floats, Ints
+from barm._support.numbers import is_complex, squares
+from barm._support.types import Bools, Floats, Ints, Pair
+
+
+class _Sum:
+    """`Σ values[i] · conj(uᵢ vᵢᵀ)`, never formed."""
+
+    def __init__(self, left: Any, values: Floats, right: Any) -> None:
+        self._left, self._values, self._right = left, values, right
+
+    def __matmul__(self, other: Floats, /) -> Floats:
+        seen = np.conj(self._values)[:, None] * (self._right @ other.conj())
+        return np.asarray(self._left.T @ seen).conj()
+
+    @property
+    def T(self) -> "_Sum":
+        return _Sum(self._right, self._values, self._left)
 
 
 class RankOne(Operator):
@@ -18,18 +34,27 @@ class RankOne(Operator):
 
     def __init__(self, left: Floats, right: Any) -> None:
         self.shape, self.size = (left.shape[1], right.shape[1]), len(left)
+        self.kind = complex if is_complex(left) or is_complex(right) else float
         self._left, self._right = left, right
 
     def __call__(self, matrix: Floats) -> Floats:
         return _row_dots(self._left, self._right @ matrix.T)
 
     def adjoint(self, values: Floats) -> Floats:
-        return np.asarray(self._right.T @ (values[:, None] * self._left)).T
+        return np.asarray(self._right.T @ (np.conj(values)[:, None] * self._left)).T.conj()
+
+    def spread(self, values: Floats, *, roughly: bool = False) -> Backprojection:
+        return _Sum(self._left, values, self._right)
+
+    @property
+    def vectors(self) -> Pair:
+        right = self._right.toarray() if scipy.sparse.issparse(self._right) else self._right
+        return self._left, right
 
     def measure(self, left: Floats, right: Floats) -> Floats:
         return _row_dots(self._left @ left, self._right @ right)
 
-    def subset(self, keep: Bools) -> "RankOne":
+    def subset(self, keep: Bools | Ints) -> "RankOne":
         return RankOne(self._left[keep], self._right[keep])
 
     def scaled(self, scale: Floats) -> "RankOne":
@@ -37,7 +62,7 @@ class RankOne(Operator):
 
     @cached_property
     def gain(self) -> float:
-        energy = _row_dots(self._left, self._left) @ (self._right**2).sum(axis=1)
+        energy = squares(self._left).sum(axis=1) @ squares(self._right).sum(axis=1)
         return float(energy) / (self.shape[0] * self.shape[1])
 
     def workspace(self, rank: int) -> float:
@@ -50,8 +75,8 @@ class RankOne(Operator):
         return self._jacobian_work(rank)
 
     def jacobian(self, U: Floats, V: Floats) -> Floats:
-        right = self._right.toarray() if scipy.sparse.issparse(self._right) else self._right
-        pairs = (self._left, right @ V), (right, self._left @ U)
+        left, right = self.vectors
+        pairs = (left, right @ V), (right, left @ U)
         return np.hstack([(a[:, :, None] * b[:, None]).reshape(self.size, -1) for a, b in pairs])
 
     def tangent_gram(self, U: Floats, V: Floats) -> Callable[[Floats], Floats]:
@@ -59,8 +84,8 @@ class RankOne(Operator):
 
         def gram(x: Floats) -> Floats:
             z = _row_dots(self._left @ x[:n], seen_v) + _row_dots(seen_u, self._right @ x[n:])
-            z = z[:, None]
-            return np.vstack([self._left.T @ (z * seen_v), self._right.T @ (z * seen_u)])
+            z = z.conj()[:, None]
+            return np.vstack([self._left.T @ (z * seen_v), self._right.T @ (z * seen_u)]).conj()
 
         return gram
 
@@ -69,8 +94,8 @@ class RankOne(Operator):
         k = ridge.shape[1]
         blocks = []
         for own, seen in ((self._left, self._right @ V), (self._right, self._left @ U)):
-            outer = (seen[:, :, None] * seen[:, None, :]).reshape(self.size, k * k)
-            blocks.append((own**2).T @ outer)
+            outer = (seen.conj()[:, :, None] * seen[:, None, :]).reshape(self.size, k * k)
+            blocks.append(squares(own).T @ outer)
         inverse = np.linalg.inv(np.vstack(blocks).reshape(-1, k, k) + ridge[:, None] * np.eye(k))
         return lambda x: np.einsum("ijk,ik->ij", inverse, x)
 
@@ -85,7 +110,7 @@ class BlockDiagonal(RankOne):
         )
         self._cols = cols
 
-    def subset(self, keep: Bools) -> "BlockDiagonal":
+    def subset(self, keep: Bools | Ints) -> "BlockDiagonal":
         return BlockDiagonal(self._left[keep], self._cols[keep], self.shape[1])
 
     def whiten(self, values: Floats) -> Whitening:

@@ -1,4 +1,4 @@
-"""Entries of a matrix in any order, or of its transform by two orthogonal maps."""
+"""Entries of a matrix in any order, or of its transform by two unitary maps."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,14 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.base import Embedding, Operator, Reduction
-from barm._support.types import Bools, Floats, Ints, Shape
+from barm._support.numbers import is_complex
+from barm._support.types import Bools, Floats, Ints, Numbers, Shape
 
 
 class Basis(NamedTuple):
-    """An orthogonal map and its inverse, each applied to the columns of a matrix."""
+    """A unitary map and its inverse, each applied to the columns of a matrix."""
 
-    forward: Callable[[Floats], Floats]
-    inverse: Callable[[Floats], Floats]
+    forward: Callable[[Numbers], Numbers]
+    inverse: Callable[[Numbers], Numbers]
+    kind: type = float
 
 
 class Sampled(Operator):
@@ -24,6 +26,7 @@ class Sampled(Operator):
     ) -> None:
         self.shape, self.size = shape, len(rows)
         self.rows, self.cols, self.bases = rows, cols, bases
+        self.kind = complex if any(basis.kind is complex for basis in bases or ()) else float
 
     def __call__(self, matrix: Floats) -> Floats:
         if self.bases:
@@ -31,19 +34,19 @@ class Sampled(Operator):
         return matrix[self.rows, self.cols]
 
     def adjoint(self, values: Floats) -> Floats:
-        matrix = np.zeros(self.shape)
+        matrix = np.zeros(self.shape, np.result_type(float, np.asarray(values)))
         np.add.at(matrix, (self.rows, self.cols), values)
         if self.bases:
             matrix = self.bases[1].inverse(self.bases[0].inverse(matrix).T).T
         return matrix
 
-    def subset(self, keep: Bools) -> "Sampled":
+    def subset(self, keep: Bools | Ints) -> "Sampled":
         return Sampled(self.rows[keep], self.cols[keep], self.shape, self.bases)
 
     def reduce(self, values: Floats) -> Reduction:
         """Plain completion, in the transformed bases and without the empty rows and columns.
 
-        Orthogonal maps preserve rank and singular values, so nothing is lost.
+        Unitary maps preserve rank and singular values, so nothing is lost.
         """
         from barm._operators.pattern import Pattern, sorted_by
 
@@ -52,6 +55,7 @@ class Sampled(Operator):
         if not np.all((rows[1:] > rows[:-1]) | ((rows[1:] == rows[:-1]) & (cols[1:] >= cols[:-1]))):
             order = sorted_by(rows, across, sorted_by(cols, down))
         pattern = Pattern(None, cols[order], (len(used_rows), len(used_cols)), across)
+        pattern.kind = complex if is_complex(values) else float
         back = [basis.inverse for basis in self.bases] if self.bases else [None, None]
         embeddings = map(Embedding, self.shape, (used_rows, used_cols), back)
         return Reduction(pattern, values[order], next(embeddings), next(embeddings), order)

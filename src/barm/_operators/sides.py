@@ -24,17 +24,17 @@ def width(rank: int) -> int:
 
 def aligned(rows: int, columns: int, kind: Any = np.float64) -> Array:
     """Zeros that start at a line of the cache, if they are many."""
-    if rows * columns < 4096 and kind is np.float64:
-        return np.zeros((rows, columns))
+    if rows * columns < 4096 and kind is not np.float32:
+        return np.zeros((rows, columns), kind)
     flat = np.zeros(rows * columns + 16, kind)
     skip = -flat.__array_interface__["data"][0] % 64 // flat.itemsize
     return flat[skip : skip + rows * columns].reshape(rows, columns)
 
 
-def padded(factor: Floats) -> Floats:
-    """A copy with zero columns added to reach that width."""
+def padded(factor: Floats, *like: Floats) -> Floats:
+    """A copy with zero columns added to reach that width. It is complex if any argument is."""
     rows, rank = factor.shape
-    result = aligned(rows, width(rank))
+    result = aligned(rows, width(rank), np.result_type(float, factor, *like).type)
     result[:, :rank] = factor
     return result
 
@@ -91,7 +91,7 @@ class Side:
         return values if self.weights is None else values * self.weights
 
     def sample(self, U: Floats, V: Floats, base: Floats | None = None) -> Floats:
-        out = np.empty(len(self.index))
+        out = np.empty(len(self.index), U.dtype)
         over_rows(
             lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, base, out),
             self.starts,
@@ -100,7 +100,8 @@ class Side:
         return out
 
     def multiply(self, values: Floats, V: Floats) -> Floats:
-        out = np.zeros((len(self.counts), V.shape[1]))
+        """The sparse matrix of `values` times conj(V)."""
+        out = np.zeros((len(self.counts), V.shape[1]), V.dtype)
         over_rows(
             lambda a, b: sparse.multiply(a, b, self.starts, self.index, values, V, out),
             self.starts,
@@ -111,7 +112,7 @@ class Side:
     def inverse_grams(self, V: Floats, ridge: Floats) -> Floats:
         """`ridge` is for all rows, or has a row for each."""
         width, ridges = V.shape[1], np.atleast_2d(ridge)
-        out = np.empty((len(self.counts) * width, width))
+        out = np.empty((len(self.counts) * width, width), V.dtype)
         over_rows(
             lambda a, b: sparse.inverse_grams(
                 a, b, self.starts, self.index, self.weights, V, ridges, out
@@ -166,11 +167,11 @@ class Side:
         return out
 
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
-        values = np.empty(len(self.index))
+        values = np.empty(len(self.index), x.dtype)
 
         def part(first: int, stop: int) -> Floats:
-            out = aligned(*x.shape)
-            scratch = values, np.empty(self.longest), np.empty((2, x.shape[1]))
+            out = aligned(len(x), x.shape[1], x.dtype.type)
+            scratch = values, np.empty(self.longest, x.dtype), np.empty((2, x.shape[1]), x.dtype)
             sparse.schur_product(
                 first, stop, self.starts, self.index, self.weights, U, V, blocks, x, *scratch, out
             )
@@ -190,10 +191,11 @@ class Side:
     def orthogonalise(self, V: Floats, ridge: Floats) -> tuple[Floats, Floats]:
         """Q, padded, and T of `direct.orthogonalise`."""
         rank, roots, scale = len(ridge), np.sqrt(ridge), self.scale
-        Q, T = np.zeros((len(self.index), V.shape[1])), np.empty((len(self.counts), rank, rank))
+        Q = np.zeros((len(self.index), V.shape[1]), V.dtype)
+        T = np.empty((len(self.counts), rank, rank), V.dtype)
 
         def part(first: int, stop: int) -> None:
-            work = np.empty((rank, self.longest + rank + LANES))
+            work = np.empty((rank, self.longest + rank + LANES), V.dtype)
             direct.orthogonalise(first, stop, self.starts, self.index, scale, V, roots, work, Q, T)
 
         over_rows(part, self.starts, 2 * Q.size * rank)
@@ -201,8 +203,8 @@ class Side:
 
     def regress_stably(self, values: Floats, V: Floats, ridge: Floats) -> Floats:
         """`regress` for any positive ridge, however ill-conditioned the rows are."""
-        Q, T = self.orthogonalise(padded(V), ridge)
-        sums = np.zeros((len(T), Q.shape[1]))
+        Q, T = self.orthogonalise(padded(V, values), ridge)
+        sums = np.zeros((len(T), Q.shape[1]), Q.dtype)
         sparse.multiply(0, len(T), self.starts, self._own_index, values, Q, sums)
         result: Floats = np.einsum("iab,ib->ia", T, sums[:, : len(ridge)])
         return result

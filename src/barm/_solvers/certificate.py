@@ -14,6 +14,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
 from barm._support.linalg import orthonormal
+from barm._support.numbers import largest, normal
 from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
 
 # A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
@@ -89,10 +90,12 @@ def certify(
     (n, m), rank = operator.shape, estimate.rank
     if not rank or (isinstance(operator, Pattern) and operator.size == n * m):
         return Certificate((n, m))
-    generic = _generic(operator.shape, rank)
+    generic = _generic(operator, rank)
     trusted = _trusted(operator, generic, monitor, wary)
     if trusted is None:
         return Certificate.void((n, m))
+    # Parts that one factor holds rigid can still be mirrored, and two factors show those as free.
+    trusted = trusted.free
     own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
     if not (move := _null_move(trusted, own, monitor, max(_RIDGE, (3e5 * misfit) ** 2))):
         return Certificate((n, m))
@@ -105,13 +108,13 @@ def certify(
 
 def is_rigid(operator: Operator, rank: int) -> bool:
     """Whether the measurements pin a generic matrix of this rank down to finitely many."""
-    return _null_move(operator, _generic(operator.shape, rank), Monitor()) is None
+    return _null_move(operator, _generic(operator, rank), Monitor()) is None
 
 
-def _generic(shape: Shape, rank: int) -> Pair:
-    random = np.random.default_rng(0)
-    U, V = (random.standard_normal((length, rank)) for length in shape)
-    return _balanced(Factors(U, np.ones(rank), V))
+def _generic(operator: Operator, rank: int) -> Pair:
+    random, kind = np.random.default_rng(0), operator.kind
+    U, V = (normal(random, (length, rank), kind) for length in operator.shape)
+    return _balanced(Factors(U, np.ones(rank), U.conj() if operator.structure else V))
 
 
 def _balanced(estimate: Factors) -> Pair:
@@ -138,21 +141,21 @@ def _null_move(
     """A random step that J cannot see, as the factors of a matrix; None if it moves nothing."""
     (U, V), random = point, np.random.default_rng(1)
     (n, m), rank = operator.shape, U.shape[1]
-    B = random.standard_normal(U.shape) * np.sqrt(m / rank)
-    A = random.standard_normal(V.shape) * np.sqrt(n / rank)
+    B = normal(random, U.shape, U.dtype) * np.sqrt(m / rank)
+    A = normal(random, V.shape, V.dtype) * np.sqrt(n / rank)
     # A free parameter would move a whole line by about 1 / √k a cell, so one draw in 10⁴ is missed.
     nothing = 1e-4 * np.sqrt(min(n, m) / rank)
     tangent = _tangent(operator, point, monitor, ridge, stiff=False)
-    size = np.sqrt(2 * n * m)
+    (B, A), size = tangent.tied((B, A)), np.sqrt(2 * n * m)
     for number in range(1 + _ROUNDS):
         seen = tangent.measure((B, A))
-        if not tangent.direct and max(seen.max(), -seen.min()) < 1e-11 * np.sqrt(operator.gain):
+        if not tangent.direct and largest(seen) < 1e-11 * np.sqrt(operator.gain):
             break
         step = tangent.solve(
             tangent.back(seen, roughly=tangent.rough), residual=0.3 * nothing / size
         )
         B, A = B - step[0], A - step[1]
-        core = U.T @ B
+        core = U.conj().T @ B
         if (left := np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T)) < nothing:
             return None
         if tangent.rough and left < 0.1 * size:  # It goes on from where single precision stopped.
@@ -168,7 +171,7 @@ def _second_order_move(pattern: Pattern, point: Pair) -> Pair | None:
     """Where a row and a column are each free on their own, the product of their steps counts."""
     ridge = np.full(point[0].shape[1], 1e-10 * pattern.gain)
     covariances = pattern.line_covariances(*point, (ridge, ridge))
-    rows, cols = (np.einsum("ijj->i", blocks) * ridge[0] > 0.5 for blocks in covariances)
+    rows, cols = (np.einsum("ijj->i", blocks).real * ridge[0] > 0.5 for blocks in covariances)
     free = (
         rows | (pattern.by_row.counts < len(ridge)),
         cols | (pattern.by_column.counts < len(ridge)),
@@ -184,13 +187,16 @@ def _trusted(operator: Operator, generic: Pair, monitor: Monitor, wary: bool) ->
     """
     (n, m), rank = operator.shape, generic[0].shape[1]
     if not isinstance(operator, Pattern):
-        spare = operator.size > operator.freedom(rank) or operator.size >= n * m
+        spare = operator.size > operator.freedom(rank) or operator.size >= operator.dimension
         return operator if spare else None
     # At rank 1 every solve is linear. And s lines with over 2k entries each hold over sk entries.
     if (rank == 1 and not wary) or min(side.counts.min() for side in operator.sides) > 2 * rank:
         return operator
+    stress = normal(np.random.default_rng(2), operator.size, operator.kind)
+    if operator.kind is float:  # An entry's mirror image does not count as repeating it.
+        stress = operator.paired(stress)
+    operator = operator.free
     tangent = _tangent(operator, generic, monitor, stiff=False)
-    stress = np.random.default_rng(2).standard_normal(operator.size)
     for _ in range(_ROUNDS):
         fitted = tangent.measure(tangent.solve(tangent.back(stress), residual=1e-5))
         stress -= fitted

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from barm._support.numbers import dot
 from barm._support.types import Floats
 
 
@@ -30,14 +31,14 @@ def conjugate_gradients(
     x, residual = np.zeros_like(rhs), rhs.copy()
     direction = precondition(residual)
     direction = direction.copy() if direction is residual else direction
-    size = float(np.vdot(residual, direction))
+    size = dot(residual, direction)
     gained, negligible = 0.0, max(relative_tolerance**2 * size, residual_tolerance**2)
     for step in range(1, max_steps + 1):
         if size <= negligible:
             break
         tick()
         image = product(direction)
-        curvature = float(np.vdot(direction, image))
+        curvature = dot(direction, image)
         if not curvature > 0:  # Rounding has reached the null space.
             break
         length = size / curvature
@@ -47,7 +48,7 @@ def conjugate_gradients(
             break
         residual -= length * image
         preconditioned = precondition(residual)
-        previous, size = size, float(np.vdot(residual, preconditioned))
+        previous, size = size, dot(residual, preconditioned)
         direction *= size / previous
         direction += preconditioned
     return x

@@ -6,6 +6,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
+from barm._support.numbers import energy, is_complex, normal
 from barm._support.types import Floats, Pair
 
 # Slow modes are the last that conjugate gradients reach; a uniform pattern has none.
@@ -18,7 +19,7 @@ _HIDDEN_SIZE = 1.5
 class Draws:
     def __init__(self, laplace: Laplace) -> None:
         self._laplace, self._random = laplace, np.random.default_rng(0)
-        self._operator, (U, _, V) = laplace.problem.operator, laplace.estimate
+        self._operator, (U, _, V) = laplace.problem.operator.free, laplace.estimate
         # Turning the factors of one batch of lines against another's costs no prior probability,
         # but its linearisation does. So the prior holds a direction only so far as it is weak.
         gain = self._operator.gain
@@ -33,10 +34,14 @@ class Draws:
         only each line's mean given the others leaves the slow modes, which blocks cannot see, and
         needs far fewer draws (Sidén, Lindgren, Bolin and Villani 2018).
         """
-        operator, laplace, normal = self._operator, self._laplace, self._random.standard_normal
-        B, A = self._tangent.back(normal(operator.size), roughly=True)
-        B += np.sqrt(self._ridges[0]) * normal(B.shape)
-        A += np.sqrt(self._ridges[1]) * normal(A.shape)
+        operator, laplace, random = self._operator, self._laplace, self._random
+        values = laplace.problem.values
+        B, A = self._tangent.back(normal(random, operator.size, values.dtype), roughly=True)
+        parts = (
+            2 if is_complex(B) and not is_complex(values) else 1
+        )  # Each real one is like a value.
+        B += np.sqrt(parts * self._ridges[0]) * normal(random, B.shape, B.dtype)
+        A += np.sqrt(parts * self._ridges[1]) * normal(random, A.shape, A.dtype)
         uniform = isinstance(operator, Pattern) and not operator.structured
         step = self._tangent.solve((B, A), residual=_UNIFORM_TOLERANCE if uniform else _TOLERANCE)
         B, A = self._given_the_others(step) if isinstance(operator, Pattern) else step
@@ -46,8 +51,8 @@ class Draws:
         """What each line would do under its whole prior, if all others stepped."""
         operator, (U, _, V), (B, A) = self._operator, self._laplace.estimate, step
         pulls = (
-            operator.spread(operator.measure(U, -A), roughly=True) @ V,
-            operator.spread(operator.measure(-B, V), roughly=True).T @ U,
+            operator.spread(operator.measure(U, -A), roughly=True) @ V.conj(),
+            operator.spread(operator.measure(-B, V), roughly=True).T @ U.conj(),
         )
         B, A = (
             np.einsum("iab,ib->ia", *pair) for pair in zip(self._laplace.blocks, pulls, strict=True)
@@ -66,8 +71,8 @@ class Draws:
         seen = operator.measure(u, v)
         B, A = self._tangent.solve(self._tangent.back(seen), residual=_TOLERANCE)
         left, right = np.hstack([u, -B, -U]), np.hstack([v, V, A])
-        shown = float(np.sum(operator.measure(left, right) ** 2)) + 1e-30
-        usual = float(seen @ seen) * max(laplace.problem.spare(len(s)), 1) / operator.size
+        shown = energy(operator.measure(left, right)) + 1e-30
+        usual = energy(seen) * max(laplace.problem.spare(len(s)), 1) / operator.size
         # A direction stands out once it leaves about (n + m) times the noise variance. What a
         # uniform pattern would hide is counted as noise already; and the more that the fit absorbs
         # of one direction, the more such directions there can be.
@@ -83,6 +88,6 @@ class Draws:
             direction = self._random.standard_normal((factor.shape[1], 1)) / np.sqrt(
                 factor.shape[1]
             )
-            wave = np.cos(places @ direction + self._random.uniform(0, 2 * np.pi))
-        wave -= factor @ (factor.T @ wave)
-        return np.asarray(wave / (np.sqrt(np.mean(wave**2)) or 1.0))
+            wave = np.cos(places.real @ direction + self._random.uniform(0, 2 * np.pi))
+        wave = wave - factor @ (factor.conj().T @ wave)
+        return np.asarray(wave / (np.sqrt(energy(wave) / len(wave)) or 1.0))

@@ -6,6 +6,7 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.problem import Problem
+from barm._support.numbers import energy, squares
 from barm._support.types import Factors, Pair
 
 
@@ -17,7 +18,8 @@ class Laplace:
     ) -> None:
         """`lines` replaces n and m in each direction's prior."""
         self.problem, self.estimate, self.noise = problem, estimate, noise
-        rows, cols = (noise * length / estimate.s**2 for length in lines or problem.shape)
+        weight = noise * problem.operator.line_freedom
+        rows, cols = (weight * length / estimate.s**2 for length in lines or problem.shape)
         self._least = least = 1e-12 * problem.operator.gain  # So that the blocks can be inverted.
         self.ridges = np.maximum(rows, least), np.maximum(cols, least)
 
@@ -30,7 +32,7 @@ class Laplace:
     def updated(self) -> "Laplace":
         """MacKay's update of the prior: a line that its entries leave near zero does not count."""
         rows, cols = (
-            np.maximum(len(stack) - np.einsum("ijj->j", stack) * ridge, 1)
+            np.maximum(len(stack) - np.einsum("ijj->j", stack).real * ridge, 1)
             for stack, ridge in zip(self.blocks, self.ridges, strict=True)
         )
         return Laplace(self.problem, self.estimate, self.noise, (rows, cols))
@@ -55,7 +57,7 @@ class Laplace:
         cost = self._cost(self.blocks, self.ridges)
         if sizes := problem.sizes:
             rows, cols = (
-                self.noise / np.mean((F * s / size[:, None]) ** 2, axis=0) / size[:, None] ** 2
+                self.noise / np.mean(squares(F * s / size[:, None]), axis=0) / size[:, None] ** 2
                 for F, size in zip((U, V), sizes.sides, strict=True)
             )
             ridges = np.maximum(rows, self._least), np.maximum(cols, self._least)
@@ -68,10 +70,10 @@ class Laplace:
         used = volume = 0.0
         for stack, ridge in zip(blocks, ridges, strict=True):
             ridge = np.broadcast_to(ridge, stack.shape[:2])
-            used += ridge.size - np.einsum("ijj,ij->", stack, ridge)
+            used += ridge.size - np.einsum("ijj,ij->", stack, ridge).real
             volume -= np.linalg.slogdet(stack)[1].sum() + np.log(ridge).sum()
         # Of the factors' parameters, k² only change their basis.
-        share = 1 - rank / sum(problem.shape)
+        share = (1 - rank / sum(problem.shape)) * problem.operator.line_freedom
         residual, spare = problem.residual(self.estimate), max(problem.size - share * used, 1.0)
-        fit = problem.size * np.log(residual @ residual / spare + 1e-300) + spare
+        fit = problem.size * np.log(energy(residual) / spare + 1e-300) + spare
         return float(fit + share * (volume + rank * sum(problem.shape)))

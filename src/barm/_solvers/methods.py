@@ -16,6 +16,7 @@ from barm._solvers.paper import forms
 from barm._solvers.problem import FEASIBLE, Problem, Solution
 from barm._solvers.scales import evening_units
 from barm._support import memory
+from barm._support.hermitian import Structure
 from barm._support.types import Factors
 
 # A baseline whose relative residual is below this has met the measurements.
@@ -31,6 +32,7 @@ class Request:
     noise: float | None
     learn_scales: bool = False
     outliers: bool = True
+    structure: Structure | None = None
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -51,7 +53,7 @@ def _require_memory(problem: Problem, method: str) -> None:
     if method in (*sides, "altmin", "irls0") and not isinstance(problem.operator, Pattern):
         doubles += 6.0 * problem.size * (n * m + problem.size)
     advice = 'Use method="auto", whose memory follows the measurements.'
-    memory.require(doubles, f'method="{method}"', advice)
+    memory.require(doubles * (2 if problem.kind is complex else 1), f'method="{method}"', advice)
 
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -102,11 +104,17 @@ class _Baseline:
     iterate: Callable[[Problem, int | None, float], Iterator[Factors]]
     most_steps: int
     needs_rank: bool = False
+    real_only: bool = True
 
     def __call__(self, problem: Problem, request: Request, monitor: Monitor) -> Solution:
         """A baseline learns no noise level: under "auto" it runs as published for exact data."""
         if self.needs_rank and not request.rank:
             raise ValueError(f'method="{request.method}" needs the rank; pass it as rank.')
+        if self.real_only and problem.kind is complex:
+            raise ValueError(
+                f'method="{request.method}" is for real numbers only, and the data are complex. '
+                'Use "auto", "symmetric", "column", "nuclear" or "niht".'
+            )
         _require_memory(problem, request.method)
         most = monitor.max_iter or self.most_steps
         estimates = self.iterate(problem, request.rank, request.noise or 0.0)
@@ -125,7 +133,7 @@ METHODS: dict[str, Callable[[Problem, Request, Monitor], Solution]] = {
     "factored": _tuned,
     "symmetric": _paper,
     "column": _paper,
-    "nuclear": _Baseline(nuclear.nuclear, 5000),
+    "nuclear": _Baseline(nuclear.nuclear, 5000, real_only=False),
     "irls0": _Baseline(irls0.irls0, 5000),
     "irnn": _Baseline(partial(irnn.irnn, irnn.SLOPES["lp"]), 22_000),
     **{
@@ -134,7 +142,7 @@ METHODS: dict[str, Callable[[Problem, Request, Monitor], Solution]] = {
     },
     "pcp": _Baseline(pcp.pcp, 1000),
     "vsbl": _Baseline(vsbl.vsbl, 1000),
-    "niht": _Baseline(niht.niht, 5000, needs_rank=True),
+    "niht": _Baseline(niht.niht, 5000, needs_rank=True, real_only=False),
     "gnmr": _Baseline(gnmr.gnmr, 300, needs_rank=True),
     "altmin": _Baseline(altmin.altmin, 1000, needs_rank=True),
 }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Lift
 from barm._solvers.scales import Scales, line_scales
+from barm._support.numbers import energy, is_complex
 from barm._support.types import Bools, Factors, Floats
 
 # A relative residual below this is rounding error of double precision.
@@ -38,7 +40,16 @@ class Problem:
         self._white, self.units, self._lift = white, units, lift
         self.operator, self.values = operator, values
         self.shape, self.size = operator.shape, operator.size
+        self.kind: Any = complex if is_complex(values) else operator.kind
         self.norm = float(np.linalg.norm(values))
+
+    def admitted(self, estimate: Factors) -> Factors:
+        """The nearest matrix of the kind of number, and of the structure, that is sought."""
+        U, V = (np.asarray(factor, self.kind) for factor in (estimate.U, estimate.V))
+        if not (self.operator.structure and estimate.rank):
+            return Factors(U, estimate.s, V)
+        found = self.operator.nearest(U * estimate.s, V, estimate.rank)
+        return found.select(found.s > 0)
 
     def residual(self, estimate: Factors) -> Floats:
         if not estimate.rank:
@@ -51,7 +62,7 @@ class Problem:
     def unfinished(self, estimate: Factors, noise: float | None) -> "Solution":
         """An estimate from a run that was cut short. What it leaves unfitted counts as noise."""
         if noise is None:
-            noise = float(np.mean(self.residual(estimate) ** 2))
+            noise = energy(self.residual(estimate)) / self.size
         return Solution(estimate, noise, settled=False)
 
     def subset(self, keep: Bools) -> "Problem":
@@ -144,6 +155,11 @@ class Problem:
         """The information limit: the highest rank with no more freedom than measurements."""
         return len(self._freedoms) - 1 - (self._freedoms[-1] > self.size)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether the measurements, if independent, are enough for a matrix of any rank."""
+        return self.size >= self.operator.dimension
+
     def is_ample(self, rank: int) -> bool:
         """Whether very many measurements are spare at this rank, and most of them all."""
         return self.spare(rank) > max(_PLENTY, self.size / 2)
@@ -191,4 +207,4 @@ class Solution:
             return float(self.noise)
         residual = problem.residual(self.estimate)
         even = residual / problem.in_units(self.units).unit
-        return float(self.noise * (residual @ residual) / (even @ even or 1.0))
+        return float(self.noise * energy(residual) / (energy(even) or 1.0))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._support.types import Floats, Ints, Pair
+from barm._support import numbers
+from barm._support.types import Floats, Pair
 
 # Twice the log-likelihood ratio at which lines are taken to differ. For one parameter, chance
 # passes it once in 16,000 times.
@@ -27,6 +28,13 @@ class Scales(NamedTuple):
     def sides(self) -> Pair:
         return self.rows, self.cols
 
+    def suited(self, pattern: Pattern) -> "Scales":
+        """A Hermitian matrix stays so only if each row is scaled as its column is."""
+        if not pattern.structure:
+            return self
+        both = np.sqrt(self.rows * self.cols)
+        return Scales(both, both, self.price)
+
     def at(self, pattern: Pattern) -> Floats:
         return self.rows[pattern.rows] * self.cols[pattern.cols]
 
@@ -43,21 +51,21 @@ def line_scales(
 
     Each value has `freedom` degrees of freedom. The scales may follow a power of `like`.
     """
-    squares = values**2
-    shares = np.where(squares > 0, 1.0 if freedom is None else freedom, 0.0)
+    squares, parts = numbers.squares(values), 2.0 if numbers.is_complex(values) else 1.0
+    shares = np.where(squares > 0, parts if freedom is None else parts * freedom, 0.0)
     indices, logs = (pattern.rows, pattern.cols), [np.zeros(length) for length in pattern.shape]
-    counts = [_sums(i, shares, n) for i, n in zip(indices, pattern.shape, strict=True)]
+    counts = [numbers.sums(i, shares, n) for i, n in zip(indices, pattern.shape, strict=True)]
     prices = [0.0, 0.0]
     for sweep in range(2 * _SWEEPS):
         side = (sweep + (pattern.shape[0] >= pattern.shape[1])) % 2
         other = logs[1 - side]
         evened = squares * np.exp(-other)[indices[1 - side]] if other.any() else squares
-        sums = _sums(indices[side], evened, pattern.shape[side])
+        sums = numbers.sums(indices[side], evened, pattern.shape[side])
         hint = np.log(like.sides[side]) if like else np.zeros(len(sums))
         logs[side], prices[side] = _log_variances(sums, counts[side], hint)
         if sweep and not logs[side].any():
             break
-    return Scales(np.exp(logs[0] / 2), np.exp(logs[1] / 2), sum(prices))
+    return Scales(np.exp(logs[0] / 2), np.exp(logs[1] / 2), sum(prices)).suited(pattern)
 
 
 def evening_units(pattern: Pattern) -> Scales:
@@ -65,13 +73,9 @@ def evening_units(pattern: Pattern) -> Scales:
     weights, units = pattern.by_row.scale**2, [np.ones(length) for length in pattern.shape]
     for side in (1, 0) * _SWEEPS:
         index, counts = (pattern.rows, pattern.cols)[side], pattern.sides[side].counts
-        factor = counts / _sums(index, weights, len(counts))
+        factor = counts / numbers.sums(index, weights, len(counts))
         weights, units[side] = weights * factor[index], units[side] * np.sqrt(factor)
-    return Scales(units[0], units[1])
-
-
-def _sums(index: Ints, values: Floats, length: int) -> Floats:
-    return np.bincount(index, values, length).astype(np.float64, copy=False)
+    return Scales(units[0], units[1]).suited(pattern)
 
 
 def _log_variances(sums: Floats, counts: Floats, hint: Floats) -> tuple[Floats, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from barm._operators.base import LinearSystem, Operator
 from barm._solvers.cg import conjugate_gradients
 from barm._solvers.monitor import Monitor
+from barm._support.hermitian import Tie
 from barm._support.types import Floats, Pair
 
 # Relative to the operator's gain. It keeps the explicit inverse of a singular block accurate to
@@ -25,10 +26,11 @@ class _Stiff(Exception):
 
 
 class Tangent:
-    """Solves `(JᵀJ + ridges) (B, A) = descent`, where J maps a step to its measurements.
+    """Solves `(JᴴJ + ridges) (B, A) = descent`, where J maps a step to its measurements.
 
     It runs conjugate gradients. Once they have cost as much as a factorisation would, as on a band,
-    it factorises, so it never takes much over twice as long as the better of the two.
+    it factorises, so it never takes much over twice as long as the better of the two. Under a
+    structure it returns the Hermitian step, in which A follows from B.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class Tangent:
         self._ridges, self._monitor = ridges, monitor
         self._work = operator.product_work(U.shape[1])
         self._steps = 0
+        self.tied: Callable[[Pair], Pair] = Tie(U, V) if operator.structure else lambda step: step
         self.direct = stiff and self._price <= _USUAL_STEPS
         """Whether the next solve is by the factorisation."""
 
@@ -59,9 +62,9 @@ class Tangent:
         return self._operator.measure(np.hstack([B, self._U]), np.hstack([self._V, A]))
 
     def back(self, values: Floats, *, roughly: bool = False) -> Pair:
-        """Jᵀ."""
+        """Jᴴ."""
         R = self._operator.spread(values, roughly=roughly)
-        return R @ self._V, R.T @ self._U
+        return R @ self._V.conj(), R.T @ self._U.conj()
 
     @cached_property
     def _least_ridges(self) -> Pair:
@@ -101,6 +104,7 @@ class Tangent:
         self, descent: Pair, *, max_steps: int = 2000, gain: float = 0.0, residual: float = 1e-14
     ) -> Pair:
         """`gain` and `residual` are the tolerances of `conjugate_gradients`, both relative."""
+        descent = self.tied(descent)
         while not self.direct:
             rough, before = self._rough, self._steps
             system = rough or self._system
@@ -118,6 +122,6 @@ class Tangent:
                 self.direct = True
                 break
             if not rough or self._steps - before < _ROUGH_STEPS:
-                return system.unpack(x, descent)
+                return self.tied(system.unpack(x, descent))
             self.sharpen()
-        return self._factorised(descent)
+        return self.tied(self._factorised(descent))

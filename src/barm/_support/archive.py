@@ -9,8 +9,9 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 2, "imputer": 3, "recommender": 1}
+VERSIONS = {"recovery": 3, "imputer": 3, "recommender": 1}
 _HEADER = "barm"
+_TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
 
 def write(path: Path, kind: str, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
@@ -50,13 +51,13 @@ class Archive:
     def array(
         self, name: str, kind: str, shape: tuple[int | None, ...], *, finite: bool = True
     ) -> Any:
-        """`kind` is NumPy's letter for the type, and None in `shape` allows any length."""
+        """`kind` is NumPy's letters for the types, and None in `shape` allows any length."""
         array = self._arrays.get(name)
-        if not isinstance(array, np.ndarray) or array.dtype.kind != kind:
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in kind:
             raise ValueError(f"{name} is missing or of the wrong type")
         lengths = zip(shape, array.shape, strict=False)
         if array.ndim != len(shape) or any(want not in (None, have) for want, have in lengths):
             raise ValueError(f"{name} has the wrong shape")
-        if kind == "f" and finite and not np.isfinite(array).all():
+        if "f" in kind and finite and not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite")
-        return array.astype({"f": np.float64, "i": np.intp, "b": bool}[kind], copy=False)
+        return array.astype(_TYPES[array.dtype.kind], copy=False)

@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from barm._support.types import Array, Bools, Floats, Ints, Shape
+from barm._support.types import Array, Bools, Floats, Ints, Numbers, Shape
 
 
 def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
     """`value` as float64, which may share its memory. With `gaps`, NaN and masks mark gaps."""
+    return number_array(value, name, gaps=gaps, real=True)
+
+
+def number_array(value: Any, name: str, *, gaps: bool = False, real: bool = False) -> Numbers:
+    """The same, but complex values stay complex unless they must be `real`."""
     mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.ma.nomask
     try:
         array = np.asarray(value)
@@ -21,8 +26,9 @@ def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
         ) from error
     if array.dtype == object:
         array = _from_objects(array, name)
-    require_real(array.dtype, name)
-    result = array.astype(np.float64, copy=False)
+    if real:
+        require_real(array.dtype, name)
+    result: Numbers = array.astype(number_kind(array.dtype, name), copy=False)
     if mask is not np.ma.nomask:
         result = np.where(mask, np.nan, result)
     bad = np.isinf(result) if gaps else ~np.isfinite(result)
@@ -34,12 +40,16 @@ def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
     return result
 
 
-def require_real(dtype: Any, name: str) -> None:
-    kind = np.dtype(dtype).kind
-    if kind == "c":
-        raise ValueError(f"{name} holds complex values; only real numbers are supported.")
-    if kind not in "biuf":
+def number_kind(dtype: Any, name: str) -> type:
+    """The type of double precision that holds numbers of this one."""
+    if (kind := np.dtype(dtype).kind) not in "biufc":
         raise ValueError(f"{name} must hold numbers, but its type is {dtype}.")
+    return complex if kind == "c" else float
+
+
+def require_real(dtype: Any, name: str) -> None:
+    if number_kind(dtype, name) is complex:
+        raise ValueError(f"{name} holds complex values, but must be real.")
 
 
 def is_sparse(value: Any) -> bool:
@@ -63,16 +73,18 @@ def is_marker(values: Array, marker: float) -> Bools:
     return found
 
 
-def _from_objects(array: Array, name: str) -> Floats:
-    result = np.empty(array.shape)
+def _from_objects(array: Array, name: str) -> Numbers:
+    imaginary = any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+    kind = complex if imaginary else float
+    result: Numbers = np.empty(array.shape, kind)
     for where, item in np.ndenumerate(array):
         if is_absent(item):
             result[where] = np.nan
-        elif isinstance(item, complex) or not hasattr(item, "__float__"):
-            place = f" at index {where}" if where else ""
-            raise ValueError(f"{name} must hold real numbers, but has {item!r:.60}{place}.")
+        elif isinstance(item, complex) or hasattr(item, "__float__"):
+            result[where] = kind(item)
         else:
-            result[where] = float(item)
+            place = f" at index {where}" if where else ""
+            raise ValueError(f"{name} must hold numbers, but has {item!r:.60}{place}.")
     return result
 
 

@@ -12,13 +12,14 @@ _MOST_CONDITION = 30.0
 
 
 def inner(left: Floats, right: Floats) -> Floats:
-    """`left.T @ right`."""
+    """`leftᴴ right`."""
+    left = left.conj()
     parts = over_rows(lambda a, b: left[a:b].T @ right[a:b], len(left), left.size * right.shape[1])
     return sum(parts[1:], parts[0])
 
 
 def times(tall: Floats, small: Floats) -> Floats:
-    out = np.empty((len(tall), small.shape[1]))
+    out = np.empty((len(tall), small.shape[1]), np.result_type(tall, small))
     over_rows(
         lambda a, b: np.matmul(tall[a:b], small, out=out[a:b]), len(tall), len(tall) * small.size
     )
@@ -27,7 +28,8 @@ def times(tall: Floats, small: Floats) -> Floats:
 
 def beside(basis: Floats, other: Floats, inside: Floats) -> Floats:
     """The columns of `basis`, then those of `other` less its part `basis @ inside`."""
-    rank, out = basis.shape[1], np.empty((len(basis), basis.shape[1] + other.shape[1]))
+    rank = basis.shape[1]
+    out = np.empty((len(basis), rank + other.shape[1]), inside.dtype)
 
     def part(a: int, b: int) -> None:
         out[a:b, :rank] = basis[a:b]
@@ -40,12 +42,12 @@ def beside(basis: Floats, other: Floats, inside: Floats) -> Floats:
 def gram_root(tall: Floats) -> Floats | None:
     """The triangle of a QR factorisation, unless the columns are too nearly dependent for that."""
     gram = inner(tall, tall)
-    lengths = np.sqrt(gram.diagonal())
+    lengths = np.sqrt(gram.diagonal().real)
     if not (len(lengths) and lengths.min() > 1e-140):
         return None
     values = np.linalg.eigvalsh(gram := gram / lengths / lengths[:, None])
     sound = values[0] * _MOST_CONDITION**2 > values[-1]
-    return np.linalg.cholesky(gram).T * lengths if sound else None
+    return np.linalg.cholesky(gram).conj().T * lengths if sound else None
 
 
 def under(root: Floats, matrix: Floats) -> Floats:

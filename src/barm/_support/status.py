@@ -64,7 +64,9 @@ def marker_advice(values: Floats) -> list[str]:
     distinct, counts = np.unique(values, return_counts=True)
     if not len(values) or counts.max() < max(3, len(values) / 2):
         return []
-    marker, which = f"{distinct[counts.argmax()]:.12g}", "They" if len(distinct) == 1 else "Most"
+    if (value := distinct[counts.argmax()]).imag:
+        return []
+    marker, which = f"{value.real:.12g}", "They" if len(distinct) == 1 else "Most"
     return [
         f"{which} share one value, {marker}. If it marks a gap, replace it with NaN, or pass "
         f"--na {marker} to the command."

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Pixels = NDArray[Any]  # Of shape (height, width) or (height, width, channels).
-Floats = NDArray[np.float64]
+Floats = NDArray[np.float64]  # Within the solvers, values and factors are complex if the data are.
+Numbers = NDArray[Any]  # Real or complex, in double precision.
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Strings = NDArray[Any]
@@ -17,9 +18,10 @@ Shape = tuple[int, int]
 Pair = tuple[Floats, Floats]  # One for the rows and one for the columns.
 
 
-def freedom(shape: Shape, rank: int) -> int:
-    """The degrees of freedom of a matrix of this rank: r(n + m − r)."""
-    return rank * (sum(shape) - rank)
+def freedom(shape: Shape, rank: int, *, symmetric: bool = False) -> int:
+    """The degrees of freedom at this rank: r(n + m − r), or about half if real and symmetric."""
+    general = rank * (sum(shape) - rank)
+    return (general + rank) // 2 if symmetric else general
 
 
 class Cells(NamedTuple):
@@ -28,6 +30,10 @@ class Cells(NamedTuple):
     rows: Ints
     cols: Ints
     crossed: bool = False
+
+    @property
+    def mirrored(self) -> "Cells":
+        return Cells(self.cols, self.rows, self.crossed)
 
     def flat(self, shape: Shape) -> Ints:
         return (self.rows[:, None] if self.crossed else self.rows) * shape[1] + self.cols
@@ -43,11 +49,14 @@ class Cells(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """The matrix `U @ diag(s) @ V.T`, with orthonormal columns in U (n×k) and V (m×k)."""
+    """The matrix `U @ diag(s) @ V.T`, with orthonormal columns in U (n×k) and V (m×k).
 
-    U: Floats
+    V is not conjugated, so a complex matrix is linear in each of its factors.
+    """
+
+    U: Numbers
     s: Floats
-    V: Floats
+    V: Numbers
 
     @classmethod
     def zero(cls, shape: Shape) -> "Factors":
@@ -75,7 +84,7 @@ class Factors(NamedTuple):
     def rank(self) -> int:
         return len(self.s)
 
-    def dense(self) -> Floats:
+    def dense(self) -> Numbers:
         return (self.U * self.s) @ self.V.T
 
     def scaled(self, rows: Floats, cols: Floats) -> "Factors":

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from barm._solvers.problem import Problem
+from barm._support.numbers import energy
 from barm._support.types import Factors
 
 
@@ -16,8 +17,8 @@ def niht(problem: Problem, rank: int | None, noise: float) -> Iterator[Factors]:
     X, residual = np.zeros(problem.shape), problem.values
     while True:
         G = A.adjoint(residual)
-        within = U @ (U.T @ G)
-        step = np.sum(within**2) / (np.sum(A(within) ** 2) or 1.0)
+        within = U @ (U.conj().T @ G)
+        step = energy(within) / (energy(A(within)) or 1.0)
         estimate = Factors.of_matrix(X + step * G).leading(rank)
         U, X = estimate.U, estimate.dense()
         residual = problem.values - A(X)

@@ -15,7 +15,7 @@ def nuclear(problem: Problem, rank: int | None, noise: float) -> Iterator[Factor
     problem = problem if noise else problem.whitened
     A, b = problem.operator, problem.values
     tau = np.sqrt(noise * A.gain) * np.sqrt(problem.shape).sum()
-    X, dual = np.zeros(problem.shape), np.zeros(problem.shape)
+    X, dual = np.zeros((2, *problem.shape), problem.kind)
     step = 0.1 * float(np.linalg.norm(A.adjoint(b), 2)) / A.gain
     for count in range(1, 10**9):
         Z, ridge = X - step * dual, tau / step

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from barm._operators.base import Operator
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._solvers.tangent import Tangent
 from barm._support import linalg
+from barm._support.numbers import energy
 from barm._support.types import Factors, Floats, Pair
 
 _ROUNDING = 1e-14
@@ -15,12 +17,16 @@ _TALL = 2000
 _DEAR = 5e7  # Multiply-adds: about 30 ms.
 
 
-def retract(estimate: Factors, B: Floats, A: Floats) -> Factors:
+def retract(operator: Operator, estimate: Factors, B: Floats, A: Floats) -> Factors:
     """Add the step `B Vᵀ + U Aᵀ`, then return to the same rank."""
     U, s, V = estimate
-    if len(U) + len(V) > _TALL and (found := _retract_tall(estimate, B, A)):
+    if (
+        len(U) + len(V) > _TALL
+        and not operator.structure
+        and (found := _retract_tall(estimate, B, A))
+    ):
         return found
-    return Factors.of_product(np.hstack([U * s + B, U]), np.hstack([V, A])).leading(len(s))
+    return operator.nearest(np.hstack([U * s + B, U]), np.hstack([V, A]), len(s))
 
 
 def _retract_tall(estimate: Factors, B: Floats, A: Floats) -> Factors | None:
@@ -31,7 +37,7 @@ def _retract_tall(estimate: Factors, B: Floats, A: Floats) -> Factors | None:
     roots = linalg.gram_root(left), linalg.gram_root(right)
     if roots[0] is None or roots[1] is None:
         return None
-    core = np.roll(np.eye(2 * rank), rank, axis=0)
+    core = np.roll(np.eye(2 * rank, dtype=U.dtype), rank, axis=0)
     core[:rank, :rank] = np.diag(s) + inside[0] + inside[1].T
     P, s, Q = Factors.of_matrix(roots[0] @ core @ roots[1].T).leading(rank)
     U, V = (
@@ -54,7 +60,7 @@ class Descent:
         self.problem, self._monitor, self._stage = problem, monitor, stage
         self._side = problem.operator.eliminated if project else None
         self._patient = project
-        self._move_to(start.select(start.s > 0))
+        self._move_to(problem.admitted(start.select(start.s > 0)))
         # In units of the prior's precision, if the noise were as large as the residual.
         self._damping = 1.0 if self._side is not None else 1e-3
 
@@ -66,7 +72,7 @@ class Descent:
     @property
     def variance(self) -> float:
         """The mean square of the residual."""
-        return float(self.residual @ self.residual) / self.problem.size
+        return energy(self.residual) / self.problem.size
 
     @property
     def finished(self) -> bool:
@@ -80,7 +86,7 @@ class Descent:
         operator, gain = problem.operator, problem.operator.gain
         self._monitor.tick(problem.step_work(len(s)))
         # Below the edge of the noise the penalty goes on linearly, so that it has no pit at zero.
-        weight = noise * sum(problem.shape)
+        weight = noise * sum(problem.shape) * operator.line_freedom
         slopes = weight / np.maximum(s, np.sqrt(weight / gain))
         if self._side is None:
             damping = self._damping * min(self.misfit / 1e-3, 1) * gain
@@ -103,10 +109,10 @@ class Descent:
         elif tangent:
             trial = self._corrected(tangent, step, slopes)
         else:
-            trial = retract(self.estimate, *step)
+            trial = retract(operator, self.estimate, *step)
         residual = problem.residual(trial)
-        before = self.residual @ self.residual + 2 * slopes @ s
-        ratio = float((residual @ residual + 2 * slopes @ trial.s) / before)
+        before = energy(self.residual) + 2 * slopes @ s
+        ratio = float((energy(residual) + 2 * slopes @ trial.s) / before)
         if ratio < 1:
             self._move_to(trial, residual)
             if not (alive := trial.s > _ROUNDING * trial.s[0]).all():
@@ -122,9 +128,9 @@ class Descent:
         (U, s, V), (B, A) = self.estimate, step
         best, lowest = self.estimate, np.inf
         for _ in range(_CORRECTIONS):
-            trial = Factors.of_product(U * s + B, V + A / s)
+            trial = self.problem.operator.nearest(U * s + B, V + A / s, len(s))
             residual = self.problem.residual(trial)
-            if not (cost := float(residual @ residual + 2 * slopes @ trial.s)) < lowest:
+            if not (cost := float(energy(residual) + 2 * slopes @ trial.s)) < lowest:
                 break
             best, lowest, (left, right) = trial, cost, tangent.back(residual)
             more = tangent.solve((left - (U + B / s) * slopes, right - (V + A / s) * slopes))

@@ -15,20 +15,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._operators.base import Backprojection
+from barm._solvers.default import probe
 from barm._solvers.default.descent import retract
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._solvers.tangent import Tangent
 from barm._support import memory
-from barm._support.linalg import inner, orthonormal, times
+from barm._support.hermitian import Structure
+from barm._support.numbers import energy, squares
 from barm._support.types import Factors, Floats
 
 _LEAST_SHARE = 0.02
 _MOST_NEW = 16
 # With ample measurements, the first probe fills the sixteen lanes that cost no more than one.
 _FIRST_NEW = 14
-_POWER_STEPS = 3
 
 
 class _Band(NamedTuple):
@@ -58,7 +58,7 @@ class Factored:
     ) -> None:
         self.problem, self.monitor = problem, monitor
         self.cap = min(cap, *problem.shape)
-        self._move_to((start or Factors.zero(problem.shape)).leading(self.cap))
+        self._move_to(problem.admitted(start or Factors.zero(problem.shape)).leading(self.cap))
         self.effective_rank = float(min(self.estimate.rank, problem.rank_limit))
         # The share of the measurements that the fit leaves free to show noise.
         self.share = self._free_share(self.effective_rank)
@@ -94,12 +94,12 @@ class Factored:
     def edge(self) -> float:
         """The largest singular value that the residual would have if it were noise."""
         pairs = zip(self._energy, self._reach(), strict=True)
-        return float(sum(np.sqrt(energy.mean() * reach) for energy, reach in pairs))
+        return float(sum(np.sqrt(own.mean() * reach) for own, reach in pairs))
 
     @property
     def noise(self) -> float:
         """The noise variance that explains the residual."""
-        return float(self.residual @ self.residual) / (self.share * self.problem.size)
+        return energy(self.residual) / (self.share * self.problem.size)
 
     @property
     def strengths(self) -> Floats:
@@ -111,26 +111,27 @@ class Factored:
         """The strongest direction left in the residual, in units of the edge of the noise."""
         if self.estimate.rank == min(self.problem.shape):
             return 0.0
-        found = self._strongest()
+        # A strong negative direction is no noise either, though "psd" cannot admit it.
+        found = self._strongest(self.problem.operator.structure and "hermitian")
         return float(np.max(found.s / self._band(found.U, found.V, 1.0).upper))
 
     def widened(self) -> Factors:
         """The estimate plus the strongest direction of its residual."""
-        found = self._strongest().leading(1)
+        found = self._strongest(self.problem.operator.structure).leading(1)
         found = found._replace(s=found.s / self.problem.operator.gain)
         U, s, V = map(np.hstack, zip(self.estimate, found, strict=True))
         return Factors.of_product(U * s, V)
 
-    def _strongest(self) -> Factors:
+    def _strongest(self, structure: Structure | None) -> Factors:
         for _ in range(3):
-            found = self._probe(self._R)
+            found = self._probe(structure)
             self._probes = found.V
         return found
 
     def _band(self, U: Floats, V: Floats, factor: float) -> _Band:
         row, col = (
-            factor * np.sqrt(energy @ basis**2 * reach)
-            for energy, basis, reach in zip(self._energy, (U, V), self._reach(), strict=True)
+            factor * np.sqrt(own @ squares(basis) * reach)
+            for own, basis, reach in zip(self._energy, (U, V), self._reach(), strict=True)
         )
         return _Band(row + col, np.abs(row - col))
 
@@ -167,20 +168,20 @@ class Factored:
 
         A full step can overshoot in rows that have barely enough entries, and then oscillate.
         """
-        U, s, V = start
+        (U, s, V), operator = start, self.problem.operator
         pull = weights * s
-        descent = self._R @ V - U * pull, self._R.T @ U - V * pull
+        descent = self._R @ V.conj() - U * pull, self._R.T @ U.conj() - V * pull
         damping = 2 * weights  # B and A each carry half of every singular value.
-        tangent = Tangent(self.problem.operator, U, V, (damping, damping), self.monitor)
+        tangent = Tangent(operator, U, V, (damping, damping), self.monitor)
         B, A = tangent.solve(descent, gain=0.02, max_steps=300)
         del tangent, descent  # The largest arrays of a step.
-        before = self.residual @ self.residual / 2 + slopes @ s
+        before = energy(self.residual) / 2 + slopes @ s
         for length in (1, 1 / 2, 1 / 4):
-            trial = retract(start, length * B, length * A)
+            trial = retract(operator, start, length * B, length * A)
             residual = self.problem.residual(trial)
-            if residual @ residual / 2 + slopes @ trial.s <= 1.001 * before:
+            if energy(residual) / 2 + slopes @ trial.s <= 1.001 * before:
                 break
-        self._move_to(trial, residual)
+        self._move_to(trial.select(trial.s > 0) if operator.structure else trial, residual)
 
     def _ridge(self, band: _Band, s: Floats, share: float | None) -> Floats:
         """The ridge weights. Shrinkage and the free share set each other, so bisect for both."""
@@ -200,7 +201,7 @@ class Factored:
         U, s, V = self.estimate
         if not len(s):
             return
-        seen = self.problem.operator.gain * s + np.sum(U * (self._R @ V), axis=0)
+        seen = self.problem.operator.gain * s + np.sum(U.conj() * (self._R @ V.conj()), axis=0).real
         keep = seen > self._band(U, V, level / self.edge).upper
         if not keep.all():
             self._move_to(self.estimate.select(keep))
@@ -211,7 +212,7 @@ class Factored:
         self.growing = False
         if not room:
             return Factors.zero(self.problem.shape)
-        found = self._probe(self._R)
+        found = self._probe(self.problem.operator.structure)
         above = found.s > self._band(found.U, found.V, factor).upper
         above &= np.cumsum(above) <= room
         new, self._probes = found.select(above), found.V[:, ~above]
@@ -219,21 +220,10 @@ class Factored:
         self._batch = min(2 * self._batch, _MOST_NEW) if self.growing else max(2, new.rank)
         return new._replace(s=self._band(new.U, new.V, factor).shrunk(new.s))
 
-    def _probe(self, R: Backprojection) -> Factors:
-        """Leading singular triplets of R outside the estimate, by warm-started block power steps.
-
-        Rows and columns are weighted to even out their noise, as in a regularised Laplacian.
-        """
-        U, _, V = self.estimate
+    def _probe(self, structure: Structure | None) -> Factors:
         width = min(self._batch + 2, min(self.problem.shape) - self.estimate.rank)
         W = self._probes[:, :width]
         W = np.hstack([W, self._random.standard_normal((len(W), width - W.shape[1]))])
-        row_weight, col_weight = (energy.mean() / energy[:, None] for energy in self._energy)
-        for _ in range(_POWER_STEPS):
-            Z = row_weight * (R @ W)
-            Z -= times(U, inner(U, Z))
-            W = col_weight * (R.T @ Z)
-            W = orthonormal(W - times(V, inner(V, W)))
-        Z = orthonormal(Z)
-        core = Factors.of_matrix(Z.T @ (R @ W))
-        return Factors(Z @ core.U, core.s, W @ core.V)
+        rows, cols = (own.mean() / own[:, None] for own in self._energy)
+        given = self._R, self.estimate, W, (rows, cols)
+        return probe.eigen(*given, structure) if structure else probe.singular(*given)

@@ -8,6 +8,7 @@ from barm._solvers.default.descent import Descent, least_squares
 from barm._solvers.default.factored import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, FEASIBLE, Problem
+from barm._support.numbers import normal
 from barm._support.types import Factors, Floats
 
 # Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
@@ -143,7 +144,9 @@ def descended(
 
 def random_start(problem: Problem, rank: int, random: np.random.Generator) -> Factors:
     """A random matrix of the size that the measurements suggest."""
-    guess = Factors.of_product(*(random.standard_normal((n, rank)) for n in problem.shape))
+    left, right = (normal(random, (n, rank), problem.kind) for n in problem.shape)
+    right = left.conj() if problem.operator.structure == "psd" else right
+    guess = problem.operator.nearest(left, right, rank)
     size = problem.norm / np.sqrt(problem.operator.gain) / np.linalg.norm(guess.s)
     return guess._replace(s=guess.s * size)
 

@@ -18,7 +18,7 @@ _MOST_STEPS = 200
 _SAME = 1e-6  # Minima whose residuals differ by less than this fraction count as one.
 
 
-def padded(estimate: Factors, rank: int) -> Factors:
+def padded(estimate: Factors, rank: int, *, hermitian: bool) -> Factors:
     """`estimate` with exactly `rank` directions: the leading ones, then some of weight zero."""
     missing = rank - estimate.rank
     if missing <= 0:
@@ -29,7 +29,9 @@ def padded(estimate: Factors, rank: int) -> Factors:
         Q = np.linalg.qr(np.hstack([basis, random.standard_normal((len(basis), missing))]))[0]
         return np.hstack([basis, Q[:, -missing:]])
 
-    return Factors(extended(estimate.U), np.pad(estimate.s, (0, missing)), extended(estimate.V))
+    U = extended(estimate.U)
+    V = np.hstack([estimate.V, U[:, -missing:].conj()]) if hermitian else extended(estimate.V)
+    return Factors(U, np.pad(estimate.s, (0, missing)), V)
 
 
 def grown(problem: Problem, monitor: Monitor, start: Factors, rank: int) -> Factors:

@@ -11,6 +11,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.default.fit import descended, random_start
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
+from barm._support.numbers import normal, squares
 from barm._support.types import Factors, Floats, Ints
 
 # The seed has this many entries beyond its degrees of freedom, so that a wrong fit of it shows.
@@ -130,8 +131,8 @@ class Growth:
             * 1e-4
             * np.abs(factors).max()
         )
-        factors = np.hstack([factors, faint])
-        sizes = np.sqrt(np.mean(factors[self._order[:count]] ** 2, axis=0))
+        factors = np.hstack([factors, faint], dtype=self._problem.kind)
+        sizes = np.sqrt(np.mean(squares(factors[self._order[:count]]), axis=0))
         sizes[sizes == 0] = 1.0
         self._monitor.tick((target - count) * 5e4)
         for place in range(count, target):
@@ -141,7 +142,7 @@ class Growth:
             design = factors[self._others[span][known]] * sizes
             design *= self._scales[span][known, None]
             # What its entries leave open is drawn from the prior: a zero would pass nothing on.
-            draw = self._random.standard_normal(rank)
+            draw = normal(self._random, rank, self._problem.kind)
             values = np.append(self._values[span][known] - design @ draw, np.zeros(rank))
             design = np.vstack([design, np.sqrt(noise) * np.eye(rank)])
             factors[line] = (draw + np.linalg.lstsq(design, values, rcond=1e-10)[0]) * sizes

@@ -10,6 +10,7 @@ from barm._solvers.default.factored import Factored
 from barm._solvers.default.fit import Fit, fit, settle
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
+from barm._support import numbers
 from barm._support.types import Factors, Floats
 
 FEWEST_MEASUREMENTS = 200
@@ -49,6 +50,7 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
     count = int(np.clip(0.02 * problem.size, min(0.08 * problem.size, 500), 10_000))
     held = np.zeros(problem.size, dtype=bool)
     held[np.random.default_rng(0).choice(problem.size, count, replace=False)] = True
+    held = problem.operator.paired(held)
     training, test = problem.subset(~held), problem.subset(held)
 
     # Only distinct directions forget the held-out values when they are refitted.
@@ -57,15 +59,17 @@ def validate(problem: Problem, monitor: Monitor, best: Fit, cap: int) -> Verdict
         baseline = settle(training, monitor, best.estimate).estimate
     else:
         baseline = fit(training, monitor, cap=rank, start=start).estimate
-    baseline_squares = test.residual(baseline) ** 2
+    baseline_squares = numbers.squares(test.residual(baseline))
 
     state = Factored(training, monitor, cap, baseline if best.distinct else None)
     top: _Point | None = None
     rises = stale = 0
     for level in anneal(state, "validate", state.edge, _RATE):
-        squares = test.residual(state.estimate) ** 2
+        squares = numbers.squares(test.residual(state.estimate))
         if top is None or squares.mean() < top.squares.mean():
-            top = _Point(state.estimate, level, squares, float(np.mean(state.residual**2)))
+            top = _Point(
+                state.estimate, level, squares, numbers.energy(state.residual) / training.size
+            )
             rises = stale = 0
         elif level < state.edge * 1.5:
             rises = rises + 1 if _worse(squares, top.squares, 2.0) else 0

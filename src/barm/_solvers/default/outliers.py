@@ -9,6 +9,7 @@ from barm._solvers.default.resist import Resistant, Resisted
 from barm._solvers.default.rival import FIRST_CUT, Rival
 from barm._solvers.default.search import Search
 from barm._solvers.monitor import Spent
+from barm._support.numbers import squares
 
 # Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
 # them, a sign must be one that it gives in a tenth of all problems at most.
@@ -62,7 +63,9 @@ def looks_wild(search: Search) -> bool:
         return False
     best = search.best
     U, _, V = best.fit.estimate
-    spike = any(np.max(np.sum(F**2, axis=1)) > 0.99 and len(F) > 2 * best.rank for F in (U, V))
+    spike = any(
+        np.max(np.sum(squares(F), axis=1)) > 0.99 and len(F) > 2 * best.rank for F in (U, V)
+    )
     if best.fit.exact and search.given.conflict == 0:
         return spike or not search.settled
     sizes = np.abs(best.residual_in(search.given.in_units(best.problem.units)))

@@ -25,6 +25,7 @@ from barm._solvers.default.search import Search
 from barm._solvers.default.units import distance, reweighed
 from barm._solvers.paper import forms
 from barm._solvers.problem import EXACT, Problem
+from barm._support.numbers import squares
 from barm._support.types import Factors
 
 Proposals = Iterator[Candidate]
@@ -67,7 +68,8 @@ def without_dominant_lines(search: Search) -> Proposals:
     problem, monitor = search.best.problem, search.monitor
     U, s, V = search.best.fit.estimate
     rows, cols = (
-        np.sum(F**2, axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999) for F in (U, V)
+        np.sum(squares(F), axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999)
+        for F in (U, V)
     )
     if not (search.best.fit.exact or search.best.faint) or not (rows.any() or cols.any()):
         return
@@ -124,7 +126,8 @@ def symmetric(search: Search) -> Proposals:
             yield estimate, 1e-6 * estimate.s[0]
 
     weighted = search.pattern is not None and search.pattern.scale is not None
-    if work <= _FULL_STEP and search.wish.full_form and not weighted and not search.best.fit.exact:
+    plain = not weighted and (sparse or not problem.operator.structure)
+    if work <= _FULL_STEP and search.wish.full_form and plain and not search.best.fit.exact:
         yield from _at_gaps(search, problem, islice(path(), _FULL_ITERATIONS))
 
 
@@ -223,7 +226,7 @@ def shaken(search: Search) -> Proposals:
             return
         (U, s, V), push = descent.estimate, random_start(problem, rank, search.random)
         left, right = np.hstack([U * s, push.U * push.s / 2]), np.hstack([V, push.V])
-        estimate = Factors.of_product(left, right).leading(rank)
+        estimate = problem.operator.nearest(left, right, rank)
 
 
 def overshot(search: Search) -> Proposals:

@@ -17,6 +17,7 @@ from barm._solvers.default.fit import CLEAR
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EVEN, Problem
 from barm._solvers.scales import Scales
+from barm._support import numbers
 from barm._support.types import Factors, Floats
 
 # A line's scale is pooled with the whole's as if by this many more entries. With 8, lines hid
@@ -61,11 +62,11 @@ class Typical:
         if not (pattern := self._pattern):
             return []
         pairs = zip((pattern.rows, pattern.cols), pattern.shape, strict=True)
-        return [np.asarray(np.bincount(index, values, n), np.float64) for index, n in pairs]
+        return [numbers.sums(index, values, n) for index, n in pairs]
 
     def update(self, values: Floats, free: float = 1.0) -> None:
         """One step towards the scale of `values`, of which a fit has left this share free."""
-        squares = values**2
+        squares = numbers.squares(values)
         shares = self._counted * squares / (squares + self.sizes**2)
         mean = float(shares.sum() / self._counted.sum())
         self.level *= np.sqrt(max(2 * mean / free, 0.01))
@@ -78,7 +79,8 @@ class Typical:
 
     @property
     def lines(self) -> Scales:
-        return Scales(np.exp(self._logs[0] / 2), np.exp(self._logs[1] / 2))
+        found = Scales(np.exp(self._logs[0] / 2), np.exp(self._logs[1] / 2))
+        return found.suited(self._pattern) if self._pattern else found
 
     @classmethod
     def of_values(cls, problem: Problem, steps: int) -> "Typical":

@@ -14,6 +14,7 @@ from barm._solvers.default.resist import Resisted
 from barm._solvers.default.search import Search
 from barm._solvers.default.units import reweighed
 from barm._solvers.problem import Problem, Solution
+from barm._support.numbers import energy, squares
 from barm._support.types import Bools, Cells, Factors, Floats
 
 # The typical size is 0.61 deviations for Gaussian noise, so this first cut is at 5 of them.
@@ -90,13 +91,13 @@ class Rival:
 
     def overrules(self, clean: Search) -> bool:
         """Whether it is pointless to search on with all the measurements."""
-        best, aside = self.search.best, self._residual[self.weights == 0] ** 2
+        best, aside = self.search.best, squares(self._residual[self.weights == 0])
         if best.fit.exact or clean.best.fit.exact or not len(aside):
             return self.proven
         if not clean.small:
-            return bool(aside.sum() > self._residual @ self._residual / 2)
+            return bool(aside.sum() > energy(self._residual) / 2)
         # A local minimum's errors are no larger than twice the values, as when a sign is wrong.
-        blatant = aside.mean() > 4 * np.mean(self.whole.values[self.weights > 0] ** 2)
+        blatant = aside.mean() > 4 * np.mean(squares(self.whole.values[self.weights > 0]))
         return bool(blatant and best.fit.clearance > CLEAR)
 
     def refined(self, escalate: Callable[[Search], None]) -> "Rival":
@@ -158,7 +159,9 @@ class Rival:
         aside, kept = self.weights == 0, self.weights[self.weights > 0]
         count = max(int(aside.sum()), 1)
         sizes = (
-            np.log(self._residual[aside] ** 2 + 1e-300) + 2 * np.log(self.whole.size / count) + 4
+            np.log(squares(self._residual[aside]) + 1e-300)
+            + 2 * np.log(self.whole.size / count)
+            + 4
         )
         return float(self.search.best.laplace.cost + sizes.sum() - np.log(kept).sum())
 

@@ -20,7 +20,7 @@ def from_a_sample(problem: Problem, monitor: Monitor, wish: Wish) -> Solution | 
     if not isinstance(problem.operator, Pattern) or share > _MOST_SHARE or wish.noise or wish.rank:
         return None
     chosen = np.random.default_rng(0).random(problem.size, dtype=np.float32) < share
-    search = Search(problem.subset(chosen), monitor, wish)
+    search = Search(problem.subset(problem.operator.paired(chosen)), monitor, wish)
     if outliers.looks_wild(search):
         if not ((rival := outliers.rival(search)) and rival.proven and rival.beats(search)):
             return None

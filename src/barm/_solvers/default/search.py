@@ -13,6 +13,7 @@ from barm._solvers.default.candidate import Candidate
 from barm._solvers.default.fit import CLEAR, fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import FEASIBLE, Problem
+from barm._support import numbers
 from barm._support.types import Factors, freedom
 
 # Measurements times the highest rank, up to which a quick search takes about a tenth of a second.
@@ -55,8 +56,7 @@ class Search:
         self.pattern = plain.operator if isinstance(plain.operator, Pattern) else None
         # An exact fit proves something only if some measurements are left over.
         self.cap = plain.rank_limit - (plain.spare(plain.rank_limit) == 0)
-        n, m = plain.shape
-        tiny = not self.cap or (plain.size >= n * m and min(n, m) < _SHORTEST_NOISY_SIDE)
+        tiny = not self.cap or (plain.is_complete and min(plain.shape) < _SHORTEST_NOISY_SIDE)
         if noise is None and rank is None and problem.conflict < FEASIBLE and tiny:
             self.noise = 0.0
         told = self.noise == 0 or bool(rank)
@@ -126,7 +126,7 @@ class Search:
     def noise_in(self, problem: Problem) -> float:
         """The noise variance that the best fit leaves in another form of the problem."""
         residual = self.best.residual_in(problem)
-        return float(residual @ residual) / max(problem.spare(self.best.fit.effective_rank), 1)
+        return numbers.energy(residual) / max(problem.spare(self.best.fit.effective_rank), 1)
 
     @property
     def certificate(self) -> Certificate:
@@ -188,7 +188,9 @@ class Search:
         """Whether the residual sits in a few measurements, as a local minimum's does."""
         if not ((self.small and self.structured) or self.best.faint):
             return False
-        squares = (self.best.residual_in(problem) ** 2 for problem in {self.plain, self.balanced})
+        squares = (
+            numbers.squares(self.best.residual_in(form)) for form in {self.plain, self.balanced}
+        )
         return all(np.median(each) < 0.1 * np.mean(each) for each in squares)  # Gaussian: 0.45.
 
     @property

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 
 from barm._operators.pattern import Pattern
 from barm._solvers.cg import conjugate_gradients
-from barm._solvers.paper.terms import OneSided, Posterior, cholesky, solve, spectrum
+from barm._solvers.paper.terms import OneSided, Posterior, cholesky, lapack, solve, spectrum
+from barm._support.numbers import dot, squares
 from barm._support.types import Floats
 
 
 class Blocks(Posterior):
     def __init__(self, pattern: Pattern, values: Floats, tick: Callable[[], None]) -> None:
         self._pattern, self._values, self._tick = pattern, values, tick
-        self.shape, self._mean = pattern.shape, np.zeros(pattern.shape)
+        self.shape, self._mean = pattern.shape, np.zeros(pattern.shape, values.dtype)
 
     def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
         return self.one_sided(psi, np.ones(self.shape[not rows]), lam, rows=rows).information
@@ -23,8 +23,8 @@ class Blocks(Posterior):
         pattern, n = self._pattern, len(psi)
         side = pattern.by_row if rows else pattern.by_column
         values = self._values if rows else self._values[pattern.column_order]
-        dual, information, traces = np.zeros((n, len(nu))), np.zeros(n * n), np.zeros(len(nu))
-        cost = 0.0
+        dual, information = np.zeros((n, len(nu)), psi.dtype), np.zeros(n * n, psi.dtype)
+        traces, cost, invert = np.zeros(len(nu)), 0.0, lapack("trtri", psi)
         for i in np.flatnonzero(side.counts):
             self._tick()
             span = slice(side.starts[i], side.starts[i + 1])
@@ -33,11 +33,11 @@ class Blocks(Posterior):
             prior = psi.take(block)
             lower = cholesky(nu[i] * prior, lam)
             z, block_cost = solve(lower, values[span])
-            half = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
-            inverse = half.T @ half
+            half = invert(lower, lower=True)[0]
+            inverse = half.conj().T @ half
             np.add.at(dual[:, i], seen, z)
             np.add.at(information, block.ravel(), nu[i] * inverse.ravel())
-            traces[i] = np.vdot(prior, inverse)
+            traces[i] = dot(prior, inverse)
             cost += block_cost
         return OneSided(dual, information.reshape(n, n), traces, cost)
 
@@ -50,10 +50,10 @@ class Blocks(Posterior):
         (a, U), (c, V) = spectrum(psi_c), spectrum(psi_r)
         prior = np.maximum((a[:, None] + c) / 2, 1e-3 * lam)
         weight = self._pattern.adjoint(np.full(self._pattern.size, 1 / lam))
-        diagonal = weight + U**2 @ (1 / prior) @ (V**2).T
+        diagonal = weight + squares(U) @ (1 / prior) @ squares(V).T
 
         def precision(X: Floats) -> Floats:
-            return U @ (U.T @ X @ V / prior) @ V.T + weight * X
+            return U @ (U.conj().T @ X @ V.conj() / prior) @ V.T + weight * X
 
         # The observed entries go first, so that what remains is measured against the gaps alone.
         target = self._pattern.adjoint(self._values / lam)

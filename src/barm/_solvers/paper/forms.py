@@ -9,6 +9,7 @@ involve Σ_b are in `posterior`. Departures from the paper:
   It starts only once Ψ alone has stalled: scales that are free from the start slow the descent.
 - In the symmetric updates Ψc (n×n) sums over the m columns and Ψr (m×m) over the n rows. The
   paper's sum limits mix the two.
+- For complex data the priors are circular, and Ψr is the covariance of a row, unconjugated.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from barm._solvers.monitor import Monitor
 from barm._solvers.paper.posterior import posterior_for
 from barm._solvers.paper.terms import TwoSided, square_root
 from barm._solvers.problem import Problem, Solution
+from barm._support.numbers import squares
 from barm._support.types import Factors, Floats, Shape
 
 _EXACT_LAMBDA = 1e-10
@@ -39,35 +41,36 @@ def column_form(
     n, m = problem.shape
     posterior = posterior_for(problem, monitor.tick)
     variance, lam = _units(problem, noise)
-    psi, nu, cost, released = variance * np.eye(n), np.ones(m), np.inf, False
+    psi, nu, cost, released = variance * np.eye(n, dtype=problem.kind), np.ones(m), np.inf, False
     while True:
         terms = posterior.one_sided(psi, nu, lam)
         X = psi @ terms.dual * nu
         yield Iterate(X, terms.cost)
-        psi = ((X / nu) @ X.T + _gradient(psi, terms.information, m)) / m
+        psi = ((X / nu) @ X.conj().T + _gradient(psi, terms.information, m)) / m
         released, cost = released or cost - terms.cost < _STALLED * problem.size, terms.cost
         if learn_scales and released:
             terms = posterior.one_sided(psi, nu, lam)
-            fit = np.sum((square_root(psi).T @ terms.dual) ** 2, axis=0)
+            fit = np.sum(squares(square_root(psi).conj().T @ terms.dual), axis=0)
             nu = np.maximum(nu + nu**2 * (fit - terms.traces) / n, 1e-30)
 
 
 def symmetric_form(problem: Problem, noise: float, monitor: Monitor) -> Iterator[Iterate]:
     terms = posterior_for(problem, monitor.tick)
-    return map(Iterate, symmetric_updates(terms, problem.shape, *_units(problem, noise)))
+    units = _units(problem, noise)
+    return map(Iterate, symmetric_updates(terms, problem.shape, *units, problem.kind))
 
 
 def symmetric_updates(
-    terms: TwoSided, shape: Shape, variance: float, lam: float
+    terms: TwoSided, shape: Shape, variance: float, lam: float, kind: type = float
 ) -> Iterator[Floats]:
     """Section V and the appendix: the prior covariance is ½(Ψr ⊗ I + I ⊗ Ψc). Yields each mean."""
     n, m = shape
-    psi_c, psi_r = variance * np.eye(n), variance * np.eye(m)
+    psi_c, psi_r = variance * np.eye(n, dtype=kind), variance * np.eye(m, dtype=kind)
     while True:
         X = terms.symmetric_mean(psi_c, psi_r, lam)
         yield X
-        psi_c = (X @ X.T + _gradient(psi_c, terms.information(psi_c, lam), m)) / m
-        psi_r = (X.T @ X + _gradient(psi_r, terms.information(psi_r, lam, rows=True), n)) / n
+        psi_c = (X @ X.conj().T + _gradient(psi_c, terms.information(psi_c, lam), m)) / m
+        psi_r = (X.T @ X.conj() + _gradient(psi_r, terms.information(psi_r, lam, rows=True), n)) / n
 
 
 def implicit_penalty(problem: Problem, X: Floats, lam: float) -> float:
@@ -83,14 +86,14 @@ def implicit_penalty(problem: Problem, X: Floats, lam: float) -> float:
 
 
 def _gradient(psi: Floats, information: Floats, count: int) -> Floats:
-    """∇ = Σᵢ Ψ − Ψ Aᵢᵀ Σ_b⁻¹ Aᵢ Ψ, the sum of the posterior covariances.
+    """∇ = Σᵢ Ψ − Ψ Aᵢᴴ Σ_b⁻¹ Aᵢ Ψ, the sum of the posterior covariances.
 
     `information` is of order 1/λ, so the product is taken in the eigenbasis of Ψ. There, rounding
     cannot leak from the large eigenvalues into the small ones.
     """
     F = square_root(psi)
-    half = F @ square_root(count * np.eye(len(psi)) - F.T @ information @ F)
-    return half @ half.T
+    half = F @ square_root(count * np.eye(len(psi)) - F.conj().T @ information @ F)
+    return half @ half.conj().T
 
 
 def _units(problem: Problem, noise: float) -> tuple[float, float]:

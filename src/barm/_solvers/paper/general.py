@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -15,6 +15,7 @@ from barm._solvers.paper.terms import (
     spectrum,
     square_root,
 )
+from barm._support.numbers import is_complex
 from barm._support.types import Array, Floats
 
 _LARGE = 1_000_000  # Numbers in a dense operator.
@@ -23,7 +24,7 @@ _FAINT = 100.0
 
 
 class _Split(NamedTuple):
-    """With Ψ = F Fᵀ: every Aᵢ F, in parts by precision; Σ_b − λI; and F⁻ᵀ."""
+    """With Ψ = F Fᴴ: every Aᵢ F, in parts by precision; Σ_b − λI; and F⁻ᴴ."""
 
     halves: list[Array]
     covariance: Floats
@@ -47,11 +48,10 @@ class General(Posterior):
         z, cost = solve(lower, self._values)
         self._tick()
         white = _whiten(lower, lines).transpose(1, 0, 2)
-        grams = np.array(
-            [scipy.linalg.blas.dgemm(1.0, line.T, line.T, trans_b=True) for line in white]
-        )
-        dual = np.einsum("p,pij->ji", z, lines)
-        traces = np.einsum("ijk,jk->i", grams, psi)
+        gemm = scipy.linalg.blas.get_blas_funcs("gemm", (white,))
+        grams = np.array([gemm(1.0, line.T, line.T, trans_b=2).conj() for line in white])
+        dual = np.einsum("p,pij->ji", z.conj(), lines).conj()
+        traces = np.einsum("ijk,jk->i", grams, psi.conj()).real
         return OneSided(dual, np.einsum("i,ijk->jk", nu, grams), traces, cost)
 
     def information(self, psi: Floats, lam: float, *, rows: bool = False) -> Floats:
@@ -60,27 +60,28 @@ class General(Posterior):
         self._tick()
         white = [_whiten(lower, half) for half in split.halves]
         stack = np.concatenate(white, axis=2, dtype=white[0].dtype).reshape(-1, len(psi)).T
-        upper = scipy.linalg.blas.get_blas_funcs("syrk", (stack,))(1.0, stack)
-        result: Floats = split.inverse_root @ (upper + np.triu(upper, 1).T) @ split.inverse_root.T
+        upper, root = _rank_update(stack)(1.0, stack), split.inverse_root
+        result: Floats = root @ (upper.conj() + np.triu(upper, 1).T) @ root.conj().T
         return result
 
     def symmetric_mean(self, psi_c: Floats, psi_r: Floats, lam: float) -> Floats:
         covariance = self._split(psi_c, lam, False).covariance
         covariance = covariance + self._split(psi_r, lam, True).covariance
         z = solve(cholesky(covariance / 2, lam), self._values)[0]
-        dual = np.einsum("p,pij->ij", z, self._lines[True])
-        mean: Floats = (psi_c @ dual + dual @ psi_r) / 2
+        dual = np.einsum("p,pij->ij", z.conj(), self._lines[True]).conj()
+        mean: Floats = (psi_c @ dual + dual @ psi_r.T) / 2
         return mean
 
     @cached_property
     def _powers(self) -> Floats:
-        """The eigenvalues of AAᵀ, rising."""
+        """The eigenvalues of AAᴴ, rising."""
         powers: Floats = scipy.linalg.eigh(_outer(self._lines[True]), eigvals_only=True)
         return np.maximum(powers, 0)
 
     @cached_property
     def _single(self) -> dict[bool, Array]:
-        return {rows: lines.astype(np.float32) for rows, lines in self._lines.items()}
+        kind = np.complex64 if is_complex(self._lines[True]) else np.float32
+        return {rows: lines.astype(kind) for rows, lines in self._lines.items()}
 
     def _split(self, psi: Floats, lam: float, rows: bool) -> _Split:
         """Each Ψ is asked for twice: for the mean, and then for its own update.
@@ -99,7 +100,9 @@ class General(Posterior):
         root = vectors * np.sqrt(values)
         halves = [_along(self._single[rows], root[:, :faint])] if faint else []
         halves += [_along(lines, root[:, faint:])] if faint < len(psi) else []
-        covariance = sum(map(_outer, halves), np.zeros((len(lines), len(lines)), order="F"))
+        covariance = sum(
+            map(_outer, halves), np.zeros((len(lines), len(lines)), lines.dtype, order="F")
+        )
         self._last[rows] = psi, _Split(halves, covariance, vectors / np.sqrt(values))
         return self._last[rows][1]
 
@@ -113,9 +116,13 @@ def _along(lines: Array, matrix: Floats) -> Array:
 
 def _outer(half: Array) -> Array:
     """The lower triangle of the inner products between measurements."""
-    syrk = scipy.linalg.blas.get_blas_funcs("syrk", (half,))
-    lower: Array = syrk(1.0, half.reshape(len(half), -1).T, trans=True, lower=True)
-    return lower
+    flat = half.reshape(len(half), -1).T
+    lower: Array = _rank_update(half)(1.0, flat, trans=2, lower=True)
+    return lower.conj()
+
+
+def _rank_update(like: Array) -> Any:
+    return scipy.linalg.blas.get_blas_funcs("herk" if is_complex(like) else "syrk", (like,))
 
 
 def _whiten(lower: Floats, half: Array) -> Array:

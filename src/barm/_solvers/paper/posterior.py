@@ -12,4 +12,6 @@ from barm._solvers.problem import Problem
 def posterior_for(problem: Problem, tick: Callable[[], None]) -> Posterior:
     if isinstance(problem.operator, Pattern):
         return Blocks(problem.operator, problem.values, tick)
-    return General(problem.operator.as_array(), problem.values, tick)
+    return General(
+        problem.operator.as_array().astype(problem.kind, copy=False), problem.values, tick
+    )

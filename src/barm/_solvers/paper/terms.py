@@ -1,24 +1,25 @@
 """What the paper's updates need, and the factorisations that both ways of computing it share."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
 
+from barm._support.numbers import dot
 from barm._support.types import Floats
 
 
 class OneSided(NamedTuple):
-    """Terms under the prior diag(ν) ⊗ Ψ, for which Σ_b = λI + Σᵢ νᵢ Aᵢ Ψ Aᵢᵀ."""
+    """Terms under the prior diag(ν) ⊗ Ψ, for which Σ_b = λI + Σᵢ νᵢ Aᵢ Ψ Aᵢᴴ."""
 
     dual: Floats
-    """Aᵀ Σ_b⁻¹ b, with a column for each column of X."""
+    """Aᴴ Σ_b⁻¹ b, with a column for each column of X."""
     information: Floats
-    """Σᵢ νᵢ Aᵢᵀ Σ_b⁻¹ Aᵢ."""
+    """Σᵢ νᵢ Aᵢᴴ Σ_b⁻¹ Aᵢ."""
     traces: Floats
-    """tr(Ψ Aᵢᵀ Σ_b⁻¹ Aᵢ) for each i."""
+    """tr(Ψ Aᵢᴴ Σ_b⁻¹ Aᵢ) for each i."""
     cost: float
-    """The paper's cost, bᵀ Σ_b⁻¹ b + log|Σ_b|."""
+    """The paper's cost, bᴴ Σ_b⁻¹ b + log|Σ_b|."""
 
 
 class TwoSided(Protocol):
@@ -36,6 +37,10 @@ class Posterior(TwoSided, Protocol):
         """The terms for a prior on the columns of X."""
 
 
+def lapack(name: str, *arrays: Floats) -> Any:
+    return scipy.linalg.get_lapack_funcs(name, arrays)
+
+
 def spectrum(psi: Floats) -> tuple[Floats, Floats]:
     """The eigenvalues of Ψ, rising, and its eigenvectors."""
     values, vectors = scipy.linalg.eigh(psi, driver="evd", check_finite=False)
@@ -43,7 +48,7 @@ def spectrum(psi: Floats) -> tuple[Floats, Floats]:
 
 
 def square_root(psi: Floats) -> Floats:
-    """F with Ψ = F Fᵀ and orthogonal columns."""
+    """F with Ψ = F Fᴴ and orthogonal columns."""
     values, vectors = spectrum(psi)
     root: Floats = vectors * np.sqrt(values)
     return root
@@ -51,16 +56,15 @@ def square_root(psi: Floats) -> Floats:
 
 def cholesky(covariance: Floats, lam: float) -> Floats:
     """The lower factor of `covariance + λI`, with λ raised to rounding level if it is below."""
-    floor = 1e-15 * np.trace(covariance)
+    floor = 1e-15 * np.trace(covariance).real
     covariance.flat[:: len(covariance) + 1] += max(lam, floor)
-    lower: Floats
-    lower, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
+    lower, failed = lapack("potrf", covariance)(covariance, lower=True)
     if failed:
         raise np.linalg.LinAlgError("The covariance of the measurements is not positive definite.")
-    return lower
+    return np.asarray(lower)
 
 
 def solve(lower: Floats, b: Floats) -> tuple[Floats, float]:
     """Σ_b⁻¹ b and the cost, from the Cholesky factor of Σ_b."""
-    z = scipy.linalg.lapack.dpotrs(lower, b, lower=True)[0]
-    return z, float(b @ z + 2 * np.log(lower.diagonal()).sum())
+    z = lapack("potrs", lower, b)(lower, b, lower=True)[0]
+    return z, dot(b, z) + 2 * float(np.log(lower.diagonal().real).sum())

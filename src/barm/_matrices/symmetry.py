@@ -1,0 +1,75 @@
+"""Notice data that look Hermitian though no structure was named."""
+
+import numpy as np
+
+from barm._operators.base import Operator, Reduction
+from barm._operators.pattern import Pattern
+from barm._support.hermitian import Structure
+from barm._support.numbers import energy, is_complex, normal
+from barm._support.types import Factors, Floats
+
+# Mirror images are alike if they differ by this share of what unrelated cells would, in squares.
+_ALIKE = 0.02
+_FEWEST_PAIRS, _SMALLEST, _CORNER = 5, 4, 300
+
+
+def advice(reduction: Reduction, estimate: Factors, structure: Structure | None) -> list[str]:
+    """`estimate` is of the matrix as it was given."""
+    n, operator = reduction.rows.length, reduction.operator
+    if structure or n != reduction.columns.length or n < _SMALLEST:
+        return []
+    if isinstance(operator, Pattern):
+        plain = reduction.rows.rotate is None
+        seen = plain and (_one_sided(reduction) or _pairs_agree(reduction))
+    else:
+        seen = _is_blind(operator, reduction.values)
+    if not (seen or _is_hermitian(estimate)):
+        return []
+    word = "Hermitian" if is_complex(reduction.values) else "symmetric"
+    return [
+        f'The data look {word}. If the matrix is, structure="hermitian" (or "psd"; the command\'s '
+        "--structure) halves the unknowns."
+    ]
+
+
+def _one_sided(reduction: Reduction) -> bool:
+    assert isinstance(reduction.operator, Pattern)
+    side, rows, cols = reduction.operator.by_row, reduction.rows.used, reduction.columns.used
+    first, last = cols[side.index[side.starts[:-1]]], cols[side.index[side.starts[1:] - 1]]
+    ample = len(side.index) > 2 * reduction.rows.length
+    return ample and bool(np.all(first >= rows) or np.all(last <= rows))
+
+
+def _pairs_agree(reduction: Reduction) -> bool:
+    """Among the pairs of mirror images in a corner of the matrix, if there are enough."""
+    assert isinstance(reduction.operator, Pattern)
+    side, size = reduction.operator.by_row, min(_CORNER, reduction.rows.length)
+    count = int(np.searchsorted(reduction.rows.used, size))
+    rows = np.repeat(reduction.rows.used[:count], side.counts[:count])
+    cols = reduction.columns.used[side.index[: len(rows)]]
+    corner, near = np.full((size, size), np.nan, reduction.values.dtype), cols < size
+    corner[rows[near], cols[near]] = reduction.values[: len(rows)][near]
+    upper = np.triu(~np.isnan(corner + corner.T), 1)
+    if upper.sum() < _FEWEST_PAIRS:
+        return False
+    own, other = corner[upper], corner.T[upper].conj()
+    spread = energy(own - own.mean()) + energy(other - other.mean())
+    return energy(own - other) < _ALIKE * spread
+
+
+def _is_blind(operator: Operator, values: Floats) -> bool:
+    """Whether the measurements are those of the Hermitian part, whatever the rest."""
+    u, v = normal(np.random.default_rng(0), (2, operator.shape[0], 1), values.dtype)
+    own, mirrored = operator.measure(u, v), operator.measure(v.conj(), u.conj()).conj()
+    return energy(own - mirrored) < 1e-12 * energy(own) and energy(values.imag) < 1e-12 * energy(
+        values
+    )
+
+
+def _is_hermitian(estimate: Factors) -> bool:
+    U, s, V = estimate
+    s = s / s.max(initial=1e-300)
+    turned = (V.T @ U) * s
+    apart = energy(s) - np.sum(turned * turned.T).real
+    spread = energy(s) - abs(U.sum(axis=0) * s @ V.sum(axis=0) / len(U)) ** 2
+    return bool(spread > 1e-12 * energy(s) and apart < _ALIKE * spread)
