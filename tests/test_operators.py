@@ -64,7 +64,7 @@ def test_definition_adjoint_and_recovery(kind):
 @pytest.mark.parametrize("kind", ["entries", "dense", "rank_one", "block_diagonal", "linear"])
 def test_step_equals_the_dense_ridge_solution(kind, shape, k, monkeypatch):
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)  # So that the threads are used.
-    monkeypatch.setattr(matrix_free, "_SMALL", 0)
+    monkeypatch.setattr(matrix_free, "SMALL", 0)
     (n, m), random = shape, np.random.default_rng(1)
     operator = build(kind, n, m, 80)[0].reduce(np.zeros(80)).operator
     A = operator.as_array()

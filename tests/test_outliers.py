@@ -85,7 +85,7 @@ def test_a_row_that_cannot_be_settled_is_a_guess():
 
 @pytest.mark.parametrize("kind", ["dense", "rank_one", "dct", "linear", "sparse"])
 def test_every_operator(kind, monkeypatch):
-    monkeypatch.setattr(matrix_free, "_SMALL", 0)
+    monkeypatch.setattr(matrix_free, "SMALL", 0)
     make = {"rank_one": problems.rank_one, "dct": problems.dct, "sparse": problems.completion}
     planted = make.get(kind, problems.gaussian)((24, 20), 2, 330, seed=0)
     (values, bad), A = spoiled(planted, 12), planted.operator

@@ -47,6 +47,14 @@ def test_recovery_2():
     assert_allclose(result.std[[0, 5], 0], [4.1575066e-4, 15.232474])
 
 
+def test_recovery_3():
+    result, x = barm.load(FIXTURES / "recovery-3.npz"), np.arange(1, 7) * 1j ** np.arange(6)
+    assert (result.structure, result.rank) == ("psd", 1)
+    assert_allclose(result.matrix, np.outer(x, x.conj()), atol=0.02)
+    assert_allclose(result.std, result.std.T)
+    assert 1e-4 < result.std[0, 5] < 0.02
+
+
 def test_imputer_2():
     imputer = barm.load(FIXTURES / "imputer-2.npz")
     assert_allclose(imputer.transform([[20, np.nan]]), [[20, 40.02219462]])

@@ -33,6 +33,9 @@ class Completed:
         if self.leave_guesses:
             sure = result.is_determined(wanted.rows, wanted.cols) if wanted else result.determined
             new = np.where(sure, new, np.nan)
+        if result.structure and not self.denoise:  # An entry stands for its mirror image too.
+            mirrored = self.source.observed(wanted.cols, wanted.rows) if wanted else given.T
+            new = np.where(np.isnan(mirrored), new, mirrored.conj())
         if not self.denoise:
             new = np.where(np.isnan(given), new, np.nan)
         if wanted:

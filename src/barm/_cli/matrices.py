@@ -22,6 +22,9 @@ Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or aut
 Method = Annotated[
     str, Option(help="auto, factored, symmetric, column, or a baseline such as nuclear.")
 ]
+Structure = Annotated[
+    str | None, Option(help="hermitian (symmetric, when real) or psd, if the matrix is.")
+]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
 Std = Annotated[Path | None, Option(help="Also write each cell's standard deviation here.")]
 KeepOutliers = Annotated[
@@ -68,6 +71,7 @@ def complete(
     columns: options.Columns = None,
     exclude: options.Exclude = None,
     reading: ReadOptions = DETECTED,
+    structure: Structure = None,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -92,7 +96,7 @@ def complete(
     options.check_side_files(file, output, std, outliers, plot)
     options.check_side_files(weights, None, output, std, outliers, plot)
     _plots.check_plot(plot)
-    settings = _settings(rank, noise, method, max_iter, time_limit)
+    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
     chosen = options.names(columns), options.names(exclude) or []
     if triplets and any(chosen):
         raise ValueError("--columns and --exclude do not apply to --triplets.")
@@ -100,6 +104,8 @@ def complete(
         source = entries.read_triplets(file, reading, _shape(shape), base)
     else:
         source = problems.read_matrix(file, reading, variable, mask, base, chosen)
+    if source.hermitian and not structure and method in ("auto", "factored"):
+        settings["structure"] = "hermitian"
     if weights and triplets:
         settings["weights"] = entries.read_triplets(weights, reading, source.X.shape, source.base).X
     elif weights:
@@ -152,6 +158,7 @@ def recover(
     ] = None,
     std: Std = None,
     keep_outliers: KeepOutliers = False,
+    structure: Structure = None,
     rank: Rank = None,
     noise: Noise = "auto",
     method: Method = "auto",
@@ -168,7 +175,7 @@ def recover(
     formats.check_output(std, formats.DENSE)
     options.check_side_files(file, output, std, plot)
     _plots.check_plot(plot)
-    settings = _settings(rank, noise, method, max_iter, time_limit)
+    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
     source = problems.read_measurements(file, _shape(shape), order and order.upper())
     settings["order"] = source.order
     start = time.perf_counter()
@@ -194,18 +201,24 @@ def _shape(text: str | None) -> tuple[int, int] | None:
 
 
 def _settings(
-    rank: int | None, noise: str, method: str, max_iter: int | None, time_limit: float | None
+    structure: str | None,
+    rank: int | None,
+    noise: str,
+    method: str,
+    max_iter: int | None,
+    time_limit: float | None,
 ) -> dict[str, Any]:
     try:
         variance = noise if noise == "auto" else float(noise)
     except ValueError:
         raise ValueError(f"--noise must be auto or a number, not {noise!r}.") from None
     limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
-    return {"rank": rank, "noise": variance, "method": method, **limits}
+    return {"structure": structure, "rank": rank, "noise": variance, "method": method, **limits}
 
 
 def _facts(result: "Recovery", seconds: float) -> dict[str, Any]:
-    plain = "shape n_measurements rank noise residual expected_error converged n_iter method advice"
+    plain = "shape structure n_measurements rank noise residual expected_error converged n_iter"
+    plain += " method advice"
     lines = "undetermined_rows undetermined_columns thin_rows thin_columns"
     return {
         "status": result.status.value,

@@ -8,7 +8,7 @@ from typing import Any
 import scipy
 
 from barm._support import memory
-from barm._support.io import parsing, rehearse, unpacked
+from barm._support.io import opened, parsing, rehearse, unpacked
 
 _INTEGER = rb"[-+]?\d++"
 # The format allows whatever Fortran and C print.
@@ -16,7 +16,15 @@ _REAL = rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[eEdD][-+]?\d++)?|(?i:nan|inf(?:init
 _PREAMBLE = re.compile(rb"(?:[ \t]*(?:%.*)?\r?\n)*+.*\n?")
 
 
+def is_hermitian(path: Path) -> bool:
+    """Whether the file says so. A complex "symmetric" matrix is not conjugated, so it is not."""
+    with opened(path) as stream:
+        words = stream.readline(200).lower().split()
+    return b"hermitian" in words or (b"symmetric" in words and b"complex" not in words)
+
+
 def read_market(path: Path) -> Any:
+    """A symmetric, skew-symmetric or Hermitian file gives each entry's mirror image too."""
     data = unpacked(path, 3).read().removeprefix(b"\xef\xbb\xbf")
     with parsing(path, "Matrix Market file"):
         rehearse(lambda: scipy.io.mminfo(io.BytesIO(data)))

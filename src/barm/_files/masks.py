@@ -15,7 +15,7 @@ _GAP_NAMES = re.compile(r"miss|gap|nan|hid|unob|unkn|unseen|hole|absent|invalid|
 
 def _is_padding(values: Any) -> bool:
     """Whether cells hold only what stands in for a value: NaN, or one number."""
-    known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
+    known = values[~np.isnan(values)] if values.dtype.kind in "fc" else values
     return bool(values.size and np.all(known == known[:1]) and (values.size > 1 or not known.any()))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from barm._files import arrays, formats, writing
+from barm._files import arrays, formats, market, writing
 from barm._files.cells import CellReader
 from barm._files.masks import choose, observed_where
 from barm._files.options import ReadOptions
@@ -37,6 +37,8 @@ class MatrixFile:
     notes: list[str] = field(default_factory=list)
     base: int = 0
     """The number of the first row and column, for the user."""
+    hermitian: bool = False
+    """Whether the file says that the matrix is."""
 
     @cached_property
     def _observed(self) -> tuple[Ints, Floats]:
@@ -82,7 +84,7 @@ class MatrixFile:
 
     def dense(self) -> Floats:
         """The whole matrix as the file has it, with NaN in the gaps."""
-        X = np.full(self.X.shape, np.nan)
+        X = np.full(self.X.shape, np.nan, self._observed[1].dtype)
         X.flat[self._observed[0]] = self._observed[1]
         return X
 
@@ -112,6 +114,7 @@ def read_matrix(
         if any(columns):
             raise ValueError(f"--columns and --exclude do not apply to {path}.")
         source = _from_arrays(path, suffix, options, variable, mask)
+        source.hermitian = suffix == ".mtx" and market.is_hermitian(path)
     elif variable or mask:
         raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
     else:
@@ -152,8 +155,11 @@ def _from_arrays(
     markers, stored = CellReader(".", options.na), X
 
     def unmarked(values: Floats) -> Floats:
-        own = values.astype(stored.dtype) if stored.dtype.kind == "f" else values
-        return markers.from_numbers(own).values
+        own = values.astype(stored.dtype) if stored.dtype.kind in "fc" else values
+        plain = markers.from_numbers(own.real).values
+        if not np.iscomplexobj(values):
+            return plain
+        return np.where(np.isnan(plain) & (values.imag == 0), np.nan, values)
 
     if mask is None and checks.is_sparse(X):
         pattern, values = inputs.observed_entries(X)
@@ -166,7 +172,7 @@ def _from_arrays(
         X = np.ma.masked_array(X, ~observed_where(found, variable, mask, path))
         where = f"{mask[1:]} is zero" if mask.startswith("~") else f"{mask} is positive"
         notes.append(f"Read {variable}, observed where {where}.")
-    values = checks.real_array(X, f"{variable} in {path}", gaps=True)
+    values = checks.number_array(X, f"{variable} in {path}", gaps=True)
     return MatrixFile(unmarked(values), variable, notes=notes)
 
 

@@ -18,7 +18,8 @@ from barm._files.grid_table import GridTable
 from barm._files.table import Added, Changes, Table, changed
 from barm._files.text_table import TextTable
 from barm._support.io import atomic
-from barm._support.types import Floats
+from barm._support.numbers import is_complex
+from barm._support.types import Floats, Numbers
 
 
 @contextmanager
@@ -124,12 +125,19 @@ def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
         write_columns(path, None, list(matrix.T))
 
 
+def _as_text(numbers: Numbers) -> list[str | None]:
+    """Tables have no complex type. NumPy and MATLAB both read this form."""
+    return [f"{z.real}{z.imag:+}j" if z == z else None for z in numbers.tolist()]
+
+
 def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> None:
     """Write a new table from lists or arrays of equal length. NaN and None are empty cells."""
     suffix, shape = suffix_of(path), (len(columns[0]), len(columns))
+    imaginary = [isinstance(own, np.ndarray) and is_complex(own) for own in columns]
     if suffix in arrays.SUFFIXES:
-        write_matrix(path, np.array(columns, dtype=np.float64).T)
+        write_matrix(path, np.array(columns, dtype=complex if any(imaginary) else float).T)
         return
+    columns = [_as_text(own) if text else own for own, text in zip(columns, imaginary, strict=True)]
 
     def rows() -> Iterator[Sequence[Any]]:
         if names:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._matrices import assessment, lifting
+from barm._matrices import assessment, lifting, symmetry
 from barm._matrices.uncertainty import Uncertainty
 from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
@@ -48,6 +48,8 @@ def diagnose(
     """`halted` is the reason for which the run was cut short, and `asked` a given rank."""
     rank, plain, (n, m) = asked or solution.estimate.rank, problem.whitened, problem.shape
     empty = not solution.estimate.rank and problem.norm > 0
+    if symmetry.has_twin(problem, solution):
+        solution = replace(solution, starved=True)
     trusted = solution.settled and not solution.starved and not empty
     reduced = assessment.assess(problem, solution, trusted=trusted)
     sampled = lifting.embedded(reduced, reduction)

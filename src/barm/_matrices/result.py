@@ -17,6 +17,7 @@ from barm._support import archive, checks, memory
 from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.numbers import is_complex
 from barm._support.status import Status
+from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, freedom
 
 # Cells are worked out a tile, or this many numbers, at a time.
@@ -95,7 +96,8 @@ class Recovery:
         """The dense answer, built on first use. With noise, observed entries are denoised too."""
         self._require_memory("matrix")
         U, s, Vt = self.factors
-        matrix = (U * s) @ Vt
+        with serial_blas():  # Or its last digits would depend on what other threads are solving.
+            matrix = (U * s) @ Vt
         return (matrix + matrix.conj().T) / 2 if self.structure else matrix
 
     @cached_property

@@ -4,6 +4,7 @@ import numpy as np
 
 from barm._operators.base import Operator, Reduction
 from barm._operators.pattern import Pattern
+from barm._solvers.problem import Problem, Solution
 from barm._support.hermitian import Structure
 from barm._support.numbers import energy, is_complex, normal
 from barm._support.types import Factors, Floats
@@ -30,6 +31,15 @@ def advice(reduction: Reduction, estimate: Factors, structure: Structure | None)
         f'The data look {word}. If the matrix is, structure="hermitian" (or "psd"; the command\'s '
         "--structure) halves the unknowns."
     ]
+
+
+def has_twin(problem: Problem, solution: Solution) -> bool:
+    """Whether the answer's conjugate transpose is another matrix, and fits just as well."""
+    operator, (n, m) = problem.operator, problem.shape
+    if n != m or operator.structure or isinstance(operator, Pattern) or not solution.estimate.rank:
+        return False
+    alike = _ALIKE if solution.noise else 1e-10
+    return _is_blind(operator, problem.values) and _asymmetry(solution.estimate) > alike
 
 
 def _one_sided(reduction: Reduction) -> bool:
@@ -66,10 +76,18 @@ def _is_blind(operator: Operator, values: Floats) -> bool:
     )
 
 
-def _is_hermitian(estimate: Factors) -> bool:
+def _asymmetry(estimate: Factors) -> float:
+    """Half of ‖X − Xᴴ‖² over ‖X‖²."""
     U, s, V = estimate
-    s = s / s.max(initial=1e-300)
-    turned = (V.T @ U) * s
-    apart = energy(s) - np.sum(turned * turned.T).real
-    spread = energy(s) - abs(U.sum(axis=0) * s @ V.sum(axis=0) / len(U)) ** 2
-    return bool(spread > 1e-12 * energy(s) and apart < _ALIKE * spread)
+    turned = (V.T @ U) * (s := s / s.max())
+    return float(1 - np.sum(turned * turned.T).real / energy(s))
+
+
+def _is_hermitian(estimate: Factors) -> bool:
+    """Apart from its mean, which would make any matrix look so."""
+    U, s, V = estimate
+    if not s.any():
+        return False
+    s = s / s.max()
+    varying = 1 - abs(U.sum(axis=0) * s @ V.sum(axis=0) / len(U)) ** 2 / energy(s)
+    return bool(varying > 1e-12 and _asymmetry(estimate) < _ALIKE * varying)

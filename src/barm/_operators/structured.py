@@ -178,9 +178,9 @@ class Hermitian(Operator):
         return sum(self.shape) * rank * self.line_freedom
 
     def product_work(self, rank: int) -> float:
-        if self.direct_work(rank) < np.inf:
-            return self.size * self._unknowns(rank)
-        mixing = 0 if self._mixing is None else self._mixing.size
+        mixing = 0 if self._mixing is None else self._mixing.size / BLAS_SPEED
+        if isinstance(self._inner, Dense):
+            return self._inner.size * self._unknowns(rank) / 2 + mixing
         return 4 * self._inner.product_work(rank) + mixing
 
     def direct_work(self, rank: int) -> float:
@@ -190,22 +190,24 @@ class Hermitian(Operator):
             or self.size * unknowns > MOST_UNKNOWNS**2 / 4
         ):
             return np.inf
-        return (self.size / 2 + unknowns / 6) * unknowns**2 / BLAS_SPEED
+        mixing = 0 if self._mixing is None else self._mixing.size
+        return ((self.size / 2 + unknowns / 6) * unknowns + mixing) * unknowns / BLAS_SPEED
 
     def _tied_jacobian(self, U: Floats, V: Floats, tie: Tie) -> Floats:
-        """From the real numbers in B to the measurements."""
+        """From the real numbers in B to the measurements before their mixing."""
         by_b, by_a = np.split(self._inner.jacobian(U, V).reshape(-1, 2, *U.shape), 2, axis=1)
         J = (by_b.conj() + by_a @ tie.signs.conj()).astype(self.kind, copy=False)
-        return self._mixed(J.reshape(len(J), -1).view(np.float64))
+        return np.asarray(J.reshape(len(J), -1).view(np.float64))
 
     def step_system(self, U: Floats, V: Floats, ridges: Pair) -> LinearSystem:
         """In B alone."""
         tie, ridge = Tie(U, V), (ridges[0] + ridges[1]) / 2
-        J = self._tied_jacobian(U, V, tie) if self.direct_work(U.shape[1]) < np.inf else None
+        J = self._tied_jacobian(U, V, tie) if isinstance(self._inner, Dense) else None
 
         def product(B: Floats) -> Floats:
             if J is not None:
-                pull = (J @ B.ravel().view(np.float64) @ J / 2).view(self.kind).reshape(B.shape)
+                seen = self._mixed(J @ B.ravel().view(np.float64))
+                pull = (self._unmixed(seen) @ J / 2).view(self.kind).reshape(B.shape)
             else:
                 seen = self.measure(np.hstack([B, U]), np.hstack([V, tie.step(B)[1]]))
                 pull = self.spread(seen) @ V.conj()
@@ -216,7 +218,7 @@ class Hermitian(Operator):
         )
 
     def direct_solver(self, U: Floats, V: Floats, ridges: Pair) -> Callable[[Pair], Pair]:
-        J = self._tied_jacobian(U, V, tie := Tie(U, V))
+        J = self._mixed(self._tied_jacobian(U, V, tie := Tie(U, V)))
         ridge = np.repeat((ridges[0] + ridges[1]) / 2, J.shape[1] // U.size)
         solve = cholesky_solver(J.T @ J / 2, np.tile(ridge, len(U)))
 

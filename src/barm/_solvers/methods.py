@@ -8,7 +8,7 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.baselines import altmin, gnmr, irls0, irnn, niht, nuclear, pcp, vsbl
-from barm._solvers.default import loop
+from barm._solvers.default import intensities, loop
 from barm._solvers.default.descent import least_squares
 from barm._solvers.default.search import Wish
 from barm._solvers.monitor import Monitor
@@ -59,6 +59,8 @@ def _require_memory(problem: Problem, method: str) -> None:
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     wish = Wish(request.rank, request.noise, request.outliers, request.method == "auto")
     pattern = problem.operator
+    if pattern.structure == "psd" and not isinstance(pattern, Pattern):
+        return intensities.solve(problem, monitor, wish)
     if not isinstance(pattern, Pattern) or pattern.scale is None:
         return loop.solve(problem, monitor, wish)
     # The search expects lines of like weight, so what a whole line shares becomes its unit.

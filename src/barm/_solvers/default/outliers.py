@@ -9,7 +9,7 @@ from barm._solvers.default.resist import Resistant, Resisted
 from barm._solvers.default.rival import FIRST_CUT, Rival
 from barm._solvers.default.search import Search
 from barm._solvers.monitor import Spent
-from barm._support.numbers import squares
+from barm._support.numbers import is_complex, squares
 
 # Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
 # them, a sign must be one that it gives in a tenth of all problems at most.
@@ -70,4 +70,6 @@ def looks_wild(search: Search) -> bool:
         return spike or not search.settled
     sizes = np.abs(best.residual_in(search.given.in_units(best.problem.units)))
     limit = max(_WILD, -NormalDist().inv_cdf(0.05 / len(sizes)) / _MEDIAN)
+    if is_complex(search.given.values):  # A modulus passes t times its median once in 2^(t²).
+        limit = np.sqrt(np.log2(max(1e5, 10 * len(sizes))))
     return spike or bool(sizes.max() > limit * np.median(sizes[:: len(sizes) // 100_000 + 1]))
