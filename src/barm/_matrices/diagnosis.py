@@ -162,8 +162,11 @@ def _amplification(
     problem: Problem, reduction: Reduction, solution: Solution, sampled: Uncertainty
 ) -> float:
     """The root-mean-square deviation of the determined gaps, over that of the noise."""
-    cells = assessment.gaps_sample(reduction)
-    variances = sampled.variance(cells)[sampled.determined(cells)]
+    if isinstance(problem.operator, Pattern):
+        cells, gain = assessment.gaps_sample(reduction), 1.0
+    else:
+        cells, gain = Cells(*sampled_lines(problem.shape), crossed=True), problem.operator.gain
+    variances = gain * sampled.variance(cells)[sampled.determined(cells)]
     return float(
         np.sqrt(variances.sum() / max(len(variances), 1) / (solution.noise_in(problem) or 1.0))
     )
