@@ -85,17 +85,18 @@ def phaselift():
     """The least trace that meets the intensities (Candès, Strohmer and Voroninski 2013)."""
     import cvxpy
 
-    heading("Intensities", "PhaseLift within 1e-3, of 10", "Median error")
-    for ratio in (4, 3.5, 3):
-        errors = []
+    heading("Intensities", "PhaseLift within 1e-2, of 10", "Median error", "Solved to the end")
+    for ratio in (5, 4, 3.5, 3):
+        errors, ended = [], 0
         for seed in SEEDS:
             A, truth, *_ = intensities(np.random.default_rng(seed), ratio)
             X, flat = cvxpy.Variable((64, 64), hermitian=True), A.as_array().reshape(A.size, -1)
-            met = cvxpy.real(flat @ cvxpy.vec(X, order="C")) == A(truth).real
+            met = cvxpy.real(flat / 64 @ cvxpy.vec(X, order="C")) == A(truth).real / 64
             program = cvxpy.Problem(cvxpy.Minimize(cvxpy.real(cvxpy.trace(X))), [X >> 0, met])
-            program.solve(cvxpy.SCS, eps=1e-5, max_iters=3000)
+            program.solve(cvxpy.SCS, eps=1e-5, max_iters=8000)
+            ended += program.status == cvxpy.OPTIMAL
             errors.append(relative_error(X.value, truth))
-        row(f"{ratio:g}n", np.sum(np.array(errors) < 1e-3), f"{np.median(errors):.0e}")
+        row(f"{ratio:g}n", np.sum(np.array(errors) < 1e-2), f"{np.median(errors):.0e}", ended)
 
 
 def likeliest(A, frequencies):
