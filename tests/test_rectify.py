@@ -30,7 +30,7 @@ def test_jacobian_against_finite_differences():
     y, x = np.indices(level.image.shape)
     level = level._replace(image=np.sin(x / 40) * np.cos(y / 55) + x * y / 1e4)
     at = np.array([0.2, -0.3, 0.1, -0.15])
-    for J, step in zip(level.linearised(at, 4)[1], 1e-5 * np.eye(4), strict=True):
+    for J, step in zip(level.linearised(at, (0, 1, 2, 3))[1], 1e-5 * np.eye(4), strict=True):
         numeric = (level.patch(at + step) - level.patch(at - step)) / 2e-5
         assert np.linalg.norm(J - numeric) < 0.01 * np.linalg.norm(J)
 

@@ -19,7 +19,7 @@ def rectify(
     whole: Annotated[
         bool, Option("--whole", help="Write the whole picture, not just the window.")
     ] = False,
-    model: Annotated[str, Option(help="rotation, affine or homography.")] = "homography",
+    model: Annotated[str, Option(help="The most freedom to take: rotation, affine or homography.")] = "homography",
     method: Annotated[
         str, Option(help="auto for BARM, or nuclear for the original TILT.")
     ] = "auto",
@@ -52,7 +52,7 @@ def rectify(
             after.set_title(result.status.value.replace("_", " ").capitalize())
     facts = {
         "status": result.status.value,
-        **{name: getattr(result, name) for name in ("converged", "advice", "window", "n_iter")},
+        **{name: getattr(result, name) for name in ("converged", "advice", "window", "n_iter", "model", "angle_std")},
         **{name: getattr(result, name).tolist() for name in ("transform", "corners")},
     }
     lines = repr(result).splitlines()

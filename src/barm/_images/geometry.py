@@ -14,8 +14,10 @@ from scipy.ndimage import map_coordinates
 
 from barm._support.types import Floats
 
-# How many of (rotation, shear, x perspective, y perspective) each model frees.
-MODELS = {"rotation": 1, "affine": 2, "homography": 4}
+# Which of (rotation, shear, x perspective, y perspective) each model frees. The x perspective makes
+# horizontal lines converge, and the y perspective vertical ones.
+Free = tuple[int, ...]
+MODELS: dict[str, Free] = {"rotation": (0,), "affine": (0, 1), "homography": (0, 1, 2, 3)}
 _MOST_SHEAR, _MOST_PERSPECTIVE = np.radians(60), 0.6
 
 
@@ -44,6 +46,21 @@ def parameters_of(H: Floats) -> Floats:
     return np.array([(a + b) / 2, b - a, *H[2, :2] / lengths])
 
 
+def turn(axis: int) -> Floats:
+    """The change of parameters that turns the horizontal lines (axis 0), or the vertical, alone."""
+    return np.array([0.5, 1.0 if axis else -1.0, 0, 0])
+
+
+def apart(one: Floats, other: Floats, reach: Floats) -> Floats:
+    """The largest angle between their horizontal lines, and their vertical ones, in a window.
+
+    `reach` is half of its width and height.
+    """
+    rotation, shear, *perspective = one - other
+    centre = np.abs([rotation - shear / 2, rotation + shear / 2])
+    return np.asarray(centre + np.abs(perspective) * reach[::-1])
+
+
 def derivatives(parameters: Floats) -> Floats:
     """The derivative of `homography` by each parameter."""
     rotation, shear = parameters[:2]
@@ -65,6 +82,10 @@ class Level(NamedTuple):
     grid: Floats
     """(x, y, 1) in window coordinates, of shape (3, rows, columns)."""
 
+    @property
+    def reach(self) -> Floats:
+        return np.asarray(np.abs(self.grid[:2]).max(axis=(1, 2)))
+
     def _points(self, matrix: Floats) -> Floats:
         return np.tensordot(self.to_pixels @ matrix, self.grid, 1)
 
@@ -74,8 +95,8 @@ class Level(NamedTuple):
         values: Floats = map_coordinates(self.image, [y / w, x / w], order=1, mode="nearest")
         return values / (np.linalg.norm(values) or 1.0)
 
-    def linearised(self, parameters: Floats, count: int) -> tuple[Floats, Floats]:
-        """`patch`, and its derivatives by the first `count` parameters."""
+    def linearised(self, parameters: Floats, free: Free) -> tuple[Floats, Floats]:
+        """`patch`, and its derivatives by the `free` parameters."""
         x, y, w = self._points(homography(parameters))
         x, y = x / w, y / w
 
@@ -88,7 +109,7 @@ class Level(NamedTuple):
         values, slope_x, slope_y = at(0, 0), at(0, 0.5) - at(0, -0.5), at(0.5, 0) - at(-0.5, 0)
         norm = np.linalg.norm(values) or 1.0
         Y, J = values / norm, []
-        for derivative in derivatives(parameters)[:count]:
+        for derivative in derivatives(parameters)[list(free)]:
             dx, dy, dw = self._points(derivative)
             change = (slope_x * (dx - x * dw) + slope_y * (dy - y * dw)) / (w * norm)
             J.append(change - Y * np.vdot(Y, change))

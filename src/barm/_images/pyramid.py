@@ -54,7 +54,7 @@ def _evened(grey: Floats, spacing: float) -> Floats:
     return np.asarray(detail / np.sqrt(local + floor))
 
 
-def make_level(image: Pixels, window: Window, samples: int) -> Level:
+def make_level(image: Pixels, window: Window, samples: float, *, evened: bool = True) -> Level:
     """The window at about `samples` a side, or fewer. Only its surroundings are read."""
     spacing = max(np.sqrt(window.width * window.height) / samples, 1.0)
     (half, _, x), (_, _, y) = window.to_pixels[:2]
@@ -74,4 +74,5 @@ def make_level(image: Pixels, window: Window, samples: int) -> Level:
     counts = (max(round(length / spacing), 4) for length in (window.width, window.height))
     xs, ys = ((np.arange(count) - (count - 1) / 2) * spacing / half for count in counts)
     grid = np.array([*np.meshgrid(xs, ys), np.ones((len(ys), len(xs)))])
-    return Level(_evened(grey, spacing / cell), to_cells @ window.to_pixels, grid)
+    grey = _evened(grey, spacing / cell) if evened else gaussian_filter(grey, 0.4 * spacing / cell)
+    return Level(grey, to_cells @ window.to_pixels, grid)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from barm._images import geometry, tilt
+from barm._images import choice, geometry, tilt
 from barm._images.pyramid import Window
 from barm._support import checks, memory
 from barm._support.status import RecoveryWarning, Status
@@ -19,6 +19,8 @@ _SMALLEST_WINDOW = 8
 _LARGEST_CANVAS = 2
 # Parts stretched by more than this, relative to the window, do not widen the canvas.
 _MOST_STRETCH = 2.0
+_DIRECTIONS = "horizontal", "vertical"
+_UNSURE = 1.5  # Degrees.
 _ADVICE = {
     Status.CONVERGED: "The window was straightened.",
     Status.NO_STRUCTURE: (
@@ -44,6 +46,13 @@ class Rectification:
     window: tuple[int, int, int, int]
     status: Status
     n_iter: int
+    model: str | None = None
+    """The least of "rotation", "affine" and "homography" that holds the transform; None if none was found."""
+    angle_std: tuple[float | None, float | None] = (None, None)
+    """In degrees, how far horizontal lines, and vertical ones, may be off at the window's edge.
+
+    None for a direction in which the texture has no lines. It is taken to be square to the other.
+    """
 
     @property
     def converged(self) -> bool:
@@ -51,7 +60,13 @@ class Rectification:
 
     @property
     def advice(self) -> str:
-        return _ADVICE[self.status]
+        advice = _ADVICE[self.status]
+        if self.angle_std.count(None) == 1:
+            seen, unseen = _DIRECTIONS[:: 1 if self.angle_std[1] is None else -1]
+            advice += f" It shows only {seen} lines, so {unseen} ones are assumed to be square to them."
+        if max(std or 0 for std in self.angle_std) > _UNSURE:
+            advice += " Parts of the window disagree, so check the result, or try another window."
+        return advice
 
     @property
     def corners(self) -> Floats:
@@ -76,10 +91,13 @@ class Rectification:
     def __repr__(self) -> str:
         corners = " ".join(f"({x:.0f}, {y:.0f})" for x, y in self.corners)
         x, y, width, height = self.window
+        pairs = zip(_DIRECTIONS, self.angle_std, strict=True)
+        doubts = [f"; {name} lines ±{std:.2f}°" for name, std in pairs if std is not None]
         return (
             f"Rectification of the {width}×{height} window at ({x}, {y})\n"
             f"  {self.status.value} after {self.n_iter} iterations; corners {corners}\n"
-            f"  {self.advice}"
+            + (f"  model: {self.model}{''.join(doubts)}\n" if self.model else "")
+            + f"  {self.advice}"
         )
 
 
@@ -120,14 +138,12 @@ def rectify(
     area = _window(window, pixels.shape[1], pixels.shape[0])
     settings = tilt.Settings(geometry.MODELS[model], method == "nuclear", occlusions, search)
     with serial_blas():
-        parameters, status, steps = tilt.solve(pixels, area, settings)
-    if status is Status.NO_STRUCTURE:
-        parameters = np.zeros(4)
+        (parameters, status, steps), kept, doubts = choice.solve(pixels, area, settings)
     from_output = np.linalg.inv(area._replace(x=0, y=0).to_pixels)
     transform = area.to_pixels @ geometry.homography(parameters) @ from_output
     transform /= transform[2, 2]
     straight = _resample(pixels, transform, area.width, area.height)
-    result = Rectification(straight, transform, (*area,), status, steps)
+    result = Rectification(straight, transform, (*area,), status, steps, kept, doubts)
     if not result.converged:
         warnings.warn(result.advice, RecoveryWarning, stacklevel=2)
     return result

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from barm._images import inner
-from barm._images.geometry import Level, allowed, homography, parameters_of
+from barm._images.geometry import Free, Level, allowed, homography, parameters_of
 from barm._images.pyramid import Window, make_level
 from barm._support.status import Status
 from barm._support.types import Floats, Pixels
@@ -21,8 +21,7 @@ _MOST_STEPS, _TOLERANCE, _LONGEST_STEP = 50, 5e-4, 0.15
 
 
 class Settings(NamedTuple):
-    free: int
-    """How many parameters are free."""
+    free: Free
     nuclear: bool
     sparse: bool
     search: bool
@@ -40,14 +39,14 @@ def _score(patches: Floats) -> Floats:
     return score
 
 
-def _refine(level: Level, start: Outcome, settings: Settings, tolerance: float) -> Outcome:
+def refine(level: Level, start: Outcome, settings: Settings, tolerance: float = _TOLERANCE, most: int = _MOST_STEPS) -> Outcome:
     parameters, last = start.parameters.copy(), np.zeros(4)
-    for number in range(start.steps + 1, start.steps + _MOST_STEPS + 1):
+    for number in range(start.steps + 1, start.steps + most + 1):
         Y, J = level.linearised(parameters, settings.free)
         if Y.std() < 1e-9:
             return Outcome(parameters, Status.NO_STRUCTURE, number)
         delta = np.zeros(4)
-        delta[: settings.free] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
+        delta[list(settings.free)] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
         # A linearised image predicts only about a pixel ahead, so steps that agree add up.
         move = delta + 0.6 * last * (delta @ last > 0)
         last = move * min(1, _LONGEST_STEP / (np.abs(move).max() or 1))
@@ -69,13 +68,13 @@ def _candidates(level: Level, settings: Settings, count: int) -> list[Outcome]:
     """Search for `count` starts, and refine each roughly."""
     starts = [np.zeros(4)]
     if settings.search:
-        shears = _SHEARS if settings.free > 1 else [0.0]
+        shears = _SHEARS if 1 in settings.free else [0.0]
         grid = np.array([[[rotation, shear, 0, 0] for shear in shears] for rotation in _ROTATIONS])
         scores = _score(np.array([list(map(level.patch, line)) for line in grid]))
         lowest = scores == minimum_filter(scores, 3, mode="nearest")
         starts = list(grid[lowest][np.argsort(scores[lowest])[:count]])
     outcomes = (Outcome(start, Status.CONVERGED, 0) for start in starts)
-    return [_refine(level, outcome, settings, 4 * _TOLERANCE) for outcome in outcomes]
+    return [refine(level, outcome, settings, 4 * _TOLERANCE) for outcome in outcomes]
 
 
 def _finish(level: Level, candidates: list[Outcome], settings: Settings) -> tuple[Outcome, float]:
@@ -88,18 +87,19 @@ def _finish(level: Level, candidates: list[Outcome], settings: Settings) -> tupl
         return outcome.status is Status.NO_STRUCTURE, score * (1 + 0.05 * shear + 0.01 * rotation)
 
     start = min(candidates, key=merit)._replace(steps=sum(each.steps for each in candidates))
-    best = _refine(level, start, settings, _TOLERANCE)
+    best = refine(level, start, settings)
     turns = np.outer(np.radians([0, -30, -20, -10, 10, 20, 30]), [1, 0, 0, 0])
     own, *wrong = (_complexity(level.patch(best.parameters + turn)) for turn in turns)
     return best, own / (float(np.median(wrong)) or 1.0)
 
 
-def solve(image: Pixels, window: Window, settings: Settings) -> Outcome:
+def solve(image: Pixels, window: Window, settings: Settings) -> tuple[Outcome, Level]:
+    """With all the freedom allowed. Also returns the level at which it ended."""
     coarse = make_level(image, window, _COARSE)
     if coarse.patch(np.zeros(4)).std() < 1e-9 or coarse.image.std() < 1e-3:
-        return Outcome(np.zeros(4), Status.NO_STRUCTURE, 0)
+        return Outcome(np.zeros(4), Status.NO_STRUCTURE, 0), coarse
     candidates = _candidates(coarse, settings, _STARTS)
-    best, contrast = _finish(make_level(image, window, _FINE), candidates, settings)
+    best, contrast = _finish(level := make_level(image, window, _FINE), candidates, settings)
     if contrast > _PLAIN and min(window.width, window.height) > 1.5 * _COARSE:
         # Fine texture vanishes at a coarse scale, so try what each quarter suggests.
         candidates = [best]
@@ -108,5 +108,5 @@ def solve(image: Pixels, window: Window, settings: Settings) -> Outcome:
             H = np.linalg.solve(window.to_pixels, quarter.to_pixels) @ homography(found.parameters)
             if allowed(parameters := parameters_of(H)):
                 candidates.append(found._replace(parameters=parameters))
-        best, contrast = _finish(make_level(image, window, _FINEST), candidates, settings)
-    return best._replace(status=Status.NO_STRUCTURE) if contrast > _STRUCTURED else best
+        best, contrast = _finish(level := make_level(image, window, _FINEST), candidates, settings)
+    return (best._replace(status=Status.NO_STRUCTURE) if contrast > _STRUCTURED else best), level
