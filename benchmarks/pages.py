@@ -53,7 +53,7 @@ def photograph(random, flat, degrees, perspective=(0, 0)):
 
 
 def errors(result, to_page):
-    """The worst angles in the window, in degrees: of lines from level, and of stems from upright."""
+    """The worst degrees in the window: of lines from level, and of stems from upright."""
     (width, height), back = result.window[2:], to_page @ result.transform
     points = np.array([[x, y] for x in (0, width / 2, width) for y in (0, height / 2, height)])
     on_page = skimage.transform.matrix_transform(points, back)

@@ -67,6 +67,64 @@ def test_new_users_are_folded_in_and_change_nothing_else():
         model.add_users("other", [0, -5], [3, 3])
 
 
+def test_more_ratings_update_one_user_as_if_added_whole(model):
+    own, others = TRAINING.where(TRAINING.users == 5), TEST.where(TEST.users != 5)
+    asked = np.append(others.users, -1), np.append(others.items, 0)
+    before = model.predict(*asked, return_std=True), model.recommend([4, 6], 200)
+    items, values = [own.items[0], *model.recommend(5, 2)], [0.5, 6, 1]  # The first is rated again.
+    model.add_ratings([5, 5, 5, 900], [*items, 3], [*values, 4])
+    model.add_users(901, [*own.items[1:], *items], [*own.values[1:], *values]).add_users(902, 3, 4)
+    for user, twin in ((5, 901), (900, 902)):
+        assert_allclose(*(model.predict(who, range(200), return_std=True) for who in (user, twin)))
+        assert model.recommend(user, 200) == model.recommend(twin, 200)
+    assert_array_equal(model.predict(*asked, return_std=True), before[0])
+    assert model.recommend([4, 6], 200) == before[1]
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        {"Unnamed: 0": 3, "userId": 0, "movieId": 1, "rating": 2},
+        {"item": 1, "user": 0, "rating": 2},
+        {"index": 3, "who": 0, "what": 1, "how good": 2},
+        {"User-ID": 0, "anime": 1, "time": 3, "Book-Rating": 2},
+    ],
+)
+def test_a_frame_and_a_file_are_read_by_their_headings(cli, model, headings):
+    parts = *TRAINING, np.arange(len(TRAINING.values))
+    frame = pd.DataFrame({name: parts[part] for name, part in headings.items()})
+    expected = model.predict(*TRAINING[:2])
+    assert_allclose(Recommender().fit(frame).predict(frame), expected)
+    frame.to_csv("ratings.csv", index=False)
+    cli("recommend", "fit", "ratings.csv", "--no-check", "-o", "model.npz")
+    assert_allclose(barm.load("model.npz").predict(*TRAINING[:2]), expected, atol=0.1)
+
+
+def test_an_index_taken_for_the_users_is_noticed():
+    with pytest.warns(RecoveryWarning, match="Is the user column an index"):
+        Recommender().fit(pd.DataFrame(np.c_[np.arange(50), np.transpose(TRAINING)[:50]]))
+
+
+def test_clicks_are_not_ratings(cli):
+    users, items = [1, 2, 3, 4, 2, 3, 4, 5], [7, 8, 8, 8, 9, 9, 6, 5]
+    with pytest.warns(RecoveryWarning, match="not ratings"):
+        assert Recommender().fit(users, items, np.ones(8)).recommend(1, 2) == [8, 9]
+    np.savetxt("clicks.csv", np.c_[users, items, np.ones(8)], fmt="%d", delimiter=",")
+    assert "not ratings" in cli("recommend", "fit", "clicks.csv", "-o", "model.npz").err
+
+
+@pytest.mark.parametrize(("first", "then"), [("17000.0", "17000"), ("17000", "17000.0")])
+def test_a_whole_number_is_one_user_however_it_is_spelled(cli, first, then):
+    Path("a.csv").write_text(f"user,item,rating\n{first},1,5\n007,1,2\n7,2,3\n{first},3,4\n")
+    Path("b.csv").write_text(f"user,item,rating\n{then},2.0,1\n")
+    cli("recommend", "fit", "a.csv", "-o", "model.npz")
+    outcome = cli("recommend", "top", "model.npz", "--add", "b.csv", "-o", "top.csv", "--json")
+    assert json.loads(outcome.out)["unknown_users"] == []
+    assert pd.read_csv("top.csv").empty  # That user has now rated all three items.
+    model = Recommender().fit([first, then, "007", "7"], [1, 2, 1, 2], [5, 4, 2, 3])
+    assert model.users_.tolist() == ["007", "17000", "7"]
+
+
 def test_unknown_ids_fall_back_to_offsets(model):
     mean, std, fallback = model.predict(
         [0, 0, "new", "new"], [0, "new", 0, "new"], return_std=True, return_fallback=True

@@ -4,15 +4,16 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import pages
 import pytest
 import skimage
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image, ImageOps
+from PIL import Image, ImageCms, ImageOps
 from scipy.linalg import null_space
 
 import barm
-from barm._files.images import read_image, write_image
+from barm._files.images import read_image, read_picture, write_image
 from barm._images import geometry, inner
 from barm._images.pyramid import Window, make_level
 from barm._operators.dense import Dense
@@ -69,6 +70,35 @@ def test_drawn_boards(rotation, skew, squares, options):
     result, angle = chessboard.straighten(*chessboard.drawn(rotation, skew), squares, **options)
     assert result.converged
     assert angle < 0.5
+
+
+def test_the_least_model_that_fits_is_kept():
+    for skew, model in ((0, "rotation"), (0.2, "affine")):
+        result, angle = chessboard.straighten(*chessboard.drawn(12, skew), 4)
+        assert result.model == model and angle < 3 * max(result.angle_std) < 1
+
+
+@pytest.mark.parametrize(
+    ("face", "degrees", "perspective", "model"),
+    [("DejaVuSerif", 3, 0, "rotation"), ("cmss10", -24, 0.1, "homography")],
+)
+def test_a_page_of_text_is_not_sheared(face, degrees, perspective, model):
+    random = np.random.default_rng(0)
+    flat = pages.page(random, face, 13, justified=False, shape=(500, 420))
+    image, to_page = pages.photograph(random, flat, degrees, (perspective, 0))
+    result = barm.rectify(image)
+    lines, stems = pages.errors(result, to_page)
+    assert lines < 0.4 and stems < (3 if perspective else 0.4)
+    assert (result.model, result.angle_std[1]) == (model, None)
+    assert "only horizontal lines" in result.advice
+
+
+def test_stripes_may_run_down():
+    y, x = np.indices((160, 160))
+    noise = np.random.default_rng(0).standard_normal(x.shape)
+    result = barm.rectify(np.sin((x + y / 5) / 1.5) + 0.2 * noise)
+    assert result.angle_std[0] is None
+    assert_allclose(result.transform[:2, :2] * 26**0.5, [[5, -1], [1, 5]], atol=0.02)
 
 
 def test_perspective():
@@ -160,6 +190,57 @@ def test_exif_orientation(tmp_path, orientation):
         tmp_path / "a.tif", small.astype(np.uint16), extratags=[(274, "H", 1, orientation)]
     )
     assert_array_equal(read_image(tmp_path / "a.tif"), upright)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16])
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_a_grey_tiff_comes_upright(tmp_path, orientation, kind, compression):
+    small, path = np.arange(24, dtype=np.uint8).reshape(4, 6), tmp_path / "a.tif"
+    shown = Image.fromarray(small)
+    shown.getexif()[274] = orientation
+    tags = {"extratags": [(274, "H", 1, orientation)], "resolution": (200, 100)}
+    tifffile.imwrite(path, small.astype(kind), compression=compression, **tags)
+    assert_array_equal(read_image(path), ImageOps.exif_transpose(shown))
+    assert read_picture(path).resolution == ((100, 200) if orientation > 4 else (200, 100))
+
+
+RGB = (COLOUR[:20, :30, :3] * 65535).astype(np.uint16)
+
+
+@pytest.mark.parametrize(
+    ("stored", "options", "shown"),
+    [
+        (np.dstack([~RGB, 0 * RGB[..., 0]]), {"photometric": "separated"}, RGB),
+        (~RGB[..., 0], {"photometric": "miniswhite"}, RGB[..., 0]),
+        (RGB, {"compression": "lzw", "predictor": True, "byteorder": ">"}, RGB),
+        (np.moveaxis(RGB, 2, 0), {"photometric": "rgb", "planarconfig": "separate"}, RGB),
+    ],
+)
+def test_deep_tiffs(tmp_path, stored, options, shown):
+    tifffile.imwrite(tmp_path / "a.tif", stored, **options)
+    assert_array_equal(read_image(tmp_path / "a.tif"), shown)
+
+
+@pytest.mark.parametrize(
+    ("kind", "suffix"),
+    [(np.uint8, "tif"), (np.uint8, "jpg"), (np.uint16, "tif"), (np.uint16, "png")],
+)
+def test_pages_resolution_and_profile(cli, kind, suffix):
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    board = (COLOUR[..., :3] * np.iinfo(kind).max).astype(kind)
+    with tifffile.TiffWriter("in.tif") as file:
+        file.write(0 * board)
+        file.write(board[::9, ::9], subfiletype=1)
+        file.write(board, resolution=(300, 300), iccprofile=profile)
+    assert cli("rectify", "in.tif", "-o", "out.tif").failed_with("has 2 pages")
+    assert cli("rectify", "in.tif", "-o", "out.tif", "--page", 3).failed_with("has only 2")
+    assert (
+        cli("rectify", "in.tif", "-o", f"out.{suffix}", "--page", 2, "--model", "affine").code == 0
+    )
+    with Image.open(f"out.{suffix}") as out:
+        assert out.info["icc_profile"] == profile
+        assert_allclose(np.array(out.info["dpi"], float), 300, atol=0.01)
 
 
 def test_command_errors_and_the_whole_picture(cli):

@@ -81,6 +81,21 @@ def test_recommender_1():
     )
 
 
+def test_recommender_1_takes_new_users_and_says_what_it_lacks(tmp_path):
+    barm.load(FIXTURES / "recommender-1.npz").add_ratings("zoe", [30], [1]).save(tmp_path / "a.npz")
+    model = barm.load(tmp_path / "a.npz").add_ratings("zoe", [40], [2])
+    assert not {30, 40} & set(model.recommend("zoe"))
+    with pytest.raises(ValueError, match="format 1"):
+        model.add_ratings("007", [30], [5])
+
+
+def test_recommender_2():
+    model = barm.load(FIXTURES / "recommender-2.npz")
+    model.add_ratings("ann", [30], [1]).add_users("twin", [10, 20, 30], [5, 3, 1])
+    assert model.predict("ann", 20) == pytest.approx(model.predict("twin", 20))
+    assert model.predict("cy", 10) == pytest.approx(4.10076725, rel=1e-6)
+
+
 def test_imputer_3():
     t = np.arange(12)
     X = pd.DataFrame({"a": np.exp(np.sin(t / 9) * 1.5), "b": np.sin(t / 9) + np.cos(t * 1.7) / 20})

@@ -1,5 +1,8 @@
 """`barm recommend` and its subcommands."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -62,6 +65,19 @@ def _read(
     return ratings, facts | read, lines + how
 
 
+@contextmanager
+def _cautions(facts: dict[str, Any], lines: list[str]) -> Iterator[None]:
+    """Put the model's warnings in the summary, each once."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", barm.RecoveryWarning)
+        yield
+    said = facts.setdefault("warnings", [])
+    for text in (str(each.message) for each in caught):
+        if text not in said:
+            said.append(text)
+            lines.append(f"Warning: {text}")
+
+
 def _fitted(ratings: "Ratings") -> "Recommender":
     return barm.Recommender(progress=report.on_terminal()).fit(*ratings)
 
@@ -69,7 +85,8 @@ def _fitted(ratings: "Ratings") -> "Recommender":
 def _check(training: "Ratings", test: "Ratings", facts: dict[str, Any], lines: list[str]) -> None:
     from barm._ratings.evaluation import score
 
-    facts |= (scores := score(training, test, _fitted(training)))
+    with _cautions(facts, lines):
+        facts |= (scores := score(training, test, _fitted(training)))
     lines.append(
         f"Held-out RMSE on {scores['held_out']:,} ratings: {scores['rmse']:.4f}, against "
         f"{scores['offsets_rmse']:.4f} for offsets alone."
@@ -94,7 +111,8 @@ def fit(
     ratings, facts, lines = _read(file, columns, reading)
     if check and facts["ratings"] >= _FEWEST_TO_CHECK:
         _check(*ratings.split(seed=0), facts, lines)
-    _fitted(ratings).save(output)
+    with _cautions(facts, lines):
+        _fitted(ratings).save(output)
     report.finish(facts, lines, as_json=as_json, output=output)
 
 
@@ -187,7 +205,7 @@ def top(
     user: Annotated[list[str] | None, Option(help="Repeatable. Default: every user.")] = None,
     n: Annotated[int, Option("-n", min=1, help="How many items for each user.")] = 10,
     add: Annotated[
-        Path | None, Option(help="Ratings by new users, to fold in. They become the default users.")
+        Path | None, Option(help="More ratings, to fold in. Their users become the default ones.")
     ] = None,
     reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
@@ -196,24 +214,27 @@ def top(
     import numpy as np
 
     from barm._files import formats, writing
+    from barm._ratings.ids import key
 
     formats.check_output(output, formats.LABELLED)
     recommender = options.load(model, "Recommender")
+    facts: dict[str, Any] = {}
+    cautions: list[str] = []
     if add:
         new = _read(add, None, reading)[0]
-        recommender.add_users(*new)
-        user = user or list(dict.fromkeys(new.users))
+        with _cautions(facts, cautions):
+            recommender.add_ratings(*new)
+        user = user or list({key(label): label for label in new.users}.values())
     known = [str(label) for label in recommender.users_]
-    users = user or known
+    users, keys = user or known, set(map(key, known))
     tops = recommender.recommend(users, n)
     who = np.repeat(np.array(users, dtype=object), [len(items) for items in tops])
     places = [place for items in tops for place in range(1, len(items) + 1)]
     what = [item for items in tops for item in items]
     table = [who, places, what, recommender.predict(who, what)]
     writing.write_columns(output, ["user", "place", "item", "rating"], table)
-    lines = [f"Listed up to {n} items for each of {len(users):,} users."]
-    if unknown := sorted(set(users) - set(known)):
+    lines = [f"Listed up to {n} items for each of {len(users):,} users.", *cautions]
+    if unknown := sorted({label for label in users if key(label) not in keys}):
         lines.append(f"Warning: unknown, so given a typical user's list: {report.listed(unknown)}.")
-    report.finish(
-        {"users": len(users), "unknown_users": unknown}, lines, as_json=as_json, output=output
-    )
+    facts |= {"users": len(users), "unknown_users": unknown}
+    report.finish(facts, lines, as_json=as_json, output=output)

@@ -19,13 +19,16 @@ def rectify(
     whole: Annotated[
         bool, Option("--whole", help="Write the whole picture, not just the window.")
     ] = False,
-    model: Annotated[str, Option(help="The most freedom to take: rotation, affine or homography.")] = "homography",
+    model: Annotated[
+        str, Option(help="The most freedom to take: rotation, affine or homography.")
+    ] = "homography",
     method: Annotated[
         str, Option(help="auto for BARM, or nuclear for the original TILT.")
     ] = "auto",
     occlusions: Annotated[
         bool, Option("--occlusions", help="Allow for things in front of the texture.")
     ] = False,
+    page: Annotated[int | None, Option(min=1, help="The page of a TIFF that has several.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -40,10 +43,11 @@ def rectify(
     if window is not None:
         x, y, width, height = options.integers(window, "--window", "X,Y,W,H")
         area = x, y, width, height
-    pixels = images.read_image(photo)
+    picture = images.read_picture(photo, page)
+    pixels = picture.pixels
     result = barm.rectify(pixels, area, model=model, method=method, occlusions=occlusions)
     straight = result.warp(pixels) if whole else result.image
-    images.write_image(output, straight)
+    images.write_image(output, straight, picture)
     if plot:
         with _plots.figure(plot, 10, 4.5) as drawing:
             before, after = drawing.subplots(1, 2)
@@ -52,7 +56,10 @@ def rectify(
             after.set_title(result.status.value.replace("_", " ").capitalize())
     facts = {
         "status": result.status.value,
-        **{name: getattr(result, name) for name in ("converged", "advice", "window", "n_iter", "model", "angle_std")},
+        **{
+            name: getattr(result, name)
+            for name in ("converged", "advice", "window", "n_iter", "model", "angle_std")
+        },
         **{name: getattr(result, name).tolist() for name in ("transform", "corners")},
     }
     lines = repr(result).splitlines()

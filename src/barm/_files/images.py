@@ -1,10 +1,13 @@
 """Read and write photographs."""
 
+import io
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from barm._files import tiff
 from barm._support.extras import need
 from barm._support.io import atomic, parsing
 from barm._support.types import Pixels
@@ -18,7 +21,7 @@ FORMATS = {
     ".bmp": "BMP",
     ".webp": "WEBP",
 }
-_ORIENTATION, _BITS = 274, 258  # EXIF and TIFF tags.
+_ORIENTATION = 274  # The tag of EXIF and TIFF.
 # For each EXIF orientation: whether to mirror, and then the quarter turns anticlockwise.
 _UPRIGHT = {2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8: (0, 1)}
 
@@ -27,38 +30,97 @@ def _library(module: str) -> Any:
     return need(module, "images", "Reading or writing a picture")
 
 
+class Picture(NamedTuple):
+    pixels: Pixels
+    resolution: tuple[float, float] | None = None
+    """Pixels to the inch, across and down."""
+    profile: bytes | None = None
+    """The ICC colour profile."""
+
+
 def read_image(path: Path) -> Pixels:
-    """Upright, as a viewer would show it. Pillow is not used for 16-bit colour: it cuts it."""
-    pillow = _library("PIL.Image")
-    with (
-        parsing(path, "picture"),
-        pillow.open(path, formats=[*set(FORMATS.values()), "GIF", "PPM"]) as image,
-    ):
-        exif = image.getexif()
-        mirror, turns = _UPRIGHT.get(exif.get(_ORIENTATION), (0, 0))
-        colour = len(image.getbands()) > 1
-        if (
-            colour
-            and image.format == "PNG"
-            and _library("png").Reader(str(path)).read()[3]["bitdepth"] == 16
-        ):
-            width, height, rows, _ = _library("png").Reader(bytes=path.read_bytes()).read()
-            pixels = np.array(list(rows), dtype=np.uint16).reshape(height, width, -1)
-        elif colour and image.format == "TIFF" and np.max(exif.get(_BITS, 8)) > 8:
-            pixels = _library("tifffile").imread(path, key=0)
-        else:
-            plain = image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I")
-            mode = "L" if image.mode == "1" else "RGBA" if image.has_transparency_data else "RGB"
-            upright = _library("PIL.ImageOps").exif_transpose(image)
-            pixels, mirror, turns = np.asarray(upright if plain else upright.convert(mode)), 0, 0
+    return read_picture(path).pixels
+
+
+def read_picture(path: Path, page: int | None = None) -> Picture:
+    """Upright, as a viewer would show it. `page` counts from 1; a file of several needs it."""
+    _library("PIL.Image")
+    with parsing(path, "picture"):
+        data, pages = path.read_bytes(), [0]
+        if is_tiff := data.startswith(tiff.SIGNATURES):
+            with tiff.opened(path) as file:
+                pages = tiff.pages(file)
+    if page is None and len(pages) > 1:
+        raise ValueError(f"{path} has {len(pages)} pages. Straighten one at a time, with --page.")
+    if (page or 1) > len(pages):
+        raise ValueError(f"--page is {page}, but {path} has only {len(pages)}.")
+    with parsing(path, "picture"):
+        found, orientation = _tiff(path, data, pages[(page or 1) - 1]) if is_tiff else _other(data)
+    (pixels, resolution, profile), (mirror, turns) = found, _UPRIGHT.get(orientation, (0, 0))
     pixels = np.rot90(pixels[:, ::-1] if mirror else pixels, turns)
-    return np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("="))
+    space = b"RGB " if np.atleast_3d(pixels).shape[2] >= 3 else b"GRAY"
+    across, down = (resolution or (0, 0))[:: -1 if turns % 2 else 1]
+    return Picture(
+        np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("=")),
+        (float(across), float(down)) if min(across, down) > 1 else None,
+        profile if profile and profile[16:20] == space else None,
+    )
 
 
-def write_image(path: Path, pixels: Pixels) -> None:
-    """Depth and alpha are kept where the format allows."""
+def _plain(image: Any) -> Pixels:
+    plain = image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I")
+    mode = "L" if image.mode == "1" else "RGBA" if image.has_transparency_data else "RGB"
+    return np.asarray(image if plain else image.convert(mode))
+
+
+def _tiff(path: Path, data: bytes, number: int) -> tuple[Picture, int]:
+    """The picture as stored, and its orientation."""
+    with tiff.opened(path) as file:
+        page = file.pages[number]
+        orientation = int(page.tags.valueof(_ORIENTATION, 1))
+        if np.max(page.bitspersample) > 8:
+            return Picture(tiff.pixels(page), tiff.resolution(page), page.iccprofile), orientation
+        # Pillow turns a TIFF upright as it loads, but scrambles one that it can map from a file.
+        with _library("PIL.Image").open(io.BytesIO(data), formats=["TIFF"]) as image:
+            image.seek(number)
+            pixels = _plain(_library("PIL.ImageOps").exif_transpose(image))
+        resolution = tiff.resolution(page)
+        if resolution and _UPRIGHT.get(orientation, (0, 0))[1] % 2:
+            resolution = resolution[::-1]
+        return Picture(pixels, resolution, page.iccprofile), 1
+
+
+def _other(data: bytes) -> tuple[Picture, int]:
+    formats = [*set(FORMATS.values()), "GIF", "PPM"]
+    with _library("PIL.Image").open(io.BytesIO(data), formats=formats) as image:
+        colour = image.format == "PNG" and len(image.getbands()) > 1
+        if colour and _library("png").Reader(bytes=data).read()[3]["bitdepth"] == 16:
+            width, height, rows, _ = _library("png").Reader(bytes=data).read()  # Pillow cuts it.
+            pixels = np.array(list(rows), dtype=np.uint16).reshape(height, width, -1)
+        else:
+            pixels = _plain(image)
+        found = Picture(pixels, image.info.get("dpi"), image.info.get("icc_profile"))
+        return found, image.getexif().get(_ORIENTATION, 1)
+
+
+def _write_deep_png(stream: BinaryIO, planes: Pixels, like: Picture) -> None:
+    png, (height, width, channels), buffer = _library("png"), planes.shape, io.BytesIO()
+    layout = {"greyscale": channels < 3, "alpha": channels % 2 == 0, "bitdepth": 16}
+    if like.resolution:
+        across, down = (round(dots / 0.0254) for dots in like.resolution)
+        layout |= {"x_pixels_per_unit": across, "y_pixels_per_unit": down, "unit_is_meter": True}
+    rows = (row.astype(">u2").tobytes() for row in planes)
+    png.Writer(width, height, **layout).write_packed(buffer, rows)
+    header, *rest = png.Reader(bytes=buffer.getvalue()).chunks()
+    profile = [(b"iCCP", b"ICC\0\0" + zlib.compress(like.profile))] if like.profile else []
+    png.write_chunks(stream, [header, *profile, *rest])
+
+
+def write_image(path: Path, pixels: Pixels, like: Picture | None = None) -> None:
+    """Depth, alpha, and the resolution and profile of `like`, are kept where the format allows."""
+    like = like or Picture(pixels)
     kind, planes = FORMATS[path.suffix.lower()], np.atleast_3d(pixels)
-    (height, width, channels), deep = planes.shape, pixels.dtype != np.uint8
+    channels, deep = planes.shape[2], pixels.dtype != np.uint8
     if (
         deep
         and kind != "TIFF"
@@ -68,15 +130,22 @@ def write_image(path: Path, pixels: Pixels) -> None:
     with atomic(path) as stream:
         if deep and kind == "TIFF":
             photometric = "rgb" if channels >= 3 else "minisblack"
-            _library("tifffile").imwrite(stream, pixels, photometric=photometric)
+            _library("tifffile").imwrite(
+                stream,
+                pixels,
+                photometric=photometric,
+                resolution=like.resolution,
+                iccprofile=like.profile,
+                extrasamples=[2] * (1 - channels % 2),
+            )
         elif deep and kind == "PNG":
-            layout = {"greyscale": channels < 3, "alpha": channels % 2 == 0, "bitdepth": 16}
-            rows = (row.astype(">u2").tobytes() for row in planes)
-            _library("png").Writer(width, height, **layout).write_packed(stream, rows)
+            _write_deep_png(stream, planes, like)
         else:
             image = _library("PIL.Image").fromarray(
                 (pixels >> 8).astype(np.uint8) if deep else pixels
             )
             if kind in ("JPEG", "BMP") and channels % 2 == 0:
                 image = image.convert(image.mode.removesuffix("A"))
-            image.save(stream, kind, **({"quality": 95} if kind in ("JPEG", "WEBP") else {}))
+            quality = 95 if kind in ("JPEG", "WEBP") else None
+            options = {"quality": quality, "dpi": like.resolution, "icc_profile": like.profile}
+            image.save(stream, kind, **{name: value for name, value in options.items() if value})

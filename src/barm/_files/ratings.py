@@ -9,16 +9,12 @@ import numpy as np
 from barm._files import formats
 from barm._files.grid_table import GridTable
 from barm._files.options import ReadOptions
-from barm._files.table import Table, by_heading
+from barm._files.table import Table
+from barm._ratings.columns import choose, named
 from barm._ratings.evaluation import Ratings
 from barm._ratings.ids import Labels
 
 _ROLES = ("user", "item", "rating")
-_HEADINGS = (
-    r"(user|customer|reviewer)[ _-]?(id)?",
-    r"(item|movie|product|book)[ _-]?(id)?",
-    r"rating|score|stars",
-)
 
 
 def _open(
@@ -28,11 +24,7 @@ def _open(
     table.require_letters()
     if _is_open(options) and not any(table.names) and _is_heading(table):
         table = formats.read_table(path, replace(options, header=True))
-    if names:
-        columns = [table.find(name) for name in names[:count]]
-    elif len(columns := by_heading(table.names, _HEADINGS)[:count]) < count:
-        first = int(any(table.names) and not table.names[0])  # An unnamed index is not the user.
-        columns = list(range(len(table.names)))[first : first + count]
+    columns = [table.find(name) for name in names[:count]] if names else choose(table.names, count)
     if len(columns) < count:
         raise ValueError(f"{path} must have the columns {', '.join(_ROLES[:count])}.")
     return table, columns
@@ -44,7 +36,7 @@ def _is_open(options: ReadOptions) -> bool:
 
 def _is_heading(table: Table) -> bool:
     first = [str(table.text(column)[0]) for column in range(len(table.names))]
-    return len(by_heading(first, _HEADINGS)) >= 2
+    return None not in named(first)[:2]
 
 
 def _ids(table: Table, column: int) -> Labels:

@@ -60,13 +60,12 @@ def _only(parameters: Floats, free: Free, axes: list[int]) -> Floats:
 def _simplest(level: Level, found: Outcome, settings: Settings, axes: list[int]) -> Choice:
     doubts = _doubts(level, found, settings)
     limits = np.clip(2 * doubts, *_NEGLIGIBLE)
-    for model, most in MODELS.items():
-        free = tuple(number for number in settings.free if number in most)
-        start = _only(found.parameters, free, axes)
-        if free == settings.free:
+    for model in MODELS:
+        if (free := tuple(n for n in settings.free if n in MODELS[model])) == settings.free:
             break
-        if np.all((moved := apart(start, found.parameters, level.reach))[axes] < limits[axes]):
-            found, doubts = found._replace(parameters=start), np.hypot(doubts, moved)
+        moved = apart(lesser := _only(found.parameters, free, axes), found.parameters, level.reach)
+        if np.all(moved[axes] < limits[axes]):
+            found, doubts = found._replace(parameters=lesser), np.hypot(doubts, moved)
             break
     across, down = (float(np.degrees(doubts[axis])) if axis in axes else None for axis in (0, 1))
     return Choice(found, model, (across, down))

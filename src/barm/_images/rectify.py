@@ -47,7 +47,7 @@ class Rectification:
     status: Status
     n_iter: int
     model: str | None = None
-    """The least of "rotation", "affine" and "homography" that holds the transform; None if none was found."""
+    """What was kept: "rotation", "affine" or "homography". None if nothing was found."""
     angle_std: tuple[float | None, float | None] = (None, None)
     """In degrees, how far horizontal lines, and vertical ones, may be off at the window's edge.
 
@@ -63,7 +63,7 @@ class Rectification:
         advice = _ADVICE[self.status]
         if self.angle_std.count(None) == 1:
             seen, unseen = _DIRECTIONS[:: 1 if self.angle_std[1] is None else -1]
-            advice += f" It shows only {seen} lines, so {unseen} ones are assumed to be square to them."
+            advice += f" It shows only {seen} lines; {unseen} ones are taken to be square to them."
         if max(std or 0 for std in self.angle_std) > _UNSURE:
             advice += " Parts of the window disagree, so check the result, or try another window."
         return advice
@@ -119,7 +119,8 @@ def rectify(
     window
         (x, y, width, height) in pixels, where x is the column. By default, the middle half.
     model
-        "rotation", "affine" or "homography".
+        The most freedom to take: "rotation", "affine" or "homography". Less is taken where the
+        texture does not support it, as lines of text do not support a shear.
     method
         "auto" for BARM, or "nuclear" for the nuclear norm of the original TILT.
     occlusions

@@ -39,14 +39,22 @@ def _score(patches: Floats) -> Floats:
     return score
 
 
-def refine(level: Level, start: Outcome, settings: Settings, tolerance: float = _TOLERANCE, most: int = _MOST_STEPS) -> Outcome:
+def refine(
+    level: Level,
+    start: Outcome,
+    settings: Settings,
+    tolerance: float = _TOLERANCE,
+    most: int = _MOST_STEPS,
+) -> Outcome:
     parameters, last = start.parameters.copy(), np.zeros(4)
     for number in range(start.steps + 1, start.steps + most + 1):
         Y, J = level.linearised(parameters, settings.free)
         if Y.std() < 1e-9:
             return Outcome(parameters, Status.NO_STRUCTURE, number)
         delta = np.zeros(4)
-        delta[list(settings.free)] = inner.step(Y, J, nuclear=settings.nuclear, sparse=settings.sparse)
+        delta[list(settings.free)] = inner.step(
+            Y, J, nuclear=settings.nuclear, sparse=settings.sparse
+        )
         # A linearised image predicts only about a pixel ahead, so steps that agree add up.
         move = delta + 0.6 * last * (delta @ last > 0)
         last = move * min(1, _LONGEST_STEP / (np.abs(move).max() or 1))

@@ -1,5 +1,6 @@
 """Users' own identifiers, and their positions in the model."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,14 @@ from barm._operators.sampled import compact
 from barm._support.types import Array, Ints
 
 Labels = Array
+# What a column of integers becomes once it has held a gap, or been through a spreadsheet.
+_WHOLE = re.compile(r"(-?[1-9]\d*|0)\.0+")
+
+
+def key(label: Any) -> str:
+    """The same for identifiers that are one: 12, "12" and "12.0"."""
+    whole = _WHOLE.fullmatch(text := str(label))
+    return whole[1] if whole else text
 
 
 def labels(value: Any, name: str) -> Labels:
@@ -39,11 +48,18 @@ def _plain(cell: Any, name: str) -> int | str:
     raise ValueError(f"{name} must hold strings or integers, but has {cell!r:.60}.")
 
 
-def distinct(ids: Labels) -> tuple[Labels, Ints]:
-    """The distinct identifiers, sorted, and each element's position among them."""
+def distinct(ids: Labels, *, as_typed: bool = False) -> tuple[Labels, Ints]:
+    """The distinct identifiers, sorted, and each element's position among them.
+
+    Of spellings with one `key` the shortest is kept, unless they are to stay `as_typed`.
+    """
     if ids.dtype == object:
-        texts = sorted(set(cells := ids.tolist()))
-        position = {cell: index for index, cell in enumerate(texts)}
+        spellings, kept = sorted(set(cells := ids.tolist())), dict[str, tuple[int, str]]()
+        position = {
+            cell: kept.setdefault(cell if as_typed else key(cell), (len(kept), cell))[0]
+            for cell in spellings
+        }
+        texts = [cell for _, cell in kept.values()]
         return np.array(texts, dtype=object), np.array([position[c] for c in cells], dtype=np.intp)
     if len(ids) and int(ids.max()) - int(low := ids.min()) < 4 * len(ids):  # A table beats a sort.
         used, codes, _ = compact(ids - low)
@@ -56,11 +72,14 @@ class Index:
     def __init__(self, ids: Labels) -> None:
         self.ids = ids
         self._positions = {str(label): position for position, label in enumerate(ids.tolist())}
+        for text, position in list(self._positions.items()) if ids.dtype == object else ():
+            self._positions.setdefault(key(text), position)
 
     def find(self, ids: Labels) -> Ints:
         """Positions, with -1 for an unknown identifier."""
-        found, codes = distinct(ids.ravel())
-        positions = [self._positions.get(str(label), -1) for label in found.tolist()]
+        found, codes = distinct(ids.ravel(), as_typed=True)  # An early model may know both.
+        known = self._positions.get
+        positions = [known(str(label), known(key(label), -1)) for label in found.tolist()]
         return np.array(positions, dtype=np.intp)[codes].reshape(ids.shape)
 
     def extended(self, ids: Labels) -> "Index":

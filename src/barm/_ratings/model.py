@@ -14,7 +14,7 @@ from barm._ratings.variational import WIDTH, Beliefs, Learned, Prior, regressors
 from barm._support import memory
 from barm._support.archive import Archive
 from barm._support.threads import serial_blas
-from barm._support.types import Floats, Ints
+from barm._support.types import Bools, Floats, Ints
 
 _PAIRS, _SCORES = 2**15, 2**21
 # Items are ranked by their prediction less this many standard deviations of the item's part in it.
@@ -30,6 +30,10 @@ def latest(rows: Ints, cols: Ints, width: int) -> Ints:
     return np.maximum.reduceat(order, np.flatnonzero(np.diff(keys[order], prepend=-1)))
 
 
+def _median_precisions(learned: Learned) -> Floats:
+    return np.array([np.median(side.precisions) for side in (learned.users, learned.items)])
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     learned: Learned
@@ -41,8 +45,12 @@ class Model:
     rated_counts: Ints
     rated: Ints
     """The items that each user has rated, one user after another."""
+    ratings: Floats
+    """What they rated them. NaN for the users of a file in format 1, which did not keep that."""
     typical: Floats
     """The mean and the variance over ratings of the users' vectors, then of the items'."""
+    typical_precisions: Floats
+    """The median of the users' precisions, and of the items'."""
 
     @classmethod
     def fit(cls, pattern: Pattern, ratings: Floats, advance: Callable[[str], None]) -> "Model":
@@ -67,30 +75,52 @@ class Model:
             pattern.by_column.counts,
             pattern.by_row.counts,
             pattern.cols,
+            ratings,
             np.array(typical),
+            _median_precisions(learned),
         )
 
-    def with_users(self, counts: Ints, items: Ints, ratings: Floats) -> "Model":
+    def lacks_ratings(self, users: Ints) -> Bools:
+        return np.isnan(self.ratings[self._starts[users]])
+
+    def with_ratings(self, users: Ints, items: Ints, ratings: Floats) -> "Model":
+        """Fold each of these users in afresh, with all their ratings. New ones are numbered on."""
+        n, touched = len(self.rated_counts), np.unique(users)
+        owners, total = np.repeat(np.arange(n), self.rated_counts), max(n, int(touched[-1]) + 1)
+        theirs = np.isin(np.arange(n), touched)[owners]
+        users, items = np.append(owners[theirs], users), np.append(self.rated[theirs], items)
+        keep = latest(users, items, len(self.item_counts))
+        users, items, ratings = (
+            users[keep],
+            items[keep],
+            np.append(self.ratings[theirs], ratings)[keep],
+        )
         with serial_blas():
-            new = variational.fold_in(
-                self.learned, Side(counts, items), (ratings - self.mean) / self.scale
-            )
-        users = Beliefs(*map(np.concatenate, zip(self.learned.users, new, strict=True)))
+            side = Side(np.bincount(users)[touched], items)
+            folded = variational.fold_in(self.learned, side, (ratings - self.mean) / self.scale)
+        beliefs = Beliefs(*(np.resize(a, (total, *a.shape[1:])) for a in self.learned.users))
+        for whole, part in zip(beliefs, folded, strict=True):
+            whole[touched] = part
+        places = np.searchsorted(owners := owners[~theirs], users)
         return replace(
             self,
-            learned=self.learned._replace(users=users),
-            rated_counts=np.append(self.rated_counts, counts),
-            rated=np.append(self.rated, items),
+            learned=self.learned._replace(users=beliefs),
+            rated_counts=np.bincount(np.append(owners, users)),
+            rated=np.insert(self.rated[~theirs], places, items),
+            ratings=np.insert(self.ratings[~theirs], places, ratings),
         )
 
     @cached_property
     def _sides(self) -> list[Beliefs]:
         """The users and the items, each followed by a typical one that position -1 finds."""
         sides = []
-        for beliefs, typical in zip(
-            self.learned[:2], self.typical.reshape(2, 2, 1, -1), strict=True
+        for beliefs, typical, precision in zip(
+            self.learned[:2],
+            self.typical.reshape(2, 2, 1, -1),
+            self.typical_precisions,
+            strict=True,
         ):
-            unknown = *typical, np.zeros((1, WIDTH)), np.array([np.median(beliefs.precisions)])
+            unknown = *typical, np.zeros((1, WIDTH)), np.array([precision])
             sides.append(Beliefs(*map(np.concatenate, zip(beliefs, unknown, strict=True))))
         return sides
 
@@ -123,6 +153,8 @@ class Model:
             u = regressors(U.means[block]).astype(np.float32)
             costs = np.sqrt(_CAUTION**2 * u**2 @ variances)
             costs -= u @ means
+            if self.low == self.high:  # Equal ratings say nothing, so the most chosen come first.
+                costs[:] = -self.item_counts
             costs[:, self.item_counts < _WELL_KNOWN] += 1000
             for cost, user in zip(costs, block, strict=True):
                 if user >= 0:
@@ -136,7 +168,14 @@ class Model:
         """The arrays and facts that `restore` needs."""
         arrays = {
             name: getattr(self, name)
-            for name in ("item_counts", "rated_counts", "rated", "typical")
+            for name in (
+                "item_counts",
+                "rated_counts",
+                "rated",
+                "ratings",
+                "typical",
+                "typical_precisions",
+            )
         }
         for part in ("users", "items", "user_prior"):
             arrays |= {
@@ -160,19 +199,23 @@ class Model:
         )
         counts = saved.array("rated_counts", "i", (n,))
         rated = saved.array("rated", "i", (int(counts.sum()),))
-        if counts.min() < 0 or rated.min() < 0 or rated.max() >= m:
+        if counts.min() < 1 or rated.min() < 0 or rated.max() >= m:
             raise ValueError("its list of rated items is not valid")
+        learned = Learned(
+            beliefs("users", n), beliefs("items", m), prior, embedding, saved.fact("noise", float)
+        )
+        if saved.version == 1:
+            ratings, precisions = np.full(len(rated), np.nan), _median_precisions(learned)
+        else:
+            ratings = saved.array("ratings", "f", rated.shape, finite=False)
+            precisions = saved.array("typical_precisions", "f", (2,))
         return cls(
-            Learned(
-                beliefs("users", n),
-                beliefs("items", m),
-                prior,
-                embedding,
-                saved.fact("noise", float),
-            ),
+            learned,
             **{name: saved.fact(name, float) for name in ("mean", "scale", "low", "high")},
             item_counts=saved.array("item_counts", "i", (m,)),
             rated_counts=counts,
             rated=rated,
+            ratings=ratings,
+            typical_precisions=precisions,
             typical=saved.array("typical", "f", (4, WIDTH)),
         )

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from barm._operators.pattern import Pattern
+from barm._ratings import columns
 from barm._ratings.ids import Index, Labels, distinct, labels
 from barm._ratings.model import Model, latest
 from barm._support import archive, checks
@@ -15,12 +16,15 @@ from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
 from barm._support.types import Floats, Ints
 
+_MANY = 30  # Fewer ratings can look odd by chance.
+
 
 class Recommender:
     """Predicts ratings and recommends items, with no rank, learning rate or regulariser to set.
 
-    Identifiers are strings or integers, and match by their text: 12 is "12", but "007" is not 7.
-    Wherever users and items are asked for, one DataFrame whose first columns hold them will do.
+    Identifiers are strings or integers, and match by their text: 12 is "12" and "12.0", but "007"
+    is not 7. Wherever users and items are asked for, one DataFrame will do. Its columns are found
+    by their headings, or else are taken in order.
 
     Attributes
     ----------
@@ -55,6 +59,8 @@ class Recommender:
         (user_ids, rows), (item_ids, cols) = distinct(users), distinct(items)
         keep = latest(rows, cols, len(item_ids))
         pattern = Pattern(rows[keep], cols[keep], (len(user_ids), len(item_ids)))
+        if caution := _caution(pattern, values):
+            _warn(caution)
         with progress_bar(self.progress, "Fitting") as advance:
             model = Model.fit(pattern, values[keep], advance)
         self._state = model, Index(user_ids), Index(item_ids)
@@ -66,20 +72,39 @@ class Recommender:
 
         Ratings of unknown items are ignored, with a warning.
         """
+        known, (users, items, values) = self._fitted()[1], _triples(users, items, ratings)
+        if (old := known.find(users) >= 0).any():
+            raise ValueError(f"User {users[old].tolist()[0]!r} is already known; use add_ratings.")
+        return self._add(users, items, values)
+
+    def add_ratings(self, users: Any, items: Any = None, ratings: Any = None) -> Self:
+        """Like `add_users`, for known users too: each is folded in afresh with all their ratings.
+
+        A new rating of an item replaces the user's earlier one.
+        """
+        return self._add(*_triples(users, items, ratings))
+
+    def _add(self, users: Labels, items: Labels, values: Floats) -> Self:
         model, known_users, known_items = self._fitted()
-        users, items, values = _triples(users, items, ratings)
-        if (old := known_users.find(users) >= 0).any():
-            raise ValueError(
-                f"User {users[old].tolist()[0]!r} is already known; fit again instead."
-            )
         cols = known_items.find(items)
         if not (usable := cols >= 0).all():
-            _warn(f"{np.sum(~usable):,} ratings of unknown items were ignored.")
-        if usable.any():
-            (ids, rows), cols = distinct(users[usable]), cols[usable]
-            keep = latest(rows, cols, len(known_items.ids))
-            model = model.with_users(np.bincount(rows[keep]), cols[keep], values[usable][keep])
-            self._state = model, known_users.extended(ids), known_items
+            _warn(f"{np.sum(~usable):,} ratings of unknown items were ignored.", 4)
+        if not usable.any():
+            return self
+        rows = known_users.find(users := users[usable])
+        if (lost := model.lacks_ratings(rows[rows >= 0])).any():
+            raise ValueError(
+                f"The earlier ratings of user {users[rows >= 0][lost].tolist()[0]!r} are lost: "
+                "the model was saved in recommender format 1, which holds none. Fit it again."
+            )
+        if (new := rows < 0).any():
+            ids, numbers = distinct(users[new])
+            rows[new], known_users = len(known_users.ids) + numbers, known_users.extended(ids)
+        self._state = (
+            model.with_ratings(rows, cols[usable], values[usable]),
+            known_users,
+            known_items,
+        )
         return self
 
     def predict(
@@ -144,6 +169,22 @@ def _warn(message: str, depth: int = 3) -> None:
     warnings.warn(message, RecoveryWarning, stacklevel=depth)
 
 
+def _caution(pattern: Pattern, values: Floats) -> str:
+    if values.min() == values.max() and pattern.size >= (2 if values[0] == 1 else _MANY):
+        return (
+            f"Every rating is {values[0]:g}, so these are not ratings: they say what was chosen, "
+            "as clicks or purchases do, and not how well it was liked. Every prediction will be "
+            f"{values[0]:g}, and everyone is recommended the most popular items. For personal "
+            "lists, use a model of implicit feedback."
+        )
+    if pattern.size >= _MANY and pattern.size in pattern.shape:
+        name = "user" if pattern.size == pattern.shape[0] else "item"
+        return (
+            f"No {name} has two ratings, so little can be learned. Is the {name} column an index?"
+        )
+    return ""
+
+
 def _find(index: Index, ids: Any, name: str) -> Ints:
     positions = index.find(wanted := labels(ids, name))
     if positions.size and np.all(positions < 0):
@@ -157,10 +198,12 @@ def _find(index: Index, ids: Any, name: str) -> Ints:
 
 
 def _columns(frame: Any, count: int) -> list[Any]:
-    if len(getattr(frame, "columns", ())) < count:
+    names = list(getattr(frame, "columns", ()))
+    chosen = columns.choose([str(name) for name in names], count)
+    if len(chosen) < count:
         wanted = ", ".join(["users", "items", "ratings"][:count])
-        raise ValueError(f"Pass {wanted}, or one DataFrame whose first columns hold them.")
-    return [frame[name] for name in frame.columns[:count]]
+        raise ValueError(f"Pass {wanted}, or one DataFrame whose columns hold them.")
+    return [frame[names[column]] for column in chosen]
 
 
 def _triples(users: Any, items: Any, ratings: Any) -> tuple[Labels, Labels, Floats]:

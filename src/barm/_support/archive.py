@@ -9,7 +9,7 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 3, "imputer": 3, "recommender": 1}
+VERSIONS = {"recovery": 3, "imputer": 3, "recommender": 2}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
