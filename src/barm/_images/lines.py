@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from barm._images.geometry import Level, homography
+from barm._images.geometry import Level
 from barm._images.pyramid import Window, make_level
 from barm._support.types import Floats, Pixels
 
 _SPECTRUM, _FEWEST_LINES = 400, 2.5
 # Samples from one line to the next, and the limits on those along the window.
 _PITCH, _SAMPLES = 6, (64, 256)
-_TURNS, _PERSPECTIVES = np.radians(np.linspace(-2, 2, 9)), np.linspace(-0.24, 0.24, 25)
+_TURN_STEP, _TERM_STEP = np.radians(1.5), 0.05
+_TURNS, _TERMS = _TURN_STEP * np.arange(-2, 3), _TERM_STEP * np.arange(-5, 6)
+# Lines are followed within strips, since two columns of text need not share their baselines.
+_STRIPS = 4
 
 
 class Lines(NamedTuple):
@@ -21,6 +24,12 @@ class Lines(NamedTuple):
     """0 if they are nearer to horizontal, else 1."""
     level: Level
     parameters: Floats
+
+    @property
+    def straightness(self) -> float:
+        """The share of the patch's energy that is constant along them."""
+        strips = np.array_split(self.level.patch(self.parameters), _STRIPS, 1 - self.axis)
+        return float(sum(np.mean(s.mean(axis=1 - self.axis) ** 2) * s.size for s in strips))
 
 
 def _strongest_wave(level: Level) -> Floats:
@@ -37,21 +46,25 @@ def _strongest_wave(level: Level) -> Floats:
     return np.asarray(waves.reshape(2, -1)[:, power.argmax()])
 
 
-def _sharpness(level: Level, patch: Floats, parameters: Floats, axis: int) -> float:
-    """The energy of the patch's sums along the lines that these parameters would straighten."""
-    points = np.linalg.solve(homography(parameters), np.eye(3)) @ level.grid.reshape(3, -1)
-    across = points[1 - axis] / points[2] / (level.grid[0, 0, 1] - level.grid[0, 0, 0])
-    bins = (2 * (across - across.min())).astype(np.intp)
-    return float(np.sum(np.bincount(bins, patch) ** 2 / (np.bincount(bins) + 10)))
+def find(image: Pixels, window: Window) -> tuple[Lines, Lines]:
+    """The best start if they are parallel, and the best if they may converge.
 
-
-def find(image: Pixels, window: Window, *, perspective: bool) -> Lines:
-    """The spectrum gives their spacing and rough direction, and a search their vanishing point."""
+    The spectrum gives their spacing and rough direction, and a search their vanishing point.
+    """
     x, y = _strongest_wave(make_level(image, window, _SPECTRUM, evened=False))
     axis, rotation = int(abs(x) > abs(y)), (np.arctan2(y, x) + np.pi / 4) % (np.pi / 2) - np.pi / 4
     count = 2 * np.hypot(x, y) * np.sqrt(min(window[2:]) / max(window[2:]))
     level = make_level(image, window, np.clip(_PITCH * count, *_SAMPLES))
-    patch, starts = level.patch(np.zeros(4)).ravel(), []
-    for turn, term in product(_TURNS, _PERSPECTIVES if perspective else [0.0]):
-        starts.append(np.array([rotation + turn, 0, term * (1 - axis), term * axis]))
-    return Lines(axis, level, max(starts, key=lambda start: _sharpness(level, patch, start, axis)))
+
+    def at(point: tuple[float, ...]) -> Lines:
+        turn, term = point
+        return Lines(axis, level, np.array([rotation + turn, 0, term * (1 - axis), term * axis]))
+
+    def best(terms: Floats, term_step: float) -> Lines:
+        turn, term = max(product(_TURNS, terms), key=lambda point: at(point).straightness)
+        for near in np.outer(0.5 ** np.arange(1, 5), [-1, 0, 1]):
+            points = product(turn + _TURN_STEP * near, np.unique(term + term_step * near))
+            turn, term = max(points, key=lambda point: at(point).straightness)
+        return at((turn, term))
+
+    return best(np.zeros(1), 0.0), best(_TERMS, _TERM_STEP)

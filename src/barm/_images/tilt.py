@@ -66,7 +66,7 @@ def refine(
     return Outcome(parameters, Status.MAX_ITER, number)
 
 
-def _complexity(patch: Floats) -> float:
+def complexity(patch: Floats) -> float:
     """The nuclear norm at zero mean and unit norm."""
     centred = patch - patch.mean()
     return float(_score(centred) / (np.linalg.norm(centred) or 1.0))
@@ -97,7 +97,7 @@ def _finish(level: Level, candidates: list[Outcome], settings: Settings) -> tupl
     start = min(candidates, key=merit)._replace(steps=sum(each.steps for each in candidates))
     best = refine(level, start, settings)
     turns = np.outer(np.radians([0, -30, -20, -10, 10, 20, 30]), [1, 0, 0, 0])
-    own, *wrong = (_complexity(level.patch(best.parameters + turn)) for turn in turns)
+    own, *wrong = (complexity(level.patch(best.parameters + turn)) for turn in turns)
     return best, own / (float(np.median(wrong)) or 1.0)
 
 
