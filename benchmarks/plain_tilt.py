@@ -1,4 +1,4 @@
-"""TILT's own loop, as the paper ran it: no search, no sparse term, and no evening of the contrast."""
+"""TILT's own loop, as the paper ran it: no search, no sparse term, no evening of the contrast."""
 
 from collections import deque
 from itertools import islice

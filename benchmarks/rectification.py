@@ -126,7 +126,7 @@ def as_published():
         "Photographed": [board[1:] for board in photographed(data_folder() / "chessboard")],
     }
     groups = {
-        f"{name}, {squares:g} squares": [_at_a_corner(*board, squares) for board in own]
+        f"{name}, side {squares:g}": [_at_a_corner(*board, squares) for board in own]
         for (name, own), squares in product(boards.items(), (4, 2, 1.4, 1))
     } | {f"Facades, {side} pixels": list(_on_facades(side)) for side in (96, 48, 24)}
     heading("Within 2°", "Of", *plain_tilt.SOLVERS)

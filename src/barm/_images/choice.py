@@ -20,7 +20,7 @@ _NEGLIGIBLE = np.radians([0.1, 0.35])
 # Lines are taken to converge only if that makes them straighter by this factor. A few words gain
 # nearly as much by chance.
 _STRAIGHTER = 1.004
-# A second direction with less support is still kept if the patch's complexity falls by these factors
+# A second direction with less support is kept if the patch's complexity falls by these factors
 # with it. On text, chance brings it to 0.94.
 _HINTED, _LOWER, _MUCH_LOWER = 3.0, 0.95, 0.85
 # One beam across the window has an `_edge_count` of 5, and two lines of text 7.
@@ -74,8 +74,13 @@ def _only(parameters: Floats, free: Free, axes: list[int]) -> Floats:
     return kept
 
 
-def _simplest(level: Level, found: Outcome, settings: Settings, axes: list[int]) -> Choice:
+def _simplest(
+    level: Level, found: Outcome, settings: Settings, axes: list[int], rival: Outcome | None = None
+) -> Choice:
+    """`rival` was nearly as good, and so widens the doubt."""
     doubts = _doubts(level, found, settings)
+    if rival:
+        doubts = np.hypot(doubts, apart(rival.parameters, found.parameters, level.reach) / 2)
     limits = np.clip(2 * doubts, *_NEGLIGIBLE)
     for model in MODELS:
         if (free := tuple(n for n in settings.free if n in MODELS[model])) == settings.free:
@@ -111,16 +116,19 @@ def solve(image: Pixels, window: Window, settings: Settings) -> Choice:
     if settings.search:
         parallel, converging = lines.find(image, window)
     found, lesser = _along(parallel, settings._replace(free=(0,)), full.steps)
+    rival = None
     if 2 in settings.free:
         other, freer = _along(converging, settings, found.steps)
         less, more = (parallel._replace(parameters=each.parameters) for each in (found, other))
         if other.status.converged and more.straightness > _STRAIGHTER * less.straightness:
             found, lesser = other, freer
+        elif other.status.converged:
+            rival = other
     axis, levels = parallel.axis, (level, parallel.level)
     own, without = (tilt.complexity(level.patch(each.parameters)) for each in (full, found))
     if structured and own / without < (_LOWER if min(supports) > _HINTED else _MUCH_LOWER):
         return _simplest(level, full, settings, [0, 1])
     shown = max(_support(each, found.parameters, axis) for each in levels) > _SUPPORTED
     if shown and (structured or _edge_count(parallel.level, found.parameters, axis) > _SEVERAL):
-        return _simplest(parallel.level, found, lesser, [axis])
+        return _simplest(parallel.level, found, lesser, [axis], rival)
     return _simplest(level, full, settings, [0, 1]) if structured else nothing

@@ -14,7 +14,7 @@ _SPECTRUM, _FEWEST_LINES = 400, 2.5
 # Samples from one line to the next, and the limits on those along the window.
 _PITCH, _SAMPLES = 6, (64, 256)
 _TURN_STEP, _TERM_STEP = np.radians(1.5), 0.05
-_TURNS, _TERMS = _TURN_STEP * np.arange(-2, 3), _TERM_STEP * np.arange(-5, 6)
+_TURNS, _TERMS = _TURN_STEP * np.arange(-2, 3), np.linspace(-0.25, 0.25, 11, dtype=float)
 # Lines are followed within strips, since two columns of text need not share their baselines.
 _STRIPS = 4
 
