@@ -31,9 +31,9 @@ SOLVERS = {
 }
 
 
-def axes(image, window, solver):
+def axes(image, window, solver, start=(0, 0)):
     """The directions, in degrees, that the affine model finds for the two axes."""
-    side, parameters = min(window[2:]), np.zeros(4)
+    side, parameters = min(window[2:]), np.radians([np.mean(start), start[1] - start[0], 0, 0])
     coarsest = max(int(np.ceil(np.log2(side / 50))), 0)
     for halvings in range(coarsest, max(coarsest - 2, -1), -1):
         level = make_level(image, Window(*window), side / 2**halvings, evened=False)

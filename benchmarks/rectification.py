@@ -15,6 +15,7 @@ from barm._plots import draw_window, figure
 from barm._reproduce.chessboard import METHODS, SQUARES, STRAIGHT, drawn, photographed, straighten
 
 ROTATIONS, SKEWS = np.arange(0, 41, 10), np.linspace(0, 1, 6)
+NEAR = ", from 5° off"
 
 
 def angle(*case, **options):
@@ -114,8 +115,10 @@ def _on_facades(side):
             yield _window(image, centre, side, np.array(ends) - centre)
 
 
-def _plain_error(image, window, truth, solver):
-    apart = np.subtract.outer(plain_tilt.axes(image, window, solver) + np.array([0, 90]), truth)
+def _plain_error(image, window, truth, solver, near):
+    start = truth - np.array([5, 95]) if near else (0, 0)
+    found = plain_tilt.axes(image, window, solver, start) + np.array([0, 90])
+    apart = np.subtract.outer(found, truth)
     apart = np.abs((apart + 90) % 180 - 90)
     return min(apart.diagonal().max(), apart[::-1].diagonal().max())
 
@@ -128,11 +131,14 @@ def as_published():
     groups = {
         f"{name}, side {squares:g}": [_at_a_corner(*board, squares) for board in own]
         for (name, own), squares in product(boards.items(), (4, 2, 1.4, 1))
-    } | {f"Facades, {side} pixels": list(_on_facades(side)) for side in (96, 48, 24)}
+    } | {
+        f"Facades, {side} pixels{how}": list(_on_facades(side))
+        for how, side in product(("", NEAR), (96, 48, 24))
+    }
     heading("Within 2°", "Of", *plain_tilt.SOLVERS)
     for name, cases in groups.items():
         errors = (
-            Parallel(-1)(delayed(_plain_error)(*case, solver) for case in cases)
+            Parallel(-1)(delayed(_plain_error)(*case, solver, NEAR in name) for case in cases)
             for solver in plain_tilt.SOLVERS
         )
         row(name, len(cases), *(np.sum(np.array(own) < 2) for own in errors))
