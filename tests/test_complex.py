@@ -162,6 +162,7 @@ def test_files(cli, suffix):
     write(f"in.{suffix}", np.nan_to_num(hidden(X, 0.6), nan=-99))
     outcome = cli("complete", f"in.{suffix}", "--na", "-99", "-o", f"out.{suffix}", "--json")
     assert outcome.code == 0, outcome.err
+    assert "12×10 complex128" in cli("inspect", f"in.{suffix}").out
     assert_allclose(read(f"out.{suffix}"), X, atol=1e-8)
 
 

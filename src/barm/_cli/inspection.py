@@ -24,7 +24,7 @@ def inspect(
     from barm._files.selection import select
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
-    if formats.suffix_of(file) in (".npz", ".mat", ".mtx"):
+    if formats.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
         facts, lines = _arrays(file)
     elif file.is_dir():
         from barm._files.categories import Wanted
@@ -46,6 +46,14 @@ def inspect(
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)
     else:
         print("\n".join(lines))
+
+
+def _is_complex(path: Path) -> bool:
+    """A real NPY file is a table, and a complex one is only a matrix."""
+    from barm._files import arrays, formats
+
+    found = arrays.read_arrays(path, ".npy") if formats.suffix_of(path) == ".npy" else {}
+    return any(array.dtype.kind == "c" for array in found.values())
 
 
 def _arrays(path: Path) -> tuple[dict[str, Any], list[str]]:
