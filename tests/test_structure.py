@@ -75,6 +75,20 @@ def test_parts_that_can_be_mirrored_are_guesses():
     assert np.array_equal(result.determined, seen)
 
 
+def test_halves_that_no_measurement_links_have_no_relative_sign():
+    V, turn = draw(2, float, 40, 8), np.linalg.qr(draw(3, float, 8, 8))[0]
+    V[:20, :4] = V[20:, 4:] = 0
+    A = operators.quadratic(V @ turn)
+    with pytest.warns(barm.RecoveryWarning, match="guess"):
+        assert not barm.recover(A, A(planted(8, [1], float)), structure="psd").determined.any()
+
+
+def test_data_that_contradict_the_structure_are_noticed():
+    u = draw(0, complex, 12)
+    with pytest.warns(barm.RecoveryWarning, match="is the matrix Hermitian"):
+        barm.complete(np.outer(u, u), structure="hermitian")
+
+
 def test_psd_holds_even_against_the_data():
     result = barm.complete(planted(20, [3, 3, -1], float), structure="psd", outliers=False)
     assert np.linalg.eigvalsh(result.matrix)[0] > -1e-12

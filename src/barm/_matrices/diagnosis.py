@@ -18,6 +18,7 @@ Lines = tuple[Ints, Ints]
 
 _NAMED = 8
 _WILD = 10
+_CONTRADICTED = 0.3
 # A fit that may be a local minimum is not believed if it multiplies its residual by this much.
 _FRAGILE = 30
 # A pattern counts as connected if its largest group holds this share of the entries. The cells
@@ -87,6 +88,8 @@ def diagnose(
         warnings.append(
             f"Rank {rank} has {needed:,} degrees of freedom, against {given:,} measurements."
         )
+    if pattern and pattern.structure and problem.conflict > _CONTRADICTED:
+        warnings.append("Entries differ much from their mirror images: is the matrix Hermitian?")
     error = _expected_error(problem, reduction, solution, sampled)
     relative = error / (assessment.typical(problem) or 1)
     if rank and not solution.distinct and relative > 0.5:

@@ -1,4 +1,4 @@
-"""Notice data that look Hermitian though no structure was named."""
+"""Symmetries in the data: a structure that was not named, and answers that have a twin."""
 
 import numpy as np
 
@@ -34,12 +34,29 @@ def advice(reduction: Reduction, estimate: Factors, structure: Structure | None)
 
 
 def has_twin(problem: Problem, solution: Solution) -> bool:
-    """Whether the answer's conjugate transpose is another matrix, and fits just as well."""
+    """Whether a symmetry of general measurements turns the answer into another that fits as well.
+
+    The certificate is local, and cannot see that.
+    """
     operator, (n, m) = problem.operator, problem.shape
-    if n != m or operator.structure or isinstance(operator, Pattern) or not solution.estimate.rank:
+    if n != m or isinstance(operator, Pattern) or not solution.estimate.rank:
         return False
     alike = _ALIKE if solution.noise else 1e-10
+    if operator.structure:
+        return _between_parts(operator, solution.estimate) > alike
     return _is_blind(operator, problem.values) and _asymmetry(solution.estimate) > alike
+
+
+def _between_parts(operator: Operator, estimate: Factors) -> float:
+    """The share of ‖X‖² that lies between subspaces which no measurement links, so has no sign."""
+    from scipy.sparse.csgraph import connected_components
+
+    one, other = map(operator.adjoint, np.random.default_rng(0).standard_normal((2, operator.size)))
+    Q = np.linalg.eigh(one)[1]
+    links = np.abs(Q.conj().T @ other @ Q)
+    parts = connected_components(links > 1e-9 * links.max(), directed=False)[1]
+    X = Q.conj().T @ estimate.dense() @ Q
+    return energy(X[parts[:, None] != parts]) / (energy(X) or 1.0)
 
 
 def _one_sided(reduction: Reduction) -> bool:

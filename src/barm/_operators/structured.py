@@ -48,6 +48,7 @@ def _mirrored(given: Sampled, values: Floats, structure: Structure) -> Reduction
     from barm._operators.pattern import Pattern
 
     rows, cols, n = given.rows.astype(np.intp), given.cols.astype(np.intp), given.shape[0]
+    values = np.where(rows == cols, values.real, values)  # The rest can only be noise.
     order = np.argsort(keys := rows * n + cols, kind="stable")
     other = order[np.searchsorted(keys[order], cols * n + rows) % len(keys)]
     there = (rows[other] == cols) & (cols[other] == rows)
