@@ -74,6 +74,8 @@ def _calibrated(found: Uncertainty, problem: Problem, solution: Solution) -> Unc
     variances = np.minimum(found.variance(cells), found.widest(cells) ** 2)
     if units := solution.units:
         variances /= cells.of(units.rows, units.cols) ** 2
+    if pattern.scale is not None:  # The held-out errors were weighted.
+        variances *= np.mean(pattern.scale**2)
     # A few hundred held-out errors measure their mean square to a tenth of the noise at best.
     excess = max(solution.error**2 - solution.noise, solution.noise / 10)
     return found.widened(min(excess / (variances.mean() or 1.0), _WIDEST))

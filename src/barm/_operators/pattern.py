@@ -42,9 +42,8 @@ class _SparseMatrix:
     def __matmul__(self, other: Floats, /) -> Floats:
         side = self._pattern.sides[self._side]
         factor = padded(other.conj(), self._values)
-        return side.multiply(self._values.astype(factor.dtype, copy=False), factor)[
-            :, : other.shape[1]
-        ]
+        product = side.multiply(self._values.astype(factor.dtype, copy=False), factor)
+        return product[:, : other.shape[1]]
 
     @cached_property
     def T(self) -> "_SparseMatrix":
