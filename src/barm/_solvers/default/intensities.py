@@ -26,6 +26,9 @@ _SIGNIFICANT = 6.6
 # rarely quite pure, so there a false tail is accepted up to one time in ten.
 _DEVIATIONS, _DEVIATIONS_OF_COUNTS = 3.3, 1.3
 _ROUNDS, _STEPS = 3, 100
+# The tail's prior is this much wider than the tail so far, and has half of its weight. A firmer one
+# hides the cases in which the strong directions could lie in two ways.
+_WIDER = 5.0
 # The tail has a direction for each row. Beyond this many multiply-adds a step, it counts as noise.
 _DEAREST_STEP = 1e8
 
@@ -131,7 +134,7 @@ def _hedged(problem: Problem, monitor: Monitor, start: Factors, rank: int, noise
     from scipy.optimize import minimize
 
     (U, s, _), operator = start, problem.operator
-    strong, mean, share = U[:, :rank], s[rank:].mean(), operator.line_freedom
+    strong, mean, share = U[:, :rank], _WIDER * s[rank:].mean(), operator.line_freedom / 2
     units = (operator.gain * s / noise + 1 / mean) ** -0.5  # They even out the curvature.
 
     def factor(x: Floats) -> Floats:
