@@ -9,8 +9,9 @@ import scipy
 from barm._files import formats, writing
 from barm._files.options import ReadOptions
 from barm._files.problems import MatrixFile
-from barm._files.table import Table, by_heading
+from barm._files.table import Table
 from barm._support import memory
+from barm._support.headings import by_heading
 from barm._support.types import Floats, Ints, Shape
 
 _LARGEST_INDEX = 2**31 - 2
@@ -18,8 +19,8 @@ _LARGEST_INDEX = 2**31 - 2
 
 def _columns(table: Table) -> list[int]:
     """Those headed as the row and the column, else the first two; then the others."""
-    named = by_heading(table.names, (r"i|rows?([ _]?ind(ex)?)?", r"j|col(umn)?s?([ _]?ind(ex)?)?"))
-    named = named if len(named) == 2 else [0, 1]
+    i, j = by_heading(table.names, (r"i|rows?([ _]?ind(ex)?)?", r"j|col(umn)?s?([ _]?ind(ex)?)?"))
+    named = [0, 1] if i is None or j is None else [i, j]
     return named + [column for column in range(len(table.names)) if column not in named]
 
 

@@ -3,7 +3,7 @@
 import re
 import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -27,17 +27,6 @@ _IDENTIFIER = re.compile(
 
 def changed(new: Array) -> Bools:
     return np.asarray(np.not_equal(new, np.array(None)) if new.dtype == object else ~np.isnan(new))
-
-
-def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int]:
-    """The column for each role, a pattern, for as long as exactly one heading matches."""
-    columns = []
-    for role in roles:
-        matches = [c for c, name in enumerate(headings) if re.fullmatch(role, name, re.IGNORECASE)]
-        if len(matches) != 1:
-            break
-        columns += matches
-    return columns
 
 
 class Table(ABC):

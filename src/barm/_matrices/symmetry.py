@@ -88,9 +88,8 @@ def _is_blind(operator: Operator, values: Floats) -> bool:
     """Whether the measurements are those of the Hermitian part, whatever the rest."""
     u, v = normal(np.random.default_rng(0), (2, operator.shape[0], 1), values.dtype)
     own, mirrored = operator.measure(u, v), operator.measure(v.conj(), u.conj()).conj()
-    return energy(own - mirrored) < 1e-12 * energy(own) and energy(values.imag) < 1e-12 * energy(
-        values
-    )
+    real = energy(values.imag) < 1e-12 * energy(values)
+    return real and energy(own - mirrored) < 1e-12 * energy(own)
 
 
 def _asymmetry(estimate: Factors) -> float:

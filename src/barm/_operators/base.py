@@ -174,8 +174,7 @@ class Operator(ABC):
     @property
     def dimension(self) -> int:
         """How many measurements fix a matrix of any rank."""
-        n, m = self.shape
-        return n * m if self.line_freedom == 1 else n * (n + 1) // 2
+        return self.shape[0] * self.shape[1]
 
     def freedom(self, rank: int) -> int:
         return int(self.freedoms()[rank])

@@ -5,11 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from barm._operators.base import Backprojection, Operator, Whitening
 from barm._operators.cholesky import BLAS_SPEED
 from barm._operators.dense import Dense
+from barm._support import checks
 from barm._support.numbers import is_complex, squares
 from barm._support.types import Bools, Floats, Ints, Pair
 
@@ -48,7 +49,7 @@ class RankOne(Operator):
 
     @property
     def vectors(self) -> Pair:
-        right = self._right.toarray() if scipy.sparse.issparse(self._right) else self._right
+        right = self._right.toarray() if checks.is_sparse(self._right) else self._right
         return self._left, right
 
     def measure(self, left: Floats, right: Floats) -> Floats:

@@ -130,6 +130,10 @@ class Hermitian(Operator):
         ranks = np.arange(self.shape[0] + 1)
         return (super().freedoms() + ranks) // 2 if self.kind is float else super().freedoms()
 
+    @property
+    def dimension(self) -> int:
+        return self.freedom(self.shape[0])
+
     @cached_property
     def gain(self) -> float:
         if self._gram is None:

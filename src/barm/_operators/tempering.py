@@ -17,6 +17,15 @@ def spectrum(gram: Floats) -> Pair:
     return np.maximum(powers, 1e-14 * powers[-1]), vectors
 
 
+def likeliest(errors: Floats, shapes: Floats) -> tuple[int, float]:
+    """Which row of `shapes`, times any factor, is likeliest as the variances of squared `errors`.
+
+    Also returns twice its log-likelihood ratio to the first row.
+    """
+    costs = len(errors) * np.log(np.mean(errors / shapes, axis=1)) + np.log(shapes).sum(axis=1)
+    return int(costs.argmin()), float(costs[0] - costs.min())
+
+
 def tempering(spectrum: Pair, residual: Floats) -> Floats | None:
     """Whitening amplifies noise, and without it the unfitted signal is coloured.
 
@@ -25,8 +34,5 @@ def tempering(spectrum: Pair, residual: Floats) -> Floats | None:
     """
     powers, back = spectrum[0] / spectrum[0][-1], spectrum[1].conj().T
     shapes = 1 + powers / np.geomspace(1e-16, 1, 49)[:, None]
-    variances = np.mean(squares(back @ residual) / shapes, axis=1)
-    costs = len(residual) * np.log(variances) + np.log(shapes).sum(axis=1)
-    if not costs.min() < costs[0] - _SIGNIFICANT:
-        return None
-    return np.asarray(back / np.sqrt(shapes[costs.argmin()])[:, None])
+    best, evidence = likeliest(squares(back @ residual), shapes)
+    return np.asarray(back / np.sqrt(shapes[best])[:, None]) if evidence > _SIGNIFICANT else None

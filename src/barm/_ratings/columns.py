@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from barm._support.headings import by_heading
+
 _HEADINGS = (
     r"(user|customer|reviewer)[ _-]?(id|name)?|uid",
     r"(item|movie|product|book)[ _-]?(id)?|iid|asin|isbn",
@@ -14,11 +16,7 @@ _INDEX = r"|index|level_0|unnamed: \d+|__index_level_\d+__"
 
 def named(headings: Sequence[str]) -> list[int | None]:
     """The column of each of the three, where exactly one heading says so."""
-    found = (
-        [c for c, name in enumerate(headings) if re.fullmatch(role, name.strip(), re.IGNORECASE)]
-        for role in _HEADINGS
-    )
-    return [matches[0] if len(matches) == 1 else None for matches in found]
+    return by_heading([name.strip() for name in headings], _HEADINGS)
 
 
 def choose(headings: Sequence[str], count: int) -> list[int]:

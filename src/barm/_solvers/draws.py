@@ -37,9 +37,8 @@ class Draws:
         operator, laplace, random = self._operator, self._laplace, self._random
         values = laplace.problem.values
         B, A = self._tangent.back(normal(random, operator.size, values.dtype), roughly=True)
-        parts = (
-            2 if is_complex(B) and not is_complex(values) else 1
-        )  # Each real one is like a value.
+        # Where a complex matrix has real measurements, each part of it counts as a number.
+        parts = 2 if is_complex(B) and not is_complex(values) else 1
         B += np.sqrt(parts * self._ridges[0]) * normal(random, B.shape, B.dtype)
         A += np.sqrt(parts * self._ridges[1]) * normal(random, A.shape, A.dtype)
         uniform = isinstance(operator, Pattern) and not operator.structured

@@ -4,16 +4,20 @@ from typing import Literal
 
 import numpy as np
 
-from barm._support.types import Factors, Floats, Numbers, Pair
+from barm._support.types import Factors, Numbers, Pair
 
 Structure = Literal["hermitian", "psd"]
 STRUCTURES = ("hermitian", "psd")
 
 
-def from_spectrum(vectors: Numbers, values: Floats, structure: Structure) -> Factors:
-    """The strongest direction first. Under "psd", a negative eigenvalue becomes zero."""
+def decomposed(basis: Numbers, core: Numbers, structure: Structure) -> Factors:
+    """The Hermitian part of `basis @ core @ basisᴴ`, for an orthonormal basis.
+
+    The strongest direction comes first. Under "psd", a negative eigenvalue becomes zero.
+    """
+    values, vectors = np.linalg.eigh((core + core.conj().T) / 2)
     order = np.argsort(-values if structure == "psd" else -np.abs(values), kind="stable")
-    U, values = vectors[:, order], values[order]
+    U, values = basis @ vectors[:, order], values[order]
     values = np.maximum(values, 0) if structure == "psd" else values
     return Factors(U, np.abs(values), U.conj() * np.where(values < 0, -1, 1))
 
@@ -22,10 +26,7 @@ def nearest(left: Numbers, right: Numbers, structure: Structure, rank: int) -> F
     """The matrix of this structure and rank that is nearest to `left @ right.T`."""
     Q, upper = np.linalg.qr(np.hstack([left, right.conj()]))
     core = upper[:, : left.shape[1]] @ upper[:, left.shape[1] :].conj().T
-    values, vectors = np.linalg.eigh((core + core.conj().T) / 2)
-    P, s, signed = from_spectrum(vectors, values, structure).leading(rank)
-    U = Q @ P
-    return Factors(U, s, U.conj() * np.sign(np.sum(P * signed, axis=0).real))
+    return decomposed(Q, core, structure).leading(rank)
 
 
 class Tie:

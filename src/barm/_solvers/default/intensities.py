@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from barm._operators.tempering import likeliest
 from barm._solvers.default import loop
 from barm._solvers.default.descent import least_squares
 from barm._solvers.default.search import Wish
@@ -65,10 +66,8 @@ def _likeliest_weights(problem: Problem, estimate: Factors, kept: Bools) -> tupl
     if not means.min() > -FEASIBLE * means.max():
         return np.ones(problem.size), 0.0
     shapes = np.vstack([np.ones(problem.size), means / means.mean() + _BACKGROUNDS[:, None]])
-    costs = kept.sum() * np.log(np.mean(residual[kept] ** 2 / shapes[:, kept], axis=1))
-    costs += np.log(shapes[:, kept]).sum(axis=1)
-    best = shapes[costs.argmin()]
-    return best.mean() / best, float(costs[0] - costs.min())
+    best, evidence = likeliest(residual[kept] ** 2, shapes[:, kept])
+    return shapes[best].mean() / shapes[best], evidence
 
 
 def _counting_weights(problem: Problem, monitor: Monitor, solution: Solution) -> Floats | None:
@@ -102,8 +101,8 @@ def _with_tail(whole: Problem, monitor: Monitor, solution: Solution, *, counts: 
     least = _DEVIATIONS_OF_COUNTS if counts else _DEVIATIONS
     if not (level := _tail_level(problem, monitor, solution, least)):
         return solution
-    values, vectors = np.linalg.eigh((U * s) @ U.conj().T + level * np.eye(n))
-    estimate, noise = hermitian.from_spectrum(vectors, values, "psd"), solution.noise
+    start = (U * s) @ U.conj().T + level * np.eye(n)
+    estimate, noise = hermitian.decomposed(np.eye(n), start, "psd"), solution.noise
     # A fit within a cone uses about half of the freedom that it is offered.
     used = (problem.size - problem.spare(rank) + problem.whitened.size) / 2
     weights = solution.weights
@@ -148,9 +147,8 @@ def _hedged(problem: Problem, monitor: Monitor, start: Factors, rank: int, noise
         prior = energy(tail) / mean - 2 * np.linalg.slogdet(L)[1]
         slope = share * (tail / mean - np.linalg.inv(L).conj().T)
         slope -= operator.spread(residual) @ L / noise
-        return energy(residual) / (2 * noise) + share * prior, (2 * slope * units).ravel().view(
-            float
-        )
+        value = energy(residual) / (2 * noise) + share * prior
+        return value, (2 * slope * units).ravel().view(float)
 
     first = (U * np.sqrt(np.maximum(s, 1e-6 * mean)) / units).ravel().view(float)
     L = factor(minimize(cost, first, jac=True, method="L-BFGS-B", options={"maxiter": _STEPS}).x)

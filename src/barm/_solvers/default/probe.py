@@ -6,7 +6,7 @@ Rows and columns are weighted to even out their noise, as in a regularised Lapla
 import numpy as np
 
 from barm._operators.base import Backprojection
-from barm._support.hermitian import Structure, from_spectrum
+from barm._support.hermitian import Structure, decomposed
 from barm._support.linalg import inner, orthonormal, times
 from barm._support.types import Factors, Floats, Pair
 
@@ -36,9 +36,7 @@ def eigen(
         return np.asarray(np.linalg.qr(np.hstack([U, Z]))[0][:, estimate.rank :])
 
     def ritz(Z: Floats, scale: Floats | float) -> Factors:
-        core = inner(Z, scale * (R @ (scale * Z)))
-        values, vectors = np.linalg.eigh((core + core.conj().T) / 2)
-        return from_spectrum(Z @ vectors, values, structure)
+        return decomposed(Z, inner(Z, scale * (R @ (scale * Z))), structure)
 
     blocks = [outside(W.conj() / root)]
     for _ in range(_KRYLOV_STEPS):
