@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._images.rectify import Rectification, rectify
     from barm._load import load
-    from barm._matrices.api import Progress, complete, recover
+    from barm._matrices.api import Progress, complete, recover, separate
     from barm._matrices.result import Recovery
     from barm._ratings.recommender import Recommender
     from barm._solvers.monitor import Step
@@ -31,6 +31,7 @@ __all__ = [
     "problems",
     "recover",
     "rectify",
+    "separate",
 ]
 
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
@@ -47,6 +48,7 @@ _HOMES = {
     "load": "_load",
     "recover": "_matrices.api",
     "rectify": "_images.rectify",
+    "separate": "_matrices.api",
 }
 _MODULES = ("metrics", "operators", "problems")
 

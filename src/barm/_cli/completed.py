@@ -26,10 +26,13 @@ class Completed:
     denoise: bool
     leave_guesses: bool
 
-    def write(self, path: Path | None, wanted: Queries | None) -> None:
-        """The `wanted` cells, or else the whole matrix."""
+    def write(self, path: Path | None, wanted: Queries | None, draw: Floats | None = None) -> None:
+        """The `wanted` cells, or else the whole matrix: of the answer, or of a `draw`."""
         result, given = self.result, self._given(wanted)
-        new = result.predict(wanted.rows, wanted.cols) if wanted else result.matrix
+        if draw is None:
+            new = result.predict(wanted.rows, wanted.cols) if wanted else result.matrix
+        else:
+            new = draw[wanted.rows, wanted.cols] if wanted else draw
         if self.leave_guesses:
             sure = result.is_determined(wanted.rows, wanted.cols) if wanted else result.determined
             new = np.where(sure, new, np.nan)
@@ -42,6 +45,13 @@ class Completed:
             wanted.write(path, np.where(np.isnan(new), given, new))
         else:
             self.source.write(path, new)
+
+    def write_draws(self, paths: list[Path], wanted: Queries | None, seed: int) -> None:
+        """A gap is drawn with its noise, as the entries beside it have theirs; unless denoised."""
+        random = np.random.default_rng(seed)
+        for path in paths:
+            draw = self.result.sample(1, noise=not self.denoise, random_state=random)[0]
+            self.write(path, wanted, draw)
 
     def write_std(self, path: Path, wanted: Queries | None) -> None:
         """It is that of the noise-free cell, and 0 where an entry is written back as it was."""

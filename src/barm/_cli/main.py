@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import barm
-from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce
+from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce, separate
 from barm._cli.report import say
 
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
@@ -17,6 +17,7 @@ FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(matrices.complete)
 app.command()(matrices.recover)
+app.command()(separate.separate)
 app.command()(impute.impute)
 app.command()(inspection.inspect)
 app.command()(rectify.rectify)

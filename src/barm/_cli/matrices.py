@@ -48,6 +48,11 @@ def complete(
     outliers: Annotated[
         Path | None, Option(help="Also list the entries set aside as outliers here, worst first.")
     ] = None,
+    draws: Annotated[
+        int | None,
+        Option(min=1, help="Also write this many random fills, numbered, beside the output."),
+    ] = None,
+    seed: Annotated[int, Option(help="The seed of --draws.")] = 0,
     keep_outliers: KeepOutliers = False,
     weights: Annotated[
         Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
@@ -93,8 +98,10 @@ def complete(
     formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
     formats.check_output(std, formats.TABLES if at else formats.DENSE)
     formats.check_output(outliers, formats.TABLES)
-    options.check_side_files(file, output, std, outliers, plot)
     options.check_side_files(weights, None, output, std, outliers, plot)
+    drawn = _numbered(output, draws)
+    options.check_side_files(file, output, std, outliers, plot, *drawn)
+    options.check_side_files(weights, None, *drawn)
     _plots.check_plot(plot)
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
     chosen = options.names(columns), options.names(exclude) or []
@@ -117,19 +124,20 @@ def complete(
     for path in [output] * dense + [std] * bool(std and not wanted):
         if source.table:
             writing.check_conversion(path, source.table)
-    if dense or (std and not wanted):
+    if dense or drawn or (std and not wanted):
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
         memory.require(4 * n * m, f"The filled {n}×{m} matrix", advice)
 
     start = time.perf_counter()
     result = barm.complete(source.X, outliers=not keep_outliers, **settings)
-    facts = _facts(result, time.perf_counter() - start)
+    facts = facts_of(result, time.perf_counter() - start)
     if weights:
         source.forget_unweighted(settings["weights"])
     completed = Completed(source, result, denoise=denoise, leave_guesses=leave_guesses)
     if std:
         completed.write_std(std, wanted)
+    completed.write_draws(drawn, wanted, seed)
     if outliers:
         completed.write_outliers(outliers)
     if wanted or dense:
@@ -145,7 +153,7 @@ def complete(
         more, notes = more | read, notes + how
     if plot:
         _plots.plot_recovery(plot, result, completed.map())
-    _finish(result, facts | more, notes, output, as_json)
+    finish(result, facts | more, notes, output, as_json)
 
 
 def recover(
@@ -180,7 +188,7 @@ def recover(
     settings["order"] = source.order
     start = time.perf_counter()
     result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)
-    facts = _facts(result, time.perf_counter() - start)
+    facts = facts_of(result, time.perf_counter() - start)
     if output and formats.suffix_of(output) == _FACTORS:
         result.save(output)
     else:
@@ -191,7 +199,15 @@ def recover(
         _plots.plot_recovery(plot, result)
     by = "columns" if source.order == "F" else "rows"
     notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
-    _finish(result, facts, notes, output, as_json)
+    finish(result, facts, notes, output, as_json)
+
+
+def _numbered(output: Path | None, count: int | None) -> list[Path]:
+    if not count:
+        return []
+    if not output or output.suffix.lower() == _FACTORS:
+        raise ValueError("--draws writes filled matrices beside the output, so name one with -o.")
+    return [report.numbered(output, number) for number in range(1, count + 1)]
 
 
 def _shape(text: str | None) -> tuple[int, int] | None:
@@ -216,7 +232,7 @@ def _settings(
     return {"structure": structure, "rank": rank, "noise": variance, "method": method, **limits}
 
 
-def _facts(result: "Recovery", seconds: float) -> dict[str, Any]:
+def facts_of(result: "Recovery", seconds: float) -> dict[str, Any]:
     plain = "shape structure n_measurements rank noise residual expected_error converged n_iter"
     plain += " method advice"
     lines = "undetermined_rows undetermined_columns thin_rows thin_columns"
@@ -230,7 +246,7 @@ def _facts(result: "Recovery", seconds: float) -> dict[str, Any]:
     }
 
 
-def _finish(
+def finish(
     result: "Recovery",
     facts: dict[str, Any],
     notes: list[str],

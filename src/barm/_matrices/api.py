@@ -1,4 +1,4 @@
-"""`complete` and `recover`: check the arguments, scale the data, solve, and report."""
+"""`complete`, `recover` and `separate`: check the arguments, scale the data, solve, and report."""
 
 import warnings
 from collections.abc import Callable
@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from barm._matrices import inputs, naming, symmetry
-from barm._matrices.diagnosis import diagnose
+from barm._matrices import inputs, naming, sampled, symmetry
+from barm._matrices.diagnosis import Answer, diagnose
 from barm._matrices.result import Recovery
 from barm._operators import structured
-from barm._operators.base import Operator
+from barm._operators.base import Operator, Reduction
 from barm._solvers import methods
-from barm._solvers.default import fixed_rank
+from barm._solvers.factored import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
-from barm._solvers.problem import Problem
+from barm._solvers.problem import Problem, Solution
 from barm._support import checks
 from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.numbers import largest
@@ -41,6 +41,7 @@ class Progress(Step):
 
 
 Callback = Callable[[Progress], object]
+Solver = Callable[[Problem, methods.Request, Monitor], Solution]
 
 
 def complete(
@@ -148,6 +149,38 @@ def recover(
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
+def separate(
+    X: Any,
+    *,
+    weights: Any = None,
+    rank: int | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Recovery:
+    """Split a matrix into a low-rank background and a sparse foreground (robust PCA).
+
+    The result's `matrix` is the background, and its `outliers` are the cells of the foreground.
+    Where `complete` keeps every direction that helps to fill a gap, this keeps only those that most
+    cells share. For a video, give each frame a row, or a column.
+
+    The arguments are those of `complete`.
+    """
+    operator, values = inputs.observed_entries(X)
+    if inputs.is_padded(X):
+        warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=2)
+    request = _request(operator, "auto", rank, "auto", False, True, None)
+    data = inputs.Data.of(operator, values, weights, "auto", entries=True)
+    return _solve(data, request, max_iter, time_limit, callback, progress, _background)
+
+
+def _background(problem: Problem, request: methods.Request, monitor: Monitor) -> Solution:
+    from barm._solvers.background import background
+
+    return background(problem, monitor, request.wish)
+
+
 def _request(
     operator: Operator,
     method: str,
@@ -184,6 +217,7 @@ def _solve(
     time_limit: float | None,
     callback: Callback | None,
     progress: bool,
+    solver: Solver = methods.solve,
 ) -> Recovery:
     max_iter = None if max_iter is None else checks.count(max_iter, "max_iter")
     time_limit = None if time_limit is None else checks.non_negative(time_limit, "time_limit")
@@ -209,60 +243,51 @@ def _solve(
         else np.maximum(data.weights[reduction.order] / heaviest, 1e-100)
     )
     whole = Problem(reduced, reduction.values).weighted(known)
-    problem = whole
     scaled = replace(
         request,
-        rank=request.rank and min(request.rank, *problem.shape),
+        rank=request.rank and min(request.rank, *whole.shape),
         noise=request.noise and max(min(request.noise / heaviest / scale / scale, 1e100), 1e-100),
     )
 
     def restored(estimate: Factors) -> Factors:
-        return reduction.lift(estimate._replace(s=estimate.s * scale))
+        return estimate._replace(s=estimate.s * scale)
 
     with progress_bar(progress, "Solving") as advance, reduced.threads():
 
         def observe(step: Step, estimate: Callable[[], Factors]) -> bool:
             where = f"step {step.iteration} ({step.stage})"
             advance(f"{where}: rank {step.rank}, residual {step.residual:.1e}")
+            shown = (lambda given: given) if step.stage in sampled.STAGES else reduction.lift
             answer = callback and callback(
-                Progress(**asdict(step), _estimate=lambda: restored(estimate()))
+                Progress(**asdict(step), _estimate=lambda: restored(shown(estimate())))
             )
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         monitor = Monitor(max_iter, time_limit, observe if callback or progress else None)
-        try:
-            solution, halted = methods.solve(problem, scaled, monitor), None
-        except Halt as halt:
-            latest = monitor.latest or Factors.zero(problem.shape)
-            solution, halted = problem.unfinished(latest, scaled.noise), halt.status
-        kept = whole.admitted(solution.estimate.leading(scaled.rank or whole.size))
-        solution = replace(solution, estimate=kept)
-        problem = whole.weighted(solution.weights)
-        residual = problem.relative(problem.residual(solution.estimate))
-        found = diagnose(problem, reduction, solution, halted, scaled.rank)
-        named = naming.outliers(whole, solution, found.reduced)
+        found = _answer(operator, reduction, whole, known, scaled, monitor, solver)
 
-    named = np.unique(np.arange(len(values))[reduction.order][named]) if len(named) else named
+    named = (
+        np.arange(len(values))[reduction.order][found.aside] if len(found.aside) else found.aside
+    )
+    named = np.unique(named)
     named = named[np.lexsort([axis[named] for axis in data.positions[::-1]])]
-    estimate = restored(solution.estimate)
+    estimate, cautions = restored(found.estimate), found.warnings + symmetry.contradiction(whole)
     notes = *naming.advice(values[named]), *symmetry.advice(reduction, estimate, structure)
-    advice = " ".join([found.advice, *notes])
+    advice = " ".join([found.status.message, *cautions, *found.notes, *notes])
 
-    if found.warn:
+    if cautions or not found.status.converged:
         warnings.warn(advice, RecoveryWarning, stacklevel=3)
     U, s, V = fixed_rank.padded(estimate, request.rank or estimate.rank, hermitian=bool(structure))
     return Recovery(
         factors=(np.ascontiguousarray(U), s, np.ascontiguousarray(V).T),
-        noise=solution.noise_in(problem) * heaviest * scale * scale
-        if request.noise is None
-        else request.noise,
+        noise=found.noise * heaviest * scale * scale if request.noise is None else request.noise,
         status=found.status,
         advice=advice,
         method=request.method,
         structure=structure,
         history=tuple(monitor.history),
         n_measurements=operator.size,
-        residual=residual,
+        residual=found.residual,
         expected_error=found.error * scale or None,
         undetermined_rows=found.undetermined[0],
         undetermined_columns=found.undetermined[1],
@@ -270,4 +295,31 @@ def _solve(
         thin_columns=found.thin[1],
         outliers=tuple(axis[named].astype(np.intp) for axis in data.positions),
         _uncertainty=replace(found.uncertainty, unit=scale, hermitian=bool(structure)),
+        _cell_noise=found.cell_noise._replace(rows=found.cell_noise.rows * scale),
     )
+
+
+def _answer(
+    given: Operator,
+    reduction: Reduction,
+    whole: Problem,
+    weights: Floats | None,
+    request: methods.Request,
+    monitor: Monitor,
+    solver: Solver,
+) -> Answer:
+    """A fit of one rank, if the solver finds one that can stand; else the sampled posterior."""
+    try:
+        solution, halted = solver(whole, request, monitor), None
+    except Halt as halt:
+        latest = monitor.latest or Factors.zero(whole.shape)
+        solution, halted = whole.unfinished(latest, request.noise), halt.status
+    if solution.unsampled:
+        return sampled.answer(given, reduction, weights, solution, request.wish, monitor)
+    kept = whole.admitted(solution.estimate.leading(request.rank or whole.size))
+    solution = replace(solution, estimate=kept)
+    try:
+        return diagnose(whole, reduction, solution, halted, request.rank, monitor.aside())
+    except Halt as halt:  # There was no time for error bars, so nothing is vouched for.
+        solution = replace(solution, settled=False)
+        return diagnose(whole, reduction, solution, halt.status, request.rank, monitor)

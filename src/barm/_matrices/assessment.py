@@ -5,16 +5,15 @@ import math
 import numpy as np
 
 from barm._matrices.uncertainty import Side, Uncertainty
-from barm._operators.base import Reduction
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, certify
-from barm._solvers.draws import Draws
-from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor
+from barm._solvers.posterior.draws import Draws
+from barm._solvers.posterior.laplace import Laplace
 from barm._solvers.problem import Problem, Solution
 from barm._solvers.scales import line_scales
 from barm._support.numbers import energy
-from barm._support.types import Cells, Floats, Pair
+from barm._support.types import Floats, Pair
 
 # With d draws alone, a deviation is off by 1/√(2d): 9%. A large uniform pattern needs few, since
 # the blocks hold nearly all of its variance.
@@ -22,13 +21,9 @@ _MOST_DRAWS, _FEWEST_DRAWS, _FEWEST_ALONE = 64, 2, 12
 _DRAWS_WORK = 4e6  # The draws times the work of one product.
 # On bands and blocks: updates of the prior, and hidden directions, four of each kind.
 _UPDATES, _HIDDEN = 3, 12
-# Held-out errors widen the variances by at most this factor.
-_WIDEST = 100.0
-# The cells on which a mean over the gaps is taken.
-_GAPS = 2**14
 
 
-def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertainty:
+def assess(problem: Problem, solution: Solution, monitor: Monitor, *, trusted: bool) -> Uncertainty:
     """For the reduced problem. If the solution is not `trusted`, every cell is a guess."""
     plain, (n, m) = problem.whitened, problem.shape
     rank = certified_rank(solution)
@@ -39,12 +34,12 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
         certificate = Certificate.void((n, m))
     else:
         certificate = solution.certificate or certify(
-            plain.operator, solution.estimate.leading(rank), Monitor(), wary=wary
+            plain.operator, solution.estimate.leading(rank), monitor, wary=wary
         )
     rows, columns, relief = Side.exact(n), Side.exact(m), np.zeros(0)
     noisy = trusted and solution.noise > 0 and solution.estimate.rank > 0
     if noisy:
-        rows, columns, relief = _errors(problem, solution)
+        rows, columns, relief = _errors(problem, solution, monitor)
     seen = np.zeros(0, dtype=np.intp)
     if (
         isinstance(pattern := problem.operator, Pattern)
@@ -56,29 +51,7 @@ def assess(problem: Problem, solution: Solution, *, trusted: bool) -> Uncertaint
             seen = seen[:0]
     prior = _prior(plain, learn=noisy or bool(certificate.moves))
     found = Uncertainty(certificate, prior, rows, columns, seen, relief, bool(solution.distinct))
-    found = found.widened(solution.optimism) if solution.optimism != 1 else found
-    return _calibrated(found, problem, solution) if noisy and not solution.distinct else found
-
-
-def _calibrated(found: Uncertainty, problem: Problem, solution: Solution) -> Uncertainty:
-    """No model holds for an approximate fit, so match its error bars to the held-out error."""
-    if not (isinstance(pattern := problem.operator, Pattern) and solution.error):
-        return found
-    # Held-out cells are gaps in rows and columns that are picked as entries pick them.
-    picks = np.random.default_rng(0).integers(pattern.size, size=(2, _GAPS))
-    rows, cols = pattern.rows[picks[0]], pattern.cols[picks[1]]
-    gaps = np.flatnonzero(~found.measured(Cells(rows, cols)))[: _GAPS // 4]
-    if not len(gaps):
-        return found
-    cells = Cells(rows[gaps], cols[gaps])
-    variances = np.minimum(found.variance(cells), found.widest(cells) ** 2)
-    if units := solution.units:
-        variances /= cells.of(units.rows, units.cols) ** 2
-    if pattern.scale is not None:  # The held-out errors were weighted.
-        variances *= np.mean(pattern.scale**2)
-    # A few hundred held-out errors measure their mean square to a tenth of the noise at best.
-    excess = max(solution.error**2 - solution.noise, solution.noise / 10)
-    return found.widened(min(excess / (variances.mean() or 1.0), _WIDEST))
+    return found.widened(solution.optimism) if solution.optimism != 1 else found
 
 
 def certified_rank(solution: Solution) -> int:
@@ -101,9 +74,9 @@ def typical(problem: Problem) -> float:
     return math.sqrt(energy(A.unscaled(values) if isinstance(A, Pattern) else values) / len(values))
 
 
-def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
+def _errors(given: Problem, solution: Solution, monitor: Monitor) -> tuple[Side, Side, Floats]:
     """Both sides, and the relief of each entry, from the posterior of a noisy fit."""
-    problem, noise = given.in_units(solution.units), solution.noise
+    problem, noise = given.evened, solution.noise
     estimate = problem.admitted(problem.lower(solution.estimate))
     estimate = estimate.select(estimate.s > 0)
     operator, laplace = problem.operator, Laplace(problem, estimate, noise)
@@ -113,11 +86,11 @@ def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
     count = int(np.clip(_DRAWS_WORK / operator.product_work(estimate.rank), fewest, _MOST_DRAWS))
     for _ in range(_UPDATES if structured else 0):
         laplace = laplace.updated()
-    source, root, sides = Draws(laplace), np.sqrt(estimate.s), []
+    source, root, sides = Draws(laplace, monitor), np.sqrt(estimate.s), []
     draws = [source.shared() for _ in range(count)]
     hidden = [source.hidden(number) for number in range(_HIDDEN if structured else 0)]
     for side, basis in enumerate((estimate.U, estimate.V)):
-        unit = solution.units.sides[side][:, None, None] if solution.units else np.ones((1, 1, 1))
+        unit = problem.units.sides[side][:, None, None] if problem.units else np.ones((1, 1, 1))
         blocks = np.zeros((len(basis), 0, 0))
         if local:
             blocks = laplace.blocks[side] * (noise / np.outer(root, root)) * unit**2
@@ -134,16 +107,3 @@ def _errors(given: Problem, solution: Solution) -> tuple[Side, Side, Floats]:
         else np.zeros(0)
     )
     return sides[0], sides[1], relief
-
-
-def gaps_sample(reduction: Reduction) -> Cells:
-    """The cells that no entry measures, or a few thousand of them. All cells, if there are none."""
-    n, m = reduction.rows.length, reduction.columns.length
-    random, pattern = np.random.default_rng(0), reduction.operator
-    assert isinstance(pattern, Pattern)
-    seen = reduction.rows.used[pattern.rows] * m + reduction.columns.used[pattern.cols]
-    listed = n * m <= 4 * max(len(seen), _GAPS)
-    keys = np.arange(n * m) if listed else random.integers(n * m, size=2 * _GAPS)
-    gaps = keys[seen[np.minimum(np.searchsorted(seen, keys), len(seen) - 1)] != keys]
-    keys = gaps if len(gaps) else keys
-    return Cells(*np.divmod(random.permutation(keys)[:_GAPS], m))

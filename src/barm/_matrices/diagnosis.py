@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._matrices import assessment, lifting, symmetry
-from barm._matrices.uncertainty import Uncertainty
-from barm._operators.base import Reduction
+from barm._matrices import assessment, lifting, naming, symmetry
+from barm._matrices.drawn import Drawn
+from barm._matrices.noise import CellNoise, places
+from barm._matrices.uncertainty import Side, Uncertainty
+from barm._operators.base import Embedding, Reduction
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, sampled_lines
+from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem, Solution
 from barm._support.status import Status
-from barm._support.types import Cells, Ints, freedom
+from barm._support.types import Cells, Factors, Ints, freedom
 
 Lines = tuple[Ints, Ints]
 
 _NAMED = 8
 _WILD = 10
-_CONTRADICTED = 0.3
 # A fit that may be a local minimum is not believed if it multiplies its residual by this much.
 _FRAGILE = 30
 # A pattern counts as connected if its largest group holds this share of the entries. The cells
@@ -26,46 +28,67 @@ _FRAGILE = 30
 _MAIN_GROUP = 0.99
 # The answer as a whole is a guess if these shares of its gaps, and of its cells, are.
 _MOST_GAPS, _MANY_CELLS = 0.5, 0.2
+# The cells on which a mean over the gaps is taken.
+_GAPS = 2**14
 
 
-class Diagnosis(NamedTuple):
+class Answer(NamedTuple):
+    """What a `Recovery` holds, for the matrix as it was given but in the solvers' units."""
+
+    estimate: Factors
     status: Status
-    advice: str
-    warn: bool
-    uncertainty: Uncertainty
+    warnings: list[str]
+    notes: list[str]
+    noise: float
+    residual: float
+    error: float
     undetermined: Lines
     thin: Lines
-    error: float
-    reduced: Certificate
+    aside: Ints
+    """The outliers, among the measurements of the reduced problem."""
+    uncertainty: Uncertainty | Drawn
+    cell_noise: CellNoise
+
+
+def cut_short(estimate: Factors, status: Status, noise: float, residual: float) -> Answer:
+    """Every cell is a guess, as far from the truth as a typical value is from zero."""
+    (n, m), none = (len(estimate.U), len(estimate.V)), np.zeros(0, dtype=np.intp)
+    size = np.sqrt(estimate.s @ estimate.s / (n * m) + noise)
+    prior, sides = (np.full(n, size), np.ones(m)), (Side.exact(n), Side.exact(m))
+    void = Uncertainty(Certificate.void((n, m)), prior, *sides, none, np.zeros(0), sharp=True)
+    lines, even = ((np.arange(n), none), (none, none)), CellNoise.even((n, m), noise**0.5)
+    return Answer(estimate, status, [], [], noise, residual, float(size), *lines, none, void, even)
 
 
 def diagnose(
-    problem: Problem,
+    whole: Problem,
     reduction: Reduction,
     solution: Solution,
     halted: Status | None,
     asked: int | None,
-) -> Diagnosis:
-    """`halted` is the reason for which the run was cut short, and `asked` a given rank."""
+    monitor: Monitor,
+) -> Answer:
+    """For a fit of one rank. `halted` is why the run was cut short, and `asked` a given rank."""
+    problem = whole.weighted(solution.weights)
     rank, plain, (n, m) = asked or solution.estimate.rank, problem.whitened, problem.shape
     empty = not solution.estimate.rank and problem.norm > 0
     if symmetry.has_twin(problem, solution):
         solution = replace(solution, starved=True)
     trusted = solution.settled and not solution.starved and not empty
-    reduced = assessment.assess(problem, solution, trusted=trusted)
+    reduced = assessment.assess(problem, solution, monitor, trusted=trusted)
     sampled = lifting.embedded(reduced, reduction)
     if (
         trusted
         and solution.suspect
         and _amplification(problem, reduction, solution, sampled) > _FRAGILE
     ):
-        return diagnose(problem, reduction, replace(solution, starved=True), halted, asked)
+        return diagnose(whole, reduction, replace(solution, starved=True), halted, asked, monitor)
     uncertainty = lifting.rotated(sampled, reduction)
 
     pattern = plain.operator if isinstance(plain.operator, Pattern) else None
     unseen = 1 - plain.size / (n * m) if pattern else 1.0
     guessed = _guessed_share(reduced)
-    split = bool(pattern and guessed and _is_disconnected(pattern))
+    split = bool(pattern and guessed and is_disconnected(pattern))
     spare = plain.spare(asked or assessment.certified_rank(solution))
     ambiguous = not plain.is_complete and (spare < 0 or (spare == 0 and guessed > 0))
     mostly_guessed = guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
@@ -88,9 +111,10 @@ def diagnose(
         warnings.append(
             f"Rank {rank} has {needed:,} degrees of freedom, against {given:,} measurements."
         )
-    if pattern and pattern.structure and problem.conflict > _CONTRADICTED:
-        warnings.append("Entries differ much from their mirror images: is the matrix Hermitian?")
-    error = _expected_error(problem, reduction, solution, sampled)
+    noise = _cell_noise(
+        problem, reduction, solution, known=whole.operator is not reduction.operator
+    )
+    error = _expected_error(problem, reduction, solution, sampled, noise)
     relative = error / (assessment.typical(problem) or 1)
     if rank and not solution.distinct and relative > 0.5:
         warnings.append(
@@ -99,21 +123,32 @@ def diagnose(
     if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
         warnings.append("The unmeasured part is far larger than the measured part; check it.")
     rows, cols = map(np.flatnonzero, uncertainty.certificate.undetermined)
-    if trusted and (lines := _name(rows, cols)):
+    if trusted and (lines := named(rows, cols)):
         # In an approximate fit, a line that has some entries is only a little worse than the rest.
         serious = solution.distinct or sampled is not reduced
         (warnings if serious else notes).append(
             f"Undetermined, so gaps in them are guesses: {lines}."
         )
     thin = _thin(reduction, solution, reduced)
-    if lines := _name(*thin):
+    if lines := named(*thin):
         notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
+    if naming.has_own_diagonal(whole, solution):
+        notes.append("Learned from the data: the diagonal has noise of its own.")
     if rank == 1 and not plain.spare(1) and not plain.is_complete:
         notes.append("No measurement is left over to confirm that the rank is 1.")
-    advice = " ".join([status.message, *warnings, *notes])
-    warn = bool(warnings) or not status.converged
-    return Diagnosis(
-        status, advice, warn, uncertainty, (rows, cols), thin, error, reduced.certificate
+    return Answer(
+        estimate=reduction.lift(solution.estimate),
+        status=status,
+        warnings=warnings,
+        notes=notes,
+        noise=solution.noise,
+        residual=problem.relative(problem.residual(solution.estimate)),
+        error=error,
+        undetermined=(rows, cols),
+        thin=thin,
+        aside=naming.outliers(whole, solution, reduced.certificate),
+        uncertainty=uncertainty,
+        cell_noise=noise,
     )
 
 
@@ -133,32 +168,67 @@ def _guessed_share(uncertainty: Uncertainty) -> float:
     return 1 - float(uncertainty.determined(cells).mean())
 
 
-def _is_disconnected(pattern: Pattern) -> bool:
+def groups(pattern: Pattern) -> Ints:
+    """A label for each row, then each column, that is the same where entries link them."""
     from scipy.sparse.csgraph import connected_components
 
-    labels = connected_components(pattern.graph(), directed=False)[1]
-    return bool(np.bincount(labels[pattern.rows]).max() < _MAIN_GROUP * pattern.size)
+    return np.asarray(connected_components(pattern.graph(), directed=False)[1])
+
+
+def is_disconnected(pattern: Pattern) -> bool:
+    return bool(np.bincount(groups(pattern)[pattern.rows]).max() < _MAIN_GROUP * pattern.size)
+
+
+def gaps_sample(reduction: Reduction) -> Cells:
+    """Up to some thousands of the gaps in lines that have entries; or of all cells, if none."""
+    random, pattern = np.random.default_rng(0), reduction.operator
+    assert isinstance(pattern, Pattern)
+    (n, m), seen = pattern.shape, pattern.rows * pattern.shape[1] + pattern.cols
+    listed = n * m <= 4 * max(len(seen), _GAPS)
+    keys = np.arange(n * m) if listed else random.integers(n * m, size=2 * _GAPS)
+    gaps = keys[~places(seen, keys)[1]]
+    keys = gaps if len(gaps) else keys
+    rows, cols = np.divmod(random.choice(keys, min(len(keys), _GAPS), replace=False), m)
+    return Cells(reduction.rows.used[rows], reduction.columns.used[cols])
+
+
+def _cell_noise(
+    problem: Problem, reduction: Reduction, solution: Solution, *, known: bool
+) -> CellNoise:
+    """A gap is as noisy as the entries of its lines. With `known` weights, each keeps its own."""
+    shape, deviation = (reduction.rows.length, reduction.columns.length), solution.noise**0.5
+    even = problem.evened if solution.noise else problem
+    if not (even.units and isinstance(pattern := even.operator, Pattern)):
+        return CellNoise.even(shape, deviation)
+    typical = float(np.median(pattern.by_row.scale))
+    if reduction.rows.rotate:
+        return CellNoise.even(shape, deviation / typical * float(np.sqrt(np.mean(even.unit**2))))
+    rows, cols = (
+        Embedding(side.length, side.used)(units, np.sqrt(np.mean(units**2)))
+        for side, units in zip((reduction.rows, reduction.columns), even.units.sides, strict=True)
+    )
+    noise = CellNoise(rows * deviation / typical, cols)
+    keys = reduction.rows.used[pattern.rows] * shape[1] + reduction.columns.used[pattern.cols]
+    return noise._replace(keys=keys, own=typical / pattern.by_row.scale) if known else noise
 
 
 def _expected_error(
-    problem: Problem, reduction: Reduction, solution: Solution, sampled: Uncertainty
+    problem: Problem,
+    reduction: Reduction,
+    solution: Solution,
+    sampled: Uncertainty,
+    noise: CellNoise,
 ) -> float:
     if not isinstance(problem.operator, Pattern):
         return solution.error or 0.0
     if not (solution.noise or sampled.certificate.moves):
         return 0.0
-    cells = assessment.gaps_sample(reduction)
+    cells = gaps_sample(reduction)
     rows, cols = (side._replace(rotate=None) for side in (reduction.rows, reduction.columns))
     U, s, V = solution.estimate
     variances = sampled.std(cells, cells.of(rows(U * s), cols(V))) ** 2
-    noise = np.full(len(variances), solution.noise)
-    if units := solution.units:
-        level = solution.noise_in(problem) / np.mean(problem.in_units(units).unit ** 2)
-        noise = level * cells.of(rows(units.rows, 1.0), cols(units.cols, 1.0)) ** 2
-    if problem.operator.scale is not None:  # A gap is taken to be as noisy as a typical entry.
-        noise /= np.median(problem.operator.scale**2)
     # The prior on a guess is taken from the measurements, so it has the noise in it already.
-    return float(np.sqrt(np.mean(variances + noise * sampled.determined(cells))))
+    return float(np.sqrt(np.mean(variances + noise.std(cells) ** 2 * sampled.determined(cells))))
 
 
 def _amplification(
@@ -166,13 +236,11 @@ def _amplification(
 ) -> float:
     """The root-mean-square deviation of the determined gaps, over that of the noise."""
     if isinstance(problem.operator, Pattern):
-        cells, gain = assessment.gaps_sample(reduction), 1.0
+        cells, gain = gaps_sample(reduction), 1.0
     else:
         cells, gain = Cells(*sampled_lines(problem.shape), crossed=True), problem.operator.gain
     variances = gain * sampled.variance(cells)[sampled.determined(cells)]
-    return float(
-        np.sqrt(variances.sum() / max(len(variances), 1) / (solution.noise_in(problem) or 1.0))
-    )
+    return float(np.sqrt(variances.sum() / max(len(variances), 1) / (solution.noise or 1.0)))
 
 
 def _thin(reduction: Reduction, solution: Solution, reduced: Uncertainty) -> Lines:
@@ -196,7 +264,7 @@ def _thin(reduction: Reduction, solution: Solution, reduced: Uncertainty) -> Lin
     return rows, cols
 
 
-def _name(rows: Ints, cols: Ints) -> str:
+def named(rows: Ints, cols: Ints) -> str:
     """For example "2 rows (3, 7) and 1 column (0), counting from 0"."""
     parts = []
     for noun, lines in (("row", rows), ("column", cols)):

@@ -14,9 +14,22 @@ def outliers(whole: Problem, solution: Solution, certificate: Certificate) -> In
     if solution.weights is None:
         return np.zeros(0, dtype=np.intp)
     aside = np.flatnonzero(solution.weights == 0)
-    if solution.noise or not isinstance(pattern := whole.operator, Pattern):
+    if not isinstance(pattern := whole.operator, Pattern):
+        return aside
+    if has_own_diagonal(whole, solution):
+        aside = aside[pattern.rows[aside] != pattern.cols[aside]]
+    if solution.noise:
         return aside
     return aside[~certificate.moved(Cells(pattern.rows[aside], pattern.cols[aside]))]
+
+
+def has_own_diagonal(whole: Problem, solution: Solution) -> bool:
+    """Whether most of it was set aside, as that of a factor model's covariance is."""
+    pattern = whole.operator
+    if solution.weights is None or not (isinstance(pattern, Pattern) and pattern.structure):
+        return False
+    own = solution.weights[pattern.rows == pattern.cols]
+    return len(own) > 2 and bool(np.mean(own == 0) > 0.5)
 
 
 def advice(values: Floats) -> list[str]:

@@ -1,4 +1,4 @@
-"""What `complete` and `recover` return."""
+"""What `complete`, `recover` and `separate` return."""
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field
@@ -11,11 +11,13 @@ from typing import Any, Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from barm._matrices.drawn import Drawn
+from barm._matrices.noise import CellNoise
 from barm._matrices.uncertainty import Uncertainty
 from barm._solvers.monitor import Step
 from barm._support import archive, checks, memory
 from barm._support.hermitian import STRUCTURES, Structure
-from barm._support.numbers import is_complex
+from barm._support.numbers import is_complex, normal
 from barm._support.status import Status
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, freedom
@@ -63,7 +65,8 @@ class Recovery:
     outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
     """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
     structure: Structure | None = None
-    _uncertainty: Uncertainty | None = None
+    _uncertainty: Uncertainty | Drawn | None = None
+    _cell_noise: CellNoise | None = None
 
     @property
     def shape(self) -> Shape:
@@ -104,7 +107,8 @@ class Recovery:
     def determined(self) -> Bools:
         """True in the cells that the data fix; the others are guesses. Built on first use.
 
-        For noisy data, these are the cells that the measurements would fix at the rank found.
+        For noisy data, these are the cells that the measurements would fix at the rank found; or,
+        if no rank stands out, those that they have narrowed well below their prior spread.
         """
         return self._dense(self._errors.determined, bool)
 
@@ -112,6 +116,46 @@ class Recovery:
     def std(self) -> Floats:
         """The standard deviation of each noise-free cell about `matrix`. Built on first use."""
         return self._dense(self._std, np.float64)
+
+    @cached_property
+    def predictive_std(self) -> Floats:
+        """That of a new measurement of each cell, so with its own noise. Built on first use."""
+        return np.hypot(self.std, self._dense(self._noise.std, np.float64))
+
+    def sample(self, n_draws: int, *, noise: bool = False, random_state: Any = None) -> Numbers:
+        """Joint draws of the whole matrix, as an array of shape `(n_draws, *shape)`.
+
+        Take any summary of each, such as the mean of a region, to get an interval for it. They have
+        the mean `matrix` and the deviation `std`; with `noise`, `predictive_std`. `random_state`
+        is anything that `numpy.random.default_rng` takes.
+        """
+        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self.shape, self.factors[0].dtype
+        errors, random = self._errors, np.random.default_rng(random_state)
+        size = (n_draws + 6.0) * n * m * kind.itemsize / 8
+        memory.require(size, f"{n_draws:,} draws of a {n}×{m} matrix", "Ask for fewer at a time.")
+        variances = self._dense(errors.variances, np.float64)
+        stretch = self.std / np.sqrt(np.where(variances > 0, variances, np.inf))
+        guesses = np.where(variances > 0, 0, self.std)
+        scatter = self._dense(self._noise.std, np.float64) if noise else None
+        draws = np.empty((n_draws, n, m), kind)
+        with serial_blas():
+            for draw in draws:
+                draw[:] = errors.deviation(random) * stretch
+                if guesses.any():  # A line's guesses err together, so that they do not average out.
+                    lines = np.add.outer(normal(random, n, kind), normal(random, m, kind))
+                    draw += guesses * lines / np.sqrt(2)
+                if scatter is not None:
+                    draw += scatter * normal(random, (n, m), kind)
+                if self.structure:
+                    diagonal = draw.diagonal().real + draw.diagonal().imag
+                    draw[:] = np.triu(draw, 1) + np.triu(draw, 1).conj().T + np.diag(diagonal)
+        draws += self.matrix
+        return draws
+
+    @property
+    def _noise(self) -> CellNoise:
+        """Formats before 4 hold one noise level."""
+        return self._cell_noise or CellNoise.even(self.shape, self.noise**0.5)
 
     @overload
     def predict(
@@ -138,7 +182,7 @@ class Recovery:
         return self._at(rows, cols, self._errors.determined, bool)
 
     @property
-    def _errors(self) -> Uncertainty:
+    def _errors(self) -> Uncertainty | Drawn:
         if self._uncertainty is None:
             raise ValueError(
                 "This result has no error bars and no record of determined cells: it was saved "
@@ -195,6 +239,8 @@ class Recovery:
         )
         arrays["outliers"] = np.array(self.outliers)
         facts["error_bars"] = self._uncertainty is not None
+        facts["sampled"] = isinstance(self._uncertainty, Drawn)
+        arrays |= self._noise.state()
         if self._uncertainty:
             more_arrays, more_facts = self._uncertainty.state()
             arrays, facts = arrays | more_arrays, facts | more_facts
@@ -213,10 +259,13 @@ class Recovery:
             structure = saved.fact("structure", str | None)
         if structure is not None and (structure not in STRUCTURES or shape[0] != shape[1]):
             raise ValueError("its structure is not valid")
+        recent = saved.version not in (1, 2, 3)
+        errors = Drawn if recent and saved.fact("sampled", bool) else Uncertainty
         return cls(
-            _uncertainty=Uncertainty.restore(saved, shape, hermitian=bool(structure))
+            _uncertainty=errors.restore(saved, shape, hermitian=bool(structure))
             if has_errors
             else None,
+            _cell_noise=CellNoise.restore(saved, shape) if recent else None,
             structure=structure,
             factors=(U, s, Vt),
             outliers=tuple(outliers),

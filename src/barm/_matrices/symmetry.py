@@ -11,6 +11,7 @@ from barm._support.types import Factors, Floats
 
 # Mirror images are alike if they differ by this share of what unrelated cells would, in squares.
 _ALIKE = 0.02
+_CONTRADICTED = 0.3
 _FEWEST_PAIRS, _SMALLEST, _CORNER = 5, 4, 300
 
 
@@ -31,6 +32,12 @@ def advice(reduction: Reduction, estimate: Factors, structure: Structure | None)
         f'The data look {word}. If the matrix is, structure="hermitian" (or "psd"; the command\'s '
         "--structure) halves the unknowns."
     ]
+
+
+def contradiction(problem: Problem) -> list[str]:
+    mirrored = isinstance(problem.operator, Pattern) and problem.operator.structure
+    warning = "Entries differ much from their mirror images: is the matrix Hermitian?"
+    return [warning] if mirrored and problem.conflict > _CONTRADICTED else []
 
 
 def has_twin(problem: Problem, solution: Solution) -> bool:

@@ -1,13 +1,15 @@
 """Which cells of an answer the data fix, and how far each may be off. Nothing here is n×m."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._matrices.noise import places
 from barm._solvers.certificate import Certificate
 from barm._support.archive import Archive
-from barm._support.numbers import is_complex, squares
+from barm._support.numbers import is_complex, normal, squares
 from barm._support.types import Bools, Cells, Floats, Ints, Pair, Shape
 
 
@@ -46,12 +48,7 @@ class Uncertainty:
     hermitian: bool = False
 
     def _places(self, cells: Cells) -> tuple[Ints, Bools]:
-        """Where each cell would be in `seen`, and whether it is there."""
-        keys = cells.flat(self.certificate.shape)
-        if not len(self.seen):
-            return keys, np.zeros(keys.shape, dtype=bool)
-        places = np.minimum(np.searchsorted(self.seen, keys), len(self.seen) - 1)
-        return places, self.seen[places] == keys
+        return places(self.seen, cells.flat(self.certificate.shape))
 
     def determined(self, cells: Cells) -> Bools:
         return ~self.certificate.moved(cells) | self.measured(cells)
@@ -61,7 +58,7 @@ class Uncertainty:
 
     def std(self, cells: Cells, values: Floats) -> Floats:
         """`values` are the answer's at these cells."""
-        places, seen = self._places(cells)
+        found, seen = self._places(cells)
         variance = self.variance(cells)
         if self.hermitian and self.rows.blocks.size:  # The sides were worked out as if untied.
             variance = (variance + self.variance(cells.mirrored).T) / 2
@@ -69,7 +66,7 @@ class Uncertainty:
                 variance[cells.flat(self.certificate.shape) % (len(self.rows.factor) + 1) == 0] *= 2
         if len(self.relief):
             variance[seen] = np.maximum(
-                variance[seen] - self.relief[places[seen]], variance[seen] / 4
+                variance[seen] - self.relief[found[seen]], variance[seen] / 4
             )
         # A guess may be as far from the truth as it is from zero.
         wide = np.hypot(self.widest(cells), np.abs(values) / self.unit)
@@ -105,6 +102,30 @@ class Uncertainty:
         for one in range(row_hidden.shape[1]):
             variance += squares(cells.pair(row_hidden[:, one], col_hidden[:, one]))
         return np.maximum(variance, 0)
+
+    def variances(self, cells: Cells) -> Floats:
+        """Those of `deviation`. They are zero where the posterior says nothing of a guess."""
+        guessed = ~self.determined(cells) & self.sharp
+        return np.where(guessed, 0, self.variance(cells))
+
+    def deviation(self, random: np.random.Generator) -> Floats:
+        """A draw from the linearised posterior, less its mean."""
+        (L, _, _, left), (R, _, _, right) = self.rows, self.columns
+        shares, steps = random.standard_normal(self.rows.draws.shape[1]), []
+        own = [
+            np.einsum("iab,ib->ia", root, normal(random, root.shape[:2], root.dtype))
+            for root in self._roots
+        ]
+        for side, step in zip((self.rows, self.columns), own, strict=True):
+            steps.append(shares @ side.draws + (step if side.blocks.size else 0))
+        left = left * random.standard_normal(left.shape[1])[:, None]
+        hidden = left.reshape(len(L), left[0].size) @ right.reshape(len(R), right[0].size).T
+        return np.asarray(steps[0] @ R.T + L @ steps[1].T + own[0] @ own[1].T + hidden)
+
+    @cached_property
+    def _roots(self) -> list[Floats]:
+        pairs = (np.linalg.eigh(side.blocks) for side in (self.rows, self.columns))
+        return [vectors * np.sqrt(np.maximum(values, 0))[:, None] for values, vectors in pairs]
 
     @property
     def width(self) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._operators.sides import Side
-from barm._solvers.default.factored import Factored
+from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._support.threads import serial_blas

@@ -4,6 +4,7 @@ A cell is determined when no step in the null space of J moves it (Singer and Cu
 Király, Theran and Tomioka 2015). One random step from that null space shows all cells at once.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,18 +53,22 @@ class Certificate:
 
     @cached_property
     def undetermined(self) -> tuple[Bools, Bools]:
-        """Rows and columns that hold the moved cells: of a cell's two lines, the one with more."""
         if not self.moves:
             return np.zeros(self.shape[0], dtype=bool), np.zeros(self.shape[1], dtype=bool)
-        rows, cols = (np.arange(length) for length in self.shape)
-        some_rows, some_cols = sampled_lines(self.shape)
-        across = self.moved(Cells(rows, some_cols, crossed=True))
-        down = self.moved(Cells(some_rows, cols, crossed=True))
-        by_row, by_column = across.mean(axis=1), down.mean(axis=0)
-        return (
-            np.any(across & (by_row[:, None] >= by_column[some_cols]), axis=1),
-            np.any(down & (by_column > by_row[some_rows, None]), axis=0),
-        )
+        return undetermined_lines(self.moved, self.shape)
+
+
+def undetermined_lines(guessed: Callable[[Cells], Bools], shape: Shape) -> tuple[Bools, Bools]:
+    """Rows and columns that hold the guessed cells: of a cell's two lines, the one with more."""
+    rows, cols = (np.arange(length) for length in shape)
+    some_rows, some_cols = sampled_lines(shape)
+    across = guessed(Cells(rows, some_cols, crossed=True))
+    down = guessed(Cells(some_rows, cols, crossed=True))
+    by_row, by_column = across.mean(axis=1), down.mean(axis=0)
+    return (
+        np.any(across & (by_row[:, None] >= by_column[some_cols]), axis=1),
+        np.any(down & (by_column > by_row[some_rows, None]), axis=0),
+    )
 
 
 def sampled_lines(shape: Shape) -> tuple[Ints, Ints]:

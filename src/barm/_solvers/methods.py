@@ -7,14 +7,13 @@ from functools import partial
 import numpy as np
 
 from barm._operators.pattern import Pattern
+from barm._solvers import tuned
 from barm._solvers.baselines import altmin, gnmr, irls0, irnn, niht, nuclear, pcp, vsbl
-from barm._solvers.default import intensities, loop
-from barm._solvers.default.descent import least_squares
-from barm._solvers.default.search import Wish
+from barm._solvers.factored.descent import least_squares
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper import forms
-from barm._solvers.problem import FEASIBLE, Problem, Solution
-from barm._solvers.scales import evening_units
+from barm._solvers.posterior import intensities
+from barm._solvers.problem import FEASIBLE, Problem, Solution, Wish
 from barm._support import memory
 from barm._support.hermitian import Structure
 from barm._support.types import Factors
@@ -33,6 +32,10 @@ class Request:
     learn_scales: bool = False
     outliers: bool = True
     structure: Structure | None = None
+
+    @property
+    def wish(self) -> Wish:
+        return Wish(self.rank, self.noise, self.outliers, full_form=self.method == "auto")
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -57,17 +60,9 @@ def _require_memory(problem: Problem, method: str) -> None:
 
 
 def _tuned(problem: Problem, request: Request, monitor: Monitor) -> Solution:
-    wish = Wish(request.rank, request.noise, request.outliers, request.method == "auto")
-    pattern = problem.operator
-    if pattern.structure == "psd" and not isinstance(pattern, Pattern):
-        return intensities.solve(problem, monitor, wish)
-    if not isinstance(pattern, Pattern) or pattern.scale is None:
-        return loop.solve(problem, monitor, wish)
-    # The search expects lines of like weight, so what a whole line shares becomes its unit.
-    units = evening_units(pattern)
-    monitor.lift = lambda estimate: estimate.scaled(*units.sides)
-    solution = loop.solve(Problem(pattern.scaled(units.at(pattern)), problem.values), monitor, wish)
-    return replace(solution, estimate=monitor.lift(solution.estimate))
+    if problem.operator.structure == "psd" and not isinstance(problem.operator, Pattern):
+        return intensities.solve(problem, monitor, request.wish)
+    return tuned.solve(problem, monitor, request.wish)
 
 
 def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
@@ -76,7 +71,7 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
-        learned = loop.solve(problem, monitor.aside(), Wish(request.rank, None, False, False))
+        learned = tuned.solve(problem, monitor.aside(), Wish(request.rank, None, robust=False))
         noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise
     target = problem if noise or problem.conflict > FEASIBLE else problem.whitened
     if column:

@@ -65,7 +65,8 @@ class Monitor:
         return self._latest and self._latest()
 
     def keep(self, estimate: Factors, lift: Lift | None = None) -> None:
-        self._latest = lambda: self.lift(lift(estimate) if lift else estimate)
+        outer = self.lift
+        self._latest = lambda: outer(lift(estimate) if lift else estimate)
 
     @contextmanager
     def up_to(self, work: float) -> Iterator[None]:
@@ -102,10 +103,24 @@ class Monitor:
         cost: float | None = None,
     ) -> None:
         """`lift` takes the estimate to the problem as it was given."""
-        step = Step(len(self.history) + 1, stage, estimate.rank, residual, self.seconds, cost)
+        self.note(
+            stage, estimate.rank, residual, lambda: lift(estimate) if lift else estimate, cost
+        )
+
+    def note(
+        self,
+        stage: str,
+        rank: int,
+        residual: float,
+        estimate: Callable[[], Factors],
+        cost: float | None = None,
+    ) -> None:
+        """As `record`, for an estimate that is worked out only if someone asks for it."""
+        step = Step(len(self.history) + 1, stage, rank, float(residual), self.seconds, cost)
         self.history.append(step)
-        self.keep(estimate, lift)
-        if self._observer and self._latest and self._observer(step, self._latest):
+        lift = self.lift
+        self._latest = lambda: lift(estimate())
+        if self._observer and self._observer(step, self._latest):
             raise Halt(Status.STOPPED)
 
     def aside(self) -> "Monitor":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from barm._operators.base import Operator
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Lift
-from barm._solvers.scales import Scales, line_scales
+from barm._solvers.scales import Scales, evening_units, line_scales
 from barm._support.numbers import energy, is_complex
 from barm._support.types import Bools, Factors, Floats
 
@@ -22,6 +22,17 @@ FEASIBLE = 1e-6
 EVEN = 0.5
 # From this many spare measurements, a step is dear and chance plays little part in a fit.
 _PLENTY = 5e5
+
+
+class Wish(NamedTuple):
+    """What the user asked of the default. `rank` and `noise`, a variance, are None to be learned."""
+
+    rank: int | None
+    noise: float | None
+    robust: bool
+    """Whether some measurements may be wild, and some lines noisier than others."""
+    full_form: bool = False
+    """Whether the paper's own form may be tried."""
 
 
 class Problem:
@@ -86,6 +97,14 @@ class Problem:
         assert isinstance(self.operator, Pattern)
         return Problem(self.operator, self.values / units.at(self.operator), units=units)
 
+    @property
+    def evened(self) -> "Problem":
+        """The same problem, in units under which no line's entries weigh more than another's."""
+        if not isinstance(pattern := self.operator, Pattern) or pattern.scale is None:
+            return self
+        units = evening_units(pattern)
+        return Problem(pattern.scaled(units.at(pattern)), self.values, units=units)
+
     @cached_property
     def sizes(self) -> Scales | None:
         """How large the entries of each row and each column are, if they differ much."""
@@ -99,11 +118,6 @@ class Problem:
         """What each measurement was divided by."""
         pattern = self.operator
         return self.units.at(pattern) if self.units and isinstance(pattern, Pattern) else np.ones(1)
-
-    @property
-    def price(self) -> float:
-        """What makes a cost in these units comparable with one in the given units."""
-        return 2 * float(np.log(self.unit).sum()) + self.units.price if self.units else 0.0
 
     def lift(self, estimate: Factors) -> Factors:
         if self.units:
@@ -180,8 +194,10 @@ class Solution:
 
     estimate: Factors
     noise: float = 0.0
-    # False if no rank stood out, so that the rank is a compromise.
+    # False if no rank stood out.
     distinct: bool = True
+    # True if this is only a start for the sampler.
+    unsampled: bool = False
     # The rank with each direction counted by how little it is shrunk, if that is much lower.
     effective_rank: float | None = None
     # The root-mean-square error expected on new measurements, if it was estimated.
@@ -192,19 +208,9 @@ class Solution:
     suspect: bool = False
     # False if the solver ran out of its own allowance of steps.
     settled: bool = True
-    # If the noise is uneven, the units in which it is even. `noise` and `error` are in them.
-    units: Scales | None = None
     # What the measurements fix, if the solver had to find that out.
     certificate: Certificate | None = None
     # Precisions that were learned, zero for a measurement set aside. All above is under them.
     weights: Floats | None = None
     # By how much those weights make the fit's variances seem smaller than they are.
     optimism: float = 1.0
-
-    def noise_in(self, problem: Problem) -> float:
-        """The mean noise variance of the measurements as given."""
-        if not self.units:
-            return float(self.noise)
-        residual = problem.residual(self.estimate)
-        even = residual / problem.in_units(self.units).unit
-        return float(self.noise * energy(residual) / (energy(even) or 1.0))

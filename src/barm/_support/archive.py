@@ -9,7 +9,7 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 3, "imputer": 3, "recommender": 2}
+VERSIONS = {"recovery": 4, "imputer": 3, "recommender": 2}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
@@ -49,7 +49,13 @@ class Archive:
         return self._facts[name]
 
     def array(
-        self, name: str, kind: str, shape: tuple[int | None, ...], *, finite: bool = True
+        self,
+        name: str,
+        kind: str,
+        shape: tuple[int | None, ...],
+        *,
+        finite: bool = True,
+        widen: bool = True,
     ) -> Any:
         """`kind` is NumPy's letters for the types, and None in `shape` allows any length."""
         array = self._arrays.get(name)
@@ -60,4 +66,4 @@ class Archive:
             raise ValueError(f"{name} has the wrong shape")
         if "f" in kind and finite and not np.isfinite(array).all():
             raise ValueError(f"{name} is not finite")
-        return array.astype(_TYPES[array.dtype.kind], copy=False)
+        return array.astype(_TYPES[array.dtype.kind], copy=False) if widen else array

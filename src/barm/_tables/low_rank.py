@@ -24,7 +24,7 @@ class LowRank:
     def fitted(cls, Z: Floats, previous: Any = None) -> tuple["LowRank", Any]:
         """The model, and the fit from which another can start."""
         from barm._operators.pattern import Pattern
-        from barm._solvers.default.fit import fit
+        from barm._solvers.factored.fit import fit
         from barm._solvers.monitor import Monitor
         from barm._solvers.problem import Problem
 

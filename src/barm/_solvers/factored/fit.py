@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.default.descent import Descent, least_squares
-from barm._solvers.default.factored import Factored
+from barm._solvers.factored.descent import Descent, least_squares
+from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, FEASIBLE, Problem
 from barm._support.numbers import normal
@@ -39,8 +39,10 @@ class Fit(NamedTuple):
     """The strength of the weakest direction, if the rest of the data look like noise; else 0."""
     effective_rank: float
     """The rank, with each direction counted by how little it is shrunk."""
-    settled: bool = False
-    """Whether it came from `settle`."""
+
+    @property
+    def rank(self) -> int:
+        return self.estimate.rank
 
     @property
     def exact(self) -> bool:
@@ -129,7 +131,7 @@ def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
     distinct = 1.5 * np.sqrt(margin**2 - 1) < weakest < np.inf and state.excess() < margin
     error = state.noise / state.share
     return Fit(
-        state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank, True
+        state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank
     )
 
 

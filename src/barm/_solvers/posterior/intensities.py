@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from barm._operators.tempering import likeliest
-from barm._solvers.default import loop
-from barm._solvers.default.descent import least_squares
-from barm._solvers.default.search import Wish
+from barm._solvers import tuned
+from barm._solvers.factored.descent import least_squares
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import FEASIBLE, Problem, Solution
+from barm._solvers.problem import FEASIBLE, Problem, Solution, Wish
 from barm._solvers.tangent import Tangent
 from barm._support import hermitian
 from barm._support.numbers import dot, energy
@@ -35,14 +34,14 @@ _DEAREST_STEP = 1e8
 
 
 def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
-    solution = loop.solve(problem, monitor, wish)
+    solution = tuned.solve(problem, monitor, wish)
     if not _is_noisy(problem, solution):
         return solution
     weights = None
     if wish.robust and wish.noise is None:
         weights = _counting_weights(problem, monitor, solution)
     if weights is not None:
-        solution = loop.solve(problem.weighted(weights), monitor, wish)
+        solution = tuned.solve(problem.weighted(weights), monitor, wish)
         own = solution.weights
         solution = replace(solution, weights=weights if own is None else own * weights)
     if wish.rank or wish.noise == 0 or not _is_noisy(problem, solution):
@@ -121,6 +120,7 @@ def _with_tail(whole: Problem, monitor: Monitor, solution: Solution, *, counts: 
         noise=noise,
         weights=weights,
         distinct=False,
+        unsampled=False,
         effective_rank=effective,
     )
 

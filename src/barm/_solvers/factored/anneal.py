@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from barm._solvers.default.factored import Factored
+from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._support.types import Factors

@@ -51,9 +51,7 @@ class Laplace:
         """
         problem, (U, s, V) = self.problem, self.estimate
         if not len(s):
-            return float(
-                problem.size * (np.log(problem.norm**2 / problem.size) + 1) + problem.price
-            )
+            return float(problem.size * (np.log(problem.norm**2 / problem.size) + 1))
         cost = self._cost(self.blocks, self.ridges)
         if sizes := problem.sizes:
             rows, cols = (
@@ -63,7 +61,7 @@ class Laplace:
             ridges = np.maximum(rows, self._least), np.maximum(cols, self._least)
             blocks = problem.operator.line_covariances(U, V, ridges)
             cost = min(cost, self._cost(blocks, ridges) + sizes.price)
-        return cost + problem.price
+        return cost
 
     def _cost(self, blocks: Pair, ridges: Pair) -> float:
         problem, rank = self.problem, self.estimate.rank

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.default.descent import Descent
-from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import CLEAR
+from barm._solvers.factored.descent import Descent
+from barm._solvers.factored.fit import CLEAR
+from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EVEN, Problem
 from barm._solvers.scales import Scales

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.default import probe
-from barm._solvers.default.descent import retract
+from barm._solvers.factored import probe
+from barm._solvers.factored.descent import retract
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._solvers.tangent import Tangent

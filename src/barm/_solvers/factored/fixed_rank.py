@@ -5,10 +5,10 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from barm._solvers.default.anneal import SHARE, anneal
-from barm._solvers.default.descent import Descent
-from barm._solvers.default.factored import Factored
-from barm._solvers.default.fit import CLEAR, Fit, random_start
+from barm._solvers.factored.anneal import SHARE, anneal
+from barm._solvers.factored.descent import Descent
+from barm._solvers.factored.fit import CLEAR, Fit, random_start
+from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem, Solution
 from barm._support.types import Factors, Floats

@@ -3,8 +3,8 @@
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor
+from barm._solvers.posterior.laplace import Laplace
 from barm._solvers.tangent import Tangent
 from barm._support.numbers import energy, is_complex, normal
 from barm._support.types import Floats, Pair
@@ -17,7 +17,7 @@ _HIDDEN_SIZE = 1.5
 
 
 class Draws:
-    def __init__(self, laplace: Laplace) -> None:
+    def __init__(self, laplace: Laplace, monitor: Monitor) -> None:
         self._laplace, self._random = laplace, np.random.default_rng(0)
         self._operator, (U, _, V) = laplace.problem.operator.free, laplace.estimate
         # Turning the factors of one batch of lines against another's costs no prior probability,
@@ -25,7 +25,7 @@ class Draws:
         gain = self._operator.gain
         rows, cols = (np.maximum(r**2 / (r + gain), 1e-13 * gain) for r in laplace.ridges)
         self._ridges = rows, cols
-        self._tangent = Tangent(self._operator, U, V, self._ridges, Monitor(), stiff=True)
+        self._tangent = Tangent(self._operator, U, V, self._ridges, monitor, stiff=True)
 
     def shared(self) -> Pair:
         """A posterior draw of (B, A), less the part that the blocks describe on a pattern.

@@ -8,7 +8,7 @@ import numpy as np
 
 from barm._operators.base import Embedding, Reduction
 from barm._operators.pattern import Pattern
-from barm._solvers.default.fit import descended, random_start
+from barm._solvers.factored.fit import descended, random_start
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import EXACT, Problem
 from barm._support.numbers import normal, squares

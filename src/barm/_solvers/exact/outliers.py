@@ -1,0 +1,182 @@
+"""The search, with the other account of the data: that some are wild, and the rest fit."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._solvers.exact import proposers
+from barm._solvers.exact.consensus import rescued
+from barm._solvers.exact.search import Search
+from barm._solvers.factored.fit import CLEAR
+from barm._solvers.factored.resist import Resistant, Resisted
+from barm._solvers.monitor import Halt, Monitor, Spent
+from barm._solvers.problem import Problem, Wish
+from barm._support.numbers import is_complex, squares
+from barm._support.status import Status
+from barm._support.types import Bools, Factors, Floats
+
+# Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
+# them, a sign must be one that it gives in a tenth of all problems at most.
+_WILD, _MEDIAN = 6.5, 0.6745
+# In a resistant fit's typical sizes, which are 0.61 deviations of Gaussian noise; and in units of
+# the rounding error at which an exact one stops.
+_CUT, _EXACT_CUT = 8.0, 100.0
+# Beyond this share, what is set aside is no exception: the data have another form.
+MOST = 0.4
+# At an exact fit, an outlier costs its value, and about a quarter as much to say where it is.
+_OUTLIER_FREEDOM = 1.25
+# Before a look for outliers, the search gets a fifth of a second: more than most problems need.
+_OPENING, _CLIMBING = 3e8, 4e9
+
+
+class Account(NamedTuple):
+    """A search among the measurements of `whole` that are `kept`: all of them, if that is None."""
+
+    whole: Problem
+    search: Search
+    kept: Bools | None = None
+
+    @property
+    def aside(self) -> int:
+        return 0 if self.kept is None else int(np.count_nonzero(~self.kept))
+
+    @property
+    def tested(self) -> bool:
+        """Whether enough is left to test an exact fit. One prevailing value tests nothing."""
+        search, values = self.search, self.search.given.values
+        if not (search.best.exact and self.aside):
+            return search.best.exact
+        many = self.aside > 0.02 * len(values)
+        common = np.unique(values, return_counts=True)[1].max() if many else 0
+        spare = search.plain.spare(search.best.rank)
+        return bool(search.best.rank and spare - common > self.aside / 2)
+
+    @property
+    def cost(self) -> tuple[int, float]:
+        """Exact fits go by their unknowns, and others by the paper's cost. Outliers add to both."""
+        search, best = self.search, self.search.best
+        if best.exact:
+            unknowns = self.whole.operator.freedom(best.rank) + _OUTLIER_FREEDOM * self.aside
+            return 0 if self.tested else 2, unknowns
+        if self.kept is None:
+            return 1, search.cost(best)
+        sizes = np.log(squares(self.whole.residual(best.estimate)[~self.kept]) + 1e-300)
+        place = 2 * np.log(self.whole.size / max(self.aside, 1)) + 4
+        return 1, search.cost(best) + float(np.sum(sizes + place))
+
+
+def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:
+    clean = Search(problem, monitor, wish)
+    accounts = [Account(problem, clean)]
+    try:
+        if is_suspect(clean):
+            clean.run(proposers.suited(clean), _OPENING)
+        else:
+            clean.run(proposers.suited(clean))
+        if not is_suspect(clean):
+            clean.run(proposers.suited(clean))
+            return accounts[0]
+        for found in _resisted(clean):
+            other = without(problem, monitor, clean.wish, found)
+            if other and other.kept is None:  # Nothing was wild, but it may be a better fit.
+                clean.offer(clean.balanced.lower(other.search.best.estimate))
+            elif other:
+                accounts.append(other)
+                if other.tested and other.search.settled:
+                    return min(accounts, key=lambda each: each.cost)
+        best = min(accounts, key=lambda each: each.cost)
+        for account in (best, accounts[0]):
+            account.search.run(proposers.suited(account.search))
+            if account.search.settled and (account.tested or account.search.best.clearance > CLEAR):
+                break
+        return _readmitted(min(accounts, key=lambda each: each.cost))
+    except Halt as halt:
+        if halt.status is not Status.STOPPED and clean.best.distinct:
+            monitor.keep(clean.best.estimate)
+        raise
+
+
+def _resisted(clean: Search) -> Iterator[Resisted]:
+    """Fits that wild measurements cannot pull, from the cheapest."""
+    monitor, resistant = clean.monitor, Resistant(clean.given, clean.monitor)
+    found = None
+    with suppress(Spent), monitor.up_to(monitor.work + clean.budget):
+        found = resistant.fit(clean.affordable_rank)
+        if not found.clear and clean.error > 0.4:
+            bolder = resistant.fit(clean.affordable_rank, bold=True)
+            found = bolder if bolder.clear else found
+    if found and (found.clear or not clean.pattern):
+        yield found
+    if not (found and (found.exact or clean.structured)):
+        return
+    # On bands and blocks, surplus directions take up some of the outliers.
+    best, lowest = None, np.inf
+    top = min(max(found.estimate.rank, clean.best.rank + 1), clean.ceiling)
+    with suppress(Spent), monitor.up_to(monitor.work + min(_CLIMBING, clean.budget)):
+        for other in Resistant(clean.given, monitor).climb(top):
+            size = float(np.median(other.sizes))
+            if 0.8 * lowest < size < 2 * np.median(found.sizes):
+                break
+            best, lowest = other, min(lowest, size)
+            if other.exact:
+                break
+    if best:
+        yield best
+
+
+def without(whole: Problem, monitor: Monitor, wish: Wish, found: Resisted) -> Account | None:
+    """A search without the measurements that are far from `found`."""
+    cut = (_EXACT_CUT if found.exact else _CUT) * found.sizes
+    start = rescued(whole, found.estimate, cut)
+    kept = np.abs(whole.residual(start)) <= cut
+    if kept.all():
+        return Account(whole, Search(whole, monitor, wish, start)) if found.exact else None
+    if kept.mean() < 1 - MOST:
+        return None
+    search = Search(whole.subset(kept), monitor, wish, start, wary=True)
+    if search.structured and not search.settled and start.rank:
+        search.offer(search.balanced.lower(start))
+    return _readmitted(Account(whole, search, kept))
+
+
+def _readmitted(account: Account) -> Account:
+    """With the measurements that an exact fit meets after all."""
+    whole, search, kept = account
+    if kept is None or not search.best.exact:
+        return account
+    if not np.any(~kept & (more := kept | agrees(whole, search.best.estimate, search.given))):
+        return account
+    start, wary = search.best.estimate, not more.all()
+    search = Search(whole.subset(more), search.monitor, search.wish, start, wary=wary)
+    return Account(whole, search, more if wary else None)
+
+
+def agrees(whole: Problem, estimate: Factors, fitted: Problem) -> Bools:
+    """Where the residual is only rounding error, for an exact fit to `fitted`."""
+    return np.asarray(np.abs(whole.residual(estimate)) < 1e-8 * fitted.norm / np.sqrt(fitted.size))
+
+
+def is_suspect(search: Search) -> bool:
+    """A wild measurement shows in the residual, or has taken a direction for itself."""
+    if not search.wish.robust or search.wish.noise == 0:
+        return False
+    best = search.best
+    U, _, V = best.estimate
+    spike = any(
+        np.max(np.sum(squares(F), axis=1)) > 0.99 and len(F) > 2 * best.rank for F in (U, V)
+    )
+    if best.exact and search.given.conflict == 0:
+        return spike or not search.settled
+    return spike or stands_out(search.given.residual(best.estimate))
+
+
+def stands_out(residual: Floats) -> bool:
+    """Whether some of it is far larger than Gaussian noise would be."""
+    sizes = np.abs(residual)
+    limit = max(_WILD, -NormalDist().inv_cdf(0.05 / len(sizes)) / _MEDIAN)
+    if is_complex(residual):  # A modulus passes t times its median once in 2^(t²).
+        limit = np.sqrt(np.log2(max(1e5, 10 * len(sizes))))
+    return bool(sizes.max() > limit * np.median(sizes[:: len(sizes) // 100_000 + 1]))

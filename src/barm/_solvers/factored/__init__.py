@@ -1,0 +1,1 @@
+"""Fits of one rank, held as factors. Both halves of the default are built on them."""

@@ -1,0 +1,67 @@
+"""Statistics of a pattern's rows and columns that wild values cannot sway."""
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._support.numbers import is_complex, sums
+from barm._support.types import Floats, Ints
+
+# The median size of Gaussian noise, in deviations.
+MEDIAN = 0.6745
+# Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
+_CLEAR = 3.5
+_FEWEST_LINES, _MOST_PAIRS = 6, 200_000
+
+
+def by_line(pattern: Pattern, side: int, values: Floats) -> Floats:
+    """`values`, from the order of the rows to that of this side's lines."""
+    return values[pattern.column_order] if side else values
+
+
+def line_of(pattern: Pattern, side: int) -> Ints:
+    return pattern.cols if side else pattern.rows
+
+
+def medians(pattern: Pattern, side: int, values: Floats) -> Floats:
+    """Of each row, or each column; zero if it is empty."""
+    if is_complex(values):
+        return medians(pattern, side, values.real) + 1j * medians(pattern, side, values.imag)
+    lines, values = pattern.sides[side], by_line(pattern, side, values)
+    out, sizes = np.zeros(len(lines.counts)), np.frexp(lines.counts)[1]
+    for size in np.unique(sizes[sizes > 0]):  # Lines of like length are sorted as one table.
+        counts = lines.counts[chosen := sizes == size]
+        table = np.full((len(counts), counts.max()), np.inf)
+        table[np.arange(counts.max()) < counts[:, None]] = values[np.repeat(chosen, lines.counts)]
+        table.sort()
+        row = np.arange(len(counts))
+        out[chosen] = (table[row, (counts - 1) // 2] + table[row, counts // 2]) / 2
+    return out
+
+
+def polish(pattern: Pattern, values: Floats) -> tuple[Floats, Floats, Floats]:
+    """Tukey's median polish: an offset for each row, one for each column, and what they leave."""
+    offsets = [np.zeros(length, values.dtype) for length in pattern.shape]
+    first = int(pattern.shape[0] >= pattern.shape[1])
+    for side in (first, 1 - first) * 2:
+        change = medians(pattern, side, values)
+        offsets[side] += change
+        values = values - change[line_of(pattern, side)]
+    return offsets[0], offsets[1], values
+
+
+def is_ordered(pattern: Pattern, side: int, values: Floats) -> bool:
+    """Whether `values`, which are centred, agree in sign between neighbouring lines of this side.
+
+    A pair of lines is the unit of evidence, since a factor makes all of its cells agree at once.
+    """
+    other = pattern.sides[1 - side]
+    index = other.index[:_MOST_PAIRS].astype(np.intp)
+    values = values[:_MOST_PAIRS] if side else values[pattern.column_order[:_MOST_PAIRS]]
+    beside = np.diff(index) == 1
+    beside[other.starts[(other.starts > 0) & (other.starts < len(index))] - 1] = False
+    signs = np.sign((values[1:] * values[:-1].conj()).real[beside])
+    votes = sums(index[1:][beside], signs, pattern.shape[side])
+    votes = votes[np.bincount(index[1:][beside], minlength=len(votes)) > 0]
+    if len(votes) < _FEWEST_LINES:
+        return False
+    return bool(votes.mean() > _CLEAR * votes.std(ddof=1) / np.sqrt(len(votes) - 3))

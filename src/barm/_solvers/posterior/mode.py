@@ -1,0 +1,110 @@
+"""The quick fit. Where one rank stands out above white noise, it is the posterior's mean."""
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers.exact.outliers import MOST, Account, stands_out
+from barm._solvers.factored import fixed_rank
+from barm._solvers.factored.fit import CLEAR, FAINT, Fit, fit, settle
+from barm._solvers.posterior import lines, reweighing
+from barm._solvers.problem import Problem, Solution
+from barm._solvers.scales import Scales
+from barm._support.types import Factors, Floats
+
+# Verdicts rarely change after the second round.
+_ROUNDS = 4
+# Weights that are off by 10% cost 1% in error.
+_SAME_UNITS = 0.1
+
+
+def quick_fit(account: Account) -> Solution:
+    """The search's best fit, under the noise that it shows. It is `distinct` if it can stand."""
+    whole, search, kept = account
+    monitor, wish, found = search.monitor, search.wish, search.best
+    weights = np.ones(whole.size) if kept is None else kept.astype(np.float64)
+    units: Scales | None = None
+    problem, optimism = search.given, 1.0
+    if not wish.rank and _has_order(problem, found):
+        return Solution(found.estimate, found.noise, distinct=False, unsampled=True)
+
+    def refit(form: Problem, estimate: Factors) -> Fit:
+        start = form.lower(estimate)
+        if search.structured and start.rank:
+            return settle(form, monitor, start)
+        return fit(form, monitor, cap=search.cap, start=start)
+
+    if not search.pattern and (tempered := problem.tempered(found.estimate)):
+        found = found if found.clearance > CLEAR else refit(tempered, found.estimate)
+        problem = problem if found.clearance > CLEAR else tempered
+    for _ in range(_ROUNDS if wish.robust and found.rank else 0):
+        estimate, new_units, new = problem.lift(found.estimate), units, weights
+        # A fit that spends most of the measurements leaves residuals that say little.
+        if not found.distinct and problem.spare(found.rank) < problem.size / 2:
+            break
+        if search.pattern and wish.noise is None:
+            new_units = reweighing.noise_units(problem, found)
+        even = whole.in_units(new_units)
+        same_units = np.std(np.log(even.unit / whole.in_units(units).unit)) < _SAME_UNITS
+        if same_units and found.distinct:
+            even = whole.in_units(new_units := units)
+            if not weights.all() or stands_out(even.residual(found.estimate)):
+                new, optimism = reweighing.trust(even, weights, found)
+        if np.mean(new == 0) > MOST or (same_units and np.allclose(new, weights, 0.2, 0)):
+            break
+        units, weights, problem = new_units, new, even.weighted(new)
+        if not (found := refit(problem, estimate)).rank:
+            break
+    if not (found.distinct or wish.rank):
+        estimate = problem.lift(found.estimate)
+        return Solution(
+            estimate, found.noise, distinct=False, unsampled=True, weights=_unless_even(weights)
+        )
+
+    cap = wish.rank or (found.rank if wish.noise is None else max(search.cap, found.rank))
+    found = fit(problem, monitor, cap=cap, start=found.estimate, noise=wish.noise, polish=True)
+    estimate = found.estimate
+    if wish.rank and estimate.rank < wish.rank and not found.exact:
+        estimate = fixed_rank.grown(problem, monitor, estimate, wish.rank)
+    # With almost nothing to spare, a residual this large is more likely a local minimum's.
+    large = found.error > 0.1**2 * problem.norm**2 / problem.size
+    tight = problem.spare(found.rank) < 0.06 * problem.size
+    variances = whole.in_units(units).unit ** 2
+    return Solution(
+        problem.lift(estimate),
+        found.noise * float(variances.mean()),
+        distinct=found.distinct or bool(wish.rank),
+        unsampled=not (found.distinct or wish.rank),
+        error=float(np.sqrt(found.error)),
+        starved=large and tight and not wish.rank,
+        suspect=search.error < FAINT and not search.settled,
+        weights=_unless_even(weights * variances.mean() / variances),
+        optimism=optimism,
+    )
+
+
+def _unless_even(weights: Floats) -> Floats | None:
+    return None if np.all(weights == 1) else weights
+
+
+def _has_order(problem: Problem, found: Fit) -> bool:
+    """Whether neighbouring lines share their residuals; or their offsets, as in a panel."""
+    if not isinstance(pattern := problem.operator, Pattern):
+        return False
+    residual = problem.residual(found.estimate)
+    if found.error * problem.size < (1e-4 * problem.norm) ** 2 and found.clearance > CLEAR:
+        return False
+    if any(lines.is_ordered(pattern, side, residual) for side in (0, 1)):
+        return True
+    U, s, V = found.estimate
+    if not found.rank or problem.is_ample(found.rank):
+        return False
+    # Offsets are directions that centring both ways takes out of the matrix.
+    centred = Factors.of_product((U - U.mean(axis=0)) * s, V - V.mean(axis=0)).s
+    if centred[-1] > np.sqrt(found.noise / pattern.gain) * np.sqrt(pattern.shape).sum():
+        return False
+    values = pattern.unscaled(problem.values)
+    for side in (0, 1):
+        others = lines.medians(pattern, 1 - side, values)[lines.line_of(pattern, 1 - side)]
+        if lines.is_ordered(pattern, side, values - others):
+            return True
+    return False

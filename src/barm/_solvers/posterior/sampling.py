@@ -1,0 +1,137 @@
+"""Run two chains, and gather what they say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from barm._operators.base import Operator
+from barm._operators.pattern import Pattern
+from barm._operators.sides import width
+from barm._solvers.monitor import Monitor
+from barm._solvers.posterior.chain import Chain
+from barm._solvers.posterior.measured import Measured, first_table
+from barm._solvers.posterior.summary import Spread, Summary, pooled
+from barm._solvers.posterior.table import Table, is_dense
+from barm._solvers.problem import Wish
+from barm._support import memory
+from barm._support.numbers import energy
+from barm._support.threads import over_rows, serial_blas
+from barm._support.types import Bools, Factors, Floats, Pair
+
+_FACTORS, _MOST_FACTORS = 24, 60
+_WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 60, 150
+# The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
+_WORK = 2.5e9
+# A smaller sweep is mostly Python, which two threads would only take turns at.
+_SHARED = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    mean: Factors
+    spread: Spread
+    noise: Pair
+    """A cell of median weight has its row's number times its column's as its noise variance."""
+    diagonal: float
+    """What that is multiplied by on the diagonal."""
+    wild: Bools
+    """For each measurement, whether most draws took it for an outlier."""
+    ordered: tuple[bool, bool]
+    prior: Pair
+    """As `Table.prior`."""
+    inside: Floats
+    """If values stop at a limit, the share of each cell's noise variance that shows; else empty."""
+
+
+def sample(
+    operator: Operator,
+    values: Floats,
+    weights: Floats | None,
+    start: Factors,
+    wish: Wish,
+    monitor: Monitor,
+) -> Posterior:
+    """`start` is the best fit of one rank. Only entries can have `weights`."""
+    (n, m), entries = operator.shape, isinstance(operator, Pattern)
+    if isinstance(operator, Pattern):
+        table = Table.of(operator, values, weights, wish.robust)
+    else:
+        table = first_table(operator, values, start, monitor)
+    dense, size = is_dense((n, m), table.pattern.size), table.pattern.size
+    wanted = np.clip(start.rank + 4, _FACTORS, _MOST_FACTORS)
+    columns = width(int(min(wanted, n, m, 2 + 2 * operator.size / (n + m))) + 3)
+    memory.require(
+        30.0 * size + (50.0 * n * m if dense else 40.0 * (n + m) * columns),
+        "The posterior",
+        "Give a rank, or solve a part of the matrix.",
+    )
+    work = (size + (n + m) * columns / 3) * (columns**2 + 300.0) + 300.0 * dense * n * m
+    work += 0 if entries else 20.0 * n * m * (operator.size + n + m)
+    sweeps = int(np.clip(_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
+    typical = 1.0 if weights is None else float(np.median(weights))
+    noise = wish.noise and wish.noise / typical / np.prod([np.mean(u**2) for u in table.units])
+    options = {"field": dense, "robust": wish.robust, "noise": noise if entries else None}
+    chains = [(Chain if entries else Measured)(table, columns, seed, **options) for seed in (0, 1)]
+    summaries = [Summary(chain, sweeps - sweeps // 3, dense) for chain in chains]
+
+    def step(stage: str, task: Callable[[int], object]) -> None:
+        monitor.tick(work)
+        over_rows(lambda first, stop: [*map(task, range(first, stop))], 2, work * (work > _SHARED))
+        misfit = np.sqrt(energy(chains[0].residual[~chains[0].wild]) / (energy(table.values) or 1))
+        monitor.note(stage, columns - 1, misfit, partial(_so_far, table, chains[0], summaries[0]))
+
+    def kept(number: int) -> None:
+        chains[number].sweep()
+        summaries[number].add()
+
+    with serial_blas():
+        for _ in range(_WARMING):
+            step("warm", lambda number: chains[number].warm())
+        for chain in chains:
+            chain.begin()
+            if isinstance(chain, Measured):
+                chain.attach(operator, values, wish.noise, monitor.aside())
+        for _ in range(sweeps // 3):
+            step("burn", lambda number: chains[number].sweep())
+        for _ in range(sweeps - sweeps // 3):
+            step("sample", kept)
+        mean, spread = pooled(summaries, table.units)
+
+    def average(part: Callable[[Summary], Floats | float]) -> Floats:
+        return np.asarray(np.mean([part(each) / each.count for each in summaries], axis=0))
+
+    if entries:
+        rows = average(lambda each: each.noise[0]) * average(lambda each: each.level)
+        scales = (
+            rows * table.units[0] ** 2,
+            average(lambda each: each.noise[1]) * table.units[1] ** 2,
+        )
+    else:
+        scales = np.full(n, average(lambda each: each.measurement_noise)), np.ones(m)
+    wild = average(lambda each: each.wild) > 0.5 if entries else np.zeros(operator.size, bool)
+    diagonal = float(average(lambda each: each.diagonal))
+    inside = average(lambda each: each.inside) if table.bounds else np.zeros(0)
+    prior = table.prior(~wild if entries else np.ones(size, dtype=bool))
+    mean = _centred(table, mean)
+    return Posterior(mean, spread, scales, diagonal, wild, table.ordered, prior, inside)
+
+
+def _so_far(table: Table, chain: Chain, summary: Summary) -> Factors:
+    if not summary.count:
+        mean = Factors.of_product(chain.factors[0][:, :-1], chain.factors[1][:, :-1])
+    elif summary.dense:
+        mean = Factors.of_matrix(summary.first + summary.total / summary.count)
+    else:
+        mean = summary.mean
+    return _centred(table, mean.scaled(*table.units))
+
+
+def _centred(table: Table, mean: Factors) -> Factors:
+    """With the table's centres put back."""
+    (U, s, V), (rows, cols) = mean, table.centres
+    whole = Factors.of_product(
+        np.column_stack([U * s, rows, np.ones(len(U))]), np.column_stack([V, np.ones(len(V)), cols])
+    )
+    return whole.select(whole.s > 1e-14 * whole.s[0])

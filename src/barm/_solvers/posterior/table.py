@@ -1,0 +1,149 @@
+"""Entries as the sampler takes them: centred, in one unit, and with a first look at them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers.posterior import lines
+from barm._support.numbers import is_complex, squares, sums
+from barm._support.types import Bools, Floats, Pair, Shape
+
+# Lines get units of their own if the widest tenth are this many times as wide as the narrowest.
+_OTHER_UNITS = 30.0
+# Cells this many spreads from a median polish start as gaps.
+_SUSPECT = 5.0
+# A value is a limit if it is the least or the greatest, with this share of the entries; unless
+# there are so few values that each has a large share.
+_AT_LIMIT, _FEWEST_VALUES, _NONE = 0.05, 10, (-np.inf, np.inf)
+
+
+def is_dense(shape: Shape, entries: int) -> bool:
+    """Whether the whole matrix takes little more room than the entries do."""
+    return shape[0] * shape[1] <= max(10 * entries, 2**18)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A given entry is `centres[0][i] + centres[1][j] + units[0][i] · units[1][j] · value`."""
+
+    pattern: Pattern
+    values: Floats
+    weights: Floats
+    """Known precisions, whose median is 1."""
+    centres: Pair
+    units: Pair
+    offsets: Pair
+    """Of a median polish."""
+    spreads: Floats
+    """For each entry, the typical size of what that polish leaves."""
+    suspect: Bools
+    ordered: tuple[bool, bool]
+    """Whether neighbouring rows are alike, and neighbouring columns."""
+    limits: tuple[float, float]
+    """The given values at which many entries stop, as dark pixels do at zero; else infinite."""
+    beyond: Floats
+    """For each entry, −1 or 1 if it is at such a limit, and so stands for a value beyond it."""
+
+    @classmethod
+    def of(cls, pattern: Pattern, values: Floats, weights: Floats | None, robust: bool) -> "Table":
+        centres = [np.zeros(length, values.dtype) for length in pattern.shape]
+        units = [np.ones(length) for length in pattern.shape]
+        centres[1] += np.median(values.real) + (
+            1j * np.median(values.imag) if is_complex(values) else 0
+        )
+        limits = _limits(values) if robust and is_dense(pattern.shape, pattern.size) else _NONE
+        beyond = 1.0 * (values == limits[1]) - (values == limits[0])
+        values = values - centres[1][0]
+        for side in (1, 0):
+            middle = lines.medians(pattern, side, values)
+            line = lines.line_of(pattern, side)
+            if (widths := _widths(pattern, side, values - middle[line])) is not None:
+                if side or np.all(units[1] == 1):
+                    centres[side] += middle
+                    values = values - middle[line]
+                units[side], values = widths, values / widths[line]
+        rows, cols, left = lines.polish(pattern, values)
+        spreads = _spreads(pattern, np.abs(left))
+        weights = np.ones(len(values)) if weights is None else weights / np.median(weights)
+        suspect = (np.abs(left) > _SUSPECT * spreads) & robust
+        unit = float(np.sqrt(np.mean(squares(left[~suspect])))) or 1.0
+        ordered = lines.is_ordered(pattern, 0, left), lines.is_ordered(pattern, 1, left)
+        return cls(
+            pattern,
+            values / unit,
+            weights,
+            (centres[0], centres[1]),
+            (units[0] * unit, units[1]),
+            (rows / unit, cols / unit),
+            spreads / unit,
+            suspect,
+            ordered,
+            limits,
+            beyond,
+        )
+
+    @cached_property
+    def bounds(self) -> list[Floats]:
+        """The `limits` for every cell, in the table's units; none if both are infinite."""
+        if self.limits == _NONE:
+            return []
+        return [
+            (limit - np.add.outer(*self.centres)) / np.outer(*self.units) for limit in self.limits
+        ]
+
+    def prior(self, kept: Bools) -> Pair:
+        """A cell's deviation if only one of its lines were known: that on the more telling side."""
+        found = []
+        for side in (0, 1):
+            line, length = lines.line_of(self.pattern, side)[kept], self.pattern.shape[side]
+            counts, values = np.bincount(line, minlength=length), self.values[kept]
+            means = sums(line, values, length) / np.maximum(counts, 1)
+            totals = sums(line, squares(values - means[line]), length)
+            usual = totals.sum() / max(len(line) - np.count_nonzero(counts), 1) or 1.0
+            found.append((usual, np.sqrt(np.maximum(totals / np.maximum(counts, 1), usual))))
+        side, sizes = int(found[1][0] <= found[0][0]), list(self.units)
+        sizes[side] = sizes[side] * found[side][1]
+        return sizes[0], sizes[1]
+
+    @cached_property
+    def diagonal(self) -> Bools:
+        """The entries that have noise of their own, as those of a covariance matrix do."""
+        return (self.pattern.rows == self.pattern.cols) & bool(self.pattern.structure)
+
+
+def _limits(values: Floats) -> tuple[float, float]:
+    if is_complex(values):
+        return _NONE
+    ends = values.min(), values.max()
+    low, high = (np.count_nonzero(values == end) > max(_AT_LIMIT * len(values), 5) for end in ends)
+    if not (low or high) or len(np.unique(values)) < _FEWEST_VALUES:
+        return _NONE
+    return ends[0] if low else -np.inf, ends[1] if high else np.inf
+
+
+def _widths(pattern: Pattern, side: int, values: Floats) -> Floats | None:
+    """The typical deviation of each line, if lines seem to be in different units."""
+    line, length, sizes = lines.line_of(pattern, side), pattern.shape[side], np.abs(values)
+    moved = np.bincount(line, sizes > 0, length)
+    if np.count_nonzero(sound := moved >= 4) < 2:
+        return None
+    widths = np.exp(
+        sums(line, np.log(np.where(sizes > 0, sizes, 1.0)), length) / np.maximum(moved, 1)
+    )
+    low, high = np.quantile(widths[sound], [0.1, 0.9], method="nearest")
+    if high < _OTHER_UNITS * low:
+        return None
+    return np.where(moved > 0, widths, np.median(widths[sound]))
+
+
+def _spreads(pattern: Pattern, sizes: Floats) -> Floats:
+    """The larger of each row's deviation, its column's and the whole's, with the far ends cut."""
+    moved = sizes[sizes > 0]
+    whole = float(np.quantile(moved, 0.9)) / 1.645 if len(moved) else 1.0
+    spreads = np.full(len(sizes), whole)
+    for side in (0, 1):
+        own = lines.medians(pattern, side, sizes) / lines.MEDIAN
+        spreads = np.maximum(spreads, own[lines.line_of(pattern, side)])
+    return spreads

@@ -1,0 +1,69 @@
+"""The default, up to the sampler: an exact fit if there is one, or else the quick fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from barm._solvers.exact.outliers import Account, best_account
+from barm._solvers.exact.search import Search
+from barm._solvers.exact.thinned import from_a_sample
+from barm._solvers.factored import anneal, fixed_rank
+from barm._solvers.factored.descent import least_squares
+from barm._solvers.factored.fit import simplest
+from barm._solvers.factored.state import Factored
+from barm._solvers.monitor import Monitor
+from barm._solvers.posterior.mode import quick_fit
+from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution, Wish
+
+
+def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
+    """If the answer is `unsampled`, it is only a start for `posterior.sampling`."""
+    even, outer = problem.evened, monitor.lift
+    monitor.lift = lambda estimate: outer(even.lift(estimate))
+    # The search expects lines of like weight, and keeps `units` for forms of its own.
+    solution = _solve(Problem(even.operator, even.values) if even.units else problem, monitor, wish)
+    monitor.lift = outer
+    return replace(solution, estimate=even.lift(solution.estimate))
+
+
+def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
+    if early := from_a_sample(problem, monitor, wish):
+        return early
+    account = best_account(problem, monitor, wish)
+    search, best, wish = account.search, account.search.best, account.search.wish
+    if best.exact and search.given.conflict < EXACT and not wish.noise:
+        return exact(account)
+    if wish.noise != 0:
+        return quick_fit(account)
+    if wish.rank:
+        return fixed_rank.best_fit(problem, monitor, best, wish.rank)
+    return _interpolated(search)
+
+
+def exact(account: Account) -> Solution:
+    search, weights = account.search, None if account.kept is None else 1.0 * account.kept
+    return Solution(search.best.estimate, certificate=search.certificate, weights=weights)
+
+
+def _interpolated(search: Search) -> Solution:
+    """Meet the measurements exactly, at as low a rank as annealing finds."""
+    problem, monitor = search.plain, search.monitor
+    cap, estimate = problem.rank_limit, search.best.estimate
+    if search.error < FEASIBLE:
+        return Solution(
+            least_squares(problem, estimate, monitor, min_progress=0.1, max_steps=10)[0]
+        )
+    while True:
+        cap += anneal.SURPLUS
+        state = Factored(problem, monitor, cap, estimate)
+        for _ in anneal.anneal(state, "search", state.edge / 2, 0.85):
+            pass
+        reached = state.estimate.rank
+        for rank in range(min(problem.rank_limit + 1, reached), reached + 1):
+            estimate, misfit = least_squares(
+                problem, state.estimate.leading(rank), monitor, min_progress=0.05, max_steps=50
+            )
+            if misfit < FEASIBLE:
+                return Solution(simplest(problem, estimate, monitor).estimate)
+        if cap >= min(problem.shape) or reached < cap:
+            return Solution(estimate, settled=False)
