@@ -46,7 +46,7 @@ def runs(shape, random):
     return offsets % shape[1] < 0.3 * shape[1]
 
 
-def soft_impute(X):
+def soft_impute(X, shares=None):
     """Mazumder, Hastie and Tibshirani 2010, with the threshold tuned on a tenth of the cells."""
 
     def path(X, thresholds):
@@ -63,7 +63,8 @@ def soft_impute(X):
             yield Z
 
     held = ~np.isnan(X) & (np.random.default_rng(99).random(X.shape) < 0.1)
-    thresholds, errors = np.linalg.norm(np.nan_to_num(X), 2) * np.geomspace(0.5, 5e-4, 14), []
+    shares = np.geomspace(0.5, 5e-4, 14) if shares is None else shares
+    thresholds, errors = np.linalg.norm(np.nan_to_num(X), 2) * shares, []
     for Z in path(np.where(held, np.nan, X), thresholds):
         errors.append(np.mean((Z - X)[held] ** 2))
         if errors[-1] > min(errors):

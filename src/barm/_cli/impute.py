@@ -86,7 +86,7 @@ def impute(
     from barm._support.status import RecoveryWarning
     from barm._tables import units
 
-    drawn = _numbered(output, draws)
+    drawn = options.numbered(output, draws)
     others = [path for path in (std, probabilities, *drawn) if path]
     options.check_side_files(file, output, save_model, plot, *others * (not file.is_dir()))
     _plots.check_plot(plot)
@@ -176,16 +176,6 @@ def impute(
             lines += cells.worst_typos(X, source.place)
     facts |= read | {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
     report.finish(facts, lines, as_json=as_json, output=output)
-
-
-def _numbered(output: Path | None, count: int) -> list[Path]:
-    if not count:
-        return []
-    if output is None:
-        raise ValueError("--draws needs -o, after which its files are named.")
-    packed = ".gz" * (output.suffix.lower() == ".gz")
-    plain = output.with_suffix("") if packed else output
-    return [plain.with_name(f"{plain.stem}-{n + 1}{plain.suffix}{packed}") for n in range(count)]
 
 
 def _order(imputer: "FileImputer", source: "Wide | Long") -> list[str]:

@@ -49,10 +49,9 @@ def complete(
         Path | None, Option(help="Also list the entries set aside as outliers here, worst first.")
     ] = None,
     draws: Annotated[
-        int | None,
-        Option(min=1, help="Also write this many random fills, numbered, beside the output."),
-    ] = None,
-    seed: Annotated[int, Option(help="The seed of --draws.")] = 0,
+        int, Option(min=0, help="Also write this many random fills, numbered, beside the output.")
+    ] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
     keep_outliers: KeepOutliers = False,
     weights: Annotated[
         Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
@@ -99,7 +98,8 @@ def complete(
     formats.check_output(std, formats.TABLES if at else formats.DENSE)
     formats.check_output(outliers, formats.TABLES)
     options.check_side_files(weights, None, output, std, outliers, plot)
-    drawn = _numbered(output, draws)
+    if (drawn := options.numbered(output, draws)) and formats.suffix_of(output) == _FACTORS:
+        raise ValueError("--draws writes filled matrices, so -o cannot name the factors (.npz).")
     options.check_side_files(file, output, std, outliers, plot, *drawn)
     options.check_side_files(weights, None, *drawn)
     _plots.check_plot(plot)
@@ -200,14 +200,6 @@ def recover(
     by = "columns" if source.order == "F" else "rows"
     notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
     finish(result, facts, notes, output, as_json)
-
-
-def _numbered(output: Path | None, count: int | None) -> list[Path]:
-    if not count:
-        return []
-    if not output or output.suffix.lower() == _FACTORS:
-        raise ValueError("--draws writes filled matrices beside the output, so name one with -o.")
-    return [report.numbered(output, number) for number in range(1, count + 1)]
 
 
 def _shape(text: str | None) -> tuple[int, int] | None:

@@ -64,3 +64,14 @@ def integers(text: str, option: str, form: str) -> list[int]:
     if len(numbers) != len(form.split(",")):
         raise ValueError(f"{option} must be whole numbers of the form {form}, not {text!r}.")
     return numbers
+
+
+def numbered(output: Path | None, count: int) -> list[Path]:
+    """The files of --draws."""
+    if not count:
+        return []
+    if output is None:
+        raise ValueError("--draws needs -o, after which its files are named.")
+    packed = ".gz" * (output.suffix.lower() == ".gz")
+    plain = output.with_suffix("") if packed else output
+    return [plain.with_name(f"{plain.stem}-{n + 1}{plain.suffix}{packed}") for n in range(count)]
