@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
-from barm._solvers.default import proposers
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
+from barm._solvers.exact import proposers
 from barm._solvers.factored.state import _Band
 from barm.metrics import relative_error
 

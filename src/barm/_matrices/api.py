@@ -16,6 +16,7 @@ from barm._solvers import methods
 from barm._solvers.factored import fixed_rank
 from barm._solvers.monitor import Halt, Monitor, Step
 from barm._solvers.problem import Problem, Solution
+from barm._solvers.rounding import Rounding, rounding_of
 from barm._support import checks
 from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.numbers import largest
@@ -242,7 +243,10 @@ def _solve(
         if data.weights is None
         else np.maximum(data.weights[reduction.order] / heaviest, 1e-100)
     )
-    whole = Problem(reduced, reduction.values).weighted(known)
+    rounding = Rounding()
+    if request.noise is None:
+        rounding = rounding_of(reduced, values[reduction.order], scale)
+    whole = Problem(reduced, reduction.values, rounding=rounding).weighted(known)
     scaled = replace(
         request,
         rank=request.rank and min(request.rank, *whole.shape),

@@ -82,13 +82,14 @@ def _errors(given: Problem, solution: Solution, monitor: Monitor) -> tuple[Side,
     operator, laplace = problem.operator, Laplace(problem, estimate, noise)
     local = isinstance(operator, Pattern)
     structured = isinstance(operator, Pattern) and operator.structured
+    doubted = structured and not solution.rounded
     fewest = _FEWEST_DRAWS if local and not structured else _FEWEST_ALONE
     count = int(np.clip(_DRAWS_WORK / operator.product_work(estimate.rank), fewest, _MOST_DRAWS))
-    for _ in range(_UPDATES if structured else 0):
+    for _ in range(_UPDATES if doubted else 0):
         laplace = laplace.updated()
     source, root, sides = Draws(laplace, monitor), np.sqrt(estimate.s), []
     draws = [source.shared() for _ in range(count)]
-    hidden = [source.hidden(number) for number in range(_HIDDEN if structured else 0)]
+    hidden = [source.hidden(number) for number in range(_HIDDEN if doubted else 0)]
     for side, basis in enumerate((estimate.U, estimate.V)):
         unit = problem.units.sides[side][:, None, None] if problem.units else np.ones((1, 1, 1))
         blocks = np.zeros((len(basis), 0, 0))

@@ -130,7 +130,9 @@ def diagnose(
             f"Undetermined, so gaps in them are guesses: {lines}."
         )
     thin = _thin(reduction, solution, reduced)
-    if lines := named(*thin):
+    if solution.rounded:
+        notes.append("The matrix is exact to the digits that its numbers were written with.")
+    elif lines := named(*thin):
         notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
     if naming.has_own_diagonal(whole, solution):
         notes.append("Learned from the data: the diagonal has noise of its own.")

@@ -49,6 +49,25 @@ def _offset(random: Generator, n: int, m: int, rank: int) -> Pair:
     return left, right
 
 
+def _communities(random: Generator, n: int, m: int, rank: int) -> Pair:
+    """Each line belongs to one community, and each pair of communities has a level."""
+    left, right = (np.eye(rank)[random.integers(rank, size=length)] for length in (n, m))
+    return left @ (np.eye(rank) + 0.3 * random.random((rank, rank))), right
+
+
+def _twins(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = (
+        F[random.integers(len(F) // 4 + rank, size=len(F)) % len(F)]
+        for F in _gaussian(random, n, m, rank)
+    )
+    return left, right
+
+
+def _powers(random: Generator, n: int, m: int, rank: int) -> Pair:
+    left, right = (random.uniform(-1, 1, (length, 1)) ** np.arange(rank) for length in (n, m))
+    return left, right
+
+
 FACTORS: dict[str, Callable[..., Pair]] = {
     "gaussian": _gaussian,
     "positive": _independent(lambda random, shape: random.random(shape)),
@@ -60,6 +79,13 @@ FACTORS: dict[str, Callable[..., Pair]] = {
     "offset": _offset,
     "both-units": _both_units,
     "lognormal": _independent(lambda random, shape: random.lognormal(size=shape)),
+    "sparse": _independent(
+        lambda random, shape: random.standard_normal(shape) * (random.random(shape) < 0.5)
+    ),
+    "binary": _independent(lambda random, shape: 1.0 * (random.random(shape) < 0.5)),
+    "communities": _communities,
+    "twins": _twins,
+    "powers": _powers,
 }
 
 

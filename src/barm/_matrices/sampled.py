@@ -119,10 +119,7 @@ def answer(
         )
     rows, cols = map(np.flatnonzero, lines)
     if status.converged and (names := diagnosis.named(rows, cols)):
-        blank = entries and reduction.operator.shape != shape
-        (warnings if blank else notes).append(
-            f"Undetermined, so some gaps in them are guesses: {names}."
-        )
+        notes.append(f"Undetermined, so some gaps in them are guesses: {names}.")
     none = np.zeros(0, dtype=np.intp)
     return Answer(
         estimate=mean,

@@ -5,7 +5,7 @@ Király, Theran and Tomioka 2015). One random step from that null space shows al
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +21,7 @@ from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
 # A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
 STILL = 1e-6
 # Each round of a projection multiplies what J shrinks by σ with ridge / (ridge + σ²). With these,
-# σ below 1e-6 counts as null. The rest of a fit is right to its residual over σ, so the ridge
-# is raised for a residual above 1e-12.
+# σ below 1e-6 counts as null.
 _RIDGE, _ROUNDS = 1e-13, 6
 # A line of a factor this much shorter than the average is zero but for rounding.
 _ZERO = 1e-9
@@ -39,6 +38,8 @@ class Certificate:
     shape: Shape
     moves: tuple[Pair, ...] = ()
     """Each is the matrix `left @ right.T`."""
+    degenerate: bool = False
+    """Whether this matrix has more freedom than most of its rank have under the measurements."""
 
     @classmethod
     def void(cls, shape: Shape) -> "Certificate":
@@ -84,12 +85,12 @@ def certify(
     monitor: Monitor,
     *,
     wary: bool = False,
-    misfit: float = 0.0,
+    blur: float = 0.0,
 ) -> Certificate:
     """What `operator`, which repeats no measurement, fixes and confirms around `estimate`.
 
     With `wary`, some measurements are known to be wrong, so one counts only if others repeat it.
-    `misfit` is the relative residual of an exact fit.
+    `blur` is the least σ that the fit's own error leaves visible.
     """
     operator = operator.bare if isinstance(operator, Pattern) else operator
     (n, m), rank = operator.shape, estimate.rank
@@ -102,13 +103,33 @@ def certify(
     # Parts that one factor holds rigid can still be mirrored, and two factors show those as free.
     trusted = trusted.free
     own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
-    if not (move := _null_move(trusted, own, monitor, max(_RIDGE, (3e5 * misfit) ** 2))):
-        return Certificate((n, m))
+    found, lost = _moves(trusted, own, generic, monitor, blur), False
+    while isinstance(trusted, Pattern) and (lost or found.degenerate):
+        # Among zeros or twins, a free line can seem to fix others, yet free them at one of its
+        # values. So only entries between determined lines count.
+        rows, cols = found.undetermined
+        if (keep := ~(rows[trusted.rows] | cols[trusted.cols])).all():
+            break
+        if not keep.any():
+            return replace(Certificate.void((n, m)), degenerate=True)
+        found, lost = _moves(trusted := trusted.subset(keep), own, generic, monitor, blur), True
+    return replace(found, degenerate=lost or found.degenerate)
+
+
+def _moves(
+    operator: Operator, own: Pair, generic: Pair, monitor: Monitor, blur: float
+) -> Certificate:
+    if not (move := _null_move(operator, own, monitor, max(_RIDGE, blur**2))):
+        return Certificate(operator.shape)
+    move = move[0] * STILL / max(STILL, blur), move[1]  # It stirs other cells by as much.
     # The answer's own factors may be zero or degenerate, which hides what a step does to a cell.
-    moves = [move, _null_move(trusted, generic, monitor)]
-    if isinstance(trusted, Pattern):
-        moves.append(_second_order_move(trusted, own))
-    return Certificate((n, m), tuple(filter(None, moves)))
+    others = [_null_move(operator, generic, monitor)]
+    if isinstance(operator, Pattern):
+        others.append(_second_order_move(operator, own))
+    cells = Cells(*sampled_lines(operator.shape), crossed=True)
+    usual = Certificate(operator.shape, tuple(filter(None, others[:1]))).moved(cells)
+    degenerate = np.any((np.abs(cells.of(*move)) > 3 * STILL) & ~usual)
+    return Certificate(operator.shape, (move, *filter(None, others)), bool(degenerate))
 
 
 def is_rigid(operator: Operator, rank: int) -> bool:
@@ -176,11 +197,10 @@ def _second_order_move(pattern: Pattern, point: Pair) -> Pair | None:
     """Where a row and a column are each free on their own, the product of their steps counts."""
     ridge = np.full(point[0].shape[1], 1e-10 * pattern.gain)
     covariances = pattern.line_covariances(*point, (ridge, ridge))
-    rows, cols = (np.einsum("ijj->i", blocks).real * ridge[0] > 0.5 for blocks in covariances)
-    free = (
-        rows | (pattern.by_row.counts < len(ridge)),
-        cols | (pattern.by_column.counts < len(ridge)),
-    )
+    free = [
+        (np.einsum("ijj->i", blocks).real * ridge[0] > 0.5) | (side.counts < len(ridge))
+        for blocks, side in zip(covariances, pattern.sides, strict=True)
+    ]
     return (1.0 * free[0][:, None], 1.0 * free[1][:, None]) if all(map(np.any, free)) else None
 
 

@@ -71,7 +71,7 @@ class Monitor:
     @contextmanager
     def up_to(self, work: float) -> Iterator[None]:
         """Within, `tick` raises `Spent` once the run has done this much work in all."""
-        before, self._most_work = self._most_work, work
+        before, self._most_work = self._most_work, min(work, self._most_work)
         try:
             yield
         finally:

@@ -10,14 +10,20 @@ from barm._operators.base import Operator
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Lift
+from barm._solvers.rounding import Rounding
 from barm._solvers.scales import Scales, evening_units, line_scales
 from barm._support.numbers import energy, is_complex
-from barm._support.types import Bools, Factors, Floats
+from barm._support.types import Bools, Factors, Floats, Ints
 
 # A relative residual below this is rounding error of double precision.
 EXACT = 1e-11
 # A relative residual below this meets `noise=0`. It admits data stored in single precision.
 FEASIBLE = 1e-6
+# A fit is exact if it leaves no more than this many times the rounding, which allows for values
+# that were computed in single precision, and not only stored in it.
+_SLACK = 3.0
+# Values count as tied if two are equal with this chance.
+_TIED = 0.02
 # Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
 EVEN = 0.5
 # From this many spare measurements, a step is dear and chance plays little part in a fit.
@@ -25,7 +31,7 @@ _PLENTY = 5e5
 
 
 class Wish(NamedTuple):
-    """What the user asked of the default. `rank` and `noise`, a variance, are None to be learned."""
+    """What was asked of the default. `rank` and `noise`, a variance, are None to be learned."""
 
     rank: int | None
     noise: float | None
@@ -46,9 +52,10 @@ class Problem:
         white: bool = False,
         units: Scales | None = None,
         lift: Lift | None = None,
+        rounding: Rounding = Rounding(),  # noqa: B008
     ) -> None:
         """The matrix as given is this one times `units`, or is reached through `lift`."""
-        self._white, self.units, self._lift = white, units, lift
+        self._white, self.units, self._lift, self.rounding = white, units, lift, rounding
         self.operator, self.values = operator, values
         self.shape, self.size = operator.shape, operator.size
         self.kind: Any = complex if is_complex(values) else operator.kind
@@ -70,6 +77,34 @@ class Problem:
     def relative(self, residual: Floats) -> float:
         return float(np.linalg.norm(residual)) / (self.norm or 1.0)
 
+    @cached_property
+    def grain(self) -> float:
+        """The relative residual that rounding alone gives the true matrix."""
+        each = self.rounding.deviations
+        return 0.0 if each is None or not self.norm else float(np.sqrt(np.mean(each**2) * self.size)) / self.norm
+
+    def tolerance(self, rank: int) -> float:
+        """The relative residual below which a fit of this rank may be exact."""
+        free = min((max(self.spare(rank), 0) + 2) / self.size, 1)
+        return max(EXACT, _SLACK * self.grain * free**0.5)
+
+    @property
+    def precisions(self) -> Floats | None:
+        """Weights that would even the rounding, and keep its mean variance."""
+        each = self.rounding.deviations
+        return None if each is None or len(each) == 1 else np.mean(each**2) / each**2
+
+    @cached_property
+    def ties(self) -> Ints:
+        """How often each value occurs in a sample of the measurements, commonest first."""
+        sample = self.values[:: self.size // 20_000 | 1]
+        return np.sort(np.unique(sample, return_counts=True)[1])[::-1]
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether values repeat, as counts and scores do, and products of sparse factors."""
+        return bool(self.ties @ (self.ties - 1) > _TIED * self.ties.sum() ** 2)
+
     def unfinished(self, estimate: Factors, noise: float | None) -> "Solution":
         """An estimate from a run that was cut short. What it leaves unfitted counts as noise."""
         if noise is None:
@@ -77,7 +112,8 @@ class Problem:
         return Solution(estimate, noise, settled=False)
 
     def subset(self, keep: Bools) -> "Problem":
-        return Problem(self.operator.subset(keep), self.values[keep], units=self.units)
+        operator, rounding = self.operator.subset(keep), self.rounding.subset(keep)
+        return Problem(operator, self.values[keep], units=self.units, rounding=rounding)
 
     def weighted(self, weights: Floats | None) -> "Problem":
         """With these relative precisions. A measurement whose weight is zero is left out."""
@@ -88,14 +124,17 @@ class Problem:
         if np.all(weights == 1):
             return self
         scale = np.sqrt(weights)
-        return Problem(self.operator.scaled(scale), self.values * scale, units=self.units)
+        operator, rounding = self.operator.scaled(scale), self.rounding.times(scale)
+        return Problem(operator, self.values * scale, units=self.units, rounding=rounding)
 
     def in_units(self, units: Scales | None) -> "Problem":
         """Entries of the matrix divided by a number for each row and one for each column."""
         if units is None:
             return self
         assert isinstance(self.operator, Pattern)
-        return Problem(self.operator, self.values / units.at(self.operator), units=units)
+        unit = units.at(self.operator)
+        rounding = self.rounding.times(1 / unit)
+        return Problem(self.operator, self.values / unit, units=units, rounding=rounding)
 
     @property
     def evened(self) -> "Problem":
@@ -103,7 +142,8 @@ class Problem:
         if not isinstance(pattern := self.operator, Pattern) or pattern.scale is None:
             return self
         units = evening_units(pattern)
-        return Problem(pattern.scaled(units.at(pattern)), self.values, units=units)
+        operator = pattern.scaled(units.at(pattern))
+        return Problem(operator, self.values, units=units, rounding=self.rounding)
 
     @cached_property
     def sizes(self) -> Scales | None:
@@ -137,8 +177,13 @@ class Problem:
         if self._white:
             return None, 0.0
         operator, values, conflict = self.operator.whiten(self.values)
-        other = None if operator is self.operator else Problem(operator, values)
-        return other, conflict / (self.norm or 1.0)
+        if operator is self.operator:
+            return None, conflict / (self.norm or 1.0)
+        rounding = self.rounding
+        if self.grain:
+            size = self.grain * np.linalg.norm(values) / np.sqrt(len(values))
+            rounding = rounding._replace(deviations=np.array([size]))
+        return Problem(operator, values, rounding=rounding), conflict / (self.norm or 1.0)
 
     @property
     def whitened(self) -> "Problem":
@@ -212,5 +257,7 @@ class Solution:
     certificate: Certificate | None = None
     # Precisions that were learned, zero for a measurement set aside. All above is under them.
     weights: Floats | None = None
+    # True if the noise is only the rounding of the numbers.
+    rounded: bool = False
     # By how much those weights make the fit's variances seem smaller than they are.
     optimism: float = 1.0

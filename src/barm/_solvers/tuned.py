@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from barm._solvers.exact.outliers import Account, best_account
 from barm._solvers.exact.search import Search
 from barm._solvers.exact.thinned import from_a_sample
 from barm._solvers.factored import anneal, fixed_rank
 from barm._solvers.factored.descent import least_squares
-from barm._solvers.factored.fit import simplest
+from barm._solvers.factored.fit import fit, simplest
 from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.posterior.mode import quick_fit
 from barm._solvers.problem import EXACT, FEASIBLE, Problem, Solution, Wish
+from barm._support.numbers import energy
+
+# The rounding that the digits imply counts as this many spare measurements.
+_BELIEF = 20
 
 
 def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
@@ -21,7 +23,8 @@ def solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
     even, outer = problem.evened, monitor.lift
     monitor.lift = lambda estimate: outer(even.lift(estimate))
     # The search expects lines of like weight, and keeps `units` for forms of its own.
-    solution = _solve(Problem(even.operator, even.values) if even.units else problem, monitor, wish)
+    bare = Problem(even.operator, even.values, rounding=even.rounding) if even.units else problem
+    solution = _solve(bare, monitor, wish)
     monitor.lift = outer
     return replace(solution, estimate=even.lift(solution.estimate))
 
@@ -31,7 +34,7 @@ def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
         return early
     account = best_account(problem, monitor, wish)
     search, best, wish = account.search, account.search.best, account.search.wish
-    if best.exact and search.given.conflict < EXACT and not wish.noise:
+    if account.tested and search.given.conflict < search.given.tolerance(0) and not wish.noise:
         return exact(account)
     if wish.noise != 0:
         return quick_fit(account)
@@ -41,8 +44,28 @@ def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
 
 
 def exact(account: Account) -> Solution:
-    search, weights = account.search, None if account.kept is None else 1.0 * account.kept
-    return Solution(search.best.estimate, certificate=search.certificate, weights=weights)
+    """If the numbers were rounded, that is the answer's noise."""
+    whole, search, kept = account
+    problem, estimate = search.given, search.best.estimate
+    weights = None if kept is None else 1.0 * kept
+    if problem.relative(problem.residual(estimate)) < 2 * EXACT or not problem.grain:
+        return Solution(estimate, certificate=search.certificate, weights=weights)
+    if problem.rounding.whole:  # They may be exact, with a direction as faint as rounding.
+        plain = Problem(problem.operator, problem.values)
+        found = fit(plain, search.monitor, cap=search.cap, start=estimate, hasty=True)
+        if found.exact:
+            return Solution(found.estimate, weights=weights)
+    if (precisions := whole.precisions) is not None:
+        weights = precisions if weights is None else precisions * weights
+    even = whole.weighted(weights)
+    spare = even.spare(estimate.rank)
+    # With few to spare, the digits say more about the noise than the residual does.
+    expected = (even.grain * even.norm) ** 2 / even.size
+    noise = (energy(even.residual(estimate)) + _BELIEF * expected) / (spare + _BELIEF)
+    error = (noise * even.size / spare) ** 0.5
+    return Solution(
+        estimate, noise, error=error, certificate=search.certificate, weights=weights, rounded=True
+    )
 
 
 def _interpolated(search: Search) -> Solution:

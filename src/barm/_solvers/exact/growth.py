@@ -78,12 +78,13 @@ class Growth:
         part = part if pattern.scale is None else part.scaled(pattern.scale[keep])
         embeddings = Embedding(n, np.flatnonzero(rows)), Embedding(m, np.flatnonzero(cols))
         whole = Reduction(part, self._problem.values[keep], *embeddings)
-        return Problem(part, whole.values, lift=lambda f: self._problem.lift(whole.lift(f))), whole
+        lift, rounding = self._problem.lift, self._problem.rounding.subset(keep)
+        return Problem(part, whole.values, lift=lambda f: lift(whole.lift(f)), rounding=rounding), whole
 
     def fit(self, rank: int, rival: float) -> tuple[Factors, float] | None:
         """A fit and its noise variance, unless that of some part is well above `rival`."""
         problem, total = self._problem, len(self._order)
-        exact = (EXACT * problem.norm) ** 2 / problem.size
+        exact = (max(EXACT, 2 * problem.grain) * problem.norm) ** 2 / problem.size
         rows = np.cumsum(self._order < problem.shape[0])
         cols = np.arange(1, total + 1) - rows
         # At rank 1 a tree of entries has one solution, and cycles only bring local minima.

@@ -1,5 +1,6 @@
 """The search, with the other account of the data: that some are wild, and the rest fit."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from statistics import NormalDist
@@ -7,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._operators.pattern import Pattern
 from barm._solvers.exact import proposers
 from barm._solvers.exact.consensus import rescued
 from barm._solvers.exact.search import Search
-from barm._solvers.factored.fit import CLEAR
 from barm._solvers.factored.resist import Resistant, Resisted
 from barm._solvers.monitor import Halt, Monitor, Spent
 from barm._solvers.problem import Problem, Wish
 from barm._support.numbers import is_complex, squares
 from barm._support.status import Status
-from barm._support.types import Bools, Factors, Floats
+from barm._support.types import Bools, Cells, Factors, Floats
 
 # Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
 # them, a sign must be one that it gives in a tenth of all problems at most.
@@ -24,8 +25,12 @@ _WILD, _MEDIAN = 6.5, 0.6745
 # In a resistant fit's typical sizes, which are 0.61 deviations of Gaussian noise; and in units of
 # the rounding error at which an exact one stops.
 _CUT, _EXACT_CUT = 8.0, 100.0
+# An entry that was left out is predicted to within this many times its rounding.
+_ROUNDINGS = 30.0
 # Beyond this share, what is set aside is no exception: the data have another form.
 MOST = 0.4
+# Among tied values, outliers must lie this far beyond the range of the rest.
+_BEYOND = 1.5
 # At an exact fit, an outlier costs its value, and about a quarter as much to say where it is.
 _OUTLIER_FREEDOM = 1.25
 # Before a look for outliers, the search gets a fifth of a second: more than most problems need.
@@ -45,14 +50,37 @@ class Account(NamedTuple):
 
     @property
     def tested(self) -> bool:
-        """Whether enough is left to test an exact fit. One prevailing value tests nothing."""
-        search, values = self.search, self.search.given.values
-        if not (search.best.exact and self.aside):
-            return search.best.exact
-        many = self.aside > 0.02 * len(values)
-        common = np.unique(values, return_counts=True)[1].max() if many else 0
-        spare = search.plain.spare(search.best.rank)
-        return bool(search.best.rank and spare - common > self.aside / 2)
+        """Whether the fit is exact, and chance would hardly have made it so.
+
+        A spare measurement is evidence by how rare its value is, and the commonest are taken to be
+        the spare ones. Each outlier spends what it takes to say where it is.
+        """
+        search, values, aside = self.search, self.search.given.values, self.aside
+        rank, size = search.best.rank, self.whole.size
+        if not (search.best.exact and (rank or not aside)):
+            return False
+        if not aside and (rank <= 1 or search.wish.noise == 0 or search.plain.is_complete):
+            return True
+        if aside and search.given.is_tied:
+            # Among ties, a few other values are what a sparse direction, or a count, looks like.
+            sizes = np.abs(self.whole.values - np.median(values.real))
+            if np.median(sizes[~self.kept]) < _BEYOND * sizes[self.kept].max():
+                return False
+        counts, share = search.given.ties, search.given.ties.sum() / len(values)
+        spare = round(search.plain.spare(rank) / search.plain.size * counts.sum())
+        evidence = np.repeat(np.log(counts.sum() / counts), counts)[:spare].sum() / share
+        spent = aside * (np.log(size / max(aside, 1)) + 1)
+        return bool(evidence - spent > np.log(size) / 2)
+
+    @property
+    def conclusive(self) -> bool:
+        """Entries that are set aside where the fit is a guess may be those of a better fit."""
+        if not (self.tested and self.search.settled):
+            return False
+        if self.kept is None or not isinstance(pattern := self.whole.operator, Pattern):
+            return True
+        cells = Cells(pattern.rows[~self.kept], pattern.cols[~self.kept])
+        return bool(self.search.certificate.moved(cells).mean() < 0.5)
 
     @property
     def cost(self) -> tuple[int, float]:
@@ -71,46 +99,52 @@ class Account(NamedTuple):
 def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:
     clean = Search(problem, monitor, wish)
     accounts = [Account(problem, clean)]
+    # Data with an order are all but never exact, so everything that is tried shares one budget.
+    most = monitor.work + clean.budget if clean.ordered and clean.measured else math.inf
     try:
-        if is_suspect(clean):
-            clean.run(proposers.suited(clean), _OPENING)
-        else:
-            clean.run(proposers.suited(clean))
-        if not is_suspect(clean):
-            clean.run(proposers.suited(clean))
-            return accounts[0]
-        for found in _resisted(clean):
-            other = without(problem, monitor, clean.wish, found)
-            if other and other.kept is None:  # Nothing was wild, but it may be a better fit.
-                clean.offer(clean.balanced.lower(other.search.best.estimate))
-            elif other:
-                accounts.append(other)
-                if other.tested and other.search.settled:
-                    return min(accounts, key=lambda each: each.cost)
-        best = min(accounts, key=lambda each: each.cost)
-        for account in (best, accounts[0]):
-            account.search.run(proposers.suited(account.search))
-            if account.search.settled and (account.tested or account.search.best.clearance > CLEAR):
-                break
-        return _readmitted(min(accounts, key=lambda each: each.cost))
+        with suppress(Spent), monitor.up_to(most):
+            _gather(accounts)
     except Halt as halt:
         if halt.status is not Status.STOPPED and clean.best.distinct:
             monitor.keep(clean.best.estimate)
         raise
+    return _readmitted(min(accounts, key=lambda each: each.cost))
+
+
+def _gather(accounts: list[Account]) -> None:
+    """Search among all measurements, and add the accounts that leave some out."""
+    problem, clean, _ = accounts[0]
+    if is_suspect(clean):
+        clean.run(proposers.suited(clean), _OPENING)
+    if not is_suspect(clean):
+        clean.run(proposers.suited(clean))
+    if not is_suspect(clean):
+        return
+    for found in _resisted(clean):
+        clean.mostly_exact |= found.exact
+        other = without(problem, clean.monitor, clean.wish, found)
+        if other and other.kept is None:  # Nothing was wild, but it may be a better fit.
+            clean.offer(clean.balanced.lower(other.search.best.estimate))
+        elif other:
+            accounts.append(other)
+            if other.conclusive:
+                return
+    for account in (min(accounts, key=lambda each: each.cost), accounts[0]):
+        account.search.run(proposers.suited(account.search))
+        if account.conclusive:
+            return
 
 
 def _resisted(clean: Search) -> Iterator[Resisted]:
     """Fits that wild measurements cannot pull, from the cheapest."""
     monitor, resistant = clean.monitor, Resistant(clean.given, clean.monitor)
-    found = None
-    with suppress(Spent), monitor.up_to(monitor.work + clean.budget):
-        found = resistant.fit(clean.affordable_rank)
-        if not found.clear and clean.error > 0.4:
-            bolder = resistant.fit(clean.affordable_rank, bold=True)
-            found = bolder if bolder.clear else found
-    if found and (found.clear or not clean.pattern):
+    found = resistant.fit(clean.affordable_rank)
+    if not found.clear and clean.error > 0.4:
+        bolder = resistant.fit(clean.affordable_rank, bold=True)
+        found = bolder if bolder.clear else found
+    if found.clear or not clean.pattern:
         yield found
-    if not (found and (found.exact or clean.structured)):
+    if not (found.exact or clean.structured):
         return
     # On bands and blocks, surplus directions take up some of the outliers.
     best, lowest = None, np.inf
@@ -156,7 +190,9 @@ def _readmitted(account: Account) -> Account:
 
 def agrees(whole: Problem, estimate: Factors, fitted: Problem) -> Bools:
     """Where the residual is only rounding error, for an exact fit to `fitted`."""
-    return np.asarray(np.abs(whole.residual(estimate)) < 1e-8 * fitted.norm / np.sqrt(fitted.size))
+    least, rounding = 1e-8 * fitted.norm / np.sqrt(fitted.size), whole.rounding.deviations
+    limit = least if rounding is None else np.maximum(least, _ROUNDINGS * rounding)
+    return np.asarray(np.abs(whole.residual(estimate)) < limit)
 
 
 def is_suspect(search: Search) -> bool:

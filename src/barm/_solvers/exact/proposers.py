@@ -123,7 +123,7 @@ def _at_gaps(search: Search, path: anneal.Path) -> Starts:
         # Generalised cross-validation, but for a common factor.
         error = (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2
         rival = _noise(search) / max(problem.spare(search.best.effective_rank), 1)
-        if misfit < EXACT or error < 2 * rival:
+        if misfit < problem.tolerance(start.rank) or error < 2 * rival:
             yield trial
 
 

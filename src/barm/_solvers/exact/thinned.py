@@ -20,7 +20,7 @@ def from_a_sample(problem: Problem, monitor: Monitor, wish: Wish) -> Solution | 
     chosen = np.random.default_rng(0).random(problem.size, dtype=np.float32) < share
     account = outliers.best_account(problem.subset(problem.operator.paired(chosen)), monitor, wish)
     search, estimate = account.search, account.search.best.estimate
-    if not (account.tested and search.settled) or search.certificate.moves:
+    if not (account.tested and search.settled) or problem.grain or search.certificate.moves:
         return None
     if problem.relative(problem.residual(estimate)) < EXACT:
         return Solution(estimate, certificate=search.certificate)

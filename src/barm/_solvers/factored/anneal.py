@@ -25,7 +25,7 @@ Path = Iterable[tuple[Factors, float]]
 def anneal(state: Factored, stage: str, level: float, rate: float) -> Iterator[float]:
     """Multiply the level by `rate` at each step, until shrinkage no longer matters."""
     problem = state.problem
-    while state.misfit > EXACT and level > 1e-3 * state.edge:
+    while state.misfit > max(EXACT, problem.grain / 10) and level > 1e-3 * state.edge:
         state.step(stage, level, share=SHARE, prune=False)
         yield level
         s = state.estimate.s

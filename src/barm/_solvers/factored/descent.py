@@ -78,6 +78,8 @@ class Descent:
     def finished(self) -> bool:
         """On a very large problem, the last three digits are not worth a step."""
         rank = self.estimate.rank
+        if self._patient and self.misfit < self.problem.tolerance(rank) / 2 > EXACT:
+            return True  # `as_exact` goes on from here, under the weights of the rounding.
         return not rank or self.misfit < (EXACT / 2 if self.problem.is_ample(rank) else _ROUNDING)
 
     def step(self, noise: float = 0.0) -> float:

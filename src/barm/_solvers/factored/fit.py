@@ -11,8 +11,12 @@ from barm._solvers.problem import EXACT, FEASIBLE, Problem
 from barm._support.numbers import normal
 from barm._support.types import Factors, Floats
 
-# Below this relative residual, a fit that is still improving fast is handed to Gauss-Newton.
-_NEARLY_EXACT = 1e-4
+# Below this relative residual, or this many times the rounding, a fit that is still improving fast
+# is handed to Gauss-Newton.
+_NEARLY_EXACT, _NEARLY_ROUNDING = 1e-4, 10
+# Each spare measurement that a rounded fit meets is evidence, by the logarithm of how far its
+# weakest direction stands above the rounding. It takes this much, and this ratio.
+_EVIDENCE, _SLIM = 8.0, 3.0
 FAINT = 0.02
 # A direction this strong is no artefact of overfitting.
 CLEAR = 2.0
@@ -105,6 +109,10 @@ def fit(
     return Fit(state.estimate, noise or state.noise, error, clearance, state.effective_rank)
 
 
+def _near(problem: Problem) -> float:
+    return max(_NEARLY_EXACT, _NEARLY_ROUNDING * problem.grain)
+
+
 def _margin(problem: Problem) -> float:
     """How far the largest singular value of noise may exceed its edge.
 
@@ -117,13 +125,13 @@ def _margin(problem: Problem) -> float:
 def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
     """The nearest fit of no higher rank. Unlike `fit`, it assumes nothing about the pattern."""
     descent = Descent(problem, monitor, start, "settle", project=True)
-    if descent.misfit > _NEARLY_EXACT:
+    if descent.misfit > _near(problem):
         shrink = problem.size / max(problem.spare(start.rank), 0.02 * problem.size)
         descent.run(min_progress=2e-3, max_steps=20, shrink=shrink)
-    if descent.misfit <= _NEARLY_EXACT:
+    if descent.misfit <= _near(problem):
         descent.run(min_progress=2e-3, max_steps=30, shrink=_LIGHT)
-    if descent.misfit < EXACT:
-        return simplest(problem, descent.estimate, monitor)
+    if exact := as_exact(problem, descent.estimate, descent.misfit, monitor):
+        return exact
     state = Factored(problem, monitor, start.rank, descent.estimate)
     if not (alive := state.strengths > _DEAD).all():
         state = Factored(problem, monitor, start.rank, state.estimate.select(alive))
@@ -178,7 +186,7 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
             return finished(problem, state.estimate, state.monitor)
         misfit = state.misfit
         _step(state, noise)
-        if noise is None and state.misfit < min(_NEARLY_EXACT, misfit / 2):
+        if noise is None and state.misfit < min(_near(problem), misfit / 2):
             # A direction no larger than the remaining error may be part of that error.
             error = state.misfit * problem.norm / np.sqrt(problem.operator.gain * state.share)
             sound = state.estimate.select(state.estimate.s > 5 * error)
@@ -199,7 +207,30 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
 def finished(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit | None:
     """The exact fit that Gauss-Newton reaches quickly from `estimate`, if there is one."""
     estimate, misfit = least_squares(problem, estimate, monitor, min_progress=0.2, max_steps=30)
-    return simplest(problem, estimate, monitor) if misfit < EXACT else None
+    return as_exact(problem, estimate, misfit, monitor)
+
+
+def as_exact(problem: Problem, estimate: Factors, misfit: float, monitor: Monitor) -> Fit | None:
+    """`estimate`, if it is exact to the precision that the measurements were written with."""
+    if misfit < EXACT:
+        return simplest(problem, estimate, monitor)
+    if misfit > problem.tolerance(estimate.rank):
+        return None
+    even, found = problem.weighted(problem.precisions), None
+    level = problem.grain * problem.norm / np.sqrt(problem.operator.gain)
+    while estimate.rank:  # A faint direction may only follow the rounding, so try without it.
+        estimate, misfit = least_squares(even, estimate, monitor, min_progress=0.1, max_steps=10)
+        if misfit < EXACT:
+            return simplest(problem, estimate, monitor)
+        if misfit > even.tolerance(estimate.rank):
+            break
+        if (found := estimate).s[-1] > 100 * level:
+            break
+        estimate = estimate.leading(estimate.rank - 1)
+    if found is None or not found.s[-1] > _SLIM * level:
+        return None
+    evidence = problem.spare(found.rank) * np.log(found.s[-1] / level)
+    return Fit(found, 0.0, 0.0, np.inf, found.rank) if evidence > _EVIDENCE else None
 
 
 def simplest(problem: Problem, estimate: Factors, monitor: Monitor) -> Fit:

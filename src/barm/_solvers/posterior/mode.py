@@ -75,7 +75,7 @@ def quick_fit(account: Account) -> Solution:
         distinct=found.distinct or bool(wish.rank),
         unsampled=not (found.distinct or wish.rank),
         error=float(np.sqrt(found.error)),
-        starved=large and tight and not wish.rank,
+        starved=((large and tight) or (search.mostly_exact and search.error < 0.2)) and not wish.rank,
         suspect=search.error < FAINT and not search.settled,
         weights=_unless_even(weights * variances.mean() / variances),
         optimism=optimism,
