@@ -1,7 +1,10 @@
 """Real matrices, videos and pictures, with default arguments, beside tuned peers."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
-from common import FIGURES, data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row, timed
 from PIL import Image
 from tables import soft_impute
 
@@ -117,7 +120,7 @@ def video():
         busiest = far.sum(axis=1).argmax()
         shown += [A[busiest].reshape(frames.shape[1:]) for A in (X, result.matrix, 255 * named)]
     # The clips may not be redistributed, so the picture stays out of the docs.
-    with figure(FIGURES.parents[1] / "separated.png", 9, 5) as drawing:
+    with figure(Path(tempfile.gettempdir()) / "separated.png", 9, 5) as drawing:
         for axes, picture in zip(drawing.subplots(2, 3).flat, shown, strict=True):
             axes.imshow(picture, "gray", vmin=0, vmax=255)
             axes.set_axis_off()

@@ -166,7 +166,8 @@ def test_repeated_measurements():
     b = np.tensordot(A, planted.matrix)
     assert relative_error(barm.recover(A, b, (8, 6), noise=0), planted) < 1e-9
     b[-1] += 0.1
-    noisy = barm.recover(A, b, (8, 6))
+    assert barm.recover(A, b, (8, 6)).outliers[0].tolist() == [44]
+    noisy = barm.recover(A, b, (8, 6), outliers=False)
     assert noisy.noise > 0
     assert relative_error(noisy, planted) < 0.01
     with pytest.raises(ValueError, match="contradict"):

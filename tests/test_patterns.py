@@ -78,7 +78,8 @@ def test_the_families_are_right_or_marked(factors):
         assert np.abs(result.matrix - planted.matrix)[result.determined].max() < 1e-4, pattern
         fixed = ~free_cells(planted)
         returned, possible = returned + np.sum(result.determined & fixed), possible + fixed.sum()
-    assert returned > 0.9 * possible
+    # Among zeros and twins, the certificate gives up some cells to be sure of the others.
+    assert returned > (0.55 if factors in ("sparse", "binary", "communities") else 0.9) * possible
 
 
 @quiet

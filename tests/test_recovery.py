@@ -1,7 +1,5 @@
 """Hard problems, solved with default arguments. The full tables are in benchmarks/."""
 
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers.exact import proposers
 from barm._solvers.factored.state import _Band
 from barm.metrics import relative_error
 
@@ -44,18 +41,6 @@ def test_a_large_mean_does_not_hide_the_other_directions():
     result = barm.complete(planted.observed() + 100)
     assert result.rank == 10
     assert_allclose(result.matrix, planted.matrix + 100, atol=1e-6)
-
-
-def test_auto_falls_back_to_the_full_form(monkeypatch):
-    monkeypatch.setattr(proposers, "QUICK", 0.01)  # Annealing this fast finds nothing.
-    monkeypatch.setattr(proposers, "SLOW", 0.01)
-    planted = problems.completion((40, 40), 9, 680, covered=True, seed=0)
-    result = barm.complete(planted.observed(), noise=0)
-    assert "symmetric" in {step.stage for step in result.history}
-    assert relative_error(result, planted) < 1e-9
-    with warnings.catch_warnings(action="ignore"):
-        alone = barm.complete(planted.observed(), noise=0, method="factored")
-    assert "symmetric" not in {step.stage for step in alone.history}
 
 
 @pytest.mark.parametrize("rank", [15, 35])

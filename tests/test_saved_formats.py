@@ -105,3 +105,11 @@ def test_imputer_3():
     filled = imputer.transform(X)
     assert_allclose([filled["a"][3], filled["b"][5]], [1.6845, 0.5242], atol=2e-3)
     assert (filled["sign"][5], imputer.uses_order_) == ("up", True)
+
+
+def test_recovery_4():
+    result = barm.load(FIXTURES / "recovery-4.npz")
+    assert result.status is barm.Status.APPROXIMATE
+    assert np.all(result.predictive_std > result.std)
+    assert_allclose(result.sample(500, random_state=0).std(axis=0), result.std, rtol=0.2)
+    assert_allclose(result.matrix, np.sin(np.outer(range(12), range(10)) / 12), atol=0.35)

@@ -145,7 +145,8 @@ def complete(
     elif output:
         result.save(output)
     more, notes = completed.summary()
-    notes += source.notes
+    notes += source.notes + [f"Draws: {report.listed(list(map(str, drawn)), 3)}."] * bool(drawn)
+    facts["draws"] = draws
     if source.table:
         facts["columns"] = [source.table.label(column) for column in source.columns]
     if table := source.table or source.listed_in:

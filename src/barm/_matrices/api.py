@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -268,6 +269,8 @@ def _solve(
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         monitor = Monitor(max_iter, time_limit, observe if callback or progress else None)
+        picture = cache(partial(sampled.is_picture, operator, reduction, monitor))
+        scaled = replace(scaled, picture=picture)
         found = _answer(operator, reduction, whole, known, scaled, monitor, solver)
 
     named = (

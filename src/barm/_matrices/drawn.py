@@ -34,7 +34,7 @@ class Drawn:
 
     @property
     def width(self) -> int:
-        return 4 * self.spread.left[:1].size + 64
+        return 4 * self.spread.left.shape[2] + 64
 
     def _linked(self, cells: Cells) -> Bools:
         rows, cols = self.groups[0][cells.rows], self.groups[1][cells.cols]
@@ -44,8 +44,8 @@ class Drawn:
         std, _, left, right = self.spread
         if std.size:
             return np.asarray(std.ravel()[cells.flat(self.shape)] ** 2)
-        left, right = left[cells.rows], right[cells.cols]
-        draws = (cells.pair(left[:, one], right[:, one]) for one in range(left.shape[1]))
+        pairs = zip(left.swapaxes(0, 1), right.swapaxes(0, 1), strict=True)
+        draws = (cells.of(*pair) for pair in pairs)
         return np.asarray(sum(map(squares, draws)), np.float64)
 
     def _deviation(self, cells: Cells) -> Floats:
@@ -73,7 +73,7 @@ class Drawn:
         if std.size:
             shares = random.standard_normal(len(cells), np.float32)
             return np.asarray(np.tensordot(shares, cells, 1) * std)
-        left = left * random.standard_normal(left.shape[1])[:, None]
+        left = left * random.standard_normal((left.shape[1], 1))
         return np.asarray(left.reshape(len(left), -1) @ right.reshape(len(right), -1).T)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -82,7 +82,7 @@ FACTORS: dict[str, Callable[..., Pair]] = {
     "sparse": _independent(
         lambda random, shape: random.standard_normal(shape) * (random.random(shape) < 0.5)
     ),
-    "binary": _independent(lambda random, shape: 1.0 * (random.random(shape) < 0.5)),
+    "binary": _independent(lambda random, shape: random.integers(2, size=shape).astype(float)),
     "communities": _communities,
     "twins": _twins,
     "powers": _powers,

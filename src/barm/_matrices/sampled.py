@@ -1,6 +1,7 @@
 """Hand a problem with no plain rank to the sampler, and say what its answer is worth."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from barm._operators.pattern import Pattern
 from barm._solvers.certificate import sampled_lines, undetermined_lines
 from barm._solvers.monitor import Halt, Monitor
 from barm._solvers.posterior import sampling
+from barm._solvers.posterior.measured import first_table
 from barm._solvers.posterior.sampling import Posterior
 from barm._solvers.posterior.table import is_dense
 from barm._solvers.problem import Problem, Solution, Wish
@@ -29,6 +31,48 @@ _POOR = 0.72
 _USELESS = 0.95
 
 
+class _Form(NamedTuple):
+    """The problem as the sampler sees it, and the way from there to the given matrix."""
+
+    operator: Operator
+    values: Floats
+    weights: Floats
+    rows: Embedding
+    columns: Embedding
+
+    @classmethod
+    def of(cls, given: Operator, reduction: Reduction, weights: Floats | None) -> "_Form":
+        operator, values, rows, columns, order = reduction
+        weights = np.ones(len(values)) if weights is None else weights
+        if rows.rotate:  # Neighbours are those of the matrix, not of its transform.
+            operator = given.subset(np.arange(len(values))[order])
+        elif not (isinstance(operator, Pattern) and is_dense(given.shape, operator.size)):
+            return cls(operator, values, weights, rows, columns)
+        elif operator.shape != given.shape:  # An empty line has neighbours, and keeps others apart.
+            whole = Pattern(rows.used[operator.rows], columns.used[operator.cols], given.shape)
+            whole.kind = operator.kind
+            operator = whole.with_structure(operator.structure)
+        rows, columns = (Embedding(length, np.arange(length)) for length in given.shape)
+        return cls(operator, values, weights, rows, columns)
+
+    def problem(self, kept: Bools) -> Problem:
+        return Problem(self.operator, self.values).weighted(self.weights * kept)
+
+    def misfit(self, mean: Factors, kept: Bools) -> float:
+        problem = self.problem(kept)
+        part = Factors(mean.U[self.rows.used], mean.s, mean.V[self.columns.used])
+        return problem.relative(problem.residual(part))
+
+
+def is_picture(given: Operator, reduction: Reduction, monitor: Monitor) -> bool:
+    """Whether measurements that are not entries show a matrix whose neighbouring cells agree."""
+    entries = isinstance(reduction.operator, Pattern) and not reduction.rows.rotate
+    if entries or reduction.operator.structure or not is_dense(given.shape, given.size):
+        return False
+    operator, values, *_ = _Form.of(given, reduction, None)
+    return any(first_table(operator, values, None, monitor.aside()).ordered)
+
+
 def answer(
     given: Operator,
     reduction: Reduction,
@@ -38,96 +82,70 @@ def answer(
     monitor: Monitor,
 ) -> Answer:
     """`weights` and the `first` fit are those of the reduced problem."""
-    start, operator, values = reduction.lift(first.estimate), reduction.operator, reduction.values
-    embeddings = reduction.rows, reduction.columns
-    whole = tuple(Embedding(side.length, np.arange(side.length)) for side in embeddings)
-    shape, kept = given.shape, np.ones(len(values), dtype=bool)
-    if reduction.rows.rotate:  # Neighbours are those of the matrix, not of its transform.
-        operator, embeddings = given.subset(np.arange(len(values))[reduction.order]), whole
-    elif isinstance(operator, Pattern) and is_dense(shape, operator.size):
-        operator, embeddings = _with_empty_lines(operator, reduction), whole
-    if not isinstance(operator, Pattern) and first.weights is not None:
-        kept = first.weights > 0  # The sampler judges entries, but not general measurements.
-    weights = np.ones(len(values)) if weights is None else weights
-    weighted = np.ptp(weights) > 0
-    measured = Problem(operator, values).weighted(weights * kept)
+    form, start = _Form.of(given, reduction, weights), reduction.lift(first.estimate)
+    structure, kept = reduction.operator.structure, np.ones(len(form.values), dtype=bool)
+    pattern = form.operator if isinstance(form.operator, Pattern) else None
+    # The sampler judges only entries. A picture's coefficients differ too much to be judged at all.
+    if not (pattern or reduction.rows.rotate or first.weights is None):
+        kept = first.weights > 0
 
     def finished(mean: Factors) -> Factors:
-        mean = Factors(embeddings[0](mean.U), mean.s, embeddings[1](mean.V))
-        if structure := reduction.operator.structure:
+        mean = Factors(form.rows(mean.U), mean.s, form.columns(mean.V))
+        if structure:
             mean = hermitian.nearest(mean.U * mean.s, mean.V, structure, 2 * mean.rank)
         return mean.select(mean.s > 1e-13 * mean.s.max(initial=0))
 
-    def misfit(mean: Factors, problem: Problem) -> float:
-        U, s, V = mean
-        part = Factors(U[embeddings[0].used], s, V[embeddings[1].used])
-        return problem.relative(problem.residual(part))
+    def unvouched(mean: Factors, status: Status) -> Answer:
+        residual, measured = form.misfit(mean, kept), form.problem(kept)
+        noise = wish.noise or (residual * measured.norm) ** 2 / measured.size
+        return diagnosis.cut_short(mean, status, noise, residual)
 
     monitor.lift = lambda estimate: estimate
     monitor.keep(start)
     monitor.lift = finished
     try:
-        if isinstance(operator, Pattern):
-            found = sampling.sample(
-                operator, values, weights if weighted else None, start, wish, monitor
-            )
+        if pattern:
+            known = form.weights if np.ptp(form.weights) else None
+            found = sampling.sample(pattern, form.values, known, start, wish, monitor)
         else:
+            measured = form.problem(kept)
             found = sampling.sample(measured.operator, measured.values, None, start, wish, monitor)
     except Halt as halt:
-        mean = monitor.latest or start
-        residual = misfit(mean, measured)
-        noise = wish.noise or (residual * measured.norm) ** 2 / measured.size
-        return diagnosis.cut_short(mean, halt.status, noise, residual)
+        return unvouched(monitor.latest or start, halt.status)
 
-    mean, entries = finished(found.mean), isinstance(operator, Pattern)
-    kept = ~found.wild if entries else kept
-    drawn, noise = _error_bars(found, operator, values, weights, kept, embeddings, shape)
-    drawn = replace(drawn, hermitian=bool(reduction.operator.structure))
-    if isinstance(operator, Pattern):
+    mean, kept = finished(found.mean), ~found.wild if pattern else kept
+    drawn, noise = _error_bars(found, form, kept)
+    drawn = replace(drawn, hermitian=bool(structure))
+    if pattern:
         cells = diagnosis.gaps_sample(reduction)
         error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
-        variance = float(
-            np.mean(noise.std(Cells(*np.divmod(drawn.seen, shape[1]))) ** 2 * weights[kept])
-        )
-        spread = float(np.std(values[kept]))
+        seen = Cells(*np.divmod(drawn.seen, given.shape[1]))
+        variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
+        spread = float(np.std(form.values[kept]))
     else:
-        variance = float(found.noise[0][0])
-        cells = Cells(*sampled_lines(shape), crossed=True)
-        doubt = float(np.mean(drawn.std(cells) ** 2))
-        seen = measured.operator.gain * np.prod(shape) / measured.size
-        error = float(np.sqrt(variance + doubt * seen))
-        spread = float(np.sqrt(np.mean(cells.of(*drawn.prior) ** 2) * seen + variance))
+        cells, variance = Cells(*sampled_lines(given.shape), crossed=True), found.noise[0][0]
+        gain = measured.operator.gain * np.prod(given.shape) / measured.size
+        error = float(np.sqrt(variance + gain * np.mean(drawn.std(cells) ** 2)))
+        spread = float(np.sqrt(variance + gain * np.mean(cells.of(*drawn.prior) ** 2)))
 
-    lines = undetermined_lines(lambda cells: ~drawn.determined(cells), shape)
-    guessed = 1 - float(drawn.determined(cells).mean())
-    empty = not first.estimate.rank and error > _USELESS * np.sqrt(energy(values) / len(values))
-    conditions = {
-        Status.DISCONNECTED: isinstance(reduction.operator, Pattern)
-        and entries
-        and diagnosis.is_disconnected(reduction.operator),
-        Status.NO_STRUCTURE: entries and empty,
-        Status.UNDERDETERMINED: guessed > 0.5,
-        Status.APPROXIMATE: True,
-    }
-    status = next(status for status, holds in conditions.items() if holds)
-    if status is Status.NO_STRUCTURE:
-        mean, variance = Factors.zero(shape), wish.noise or energy(measured.values) / measured.size
-    warnings, notes = [], _learned(found)
-    if error > _POOR * spread and status is not Status.NO_STRUCTURE:
-        warnings.append(
-            f"Expect errors of about {error / spread:.0%} of the data's deviation: the answer is a guess."
-        )
-    rows, cols = map(np.flatnonzero, lines)
+    status = Status.APPROXIMATE if drawn.determined(cells).mean() > 0.5 else Status.UNDERDETERMINED
+    if pattern and diagnosis.is_disconnected(pattern):
+        status = Status.DISCONNECTED
+    elif pattern and not start.rank and error**2 > _USELESS**2 * energy(form.values) / len(kept):
+        return unvouched(Factors.zero(given.shape), Status.NO_STRUCTURE)
+    guess = f"Expect errors of about {error / (spread or 1):.0%} of the data's deviation"
+    lines = undetermined_lines(lambda cells: ~drawn.determined(cells), given.shape)
+    rows, cols, none = *map(np.flatnonzero, lines), np.zeros(0, dtype=np.intp)
+    notes = _learned(found)
     if status.converged and (names := diagnosis.named(rows, cols)):
         notes.append(f"Undetermined, so some gaps in them are guesses: {names}.")
-    none = np.zeros(0, dtype=np.intp)
     return Answer(
         estimate=mean,
         status=status,
-        warnings=warnings,
+        warnings=[f"{guess}: the answer is a guess."] if error > _POOR * spread else [],
         notes=notes,
-        noise=variance,
-        residual=misfit(mean, Problem(operator, values).weighted(weights * kept)),
+        noise=float(variance),
+        residual=form.misfit(mean, kept),
         error=error,
         undetermined=(rows, cols),
         thin=(none, none),
@@ -137,43 +155,27 @@ def answer(
     )
 
 
-def _with_empty_lines(pattern: Pattern, reduction: Reduction) -> Pattern:
-    """An empty line has neighbours too, and keeps others apart."""
-    shape = reduction.rows.length, reduction.columns.length
-    if shape == pattern.shape:
-        return pattern
-    whole = Pattern(reduction.rows.used[pattern.rows], reduction.columns.used[pattern.cols], shape)
-    whole.kind = pattern.kind
-    return whole.with_structure(pattern.structure)
-
-
-def _error_bars(
-    found: Posterior,
-    operator: Operator,
-    values: Floats,
-    weights: Floats,
-    kept: Bools,
-    embeddings: tuple[Embedding, ...],
-    shape: tuple[int, int],
-) -> tuple[Drawn, CellNoise]:
+def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, CellNoise]:
     """With the lines put back that were left out for being empty."""
-    rows, cols = embeddings
-    spread, (n, m) = found.spread, shape
-    if spread.left.size and operator.shape != shape:
-        left, right = rows(spread.left), cols(spread.right)
-        spread = spread._replace(
-            left=left.astype(spread.left.dtype), right=right.astype(spread.left.dtype)
-        )
-    prior, deviations = (
-        [side(size, np.sqrt(np.mean(size**2))) for side, size in zip(embeddings, pair, strict=True)]
-        for pair in (found.prior, [np.sqrt(variances) for variances in found.noise])
-    )
-    noise = CellNoise(deviations[0], deviations[1])
+    operator, _, weights, rows, cols = form
+    spread, (n, m) = found.spread, (rows.length, cols.length)
+    if spread.left.size and operator.shape != (n, m):
+        kind = spread.left.dtype
+        left, right = rows(spread.left).astype(kind), cols(spread.right).astype(kind)
+        spread = spread._replace(left=left, right=right)
+
+    def filled(down: Floats, across: Floats) -> tuple[Floats, Floats]:
+        return rows(down, np.sqrt(np.mean(down**2))), cols(across, np.sqrt(np.mean(across**2)))
+
+    prior, noise = filled(*found.prior), CellNoise(*filled(*map(np.sqrt, found.noise)))
     if not isinstance(operator, Pattern):
         groups = np.zeros(n, dtype=np.intp), np.zeros(m, dtype=np.intp)
-        return Drawn(spread, (prior[0], prior[1]), groups, np.zeros(0, dtype=np.intp)), noise
+        return Drawn(spread, prior, groups, np.zeros(0, dtype=np.intp)), noise
     labels = np.split(diagnosis.groups(operator), [operator.shape[0]])
-    groups = rows(labels[0], -1).astype(np.intp), cols(labels[1], -2).astype(np.intp)
+    main = np.bincount(labels[0][operator.rows]).argmax()
+    for label, side, ordered in zip(labels, operator.sides, found.ordered, strict=True):
+        label[(side.counts == 0) & ordered] = main  # Its neighbours link it.
+    groups = rows(1.0 * labels[0], -1).astype(np.intp), cols(1.0 * labels[1], -2).astype(np.intp)
     seen = (rows.used[operator.rows] * m + cols.used[operator.cols])[kept]
     own = np.where(operator.rows == operator.cols, found.diagonal, 1)[kept] * np.median(weights)
     own = np.sqrt(own / weights[kept])
@@ -182,7 +184,7 @@ def _error_bars(
         shares = np.sqrt(found.inside).ravel()
         shares[noise.keys] *= noise.own
         noise = noise._replace(keys=np.arange(n * m), own=shares)
-    return Drawn(spread, (prior[0], prior[1]), groups, seen), noise
+    return Drawn(spread, prior, groups, seen), noise
 
 
 def _learned(found: Posterior) -> list[str]:

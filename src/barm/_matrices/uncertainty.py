@@ -118,7 +118,7 @@ class Uncertainty:
         ]
         for side, step in zip((self.rows, self.columns), own, strict=True):
             steps.append(shares @ side.draws + (step if side.blocks.size else 0))
-        left = left * random.standard_normal(left.shape[1])[:, None]
+        left = left * random.standard_normal((left.shape[1], 1))
         hidden = left.reshape(len(L), left[0].size) @ right.reshape(len(R), right[0].size).T
         return np.asarray(steps[0] @ R.T + L @ steps[1].T + own[0] @ own[1].T + hidden)
 

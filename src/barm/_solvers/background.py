@@ -40,14 +40,12 @@ class _Split(NamedTuple):
 
 
 def background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
-    assert isinstance(pattern := problem.operator, Pattern)
+    pattern = problem.operator
+    assert isinstance(pattern, Pattern)
     if not problem.norm:
         return Solution(Factors.zero(problem.shape))
-    values, starts = pattern.unscaled(problem.values), []
-    for side in (0, 1):
-        pair = lines.medians(pattern, side, values)[:, None], np.ones((problem.shape[1 - side], 1))
-        starts.append(_split(problem, Factors.of_product(*pair[:: -1 if side else 1])))
-    best = _refined(problem, monitor, min(starts, key=lambda split: split.deviation))
+    side = min((0, 1), key=lambda side: _by_medians(problem, side, 0).deviation)
+    best = _refined(problem, monitor, _by_medians(problem, side, 1))
     while best.deviation > _floor(problem) and best.estimate.rank < (
         wish.rank or problem.rank_limit
     ):
@@ -78,6 +76,19 @@ def background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
     return Solution(best.estimate, noise, weights=kept.astype(np.float64))
 
 
+def _by_medians(problem: Problem, side: int, rounds: int) -> _Split:
+    """Rank 1: the median of each of this side's lines, then medians of ratios for both sides."""
+    pattern = problem.operator
+    assert isinstance(pattern, Pattern)
+    values, factors = pattern.unscaled(problem.values), [np.ones(n) for n in problem.shape]
+    factors[side] = lines.medians(pattern, side, values)
+    for own in (1 - side, side) * rounds:
+        other = np.where(factors[1 - own], factors[1 - own], np.inf)
+        ratios = values / other[lines.line_of(pattern, 1 - own)]
+        factors[own] = lines.medians(pattern, own, ratios)
+    return _split(problem, Factors.of_product(factors[0][:, None], factors[1][:, None]))
+
+
 def _floor(problem: Problem) -> float:
     return float(_FAINT * problem.norm / np.sqrt(problem.size))
 
@@ -95,18 +106,24 @@ def _split(problem: Problem, estimate: Factors) -> _Split:
 
 def _refined(problem: Problem, monitor: Monitor, split: _Split) -> _Split:
     """Regress each side on the other without the foreground, while that lowers the median."""
-    assert isinstance(pattern := problem.operator, Pattern)
-    values, known = pattern.unscaled(problem.values), pattern.by_row.scale**2
+    pattern = problem.operator
+    assert isinstance(pattern, Pattern)
+    known = pattern.by_row.scale**2
     for _ in range(_MOST_ROUNDS):
         monitor.tick(problem.step_work(rank := split.estimate.rank))
         factors = [split.estimate.U, split.estimate.V]
-        weights = known * (split.kept + 1e-12)  # A line that is all foreground is still fitted.
+        # The foreground stands in at its fitted values, so a line that is all foreground stays.
+        weights = known * np.where(split.kept, 1, 1e-3)
+        values = pattern.unscaled(problem.values - split.residual * ~split.kept)
         first = int(pattern.shape[0] > pattern.shape[1])
         for side in (first, 1 - first):
             own = lines.by_line(pattern, side, weights)
             other = padded(np.linalg.qr(factors[1 - side])[0], values)
             line = pattern.sides[side].weighted(own)
-            blocks = line.inverse_grams(other, np.full(rank, 1e-16 * pattern.gain))
+            # Under this prior, a line stays put where its foreground hides a weak direction.
+            ridge = split.deviation**2 * pattern.shape[side] / (split.estimate.s**2 + 1e-300)
+            ridge[0] = 0
+            blocks = line.inverse_grams(other, np.minimum(ridge, 10) + 1e-16 * pattern.gain)
             pulls = line.multiply(own * lines.by_line(pattern, side, values), other)
             factors[side], factors[1 - side] = (
                 line.times_blocks(blocks, pulls)[:, :rank],

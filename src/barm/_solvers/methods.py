@@ -32,10 +32,11 @@ class Request:
     learn_scales: bool = False
     outliers: bool = True
     structure: Structure | None = None
+    picture: Callable[[], bool] = bool
 
     @property
     def wish(self) -> Wish:
-        return Wish(self.rank, self.noise, self.outliers, full_form=self.method == "auto")
+        return Wish(self.rank, self.noise, self.outliers, self.picture)
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:

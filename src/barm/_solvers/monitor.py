@@ -57,7 +57,7 @@ class Monitor:
         self._latest: Callable[[], Factors] | None = None
         # From the problem that is being solved to the one that was given, if they differ.
         self.lift: Lift = lambda estimate: estimate
-        self.work, self._most_work = 0.0, math.inf
+        self.work, self.most_work = 0.0, math.inf
 
     @property
     def latest(self) -> Factors | None:
@@ -71,11 +71,11 @@ class Monitor:
     @contextmanager
     def up_to(self, work: float) -> Iterator[None]:
         """Within, `tick` raises `Spent` once the run has done this much work in all."""
-        before, self._most_work = self._most_work, min(work, self._most_work)
+        before, self.most_work = self.most_work, min(work, self.most_work)
         try:
             yield
         finally:
-            self._most_work = before
+            self.most_work = before
 
     @property
     def seconds(self) -> float:
@@ -87,7 +87,7 @@ class Monitor:
         `work` is its size, in multiply-adds.
         """
         self.work += work + _CALL
-        if self.work > self._most_work:
+        if self.work > self.most_work:
             raise Spent
         if self.max_iter is not None and len(self.history) >= self.max_iter:
             raise Halt(Status.MAX_ITER)

@@ -1,5 +1,6 @@
 """A recovery problem and an answer to it, in the solvers' units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -37,8 +38,8 @@ class Wish(NamedTuple):
     noise: float | None
     robust: bool
     """Whether some measurements may be wild, and some lines noisier than others."""
-    full_form: bool = False
-    """Whether the paper's own form may be tried."""
+    picture: Callable[[], bool] = bool
+    """Whether the measurements, not being entries, show that neighbouring cells agree."""
 
 
 class Problem:
@@ -81,7 +82,11 @@ class Problem:
     def grain(self) -> float:
         """The relative residual that rounding alone gives the true matrix."""
         each = self.rounding.deviations
-        return 0.0 if each is None or not self.norm else float(np.sqrt(np.mean(each**2) * self.size)) / self.norm
+        return (
+            0.0
+            if each is None or not self.norm
+            else float(np.sqrt(np.mean(each**2) * self.size)) / self.norm
+        )
 
     def tolerance(self, rank: int) -> float:
         """The relative residual below which a fit of this rank may be exact."""
@@ -213,6 +218,11 @@ class Problem:
     def rank_limit(self) -> int:
         """The information limit: the highest rank with no more freedom than measurements."""
         return len(self._freedoms) - 1 - (self._freedoms[-1] > self.size)
+
+    @property
+    def structured(self) -> bool:
+        """Whether the measurements are entries in a pattern that is far from uniform."""
+        return isinstance(self.operator, Pattern) and self.operator.structured
 
     @property
     def is_complete(self) -> bool:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from barm._solvers.exact.outliers import Account, best_account
 from barm._solvers.exact.search import Search
 from barm._solvers.exact.thinned import from_a_sample
@@ -45,9 +47,9 @@ def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
 
 def exact(account: Account) -> Solution:
     """If the numbers were rounded, that is the answer's noise."""
-    whole, search, kept = account
+    whole, search, kept, _ = account
     problem, estimate = search.given, search.best.estimate
-    weights = None if kept is None else 1.0 * kept
+    weights = None if kept is None else kept.astype(np.float64)
     if problem.relative(problem.residual(estimate)) < 2 * EXACT or not problem.grain:
         return Solution(estimate, certificate=search.certificate, weights=weights)
     if problem.rounding.whole:  # They may be exact, with a direction as faint as rounding.

@@ -79,7 +79,9 @@ class Growth:
         embeddings = Embedding(n, np.flatnonzero(rows)), Embedding(m, np.flatnonzero(cols))
         whole = Reduction(part, self._problem.values[keep], *embeddings)
         lift, rounding = self._problem.lift, self._problem.rounding.subset(keep)
-        return Problem(part, whole.values, lift=lambda f: lift(whole.lift(f)), rounding=rounding), whole
+        return Problem(
+            part, whole.values, lift=lambda f: lift(whole.lift(f)), rounding=rounding
+        ), whole
 
     def fit(self, rank: int, rival: float) -> tuple[Factors, float] | None:
         """A fit and its noise variance, unless that of some part is well above `rival`."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.exact import proposers
 from barm._solvers.exact.consensus import rescued
 from barm._solvers.exact.search import Search
 from barm._solvers.factored.resist import Resistant, Resisted
@@ -43,6 +42,8 @@ class Account(NamedTuple):
     whole: Problem
     search: Search
     kept: Bools | None = None
+    mostly_exact: bool = False
+    """Whether some fit met most of the measurements exactly, which noise would not allow."""
 
     @property
     def aside(self) -> int:
@@ -61,7 +62,7 @@ class Account(NamedTuple):
             return False
         if not aside and (rank <= 1 or search.wish.noise == 0 or search.plain.is_complete):
             return True
-        if aside and search.given.is_tied:
+        if self.kept is not None and aside and search.given.is_tied:
             # Among ties, a few other values are what a sparse direction, or a count, looks like.
             sizes = np.abs(self.whole.values - np.median(values.real))
             if np.median(sizes[~self.kept]) < _BEYOND * sizes[self.kept].max():
@@ -113,24 +114,24 @@ def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:
 
 def _gather(accounts: list[Account]) -> None:
     """Search among all measurements, and add the accounts that leave some out."""
-    problem, clean, _ = accounts[0]
+    problem, clean, *_ = accounts[0]
     if is_suspect(clean):
-        clean.run(proposers.suited(clean), _OPENING)
+        clean.run(_OPENING)
     if not is_suspect(clean):
-        clean.run(proposers.suited(clean))
+        clean.run()
     if not is_suspect(clean):
         return
     for found in _resisted(clean):
-        clean.mostly_exact |= found.exact
+        accounts[0] = accounts[0]._replace(mostly_exact=found.exact or accounts[0].mostly_exact)
         other = without(problem, clean.monitor, clean.wish, found)
         if other and other.kept is None:  # Nothing was wild, but it may be a better fit.
-            clean.offer(clean.balanced.lower(other.search.best.estimate))
+            clean.offer(clean.plain, other.search.best.estimate)
         elif other:
             accounts.append(other)
             if other.conclusive:
                 return
     for account in (min(accounts, key=lambda each: each.cost), accounts[0]):
-        account.search.run(proposers.suited(account.search))
+        account.search.run()
         if account.conclusive:
             return
 
@@ -142,9 +143,9 @@ def _resisted(clean: Search) -> Iterator[Resisted]:
     if not found.clear and clean.error > 0.4:
         bolder = resistant.fit(clean.affordable_rank, bold=True)
         found = bolder if bolder.clear else found
-    if found.clear or not clean.pattern:
+    if found.clear or not isinstance(clean.plain.operator, Pattern):
         yield found
-    if not (found.exact or clean.structured):
+    if not (found.exact or clean.plain.structured):
         return
     # On bands and blocks, surplus directions take up some of the outliers.
     best, lowest = None, np.inf
@@ -171,14 +172,14 @@ def without(whole: Problem, monitor: Monitor, wish: Wish, found: Resisted) -> Ac
     if kept.mean() < 1 - MOST:
         return None
     search = Search(whole.subset(kept), monitor, wish, start, wary=True)
-    if search.structured and not search.settled and start.rank:
-        search.offer(search.balanced.lower(start))
+    if search.plain.structured and not search.settled and start.rank:
+        search.offer(search.plain, start)
     return _readmitted(Account(whole, search, kept))
 
 
 def _readmitted(account: Account) -> Account:
     """With the measurements that an exact fit meets after all."""
-    whole, search, kept = account
+    whole, search, kept, _ = account
     if kept is None or not search.best.exact:
         return account
     if not np.any(~kept & (more := kept | agrees(whole, search.best.estimate, search.given))):

@@ -1,207 +1,163 @@
-"""Ways to find a start for a fit. Each works in the balanced form, and may look at the best."""
+"""Ways to find a start for a fit. Each takes a `Task` and yields starts, in the task's form."""
 
 from collections import deque
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.exact.growth import Growth
-from barm._solvers.exact.search import Proposer, Search
 from barm._solvers.factored import anneal
 from barm._solvers.factored.descent import Descent, least_squares
-from barm._solvers.factored.fit import descended, fit, random_start
+from barm._solvers.factored.fit import FAINT, Fit, descended, fit, random_start
 from barm._solvers.factored.state import Factored
-from barm._solvers.paper import forms
-from barm._solvers.problem import EXACT
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import EXACT, Problem
 from barm._support.numbers import energy, squares
 from barm._support.types import Factors
 
-Starts = Iterator[Factors]
-
-QUICK, SLOW = 0.85, 0.93
-# The full form is tried if one step of it takes no more multiply-adds than this.
-_FULL_STEP, _FULL_ITERATIONS = 1e9, 150
-# Ranks are tried until this many in a row neither give the best fit nor leave under this share of
-# the noise. A direction that fits only noise leaves 1 − (n + m) / spare of it.
+_QUICK, _SLOW = 0.85, 0.93
+# Ranks are tried until this many in a row leave over this share of the least noise so far. A
+# direction that fits only noise leaves 1 − (n + m) / spare of it.
 _MISSES, _QUIETER = 2, 0.6
 # At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
 _HOPS = 20
 
 
-def _best(search: Search) -> Factors:
-    form = search.balanced
-    return form.lower(search.best.estimate)
+class Task(NamedTuple):
+    form: Problem
+    """The problem, perhaps in other units. Those keep exact fits exact (the paper's Lemma 2)."""
+    monitor: Monitor
+    random: np.random.Generator
+    best: Fit
+    ceiling: int
+    """The highest rank that is of use."""
+    insisted: bool
+    """Whether the user says that there is no noise."""
+
+    @property
+    def start(self) -> Factors:
+        """The best fit, in this form."""
+        return self.form.lower(self.best.estimate)
+
+    @property
+    def noise(self) -> float:
+        """The noise variance that it leaves."""
+        spare = max(self.form.spare(self.best.effective_rank), 1)
+        return energy(self.form.residual(self.start)) / spare
+
+    @property
+    def near(self) -> bool:
+        """Whether that is little enough for a local minimum's."""
+        return self.noise * self.form.size < (FAINT * self.form.norm) ** 2
 
 
-def _noise(search: Search) -> float:
-    """The noise variance that the best fit leaves in the balanced form."""
-    form = search.balanced
-    return energy(form.residual(_best(search))) / max(form.spare(search.best.effective_rank), 1)
+Starts = Iterator[Factors]
+Proposer = Callable[[Task], Starts]
 
 
-def refitted(search: Search) -> Starts:
+def refitted(task: Task) -> Starts:
     """The first fit again, where lines of large values no longer drown the others."""
-    if search.balanced.units:
-        found = fit(search.balanced, search.monitor, cap=search.ceiling, hasty=True)
+    if task.form.units:
+        found = fit(task.form, task.monitor, cap=task.ceiling, hasty=True)
         if found.distinct:
             yield found.estimate
 
 
-def without_dominant_lines(search: Search) -> Starts:
+def without_dominant_lines(task: Task) -> Starts:
     """Fit without the lines of highest leverage first.
 
     A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
     That is the usual local minimum of sparse completion.
     """
-    problem, (U, s, V) = search.balanced, _best(search)
+    problem, (U, s, V) = task.form, task.start
     rows, cols = (
         np.sum(squares(F), axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999)
         for F in (U, V)
     )
-    if search.error > 0.02 or not (rows.any() or cols.any()):
+    if not (task.near and (rows.any() or cols.any())):
         return
     lines = np.hstack([rows, np.ones_like(U[:, :1])]), np.hstack([np.ones_like(V[:, :1]), cols])
     others = problem.operator.measure(*lines) == 0
     if others.sum() >= problem.size / 2:
         start = Factors.of_product(U * s * ~rows, V * ~cols)
-        rest = fit(problem.subset(others), search.monitor, cap=search.ceiling, start=start)
+        rest = fit(problem.subset(others), task.monitor, cap=task.ceiling, start=start)
         if rest.exact:
             yield rest.estimate
 
 
-def truncated(search: Search) -> Starts:
+def truncated(task: Task) -> Starts:
     """The best fit without its weakest direction, or cut at the widest gap in its spectrum."""
-    best = _best(search)
-    if best.rank > 1 and (search.best.distinct or search.error < 0.02):
+    best = task.start
+    if best.rank > 1 and (task.best.distinct or task.near):
         for rank in sorted({int(np.argmax(best.s[:-1] / best.s[1:])) + 1, best.rank - 1}):
-            if rank <= search.ceiling:
-                yield descended(
-                    search.balanced, search.monitor, best.leading(rank), "cut", steps=30
-                )[0]
+            yield descended(task.form, task.monitor, best.leading(rank), "cut", steps=30)[0]
 
 
-def annealed(search: Search, rate: float = QUICK) -> Starts:
+def annealed(task: Task, rate: float = _QUICK) -> Starts:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    cold = rate == SLOW or search.structured or search.error < 0.02
-    start = None if cold else _best(search)
-    return _at_gaps(
-        search, anneal.path(search.balanced, search.monitor, rate, search.ceiling, start)
-    )
-
-
-def annealed_slowly(search: Search) -> Starts:
-    return annealed(search, SLOW)
-
-
-def symmetric(search: Search) -> Starts:
-    """The paper's own form."""
-    problem, monitor = search.balanced, search.monitor
-    (n, m), p = problem.shape, problem.size
-    sparse = isinstance(problem.operator, Pattern)
-    work = 400 * n * m * (n + m) if sparse else 4 * p * n * m * (p + n + m)
-
-    def path() -> anneal.Path:
-        iterates = forms.symmetric_form(problem, 0.0, monitor)
-        for estimate in forms.follow(iterates, "symmetric", problem, 0.0, monitor):
-            monitor.tick(work / 25)
-            yield estimate, 1e-6 * estimate.s[0]
-
-    weighted = search.pattern is not None and search.pattern.scale is not None
-    plain = not weighted and (sparse or not problem.operator.structure)
-    if work <= _FULL_STEP and search.wish.full_form and plain and not search.best.exact:
-        yield from _at_gaps(search, islice(path(), _FULL_ITERATIONS))
-
-
-def _at_gaps(search: Search, path: anneal.Path) -> Starts:
-    problem = search.balanced
-    for start in anneal.gaps(path, 1, search.ceiling):
-        trial, misfit = least_squares(
-            problem, start, search.monitor, min_progress=0.2, max_steps=40
-        )
-        # Generalised cross-validation, but for a common factor.
+    problem, monitor = task.form, task.monitor
+    cold = rate == _SLOW or problem.structured or task.near
+    path = anneal.path(problem, monitor, rate, task.ceiling, None if cold else task.start)
+    # Generalised cross-validation, but for a common factor.
+    rival = task.noise / max(problem.spare(task.best.effective_rank), 1)
+    for start in anneal.gaps(path, 1, task.ceiling):
+        trial, misfit = least_squares(problem, start, monitor, min_progress=0.2, max_steps=40)
         error = (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2
-        rival = _noise(search) / max(problem.spare(search.best.effective_rank), 1)
         if misfit < problem.tolerance(start.rank) or error < 2 * rival:
             yield trial
 
 
-def climbed(search: Search) -> Starts:
+def annealed_slowly(task: Task) -> Starts:
+    return annealed(task, _SLOW)
+
+
+def climbed(task: Task) -> Starts:
     """One rank at a time: widen the last fit by the strongest direction of its residual."""
-    problem, monitor = search.balanced, search.monitor
+    problem, monitor = task.form, task.monitor
     estimate, quietest, misses = Factors.zero(problem.shape), np.inf, 0
-    while (rank := estimate.rank + 1) <= search.ceiling and misses < _MISSES:
-        start, before = Factored(problem, monitor, rank, estimate).widened(), search.best
+    while (rank := estimate.rank + 1) <= task.ceiling and misses < _MISSES:
+        start = Factored(problem, monitor, rank, estimate).widened()
         estimate, noise = descended(problem, monitor, start, "climb", steps=40)
         yield estimate
-        gained = search.best is not before or rank < search.best.rank or noise < _QUIETER * quietest
-        misses, quietest = (
-            0 if gained and estimate.rank == rank else misses + 1,
-            min(quietest, noise),
-        )
+        gained = estimate.rank == rank and (rank < task.best.rank or noise < _QUIETER * quietest)
+        misses, quietest = 0 if gained else misses + 1, min(quietest, noise)
 
 
-def grown(search: Search) -> Starts:
+def grown(task: Task) -> Starts:
     """Spread a fit from the best connected part of the pattern, at the ranks about the best."""
-    if search.pattern:
-        growth, rank = Growth(search.balanced, search.monitor, search.random), search.best.rank - 2
-        while (rank := max(rank, 1)) <= min(search.ceiling, search.best.rank + 1):
-            if found := growth.fit(rank, _noise(search)):
+    if isinstance(task.form.operator, Pattern):
+        growth, rank, rival = Growth(task.form, task.monitor, task.random), task.best.rank, task.noise
+        for each in range(max(rank - 2, 1), min(task.ceiling, rank + 1) + 1):
+            if found := growth.fit(each, rival):
                 yield found[0]
-            rank += 1
 
 
-def shaken(search: Search) -> Starts:
+def shaken(task: Task) -> Starts:
     """With next to nothing to spare, local minima surround the exact fits. Hop among them."""
-    problem, monitor, rank = search.balanced, search.monitor, search.cap
-    if search.wish.noise != 0 or search.best.exact or problem.spare(rank) > 0.005 * problem.size:
+    problem, monitor, rank = task.form, task.monitor, task.ceiling
+    if not task.insisted or task.best.exact or problem.spare(rank) > 0.005 * problem.size:
         return
-    estimate = deque(anneal.path(problem, monitor, QUICK, rank, None), 1)[0][0].leading(rank)
+    estimate = deque(anneal.path(problem, monitor, _QUICK, rank, None), 1)[0][0].leading(rank)
     for _ in range(_HOPS):
         descent = Descent(problem, monitor, estimate, "hop", project=True)
         descent.run(min_progress=0.03, max_steps=60)
         if descent.misfit < EXACT:
             yield descent.estimate
             return
-        (U, s, V), push = descent.estimate, random_start(problem, rank, search.random)
+        (U, s, V), push = descent.estimate, random_start(problem, rank, task.random)
         left, right = np.hstack([U * s, push.U * push.s / 2]), np.hstack([V, push.V])
         estimate = problem.operator.nearest(left, right, rank)
 
 
-def overshot(search: Search) -> Starts:
-    """From a random start with two directions too many, lower λ until they can be dropped."""
-    problem, monitor, best = search.balanced, search.monitor, search.best
-    insisted = search.wish.noise == 0 and not best.exact
-    top = search.cap if insisted else min(search.ceiling, best.rank + (not best.distinct))
-    start = random_start(problem, min(top + 2, *problem.shape), search.random)
-    descent = Descent(problem, monitor, start, "search", project=True)
-
-    def path() -> anneal.Path:
-        noise = problem.norm**2 / problem.size / 10
-        while not descent.finished and noise > 1e-2 * descent.variance:
-            for _ in range(2):
-                descent.step(noise)
-            yield descent.estimate, np.sqrt(noise * sum(problem.shape) / problem.operator.gain)
-            noise /= 3
-            if descent.misfit < 1e-6:
-                break
-
-    yield from _at_gaps(search, path())
-    yield descent.estimate.leading(top)
-
-
-# Where measurements are spread evenly, the difficulty is a rank near the limit.
-UNIFORM: list[Proposer] = [
-    *(refitted, without_dominant_lines, annealed, without_dominant_lines, shaken, climbed),
-    *(annealed_slowly, symmetric, *(grown, overshot) * 2),
-]
-# In bands and blocks it is local minima, and higher ranks that fit just as well.
-STRUCTURED: list[Proposer] = [
-    *(refitted, truncated, without_dominant_lines, climbed, grown, annealed),
-    *((overshot, grown) * 4),
-]
-
-
-def suited(search: Search) -> list[Proposer]:
-    return STRUCTURED if search.structured else UNIFORM
+def plan(plain: Problem) -> list[tuple[Problem, Proposer]]:
+    """Each proposer in units that make the lines alike, then in the given ones, which suit noise."""
+    if plain.structured:  # The difficulty is local minima, and higher ranks that fit as well.
+        first = [refitted, truncated, without_dominant_lines, climbed, grown, annealed]
+        last = [grown, truncated] * 3
+    else:  # It is a rank near the limit.
+        first = [refitted, without_dominant_lines, annealed, without_dominant_lines, shaken, climbed]
+        last = [annealed_slowly, grown, grown]
+    forms = [plain.in_units(plain.sizes), plain][: 1 + bool(plain.sizes)]
+    return [(form, each) for part in (first, last) for form in forms for each in part]

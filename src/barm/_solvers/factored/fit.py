@@ -136,7 +136,9 @@ def settle(problem: Problem, monitor: Monitor, start: Factors) -> Fit:
     if not (alive := state.strengths > _DEAD).all():
         state = Factored(problem, monitor, start.rank, state.estimate.select(alive))
     margin, weakest = _margin(problem), state.strengths.min(initial=np.inf)
-    distinct = 1.5 * np.sqrt(margin**2 - 1) < weakest < np.inf and state.excess() < margin
+    # An uneven pattern lets noise pass its edge, so under a wide gap the margin is wider too.
+    most = margin * (1.5 if weakest > 2 * CLEAR else 1.0)
+    distinct = 1.5 * np.sqrt(margin**2 - 1) < weakest < np.inf and state.excess() < most
     error = state.noise / state.share
     return Fit(
         state.estimate, state.noise, error, weakest if distinct else 0.0, state.estimate.rank

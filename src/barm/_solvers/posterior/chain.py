@@ -10,6 +10,8 @@ The factors are sampled as in Salakhutdinov and Mnih (2008). The lags are set to
 values rather than drawn.
 """
 
+from typing import Any
+
 import numpy as np
 
 from barm._kernels import gibbs
@@ -24,7 +26,7 @@ _COOLING = 0.6
 _LEAST_NOISE = 1e-9
 # An outlier is this many times further off than both its noise and the spread of its lines.
 _WILD = 5.0
-# Beyond this share of outliers, that spread's variance counts by this much, in lines of usual noise.
+# Beyond this share of outliers, that spread's variance counts by this much in a usual line.
 _COMMON, _RELAXED = 0.002, 0.2
 
 
@@ -161,11 +163,11 @@ class Chain:
         field = np.ascontiguousarray(self.field.T) if side else self.field
         values, weights = (lines.by_line(pattern, side, each) for each in (self.values, weights))
         residual = np.empty_like(values)
-        gibbs.draw_rows(
-            *(own.starts, own.index, values, weights, V, lags, precisions, shocks, U, residual),
-            *(field, *self.correlations[::order], *self.innovations[::order]),
-            *(self._normal(len(field) + 1, field.shape[1]), *self._scratch),
-        )
+        rows: tuple[Any, ...] = own.starts, own.index, values, weights, V, lags, precisions, shocks
+        between: tuple[Any, ...] = field, *self.correlations[::order], *self.innovations[::order]
+        waves = self._normal(len(field) + 1, field.shape[1])
+        arguments: tuple[Any, ...] = *rows, U, residual, *between, waves, *self._scratch
+        gibbs.draw_rows(*arguments)
         self.residual[pattern.column_order if side else slice(None)] = residual
         self.field = np.ascontiguousarray(field.T) if side else field
 
@@ -178,8 +180,8 @@ class Chain:
         own = squares(shocks) @ (1 / variances[1])
         if self.table.ordered[side]:
             crossed = (shocks[1:] * shocks[:-1].conj()).real @ (1 / variances[1])
-            slope = np.sum(crossed / variances[0][1:]) / np.sum(own[:-1] / variances[0][1:])
-            self.correlations[side] = slope = float(np.clip(slope, 0, 0.999))
+            fitted = np.sum(crossed / variances[0][1:]) / np.sum(own[:-1] / variances[0][1:])
+            self.correlations[side] = slope = float(np.clip(fitted, 0, 0.999))
             own[1:] += slope * (slope * own[:-1] - 2 * crossed)
         sums = own / self.innovations[side]
         ratio = self._variance(sums.sum(), field.size)

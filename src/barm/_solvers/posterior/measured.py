@@ -15,27 +15,48 @@ from barm._support.types import Factors, Floats
 
 # The measurements' covariance is inverted if forming it takes no more multiply-adds than this.
 _DIRECT = 8e9
+# In deviations of chance.
+_CLEAR = 3.5
 _REFRESH, _STEPS, _TOLERANCE = 12, 200, 3e-3
 
 
-def first_table(operator: Operator, values: Floats, start: Factors, monitor: Monitor) -> Table:
+def least_norm(operator: Operator, values: Floats, monitor: Monitor) -> Floats:
+    """Roughly, the smallest matrix that has these measurements."""
+    pull = conjugate_gradients(
+        lambda z: operator(operator.adjoint(z)),
+        values,
+        max_steps=20,
+        tick=monitor.tick,
+        relative_tolerance=1e-3,
+    )
+    return operator.adjoint(pull)
+
+
+def first_table(
+    operator: Operator, values: Floats, start: Factors | None, monitor: Monitor
+) -> Table:
     """A whole matrix that meets the measurements: a flat one, or `start` if that shows no order."""
     n, m = operator.shape
     pattern = Pattern(None, np.tile(np.arange(m), n), (n, m), np.full(n, m))
     flat = operator(np.ones((n, m)))
     level = dot(flat, values) / (energy(flat) + 1e-6 * operator.gain * n * m)
-    for guess in (np.full((n, m), level), start.dense()):
-        pull = conjugate_gradients(
-            lambda z: operator(operator.adjoint(z)),
-            values - operator(guess),
-            max_steps=20,
-            tick=monitor.tick,
-            relative_tolerance=1e-2,
-        )
-        table = Table.of(pattern, (guess + operator.adjoint(pull)).ravel(), None, robust=False)
-        if any(table.ordered):
+    for guess in [np.full((n, m), level), *([start.dense()] if start else [])]:
+        whole = guess + least_norm(operator, values - operator(guess), monitor)
+        if ordered := _is_smooth(whole):
             break
-    return replace(table, spreads=np.full(n * m, np.inf))
+    table = Table.of(pattern, whole.ravel(), None, robust=False)
+    return replace(table, spreads=np.full(n * m, np.inf), ordered=(ordered, ordered))
+
+
+def _is_smooth(matrix: Floats) -> bool:
+    """Whether lines resemble their neighbours more than chance allows, the sides taken together."""
+    scores = []
+    for lines in (matrix, matrix.T):
+        lines = lines - lines.mean(axis=0)
+        lines = lines / (np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300)
+        cosines = np.sum(lines[1:] * lines[:-1].conj(), axis=1).real
+        scores.append(cosines.sum() / (np.linalg.norm(cosines) or 1.0))
+    return bool(max(*scores, sum(scores) / np.sqrt(2)) > _CLEAR)
 
 
 class Measured(Chain):

@@ -4,6 +4,8 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.exact.outliers import MOST, Account, stands_out
+from barm._solvers.exact.search import Search
+from barm._solvers.exact.signs import leaves_order
 from barm._solvers.factored import fixed_rank
 from barm._solvers.factored.fit import CLEAR, FAINT, Fit, fit, settle
 from barm._solvers.posterior import lines, reweighing
@@ -15,25 +17,29 @@ from barm._support.types import Factors, Floats
 _ROUNDS = 4
 # Weights that are off by 10% cost 1% in error.
 _SAME_UNITS = 0.1
+# A fit is poor if it predicts new measurements no better than to this share of their size.
+_POOR = 0.12
 
 
 def quick_fit(account: Account) -> Solution:
     """The search's best fit, under the noise that it shows. It is `distinct` if it can stand."""
-    whole, search, kept = account
+    whole, search, kept, mostly_exact = account
+    entries = isinstance(whole.operator, Pattern)
     monitor, wish, found = search.monitor, search.wish, search.best
     weights = np.ones(whole.size) if kept is None else kept.astype(np.float64)
     units: Scales | None = None
     problem, optimism = search.given, 1.0
-    if not wish.rank and _has_order(problem, found):
-        return Solution(found.estimate, found.noise, distinct=False, unsampled=True)
+    faint = search.error < 1e-4 and found.clearance > CLEAR
+    if not (wish.rank or faint) and _has_order(search):
+        return Solution(found.estimate, found.noise, unsampled=True, weights=_unless_even(weights))
 
     def refit(form: Problem, estimate: Factors) -> Fit:
         start = form.lower(estimate)
-        if search.structured and start.rank:
+        if search.plain.structured and start.rank:
             return settle(form, monitor, start)
         return fit(form, monitor, cap=search.cap, start=start)
 
-    if not search.pattern and (tempered := problem.tempered(found.estimate)):
+    if not entries and (tempered := problem.tempered(found.estimate)):
         found = found if found.clearance > CLEAR else refit(tempered, found.estimate)
         problem = problem if found.clearance > CLEAR else tempered
     for _ in range(_ROUNDS if wish.robust and found.rank else 0):
@@ -41,7 +47,7 @@ def quick_fit(account: Account) -> Solution:
         # A fit that spends most of the measurements leaves residuals that say little.
         if not found.distinct and problem.spare(found.rank) < problem.size / 2:
             break
-        if search.pattern and wish.noise is None:
+        if entries and wish.noise is None:
             new_units = reweighing.noise_units(problem, found)
         even = whole.in_units(new_units)
         same_units = np.std(np.log(even.unit / whole.in_units(units).unit)) < _SAME_UNITS
@@ -75,7 +81,8 @@ def quick_fit(account: Account) -> Solution:
         distinct=found.distinct or bool(wish.rank),
         unsampled=not (found.distinct or wish.rank),
         error=float(np.sqrt(found.error)),
-        starved=((large and tight) or (search.mostly_exact and search.error < 0.2)) and not wish.rank,
+        starved=((large and tight) or (mostly_exact and search.error < 0.2))
+        and not wish.rank,
         suspect=search.error < FAINT and not search.settled,
         weights=_unless_even(weights * variances.mean() / variances),
         optimism=optimism,
@@ -86,21 +93,19 @@ def _unless_even(weights: Floats) -> Floats | None:
     return None if np.all(weights == 1) else weights
 
 
-def _has_order(problem: Problem, found: Fit) -> bool:
-    """Whether neighbouring lines share their residuals; or their offsets, as in a panel."""
-    if not isinstance(pattern := problem.operator, Pattern):
-        return False
-    residual = problem.residual(found.estimate)
-    if found.error * problem.size < (1e-4 * problem.norm) ** 2 and found.clearance > CLEAR:
-        return False
-    if any(lines.is_ordered(pattern, side, residual) for side in (0, 1)):
+def _has_order(search: Search) -> bool:
+    """Whether neighbours share their residuals; or their values, in a panel or under a poor fit."""
+    problem, (U, s, V), pattern = search.given, search.best.estimate, search.given.operator
+    if search.wish.picture() or not isinstance(pattern, Pattern):
+        return search.wish.picture()
+    if leaves_order(problem, search.best.estimate):
         return True
-    U, s, V = found.estimate
-    if not found.rank or problem.is_ample(found.rank):
+    if not len(s) or problem.is_ample(len(s)):
         return False
     # Offsets are directions that centring both ways takes out of the matrix.
     centred = Factors.of_product((U - U.mean(axis=0)) * s, V - V.mean(axis=0)).s
-    if centred[-1] > np.sqrt(found.noise / pattern.gain) * np.sqrt(pattern.shape).sum():
+    edge = np.sqrt(search.best.noise / pattern.gain) * np.sqrt(pattern.shape).sum()
+    if centred[-1] > edge and search.error < _POOR:
         return False
     values = pattern.unscaled(problem.values)
     for side in (0, 1):

@@ -31,7 +31,8 @@ def line_variances(random: Generator, sums: Floats, counts: Floats, least: float
     drawn = (shape + sums / 2) / random.standard_gamma(shape + half)
     # An empty line's draw has no finite mean, and nothing to hold it.
     drawn = np.where(counts > 0, drawn, 1.0)
-    return np.maximum(drawn, _FLOOR * np.partition(drawn, len(drawn) // 2)[len(drawn) // 2])
+    middle = np.partition(drawn, len(drawn) // 2)[len(drawn) // 2]
+    return np.asarray(np.maximum(drawn, _FLOOR * middle))
 
 
 class FactorPrior:
@@ -46,7 +47,7 @@ class FactorPrior:
         self.lags = np.zeros((3, factors.shape[1]), factors.dtype)
         """The mean of each factor, and the weights of the last line and of the one before."""
         self.lags[0] = factors.mean(axis=0)
-        self.precisions = np.ones(factors.shape)
+        self.precisions: Floats = np.ones(factors.shape)
         self.ordered = False
         self._variances = np.mean(squares(factors - self.lags[0]), axis=0) + 1e-12
 

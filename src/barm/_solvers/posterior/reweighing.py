@@ -21,7 +21,8 @@ _log_gamma = np.vectorize(math.lgamma)
 
 def noise_units(problem: Problem, found: Fit) -> Scales | None:
     """The units, relative to the given ones, in which the residual would be even."""
-    assert isinstance(pattern := problem.operator, Pattern)
+    pattern = problem.operator
+    assert isinstance(pattern, Pattern)
     residual = problem.residual(found.estimate) * problem.unit
     if problem.is_ample(found.rank) and not line_scales(pattern, residual).spread:
         return None  # Leverages are dear, and too small here to hide a difference.

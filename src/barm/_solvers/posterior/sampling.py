@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +12,16 @@ from barm._operators.pattern import Pattern
 from barm._operators.sides import width
 from barm._solvers.monitor import Monitor
 from barm._solvers.posterior.chain import Chain
-from barm._solvers.posterior.measured import Measured, first_table
+from barm._solvers.posterior.measured import Measured, first_table, least_norm
 from barm._solvers.posterior.summary import Spread, Summary, pooled
 from barm._solvers.posterior.table import Table, is_dense
 from barm._solvers.problem import Wish
 from barm._support import memory
-from barm._support.numbers import energy
+from barm._support.numbers import dot, energy
 from barm._support.threads import over_rows, serial_blas
 from barm._support.types import Bools, Factors, Floats, Pair
 
-_FACTORS, _MOST_FACTORS = 24, 60
+_FACTORS, _MOST_FACTORS, _PICTURE_FACTORS = 24, 60, 9
 _WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 60, 150
 # The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
 _WORK = 2.5e9
@@ -61,6 +62,8 @@ def sample(
         table = first_table(operator, values, start, monitor)
     dense, size = is_dense((n, m), table.pattern.size), table.pattern.size
     wanted = np.clip(start.rank + 4, _FACTORS, _MOST_FACTORS)
+    if not entries and any(table.ordered):  # The field does the rest, and mixes faster.
+        wanted = _PICTURE_FACTORS
     columns = width(int(min(wanted, n, m, 2 + 2 * operator.size / (n + m))) + 3)
     memory.require(
         30.0 * size + (50.0 * n * m if dense else 40.0 * (n + m) * columns),
@@ -72,8 +75,10 @@ def sample(
     sweeps = int(np.clip(_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     typical = 1.0 if weights is None else float(np.median(weights))
     noise = wish.noise and wish.noise / typical / np.prod([np.mean(u**2) for u in table.units])
-    options = {"field": dense, "robust": wish.robust, "noise": noise if entries else None}
-    chains = [(Chain if entries else Measured)(table, columns, seed, **options) for seed in (0, 1)]
+    kind, noise = (Chain, noise) if entries else (Measured, None)
+    chains = [
+        kind(table, columns, seed, field=dense, robust=wish.robust, noise=noise) for seed in (0, 1)
+    ]
     summaries = [Summary(chain, sweeps - sweeps // 3, dense) for chain in chains]
 
     def step(stage: str, task: Callable[[int], object]) -> None:
@@ -97,9 +102,11 @@ def sample(
             step("burn", lambda number: chains[number].sweep())
         for _ in range(sweeps - sweeps // 3):
             step("sample", kept)
+        if not entries:
+            _steady(summaries, operator, table, monitor)
         mean, spread = pooled(summaries, table.units)
 
-    def average(part: Callable[[Summary], Floats | float]) -> Floats:
+    def average(part: Callable[[Summary], Any]) -> Floats:
         return np.asarray(np.mean([part(each) / each.count for each in summaries], axis=0))
 
     if entries:
@@ -116,6 +123,17 @@ def sample(
     prior = table.prior(~wild if entries else np.ones(size, dtype=bool))
     mean = _centred(table, mean)
     return Posterior(mean, spread, scales, diagonal, wild, table.ordered, prior, inside)
+
+
+def _steady(summaries: list[Summary], operator: Operator, table: Table, monitor: Monitor) -> None:
+    """Chains move slowly where nothing is measured, so keep of that only as much as both show."""
+    unit = np.outer(*table.units)
+    means = [(each.first + each.total / each.count) * unit for each in summaries]
+    one, other = (mean - least_norm(operator, operator(mean), monitor) for mean in means)
+    both = (one + other) / 2
+    shift = both / unit * (1 - np.clip(dot(one, other) / (energy(both) or 1.0), 0, 1))
+    for each in summaries:
+        each.first = each.first - shift
 
 
 def _so_far(table: Table, chain: Chain, summary: Summary) -> Factors:

@@ -43,7 +43,8 @@ class Summary:
         self.noise = [np.zeros(n), np.zeros(m)]
         self.level = self.diagonal = self.measurement_noise = 0.0
         self.draws: list[tuple[Array, ...]] = []
-        self.first = self.total = self.second = np.zeros((0, 0))
+        self.first: Floats = np.zeros((0, 0))
+        self.total, self.second = self.first, self.first
         self.inside: Floats = np.zeros(())
         self.mean = Factors.zero((n, m))
 
@@ -69,11 +70,8 @@ class Summary:
             draw = self._within_limits(chain.dense()) if chain.table.bounds else chain.dense()
             mean = chain.mean if isinstance(chain, Measured) else draw
             if not self.count:
-                self.first, self.total, self.second = (
-                    mean,
-                    np.zeros_like(draw),
-                    np.zeros(draw.shape),
-                )
+                self.first, self.total = mean, np.zeros_like(draw)
+                self.second = np.zeros(draw.shape)
             self.total += mean - self.first
             self.second += squares(draw := draw - self.first)
         else:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,8 @@ class Table:
     def of(cls, pattern: Pattern, values: Floats, weights: Floats | None, robust: bool) -> "Table":
         centres = [np.zeros(length, values.dtype) for length in pattern.shape]
         units = [np.ones(length) for length in pattern.shape]
-        centres[1] += np.median(values.real) + (
-            1j * np.median(values.imag) if is_complex(values) else 0
-        )
+        middle: Any = np.median(values.real)
+        centres[1] += middle + 1j * np.median(values.imag) if is_complex(values) else middle
         limits = _limits(values) if robust and is_dense(pattern.shape, pattern.size) else _NONE
         beyond = 1.0 * (values == limits[1]) - (values == limits[0])
         values = values - centres[1][0]
@@ -110,7 +110,7 @@ class Table:
     @cached_property
     def diagonal(self) -> Bools:
         """The entries that have noise of their own, as those of a covariance matrix do."""
-        return (self.pattern.rows == self.pattern.cols) & bool(self.pattern.structure)
+        return np.equal(self.pattern.rows, self.pattern.cols) & bool(self.pattern.structure)
 
 
 def _limits(values: Floats) -> tuple[float, float]:
