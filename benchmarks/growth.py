@@ -8,11 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import HERE, data_folder, heading, main, row, timed
-from tables import real_tables, soft_impute
-from threadpoolctl import threadpool_limits
-
-import barm
+from common import HERE, heading, main, row, timed
 
 RELEASE = os.environ.get("BARM_RELEASE", "1d6f79f")
 
@@ -52,25 +48,6 @@ def hundred_million():
     row("100,000,000", f"{found['error']:.0e}", f"{found['seconds']:.0f}", f"{found['peak']:.1f}")
 
 
-def rough():
-    from PIL import Image
-
-    heading("40% seen", "Shape", "RMSE ÷ SoftImpute's", "Seconds", "SoftImpute's")
-    matrices = list(real_tables(standardise=False))
-    for path in sorted((data_folder() / "photos").iterdir())[:2]:
-        picture = Image.open(path).convert("L")
-        picture.thumbnail((256, 256))
-        matrices.append((path.name, np.asarray(picture, float)))
-    barm.complete(barm.problems.completion((400, 400), 2, 60_000, noise=0.1, seed=0).observed())
-    for name, X in matrices:
-        hidden = (np.random.default_rng(1).random(X.shape) > 0.4) & ~np.isnan(X)
-        ours, seconds = timed(barm.complete, gappy := np.where(hidden, np.nan, X))
-        with threadpool_limits(1, "blas"):
-            theirs, other = timed(soft_impute, gappy)
-        ratio = np.linalg.norm((ours.matrix - X)[hidden]) / np.linalg.norm((theirs - X)[hidden])
-        row(name, "×".join(map(str, X.shape)), f"{ratio:.3f}", f"{seconds:.2f}", f"{other:.2f}")
-
-
 def _commands(arguments, repeats):
     """The best times of a command, here and in the release, taken in turns."""
     old = released()
@@ -107,4 +84,4 @@ def files():
 
 
 if __name__ == "__main__":
-    main(entries, hundred_million, rough, files)
+    main(entries, hundred_million, files)

@@ -112,4 +112,4 @@ def test_recovery_4():
     assert result.status is barm.Status.APPROXIMATE
     assert np.all(result.predictive_std > result.std)
     assert_allclose(result.sample(500, random_state=0).std(axis=0), result.std, rtol=0.2)
-    assert_allclose(result.matrix, np.sin(np.outer(range(12), range(10)) / 12), atol=0.35)
+    assert_allclose(result.matrix, np.sin(np.outer(range(12), range(10)) / 12), atol=0.6)

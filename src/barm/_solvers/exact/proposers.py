@@ -128,7 +128,11 @@ def climbed(task: Task) -> Starts:
 def grown(task: Task) -> Starts:
     """Spread a fit from the best connected part of the pattern, at the ranks about the best."""
     if isinstance(task.form.operator, Pattern):
-        growth, rank, rival = Growth(task.form, task.monitor, task.random), task.best.rank, task.noise
+        growth, rank, rival = (
+            Growth(task.form, task.monitor, task.random),
+            task.best.rank,
+            task.noise,
+        )
         for each in range(max(rank - 2, 1), min(task.ceiling, rank + 1) + 1):
             if found := growth.fit(each, rival):
                 yield found[0]
@@ -157,7 +161,14 @@ def plan(plain: Problem) -> list[tuple[Problem, Proposer]]:
         first = [refitted, truncated, without_dominant_lines, climbed, grown, annealed]
         last = [grown, truncated] * 3
     else:  # It is a rank near the limit.
-        first = [refitted, without_dominant_lines, annealed, without_dominant_lines, shaken, climbed]
+        first = [
+            refitted,
+            without_dominant_lines,
+            annealed,
+            without_dominant_lines,
+            shaken,
+            climbed,
+        ]
         last = [annealed_slowly, grown, grown]
     forms = [plain.in_units(plain.sizes), plain][: 1 + bool(plain.sizes)]
     return [(form, each) for part in (first, last) for form in forms for each in part]

@@ -23,6 +23,8 @@ _ROUTINE, _EARNEST, _PRODUCTS = 1.5e9, 1.6e10, 4e4
 _INSISTED = 4
 # Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
 _DEAREST_STEP = 3e9
+# A smooth field takes any rank that it is offered, so the first fit stops here to look for order.
+_FIRST_RANKS = 32
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
 _SHORTEST_NOISY_SIDE = 8
 
@@ -49,7 +51,13 @@ class Search:
             wish = wish._replace(noise=0.0)
         if wish.noise == 0 or wish.rank:
             self.cap = min(plain.rank_limit, wish.rank or plain.rank_limit)
-        self.wish, self.best = wish, fit(plain, monitor, cap=self.cap, start=start, hasty=True)
+        cap = min(self.cap, max(_FIRST_RANKS, start.rank if start else 0))
+        best = fit(plain, monitor, cap=cap, start=start, hasty=True)
+        if best.rank == cap < self.cap and not (
+            best.exact or signs.leaves_order(plain, best.estimate)
+        ):
+            best = fit(plain, monitor, cap=self.cap, start=best.estimate, hasty=True)
+        self.wish, self.best = wish, best
         self._first_work, self._spent, self._confirmed = monitor.work - before, 0.0, False
         self._random = np.random.default_rng(0)
 
@@ -128,7 +136,9 @@ class Search:
     @cached_property
     def ordered(self) -> bool:
         best = self.best
-        return not best.exact and (signs.leaves_order(self.plain, best.estimate) or self.wish.picture())
+        return not best.exact and (
+            signs.leaves_order(self.plain, best.estimate) or self.wish.picture()
+        )
 
     @cached_property
     def _plan(self) -> deque[tuple[Problem, proposers.Proposer]]:

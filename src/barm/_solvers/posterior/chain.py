@@ -79,7 +79,8 @@ class Chain:
         balance = (n / m) ** 0.25
         U[:, 2 : 2 + len(s)], V[:, 2 : 2 + len(s)] = P * s**0.5 * balance, Q * s**0.5 / balance
         U[:, 2 + len(s) :] = V[:, 2 + len(s) :] = 0
-        self.priors = [FactorPrior(U, 0), FactorPrior(V, 1)]
+        runs = lines.has_runs(self.table.pattern)
+        self.priors = [FactorPrior(U, 0, bounded=runs), FactorPrior(V, 1, bounded=runs)]
         if self._has_field:
             self.field = np.zeros((n, m), self._kind)
             self.field_variance = self.noise / 2 * np.prod(1 - np.square(self.correlations))

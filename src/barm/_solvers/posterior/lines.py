@@ -49,6 +49,14 @@ def polish(pattern: Pattern, values: Floats) -> tuple[Floats, Floats, Floats]:
     return offsets[0], offsets[1], values
 
 
+def has_runs(pattern: Pattern) -> bool:
+    """Whether an entry is followed by a gap far less often than scattered gaps would be."""
+    gaps = 1 - pattern.size / np.prod(pattern.shape)
+    return any(
+        np.mean(np.diff(side.index[:_MOST_PAIRS]) != 1) < 0.7 * gaps for side in pattern.sides
+    )
+
+
 def is_ordered(pattern: Pattern, side: int, values: Floats) -> bool:
     """Whether `values`, which are centred, agree in sign between neighbouring lines of this side.
 

@@ -8,8 +8,8 @@ from barm._support.types import Floats
 
 # No line's variance is under this share of the median one: a constant line would take it to zero.
 _FLOOR = 0.05
-# A line's factors may have this many times the usual variance. With no bound, one odd stretch of a
-# row is fitted by huge factors that cancel there, and run wild in its gaps.
+# Where gaps come in runs, a line's factors may have this many times the usual variance. With no
+# bound, one odd stretch of a row is fitted by huge factors that cancel there, and run wild beyond.
 _WIDEST, _LEAST_SHAPE = 5.0, 4.0
 # Twice the log-likelihood ratio at which a lag counts for one factor; or for all, on average.
 _CLEAR, _CLEAR_ON_AVERAGE = 9.0, 3.0
@@ -42,8 +42,8 @@ class FactorPrior:
     held at 1, which makes the other side's column its offsets.
     """
 
-    def __init__(self, factors: Floats, ones: int) -> None:
-        self._ones, self._scales = ones, np.ones(len(factors))
+    def __init__(self, factors: Floats, ones: int, *, bounded: bool) -> None:
+        self._ones, self._bounded, self._scales = ones, bounded, np.ones(len(factors))
         self.lags = np.zeros((3, factors.shape[1]), factors.dtype)
         """The mean of each factor, and the weights of the last line and of the one before."""
         self.lags[0] = factors.mean(axis=0)
@@ -75,8 +75,9 @@ class FactorPrior:
         counted = inverse.copy()
         counted[[self._ones, -1]] = 0
         counts = np.full(n, parts * (width - 2.0))
-        scales = line_variances(random, parts * energies @ counted, counts, _LEAST_SHAPE)
-        self._scales = np.minimum(scales, _WIDEST)
+        least, widest = (_LEAST_SHAPE, _WIDEST) if self._bounded else (1.0, 10 * _WIDEST)
+        scales = line_variances(random, parts * energies @ counted, counts, least)
+        self._scales = np.minimum(scales, widest)
         self.precisions = np.outer(1 / self._scales, inverse)
         self.precisions[:2] *= first
         self.lags[:] = self.lags[0] + move, one, two
