@@ -1,9 +1,14 @@
 """Right or marked: every kind of factor crossed with every pattern of gaps."""
 
+import multiprocessing
 from collections import defaultdict
+from functools import partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from common import heading, main, row, timed
+from common import heading, main, row, timed, warm_up
+from threadpoolctl import threadpool_limits
 
 import barm
 from barm import problems
@@ -11,25 +16,36 @@ from barm._support.types import freedom
 
 FACTORS = ["gaussian", "positive", "student", "units", "smooth", "clusters", "integers", "offset"]
 PATTERNS = ["uniform", "popular", "band", "runs", "dropout"]
-# No constant was chosen on these.
+KINDS = list(product(FACTORS, PATTERNS))
+TIED_KINDS = list(product(("sparse", "binary", "communities"), PATTERNS))
 OTHER_KINDS = [
-    *((factors, pattern) for factors in ("both-units", "lognormal") for pattern in PATTERNS),
-    *((factors, pattern) for factors in FACTORS for pattern in ("blocks", "batches")),
+    *product(("both-units", "lognormal", "twins", "powers"), PATTERNS),
+    *product(FACTORS, ("blocks", "batches")),
 ]
-KINDS = [(factors, pattern) for factors in FACTORS for pattern in PATTERNS]
+FORMATS = ["%.4g", "%.5g", "%.6g", "%.4f", "%.5f", "%.6f"]
 
 
-def drawn(kinds, count, noise=0.0):
+def drawn(kinds, seed, **options):
     """Sides from 20 to 120, ranks from 1 to 6, and 1.3 to 3 entries a degree of freedom."""
-    for seed in range(count):
-        random, (factors, pattern) = np.random.default_rng([seed, 0]), kinds[seed % len(kinds)]
-        while True:
-            shape, rank = random.integers(20, 121, 2), random.integers(1, 7) + (factors == "offset")
-            size = int(random.choice([1.3, 1.6, 2, 3]) * freedom(shape, rank))
-            if size < 0.8 * shape.prod():
-                break
-        options = {"factors": factors, "pattern": pattern, "noise": noise, "seed": [seed, 1]}
-        yield factors, pattern, problems.realistic(shape, rank, size, **options)
+    random, (factors, pattern) = np.random.default_rng([seed, 0]), kinds[seed % len(kinds)]
+    while True:
+        shape, rank = random.integers(20, 121, 2), random.integers(1, 7) + (factors == "offset")
+        size = int(random.choice([1.3, 1.6, 2, 3]) * freedom(shape, rank))
+        if size < 0.8 * shape.prod():
+            break
+    options |= {"factors": factors, "pattern": pattern, "seed": [seed, 1]}
+    return problems.realistic(shape, rank, size, **options)
+
+
+def _start():
+    threadpool_limits(1)
+    warm_up()
+
+
+def each(trial, seeds):
+    """Two processes, of one core each."""
+    with multiprocessing.get_context("fork").Pool(2, _start) as pool:
+        return [found for found in pool.map(trial, seeds, 1) if found is not None]
 
 
 def determinable(planted):
@@ -50,51 +66,107 @@ def determinable(planted):
     return fixed
 
 
-def _exact(name, kinds, count):
-    wrong = single = solved = returned = fixed = 0
-    times = []
-    for *_, planted in drawn(kinds, count):
-        X = planted.observed()
-        result, seconds = timed(barm.complete, X)
-        error, possible = np.abs(result.matrix - planted.matrix), determinable(planted)
-        wrong += np.any(result.determined & (error > 1e-4))
-        single += possible.all()
-        solved += possible.all() and np.sqrt(np.mean(error**2)) < 1e-6
-        fixed += np.sum(possible & np.isnan(X))
-        returned += np.sum(possible & np.isnan(X) & result.determined & (error <= 1e-4))
-        times.append(seconds)
-    shares = f"{wrong} of {count:,}", f"{solved} of {single}", f"{returned / fixed:.1%}"
-    row(name, *shares, f"{np.median(times):.2f}", f"{max(times):.1f}")
+class Outcome(NamedTuple):
+    wrong: bool
+    aside: bool
+    single: bool
+    solved: bool
+    fixed: int
+    returned: int
+    seconds: float
+
+
+def outcome(kinds, seed):
+    planted = drawn(kinds, seed)
+    result, seconds = timed(barm.complete, X := planted.observed())
+    error, possible = np.abs(result.matrix - planted.matrix), determinable(planted)
+    return Outcome(
+        wrong=np.any(result.determined & (error > 1e-4)),
+        aside=len(result.outliers[0]) > 0,
+        single=possible.all(),
+        solved=possible.all() and np.sqrt(np.mean(error**2)) < 1e-6,
+        fixed=np.sum(possible & np.isnan(X)),
+        returned=np.sum(possible & np.isnan(X) & result.determined & (error <= 1e-4)),
+        seconds=seconds,
+    )
 
 
 def exact():
     heading(
-        "Kinds",
-        "With a wrong cell marked determined",
-        "With one answer, solved",
-        "Determinable gaps right and marked",
-        "Median s",
-        "Longest s",
+        *("Kinds", "With a wrong cell marked determined", "With an entry set aside"),
+        *("With one answer, solved", "Determinable gaps right and marked", "Median s", "Longest s"),
     )
-    _exact("8 factors × 5 patterns", KINDS, 1000)
-    _exact("26 others", OTHER_KINDS, 260)
+    for name, kinds, count in [
+        ("8 factors × 5 patterns", KINDS, 480),
+        ("Sparse, 0/1 and communities", TIED_KINDS, 345),
+        ("36 others", OTHER_KINDS, 180),
+    ]:
+        found = each(partial(outcome, kinds), range(count))
+        total, times = Outcome(*map(sum, zip(*found, strict=True))), [f.seconds for f in found]
+        row(
+            *(name, f"{total.wrong} of {count}", total.aside, f"{total.solved} of {total.single}"),
+            *(f"{total.returned / total.fixed:.1%}", f"{np.median(times):.2f}", f"{max(times):.1f}"),
+        )
+
+
+def _rounded(seed):
+    written = FORMATS[(seed + seed // len(KINDS)) % len(FORMATS)]
+    whole, planted = drawn(KINDS, seed), drawn(KINDS, seed, written=written)
+    weakest = planted.factors[1][-1] / np.sqrt(np.prod(planted.shape))
+    if weakest < 30 * np.std(planted.values - whole.values) or not planted.recoverable:
+        return None
+    if not determinable(planted).all():
+        return None
+    before = timed(barm.complete, whole.observed())[1]
+    result, seconds = timed(barm.complete, X := planted.observed())
+    inside = (np.abs(result.matrix - planted.matrix) <= 1.645 * result.std + 1e-12)[np.isnan(X)]
+    return written[-1], result.rank == planted.rank, seconds / before, inside.mean()
+
+
+def rounded():
+    heading("Four to six", "Right rank", "Median time / unrounded", "Gaps in the 90% interval")
+    found = each(_rounded, range(480))
+    for letter, name in (("g", "Significant digits"), ("f", "Decimals")):
+        right, ratios, inside = zip(*(f[1:] for f in found if f[0] == letter), strict=True)
+        shares = f"{sum(right)} of {len(right)}", f"{np.median(ratios):.1f}"
+        row(name, *shares, f"{np.mean(inside):.1%}")
+
+
+def _discrete(law, seed):
+    random = np.random.default_rng([seed, 0])
+    shape, rank = random.integers(15, 81, 2), random.integers(1, 5)
+    size = int(random.choice([0.4, 0.7, 0.95]) * shape.prod())
+    planted = problems.discrete(shape, rank, size, law=law, seed=[seed, 1])
+    result, seconds = timed(barm.complete, planted.observed())
+    return not result.noise, len(result.outliers[0]) > 0.01 * size, seconds
+
+
+def discrete():
+    heading("Law", "Called exact, of 40", "With over 1% outliers", "Median s")
+    for law in ("binomial", "poisson", "rare", "bernoulli", "stars"):
+        exact, wild, seconds = zip(*each(partial(_discrete, law), range(40)), strict=True)
+        row(law, sum(exact), sum(wild), f"{np.median(seconds):.1f}")
+
+
+def _covered(seed):
+    planted = drawn(KINDS, seed, noise=0.05**2)
+    result, seconds = timed(barm.complete, X := planted.observed())
+    covered = np.abs(result.matrix - planted.matrix) <= 1.645 * result.std
+    groups = np.isnan(X) & result.determined, np.isnan(X) & ~result.determined
+    return [(covered[group].sum(), group.sum()) for group in groups], seconds
 
 
 def intervals():
-    counts, times = defaultdict(lambda: np.zeros((2, 2))), []
-    for factors, pattern, planted in drawn(KINDS, 1000, noise=0.05**2):
-        X = planted.observed()
-        result, seconds = timed(barm.complete, X)
-        covered = np.abs(result.matrix - planted.matrix) <= 1.645 * result.std
-        groups = np.isnan(X) & result.determined, np.isnan(X) & ~result.determined
-        for name in (factors, pattern):
-            counts[name] += [(covered[group].sum(), group.sum()) for group in groups]
-        times.append(seconds)
+    counts, found = defaultdict(lambda: np.zeros((2, 2))), each(_covered, range(320))
+    for seed, (covered, _) in enumerate(found):
+        for name in KINDS[seed % len(KINDS)]:
+            counts[name] += covered
     heading("Kind", "Determined gaps", "Guesses")
     for name in FACTORS + PATTERNS:
         row(name, *(f"{covered / count:.1%}" for covered, count in counts[name]))
+    times = [seconds for _, seconds in found]
     print(f"\nMedian {np.median(times):.2f} s, longest {max(times):.1f} s.")
 
 
 if __name__ == "__main__":
-    main(exact, intervals)
+    main(exact, rounded, discrete, intervals)

@@ -112,7 +112,7 @@ def clean():
     heading("Clean families", "Entries named", "Error / `outliers=False`", "Time / the same")
     for name, noise, count in (("Exact", 0, 200), ("Noise of 5%", 0.05**2, 80)):
         named, entries, errors, times = 0, 0, [], []
-        for *_, planted in drawn(KINDS, count, noise):
+        for planted in (drawn(KINDS, seed, noise=noise) for seed in range(count)):
             runs = [timed(barm.complete, planted.observed(), outliers=o) for o in (True, False)]
             named, entries = named + len(runs[0][0].outliers[0]), entries + len(planted.values)
             errors.append([max(relative_error(result, planted), 1e-6) for result, _ in runs])

@@ -1,6 +1,6 @@
 """Random problems with a known answer, drawn as in the paper's experiments.
 
-Every generator takes the matrix's `shape` and `rank` and the number of measurements `size`, then:
+A generator takes the matrix's `shape` and `rank` and the number of measurements `size`, then:
 
 noise
     The variance of Gaussian noise added to the measurements.
@@ -12,7 +12,7 @@ seed
     Anything that `numpy.random.default_rng` takes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from barm._operators.sampled import Sampled
 from barm._support import checks
 from barm._support.types import Factors, Floats, Ints, Shape
 
-__all__ = ["Planted", "completion", "dct", "gaussian", "rank_one", "realistic"]
+__all__ = ["Planted", "completion", "dct", "discrete", "gaussian", "rank_one", "realistic"]
 
 _REDRAWS = 300
 
@@ -105,6 +105,7 @@ def realistic(
     factors: str = "gaussian",
     pattern: str = "uniform",
     noise: float = 0.0,
+    written: str | None = None,
     seed: Any = None,
 ) -> Planted:
     """Entries as real data have them, of a matrix whose root mean square is 1.
@@ -114,12 +115,16 @@ def realistic(
     factors
         "gaussian"; "positive", uniform on (0, 1); "student", with 2.5 degrees of freedom;
         "lognormal"; "units", columns that differ up to 1,000-fold; "both-units", rows too;
-        "smooth", curves with halving weights; "clusters" of rows; "integers" from −2 to 2; or
-        "offset", whose first direction is a constant 1,000 times a factor's deviation.
+        "smooth", curves with halving weights; "clusters" of rows; "integers" from −2 to 2;
+        "offset", whose first direction is a constant 1,000 times a factor's deviation; "sparse",
+        half zeros; "binary"; "communities" of rows and of columns; "twins", lines that repeat; or
+        "powers" of one number for each line.
     pattern
         "uniform"; "popular" rows and columns, by Pareto weights; a ragged "band" about the
         diagonal; "runs" of five along each row; "dropout" of each row at some column; whole
         "blocks"; or four "batches" of rows, each with columns of its own choosing.
+    written
+        A format such as "%.5g" or "%.4f", through which the entries pass as they would in a file.
     """
     checks.choice(factors, families.FACTORS, "factors")
     checks.choice(pattern, families.PATTERNS, "pattern")
@@ -133,7 +138,34 @@ def realistic(
     rows, cols = np.divmod(np.sort(order[:size]), m)
     values = np.einsum("ij,ij->i", left[rows], right[cols]) / unit
     truth = truth._replace(s=truth.s / unit)
-    return _planted(operators.entries(rows, cols, shape), values, truth, noise, random)
+    planted = _planted(operators.entries(rows, cols, shape), values, truth, noise, random)
+    if written is None:
+        return planted
+    try:
+        return replace(planted, values=np.array([float(written % v) for v in planted.values]))
+    except (TypeError, ValueError):
+        raise ValueError(f'written must be a format such as "%.5g", not {written!r}.') from None
+
+
+def discrete(
+    shape: Shape, rank: int, size: int, *, law: str = "binomial", seed: Any = None
+) -> Planted:
+    """Whole numbers drawn about a mean of low rank, which is the true matrix. None is exact.
+
+    Each row mixes `rank` profiles, and is mostly one of them. It takes only `seed`, and:
+
+    law
+        "binomial", genotypes from 0 to 2; "poisson", counts; "rare", counts that are mostly zero;
+        "bernoulli", 0 or 1; or "stars", from 1 to 5.
+    """
+    checks.choice(law, families.LAWS, "law")
+    (n, m), random = _checked(shape, rank), np.random.default_rng(seed)
+    profiles, draw = families.LAWS[law]
+    left, right = random.dirichlet(np.full(rank, 0.2), n), profiles(random, (m, rank))
+    rows, cols = _pattern(shape, size, 0, random)
+    values = draw(random, np.einsum("ij,ij->i", left[rows], right[cols])).astype(np.float64)
+    truth = Factors.of_product(left, right)
+    return _planted(operators.entries(rows, cols, shape), values, truth, 0.0, random)
 
 
 def dct(

@@ -84,7 +84,8 @@ def _errors(given: Problem, solution: Solution, monitor: Monitor) -> tuple[Side,
     structured = isinstance(operator, Pattern) and operator.structured
     doubted = structured and not solution.rounded
     fewest = _FEWEST_DRAWS if local and not structured else _FEWEST_ALONE
-    count = int(np.clip(_DRAWS_WORK / operator.product_work(estimate.rank), fewest, _MOST_DRAWS))
+    most = _FEWEST_ALONE if solution.rounded else _MOST_DRAWS  # The last digit needs no more.
+    count = int(np.clip(_DRAWS_WORK / operator.product_work(estimate.rank), fewest, most))
     for _ in range(_UPDATES if doubted else 0):
         laplace = laplace.updated()
     source, root, sides = Draws(laplace, monitor), np.sqrt(estimate.s), []

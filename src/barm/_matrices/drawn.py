@@ -34,7 +34,7 @@ class Drawn:
 
     @property
     def width(self) -> int:
-        return 4 * self.spread.left.shape[2] + 64
+        return 4 * int(self.spread.left.shape[2]) + 64
 
     def _linked(self, cells: Cells) -> Bools:
         rows, cols = self.groups[0][cells.rows], self.groups[1][cells.cols]

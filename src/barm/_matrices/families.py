@@ -1,11 +1,14 @@
-"""Kinds of factor and patterns of gaps that real data have, for `barm.problems.realistic`."""
+"""Kinds of factor and patterns of gaps that real data have, for `barm.problems`."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.random import Generator
 
-from barm._support.types import Floats, Pair, Shape
+from barm._support.types import Array, Floats, Pair, Shape
+
+# How to draw a profile of means, and whole numbers about them.
+Law = tuple[Callable[[Generator, Shape], Floats], Callable[[Generator, Floats], Array]]
 
 
 def _independent(draw: Callable[[Generator, Shape], Floats]) -> Callable[..., Pair]:
@@ -86,6 +89,26 @@ FACTORS: dict[str, Callable[..., Pair]] = {
     "communities": _communities,
     "twins": _twins,
     "powers": _powers,
+}
+
+
+def _trials(count: int, least: int = 0) -> Law:
+    return (
+        lambda random, shape: least + count * random.beta(0.5, 0.8, shape),
+        lambda random, mean: least + random.binomial(count, np.clip((mean - least) / count, 0, 1)),
+    )
+
+
+def _counts(level: float) -> Law:
+    return lambda random, shape: level * random.lognormal(size=shape), Generator.poisson
+
+
+LAWS: dict[str, Law] = {
+    "binomial": _trials(2),
+    "poisson": _counts(2.0),
+    "rare": _counts(0.05),
+    "bernoulli": _trials(1),
+    "stars": _trials(4, least=1),
 }
 
 

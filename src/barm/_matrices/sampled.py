@@ -171,11 +171,12 @@ def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, Cell
     if not isinstance(operator, Pattern):
         groups = np.zeros(n, dtype=np.intp), np.zeros(m, dtype=np.intp)
         return Drawn(spread, prior, groups, np.zeros(0, dtype=np.intp)), noise
-    labels = np.split(diagnosis.groups(operator), [operator.shape[0]])
-    main = np.bincount(labels[0][operator.rows]).argmax()
+    linked = diagnosis.groups(operator)
+    main = np.bincount(linked[operator.rows]).argmax()
+    labels = np.split(linked.astype(np.float64), [operator.shape[0]])
     for label, side, ordered in zip(labels, operator.sides, found.ordered, strict=True):
         label[(side.counts == 0) & ordered] = main  # Its neighbours link it.
-    groups = rows(1.0 * labels[0], -1).astype(np.intp), cols(1.0 * labels[1], -2).astype(np.intp)
+    groups = rows(labels[0], -1).astype(np.intp), cols(labels[1], -2).astype(np.intp)
     seen = (rows.used[operator.rows] * m + cols.used[operator.cols])[kept]
     own = np.where(operator.rows == operator.cols, found.diagonal, 1)[kept] * np.median(weights)
     own = np.sqrt(own / weights[kept])

@@ -26,6 +26,10 @@ class Rounding(NamedTuple):
     whole: bool = False
     """Whether the values are whole numbers, which need not have been rounded at all."""
 
+    @property
+    def coarse(self) -> bool:
+        return self.share >= _COARSE
+
     def subset(self, keep: Bools) -> "Rounding":
         each = self.deviations
         return self if each is None or len(each) == 1 else self._replace(deviations=each[keep])

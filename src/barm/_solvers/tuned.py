@@ -36,7 +36,10 @@ def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
         return early
     account = best_account(problem, monitor, wish)
     search, best, wish = account.search, account.search.best, account.search.wish
-    if account.tested and search.given.conflict < search.given.tolerance(0) and not wish.noise:
+    chance = best.exact and not account.tested and wish.noise != 0
+    if chance and (account.aside or problem.rounding.coarse):
+        return Solution(best.estimate, unsampled=True)
+    if best.exact and search.given.conflict < search.given.tolerance(0) and not wish.noise:
         return exact(account)
     if wish.noise != 0:
         return quick_fit(account)

@@ -68,10 +68,10 @@ class Account(NamedTuple):
             if np.median(sizes[~self.kept]) < _BEYOND * sizes[self.kept].max():
                 return False
         counts, share = search.given.ties, search.given.ties.sum() / len(values)
-        spare = round(search.plain.spare(rank) / search.plain.size * counts.sum())
+        spare = max(round(_telling(search.plain, rank) / search.plain.size * counts.sum()), 0)
         evidence = np.repeat(np.log(counts.sum() / counts), counts)[:spare].sum() / share
         spent = aside * (np.log(size / max(aside, 1)) + 1)
-        return bool(evidence - spent > np.log(size) / 2)
+        return bool(evidence - spent > 0.9 * np.log(size))
 
     @property
     def conclusive(self) -> bool:
@@ -95,6 +95,17 @@ class Account(NamedTuple):
         sizes = np.log(squares(self.whole.residual(best.estimate)[~self.kept]) + 1e-300)
         place = 2 * np.log(self.whole.size / max(self.aside, 1)) + 4
         return 1, search.cost(best) + float(np.sum(sizes + place))
+
+
+def _telling(problem: Problem, rank: int) -> float:
+    """The spare measurements, without those in lines of zeros, which every fit can meet."""
+    pattern, moved = problem.operator, problem.values != 0
+    if not isinstance(pattern, Pattern) or pattern.structure or moved.all():
+        return problem.spare(rank)
+    rows, cols = (np.bincount(index, moved) > 0 for index in (pattern.rows, pattern.cols))
+    inside = rows[pattern.rows] & cols[pattern.cols]
+    counts = (np.bincount(index[inside]) for index in (pattern.rows, pattern.cols))
+    return int(inside.sum() + rank**2 - sum(np.minimum(each, rank).sum() for each in counts))
 
 
 def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:

@@ -156,7 +156,7 @@ def shaken(task: Task) -> Starts:
 
 
 def plan(plain: Problem) -> list[tuple[Problem, Proposer]]:
-    """Each proposer in units that make the lines alike, then in the given ones, which suit noise."""
+    """Each proposer in units that make lines alike, then in the given ones, which suit noise."""
     if plain.structured:  # The difficulty is local minima, and higher ranks that fit as well.
         first = [refitted, truncated, without_dominant_lines, climbed, grown, annealed]
         last = [grown, truncated] * 3

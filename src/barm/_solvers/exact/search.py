@@ -17,7 +17,7 @@ from barm._solvers.problem import FEASIBLE, Problem, Wish
 from barm._support.types import Factors
 
 # Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. Data
-# that look measured get a second. Others get ten, or the products that annealing needs at the limit.
+# that look measured get a second. Others get ten, or the products of annealing at the limit.
 _ROUTINE, _EARNEST, _PRODUCTS = 1.5e9, 1.6e10, 4e4
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
 _INSISTED = 4

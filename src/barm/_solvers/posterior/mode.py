@@ -5,7 +5,7 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers.exact.outliers import MOST, Account, stands_out
 from barm._solvers.exact.search import Search
-from barm._solvers.exact.signs import FEW_DIGITS, leaves_order
+from barm._solvers.exact.signs import leaves_order
 from barm._solvers.factored import fixed_rank
 from barm._solvers.factored.fit import CLEAR, FAINT, Fit, fit, settle
 from barm._solvers.posterior import lines, reweighing
@@ -60,8 +60,8 @@ def quick_fit(account: Account) -> Solution:
         units, weights, problem = new_units, new, even.weighted(new)
         if not (found := refit(problem, estimate)).rank:
             break
-    # Measured data can show one rank, yet not the even noise that would make it the whole story.
-    uneven = whole.rounding.share > FEW_DIGITS and (units or np.ptp(weights[weights > 0]))
+    # Data from a file can show one rank, yet not the even noise that would make it the whole story.
+    uneven = whole.rounding.share and search.error > FAINT and (units or np.ptp(weights[weights > 0]))
     if not ((found.distinct and not uneven) or wish.rank):
         estimate = problem.lift(found.estimate)
         return Solution(

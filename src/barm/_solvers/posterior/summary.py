@@ -44,8 +44,9 @@ class Summary:
         self.level = self.diagonal = self.measurement_noise = 0.0
         self.draws: list[tuple[Array, ...]] = []
         self.first: Floats = np.zeros((0, 0))
-        self.total, self.second = self.first, self.first
-        self.inside: Floats = np.zeros(())
+        self.total: Floats = self.first
+        self.second: Floats = self.first
+        self.inside: Floats = np.zeros((1, 1))
         self.mean = Factors.zero((n, m))
 
     def _within_limits(self, draw: Floats) -> Floats:
