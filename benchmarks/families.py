@@ -105,7 +105,11 @@ def exact():
         total, times = Outcome(*map(sum, zip(*found, strict=True))), [f.seconds for f in found]
         row(
             *(name, f"{total.wrong} of {count}", total.aside, f"{total.solved} of {total.single}"),
-            *(f"{total.returned / total.fixed:.1%}", f"{np.median(times):.2f}", f"{max(times):.1f}"),
+            *(
+                f"{total.returned / total.fixed:.1%}",
+                f"{np.median(times):.2f}",
+                f"{max(times):.1f}",
+            ),
         )
 
 

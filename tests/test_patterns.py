@@ -75,7 +75,9 @@ def test_the_families_are_right_or_marked(factors):
         size = int(random.choice([1.3, 1.6, 2]) * freedom(shape, rank))
         planted = problems.realistic(shape, rank, size, factors=factors, pattern=pattern, seed=0)
         result = barm.complete(planted.observed())
-        assert np.abs(result.matrix - planted.matrix)[result.determined].max() < 1e-4, pattern
+        error = np.abs(result.matrix - planted.matrix)[result.determined]
+        assert error.max(initial=0) < 1e-4, pattern
+        assert not len(result.outliers[0]), pattern
         fixed = ~free_cells(planted)
         returned, possible = returned + np.sum(result.determined & fixed), possible + fixed.sum()
     # Among zeros and twins, the certificate gives up some cells to be sure of the others.

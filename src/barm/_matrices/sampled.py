@@ -116,6 +116,8 @@ def answer(
     mean, kept = finished(found.mean), ~found.wild if pattern else kept
     drawn, noise = _error_bars(found, form, kept)
     drawn = replace(drawn, hermitian=bool(structure))
+    if first.starved:  # An exact fit exists, which chance may have given: no gap is vouched for.
+        drawn = replace(drawn, groups=(drawn.groups[0] * 0 - 1, drawn.groups[1] * 0 - 2))
     if pattern:
         cells = diagnosis.gaps_sample(reduction)
         error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))

@@ -5,7 +5,7 @@ Király, Theran and Tomioka 2015). One random step from that null space shows al
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -38,8 +38,6 @@ class Certificate:
     shape: Shape
     moves: tuple[Pair, ...] = ()
     """Each is the matrix `left @ right.T`."""
-    degenerate: bool = False
-    """Whether this matrix has more freedom than most of its rank have under the measurements."""
 
     @classmethod
     def void(cls, shape: Shape) -> "Certificate":
@@ -86,11 +84,13 @@ def certify(
     *,
     wary: bool = False,
     blur: float = 0.0,
+    tied: bool = False,
 ) -> Certificate:
     """What `operator`, which repeats no measurement, fixes and confirms around `estimate`.
 
     With `wary`, some measurements are known to be wrong, so one counts only if others repeat it.
-    `blur` is the least σ that the fit's own error leaves visible.
+    `blur` is the least σ that the fit's own error leaves visible; a null step stirs other cells by
+    as much. `tied` says that values repeat.
     """
     operator = operator.bare if isinstance(operator, Pattern) else operator
     (n, m), rank = operator.shape, estimate.rank
@@ -103,17 +103,20 @@ def certify(
     # Parts that one factor holds rigid can still be mirrored, and two factors show those as free.
     trusted = trusted.free
     own = _balanced(estimate) if isinstance(trusted, Pattern) else (estimate.U, estimate.V)
-    found, lost = _moves(trusted, own, generic, monitor, blur), False
-    while isinstance(trusted, Pattern) and (lost or found.degenerate):
-        # Among zeros or twins, a free line can seem to fix others, yet free them at one of its
-        # values. So only entries between determined lines count.
+    found = _moves(trusted, own, generic, monitor, blur)
+    if not (
+        tied and isinstance(trusted, Pattern) and _is_degenerate(found, trusted, generic, monitor)
+    ):
+        return found
+    # Among zeros or twins, a free line can seem to fix others, yet free them at one of its values.
+    # So only entries between determined lines count.
+    while True:
         rows, cols = found.undetermined
         if (keep := ~(rows[trusted.rows] | cols[trusted.cols])).all():
-            break
+            return found
         if not keep.any():
-            return replace(Certificate.void((n, m)), degenerate=True)
-        found, lost = _moves(trusted := trusted.subset(keep), own, generic, monitor, blur), True
-    return replace(found, degenerate=lost or found.degenerate)
+            return Certificate.void((n, m))
+        found = _moves(trusted := trusted.subset(keep), own, generic, monitor, blur)
 
 
 def _moves(
@@ -121,15 +124,20 @@ def _moves(
 ) -> Certificate:
     if not (move := _null_move(operator, own, monitor, max(_RIDGE, blur**2))):
         return Certificate(operator.shape)
-    move = move[0] * STILL / max(STILL, blur), move[1]  # It stirs other cells by as much.
     # The answer's own factors may be zero or degenerate, which hides what a step does to a cell.
-    others = [_null_move(operator, generic, monitor)]
+    moves = [(move[0] * STILL / max(STILL, blur), move[1]), _null_move(operator, generic, monitor)]
     if isinstance(operator, Pattern):
-        others.append(_second_order_move(operator, own))
-    cells = Cells(*sampled_lines(operator.shape), crossed=True)
-    usual = Certificate(operator.shape, tuple(filter(None, others[:1]))).moved(cells)
-    degenerate = np.any((np.abs(cells.of(*move)) > 3 * STILL) & ~usual)
-    return Certificate(operator.shape, (move, *filter(None, others)), bool(degenerate))
+        moves.append(_second_order_move(operator, own))
+    return Certificate(operator.shape, tuple(filter(None, moves)))
+
+
+def _is_degenerate(found: Certificate, pattern: Pattern, generic: Pair, monitor: Monitor) -> bool:
+    """Whether the answer has freedom that a generic matrix of its rank would not have."""
+    if not found.moves:
+        return False
+    cells, move = Cells(*sampled_lines(found.shape), True), _null_move(pattern, generic, monitor)
+    usual = Certificate(found.shape, (move,) if move else ()).moved(cells)
+    return bool(np.any((np.abs(cells.of(*found.moves[0])) > 3 * STILL) & ~usual))
 
 
 def is_rigid(operator: Operator, rank: int) -> bool:

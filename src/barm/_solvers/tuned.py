@@ -36,9 +36,8 @@ def _solve(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
         return early
     account = best_account(problem, monitor, wish)
     search, best, wish = account.search, account.search.best, account.search.wish
-    chance = best.exact and not account.tested and wish.noise != 0
-    if chance and (account.aside or problem.rounding.coarse):
-        return Solution(best.estimate, unsampled=True)
+    if best.exact and not account.tested and wish.noise != 0:
+        return Solution(best.estimate, unsampled=True, starved=True)
     if best.exact and search.given.conflict < search.given.tolerance(0) and not wish.noise:
         return exact(account)
     if wish.noise != 0:

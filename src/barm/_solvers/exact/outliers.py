@@ -16,7 +16,7 @@ from barm._solvers.monitor import Halt, Monitor, Spent
 from barm._solvers.problem import Problem, Wish
 from barm._support.numbers import is_complex, squares
 from barm._support.status import Status
-from barm._support.types import Bools, Cells, Factors, Floats
+from barm._support.types import Bools, Factors, Floats
 
 # Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
 # them, a sign must be one that it gives in a tenth of all problems at most.
@@ -29,7 +29,7 @@ _ROUNDINGS = 30.0
 # Beyond this share, what is set aside is no exception: the data have another form.
 MOST = 0.4
 # Among tied values, outliers must lie this far beyond the range of the rest.
-_BEYOND = 1.5
+_BEYOND = 2.5
 # At an exact fit, an outlier costs its value, and about a quarter as much to say where it is.
 _OUTLIER_FREEDOM = 1.25
 # Before a look for outliers, the search gets a fifth of a second: more than most problems need.
@@ -60,7 +60,8 @@ class Account(NamedTuple):
         rank, size = search.best.rank, self.whole.size
         if not (search.best.exact and (rank or not aside)):
             return False
-        if not aside and (rank <= 1 or search.wish.noise == 0 or search.plain.is_complete):
+        plain = rank <= 1 or search.wish.noise == 0 or search.plain.is_complete
+        if not aside and (plain or not search.given.rounding.coarse):
             return True
         if self.kept is not None and aside and search.given.is_tied:
             # Among ties, a few other values are what a sparse direction, or a count, looks like.
@@ -75,13 +76,8 @@ class Account(NamedTuple):
 
     @property
     def conclusive(self) -> bool:
-        """Entries that are set aside where the fit is a guess may be those of a better fit."""
-        if not (self.tested and self.search.settled):
-            return False
-        if self.kept is None or not isinstance(pattern := self.whole.operator, Pattern):
-            return True
-        cells = Cells(pattern.rows[~self.kept], pattern.cols[~self.kept])
-        return bool(self.search.certificate.moved(cells).mean() < 0.5)
+        """On a band, entries that seem wild may only lie where two stretches of a fit disagree."""
+        return self.tested and self.search.settled and not (self.aside and self.whole.structured)
 
     @property
     def cost(self) -> tuple[int, float]:
@@ -120,7 +116,8 @@ def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:
         if halt.status is not Status.STOPPED and clean.best.distinct:
             monitor.keep(clean.best.estimate)
         raise
-    return _readmitted(min(accounts, key=lambda each: each.cost))
+    best = _readmitted(min(accounts, key=lambda each: each.cost))
+    return best._replace(mostly_exact=accounts[0].mostly_exact)
 
 
 def _gather(accounts: list[Account]) -> None:

@@ -87,14 +87,6 @@ def without_dominant_lines(task: Task) -> Starts:
             yield rest.estimate
 
 
-def truncated(task: Task) -> Starts:
-    """The best fit without its weakest direction, or cut at the widest gap in its spectrum."""
-    best = task.start
-    if best.rank > 1 and (task.best.distinct or task.near):
-        for rank in sorted({int(np.argmax(best.s[:-1] / best.s[1:])) + 1, best.rank - 1}):
-            yield descended(task.form, task.monitor, best.leading(rank), "cut", steps=30)[0]
-
-
 def annealed(task: Task, rate: float = _QUICK) -> Starts:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
     problem, monitor = task.form, task.monitor
@@ -158,8 +150,8 @@ def shaken(task: Task) -> Starts:
 def plan(plain: Problem) -> list[tuple[Problem, Proposer]]:
     """Each proposer in units that make lines alike, then in the given ones, which suit noise."""
     if plain.structured:  # The difficulty is local minima, and higher ranks that fit as well.
-        first = [refitted, truncated, without_dominant_lines, climbed, grown, annealed]
-        last = [grown, truncated] * 3
+        first = [refitted, without_dominant_lines, climbed, grown, annealed]
+        last = [grown] * 3
     else:  # It is a rank near the limit.
         first = [
             refitted,

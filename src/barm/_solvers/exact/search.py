@@ -83,9 +83,7 @@ class Search:
         found = found._replace(estimate=form.lift(found.estimate)) if form.units else found
         if form.units and not (found.exact or best.exact):
             found = settle(self.plain, self.monitor, found.estimate)
-        if found.exact and best.exact and found.rank == best.rank:
-            better = self._seamed and not self._certified(found).degenerate
-        elif found.exact or best.exact:
+        if found.exact or best.exact:
             better = found.exact and (not best.exact or found.rank < best.rank)
         else:  # Noise leaves the same residual every time, and local minima do not.
             ours, theirs = (self.plain.residual(each.estimate) for each in (found, best))
@@ -103,7 +101,7 @@ class Search:
         """Whether the best is exact at the lowest rank, or leaves what can only be noise."""
         best, plain = self.best, self.plain
         if best.exact:
-            return signs.is_lowest(plain, best.estimate, self.certificate) and not self._seamed
+            return signs.is_lowest(plain, best.estimate, self.certificate)
         if not best.distinct or plain.spare(best.rank) < 0.06 * plain.size:
             return False
         if self.error < FEASIBLE:
@@ -120,7 +118,7 @@ class Search:
         if self.wish.noise == 0:  # With a rank, the least-squares fit has restarts of its own.
             return routine if self.wish.rank else _INSISTED * earnest
         dear = self.affordable_rank < self.cap and not self.best.exact
-        if dear or self.measured or self._seamed:
+        if dear or self.measured:
             return routine
         return _EARNEST if self.plain.structured else earnest
 
@@ -155,7 +153,7 @@ class Search:
     @property
     def ceiling(self) -> int:
         """The highest rank that could still beat the best."""
-        return self.best.rank - (not self._seamed) if self.best.exact else self.cap
+        return self.best.rank - 1 if self.best.exact else self.cap
 
     @cached_property
     def affordable_rank(self) -> int:
@@ -165,14 +163,4 @@ class Search:
 
     @cached_property
     def certificate(self) -> Certificate:
-        return self._certified(self.best)
-
-    def _certified(self, found: Fit) -> Certificate:
-        return signs.certified(self.plain, found.estimate, self.monitor.aside(), self._wary)
-
-    @property
-    def _seamed(self) -> bool:
-        """On a band, stretches can each fit exactly, and meet where the factors lose rank."""
-        plain = self.plain
-        suspect = self.best.exact and plain.structured and self.certificate.degenerate
-        return suspect and not plain.is_tied
+        return signs.certified(self.plain, self.best.estimate, self.monitor.aside(), self._wary)

@@ -33,7 +33,7 @@ def certified(problem: Problem, exact: Factors, monitor: Monitor, wary: bool) ->
     misfit = problem.relative(problem.residual(exact))
     # A fit is right to its residual over σ.
     blur = 3e5 * misfit if misfit < EXACT else min(30 * problem.grain, 0.01)
-    return certify(problem.operator, exact, monitor, wary=wary, blur=blur)
+    return certify(problem.operator, exact, monitor, wary=wary, blur=blur, tied=problem.ties[0] > 2)
 
 
 def is_lowest(problem: Problem, exact: Factors, certificate: Certificate) -> bool:

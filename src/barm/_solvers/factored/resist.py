@@ -102,7 +102,8 @@ class Resistant:
         self._problem = given.in_units(lines if lines.spread > EVEN else None)
         self._monitor, self._residual = monitor, self._problem.values
         self._typical = Typical.of_values(self._problem, 2)
-        self._floor, self._estimate = _FLOOR * self._typical.level, Factors.zero(given.shape)
+        self._floor = max(_FLOOR, 3 * self._problem.grain) * self._typical.level
+        self._estimate = Factors.zero(given.shape)
         self._levels: list[float] = []
 
     def _result(self, clear: bool) -> Resisted:

@@ -61,7 +61,8 @@ def quick_fit(account: Account) -> Solution:
         if not (found := refit(problem, estimate)).rank:
             break
     # Data from a file can show one rank, yet not the even noise that would make it the whole story.
-    uneven = whole.rounding.share and search.error > FAINT and (units or np.ptp(weights[weights > 0]))
+    loose = found.error * problem.size > (FAINT * problem.norm) ** 2
+    uneven = whole.rounding.share and loose and (units or np.ptp(weights[weights > 0]))
     if not ((found.distinct and not uneven) or wish.rank):
         estimate = problem.lift(found.estimate)
         return Solution(

@@ -131,7 +131,9 @@ def _steady(summaries: list[Summary], operator: Operator, table: Table, monitor:
     means = [(each.first + each.total / each.count) * unit for each in summaries]
     one, other = (mean - least_norm(operator, operator(mean), monitor) for mean in means)
     both = (one + other) / 2
-    shift = both / unit * (1 - np.clip(dot(one, other) / (energy(both) or 1.0), 0, 1))
+    # Chains share the faults of the model too, so their agreement is discounted.
+    share = np.clip(dot(one, other) / (energy(both) or 1.0), 0, 1)
+    shift = both / unit * (1 - share**2)
     for each in summaries:
         each.first = each.first - shift
 
