@@ -120,7 +120,8 @@ def diagnose(
         warnings.append(
             f"Expect errors of about {relative:.0%} of a typical value: the answer is a guess."
         )
-    if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
+    seen = whole if solution.rounded else problem
+    if np.sqrt(seen.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * seen.norm:
         warnings.append("The unmeasured part is far larger than the measured part; check it.")
     rows, cols = map(np.flatnonzero, uncertainty.certificate.undetermined)
     if trusted and (lines := named(rows, cols)):

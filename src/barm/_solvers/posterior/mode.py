@@ -18,7 +18,7 @@ _ROUNDS = 4
 # Weights that are off by 10% cost 1% in error.
 _SAME_UNITS = 0.1
 # A fit is poor if it predicts new measurements no better than to this share of their size.
-_POOR = 0.12
+_POOR, _STUCK = 0.12, 0.2
 
 
 def quick_fit(account: Account) -> Solution:
@@ -77,6 +77,8 @@ def quick_fit(account: Account) -> Solution:
     # With almost nothing to spare, a residual this large is more likely a local minimum's.
     large = found.error > 0.1**2 * problem.norm**2 / problem.size
     tight = problem.spare(found.rank) < 0.06 * problem.size
+    # Noise leaves no ties among full digits, and no entries met exactly. A local minimum does.
+    stuck = (mostly_exact and search.error < _STUCK) or (whole.is_tied and units is not None)
     variances = whole.in_units(units).unit ** 2
     return Solution(
         problem.lift(estimate),
@@ -84,7 +86,7 @@ def quick_fit(account: Account) -> Solution:
         distinct=found.distinct or bool(wish.rank),
         unsampled=not (found.distinct or wish.rank),
         error=float(np.sqrt(found.error)),
-        starved=((large and tight) or (mostly_exact and search.error < 0.2)) and not wish.rank,
+        starved=((large and tight) or stuck) and not wish.rank,
         suspect=search.error < FAINT and not search.settled,
         weights=_unless_even(weights * variances.mean() / variances),
         optimism=optimism,

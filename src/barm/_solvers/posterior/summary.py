@@ -35,7 +35,7 @@ class Summary:
     """Sums over one chain."""
 
     def __init__(self, chain: Chain, sweeps: int, dense: bool) -> None:
-        (n, m), self._chain, self.dense = chain.table.pattern.shape, chain, dense
+        (n, m), self.chain, self.dense = chain.table.pattern.shape, chain, dense
         size = 2 * n * m if dense else 2 * (n + m) * chain.factors[0].shape[1]
         stored = np.clip(_NUMBERS // size, _FEWEST, _MOST // (1 + dense))
         self._stored = set(np.linspace(0, sweeps - 1, stored).round().astype(int).tolist())
@@ -53,7 +53,7 @@ class Summary:
         """What is seen of a draw on average. `inside` sums the share of its noise that shows."""
         from scipy.special import ndtr
 
-        chain, shares = self._chain, np.ones(draw.shape)
+        chain, shares = self.chain, np.ones(draw.shape)
         deviations, seen = np.sqrt(chain.noise * np.outer(*chain.scales)), draw.copy()
         for sign, limit, bound in zip((-1, 1), chain.table.limits, chain.table.bounds, strict=True):
             if np.isfinite(limit):
@@ -66,7 +66,7 @@ class Summary:
         return seen
 
     def add(self) -> None:
-        chain, (U, V) = self._chain, self._chain.factors
+        chain, (U, V) = self.chain, self.chain.factors
         if self.dense:
             draw = self._within_limits(chain.dense()) if chain.table.bounds else chain.dense()
             mean = chain.mean if isinstance(chain, Measured) else draw
@@ -121,7 +121,9 @@ def pooled(summaries: list[Summary], units: Pair) -> tuple[Factors, Spread]:
     # Directions are weighed against the doubt of the lines that they lie in.
     rows = np.sqrt(np.median(variances, axis=1))
     cols = np.sqrt(np.median(variances / rows[:, None] ** 2, axis=0))
-    mean = _compressed(Factors.of_matrix(matrix / np.outer(rows, cols)), matrix.size)
+    # Under an operator, the weakest directions may be just those that were measured.
+    slack = matrix.size / (100 if isinstance(one.chain, Measured) else 1)
+    mean = _compressed(Factors.of_matrix(matrix / np.outer(rows, cols)), slack)
     empty = np.zeros((0, 0, 0), np.float32)
     spread = Spread(np.sqrt(variances) * np.outer(*units), deviations, empty, empty)
     return mean.scaled(rows * units[0], cols * units[1]), spread
