@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
+from barm._solvers.exact import proposers
 from barm._solvers.factored.state import _Band
 from barm.metrics import relative_error
 
@@ -41,6 +42,18 @@ def test_a_large_mean_does_not_hide_the_other_directions():
     result = barm.complete(planted.observed() + 100)
     assert result.rank == 10
     assert_allclose(result.matrix, planted.matrix + 100, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
+def test_auto_falls_back_to_the_full_form(monkeypatch):
+    monkeypatch.setattr(proposers, "annealed", lambda *_: iter(()))
+    monkeypatch.setattr(proposers, "climbed", lambda *_: iter(()))
+    planted = problems.completion((30, 30), 7, 382, covered=True, seed=0)
+    result = barm.complete(planted.observed())
+    assert "symmetric" in {step.stage for step in result.history}
+    assert relative_error(result, planted) < 1e-9
+    alone = barm.complete(planted.observed(), method="factored")
+    assert "symmetric" not in {step.stage for step in alone.history}
 
 
 @pytest.mark.parametrize("rank", [15, 35])

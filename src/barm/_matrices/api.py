@@ -85,7 +85,7 @@ def complete(
         The noise variance in the data's units squared, 0 for exact constraints, or "auto" to learn
         it. Exact data give the exact answer under "auto".
     method
-        "auto" is the tuned path, and "factored" another name for it.
+        "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
         "symmetric" and "column" are the paper's two algorithms. Its baselines are "nuclear",
         "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", "pcp", and
         "niht", "altmin" and "gnmr", which need the rank.

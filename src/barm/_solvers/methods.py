@@ -36,7 +36,7 @@ class Request:
 
     @property
     def wish(self) -> Wish:
-        return Wish(self.rank, self.noise, self.outliers, self.picture)
+        return Wish(self.rank, self.noise, self.outliers, self.method == "auto", self.picture)
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:

@@ -38,6 +38,8 @@ class Wish(NamedTuple):
     noise: float | None
     robust: bool
     """Whether some measurements may be wild, and some lines noisier than others."""
+    full_form: bool = False
+    """Whether the paper's own form may be tried."""
     picture: Callable[[], bool] = bool
     """Whether the measurements, not being entries, show that neighbouring cells agree."""
 

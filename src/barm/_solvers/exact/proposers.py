@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from barm._solvers.factored.descent import Descent, least_squares
 from barm._solvers.factored.fit import FAINT, Fit, descended, fit, random_start
 from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import EXACT, Problem
+from barm._solvers.paper import forms
+from barm._solvers.problem import Problem
 from barm._support.numbers import energy, squares
 from barm._support.types import Factors
 
@@ -23,6 +25,9 @@ _QUICK, _SLOW = 0.85, 0.93
 _MISSES, _QUIETER = 2, 0.6
 # At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
 _HOPS = 20
+_TIGHT = 0.03
+# The full form is tried if one step of it takes no more multiply-adds than this.
+_FULL_STEP, _FULL_ITERATIONS = 1e9, 150
 
 
 class Task(NamedTuple):
@@ -33,8 +38,6 @@ class Task(NamedTuple):
     best: Fit
     ceiling: int
     """The highest rank that is of use."""
-    insisted: bool
-    """Whether the user says that there is no noise."""
 
     @property
     def start(self) -> Factors:
@@ -46,6 +49,11 @@ class Task(NamedTuple):
         """The noise variance that it leaves."""
         spare = max(self.form.spare(self.best.effective_rank), 1)
         return energy(self.form.residual(self.start)) / spare
+
+    @property
+    def tight(self) -> bool:
+        """Whether no fit is exact yet, and the highest rank leaves next to nothing to spare."""
+        return not self.best.exact and self.form.spare(self.ceiling) <= _TIGHT * self.form.size
 
     @property
     def near(self) -> bool:
@@ -89,16 +97,35 @@ def without_dominant_lines(task: Task) -> Starts:
 
 def annealed(task: Task, rate: float = _QUICK) -> Starts:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    problem, monitor = task.form, task.monitor
-    cold = rate == _SLOW or problem.structured or task.near
-    path = anneal.path(problem, monitor, rate, task.ceiling, None if cold else task.start)
+    cold = rate == _SLOW or task.form.structured or task.near
+    start = None if cold else task.start
+    return _at_gaps(task, anneal.path(task.form, task.monitor, rate, task.ceiling, start))
+
+
+def _at_gaps(task: Task, path: anneal.Path) -> Starts:
+    problem = task.form
     # Generalised cross-validation, but for a common factor.
     rival = task.noise / max(problem.spare(task.best.effective_rank), 1)
     for start in anneal.gaps(path, 1, task.ceiling):
-        trial, misfit = least_squares(problem, start, monitor, min_progress=0.2, max_steps=40)
+        trial, misfit = least_squares(problem, start, task.monitor, min_progress=0.2, max_steps=40)
         error = (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2
         if misfit < problem.tolerance(start.rank) or error < 2 * rival:
             yield trial
+
+
+def symmetric(task: Task) -> Starts:
+    """The paper's own form. It is slow, but at the very limit it solves what annealing does not."""
+    problem, monitor, (n, m) = task.form, task.monitor, task.form.shape
+    pattern, work = problem.operator, 400 * n * m * (n + m)
+
+    def path() -> anneal.Path:
+        iterates = forms.symmetric_form(problem, 0.0, monitor)
+        for estimate in forms.follow(iterates, "symmetric", problem, 0.0, monitor):
+            monitor.tick(work / 25)
+            yield estimate, 1e-6 * estimate.s[0]
+
+    if task.tight and work <= _FULL_STEP and isinstance(pattern, Pattern) and pattern.scale is None:
+        yield from _at_gaps(task, islice(path(), _FULL_ITERATIONS))
 
 
 def annealed_slowly(task: Task) -> Starts:
@@ -131,15 +158,15 @@ def grown(task: Task) -> Starts:
 
 
 def shaken(task: Task) -> Starts:
-    """With next to nothing to spare, local minima surround the exact fits. Hop among them."""
+    """With nothing to spare, local minima surround the exact fits. Hop among them."""
     problem, monitor, rank = task.form, task.monitor, task.ceiling
-    if not task.insisted or task.best.exact or problem.spare(rank) > 0.005 * problem.size:
+    if task.best.exact or problem.spare(rank):
         return
     estimate = deque(anneal.path(problem, monitor, _QUICK, rank, None), 1)[0][0].leading(rank)
     for _ in range(_HOPS):
         descent = Descent(problem, monitor, estimate, "hop", project=True)
         descent.run(min_progress=0.03, max_steps=60)
-        if descent.misfit < EXACT:
+        if descent.misfit < problem.tolerance(rank):
             yield descent.estimate
             return
         (U, s, V), push = descent.estimate, random_start(problem, rank, task.random)
@@ -147,20 +174,13 @@ def shaken(task: Task) -> Starts:
         estimate = problem.operator.nearest(left, right, rank)
 
 
-def plan(plain: Problem) -> list[tuple[Problem, Proposer]]:
+def plan(plain: Problem, *, full_form: bool) -> list[tuple[Problem, Proposer]]:
     """Each proposer in units that make lines alike, then in the given ones, which suit noise."""
     if plain.structured:  # The difficulty is local minima, and higher ranks that fit as well.
         first = [refitted, without_dominant_lines, climbed, grown, annealed]
         last = [grown] * 3
     else:  # It is a rank near the limit.
-        first = [
-            refitted,
-            without_dominant_lines,
-            annealed,
-            without_dominant_lines,
-            shaken,
-            climbed,
-        ]
-        last = [annealed_slowly, grown, grown]
-    forms = [plain.in_units(plain.sizes), plain][: 1 + bool(plain.sizes)]
-    return [(form, each) for part in (first, last) for form in forms for each in part]
+        first = [refitted, without_dominant_lines, annealed, without_dominant_lines, climbed]
+        last = [shaken, annealed_slowly, *[symmetric] * full_form, grown, grown]
+    both = [plain.in_units(plain.sizes), plain][: 1 + bool(plain.sizes)]
+    return [(form, each) for part in (first, last) for form in both for each in part]

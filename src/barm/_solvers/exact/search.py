@@ -66,7 +66,7 @@ class Search:
         monitor, end = self.monitor, self.monitor.work + most
         while not self.settled and self.ceiling and self._plan:
             (form, propose), before, earlier = self._plan[0], monitor.work, self.best
-            task = Task(form, monitor, self._random, earlier, self.ceiling, self.wish.noise == 0)
+            task = Task(form, monitor, self._random, earlier, self.ceiling)
             with suppress(Spent), monitor.up_to(min(end, before + self.budget - self._spent)):
                 for start in propose(task):
                     self.offer(form, start, earlier)
@@ -140,7 +140,7 @@ class Search:
 
     @cached_property
     def _plan(self) -> deque[tuple[Problem, proposers.Proposer]]:
-        return deque(proposers.plan(self.plain))
+        return deque(proposers.plan(self.plain, full_form=self.wish.full_form))
 
     def cost(self, found: Fit) -> float:
         return Laplace(self.plain, found.estimate, found.noise).cost

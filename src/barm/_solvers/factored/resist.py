@@ -30,6 +30,8 @@ _CAUTION = 1.2
 _BOLD = 0.8
 # The residual is rounding error at this share of the typical value.
 _FLOOR = 1e-8
+# Noise lets in a direction or two by chance. More weak ones mean that no rank stands out.
+_STRAYS = 2
 _MOST_STEPS, _CLIMBING_STEPS = 200, 40
 
 
@@ -40,7 +42,7 @@ class Resisted(NamedTuple):
     exact: bool
     """Whether that is only rounding error."""
     clear: bool
-    """Whether its weakest direction stands well above the noise."""
+    """Whether its directions stand well above the noise."""
 
 
 class Typical:
@@ -138,7 +140,8 @@ class Resistant:
             if state.share < 0.5 and not state.growing and state.strengths.min() < CLEAR:
                 break
             state.reweigh(self._weighted())
-        return self._result(bool(state.estimate.rank and state.strengths.min() > CLEAR))
+        weak = np.count_nonzero(state.strengths <= CLEAR)
+        return self._result(bool(weak <= _STRAYS and weak < state.estimate.rank))
 
     def climb(self, cap: int) -> Iterator[Resisted]:
         """One rank at a time, by variable projection, which does not assume a uniform pattern."""
