@@ -16,7 +16,7 @@ from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper import forms
 from barm._solvers.problem import Problem
-from barm._support.numbers import energy, squares
+from barm._support.numbers import energy
 from barm._support.types import Factors
 
 _QUICK, _SLOW = 0.85, 0.93
@@ -71,28 +71,6 @@ def refitted(task: Task) -> Starts:
         found = fit(task.form, task.monitor, cap=task.ceiling, hasty=True)
         if found.distinct:
             yield found.estimate
-
-
-def without_dominant_lines(task: Task) -> Starts:
-    """Fit without the lines of highest leverage first.
-
-    A row with few entries can grow huge and bend its columns, or a surplus direction, to suit it.
-    That is the usual local minimum of sparse completion.
-    """
-    problem, (U, s, V) = task.form, task.start
-    rows, cols = (
-        np.sum(squares(F), axis=1, keepdims=True) > min(0.02 + 8 * len(s) / len(F), 0.999)
-        for F in (U, V)
-    )
-    if not (task.near and (rows.any() or cols.any())):
-        return
-    lines = np.hstack([rows, np.ones_like(U[:, :1])]), np.hstack([np.ones_like(V[:, :1]), cols])
-    others = problem.operator.measure(*lines) == 0
-    if others.sum() >= problem.size / 2:
-        start = Factors.of_product(U * s * ~rows, V * ~cols)
-        rest = fit(problem.subset(others), task.monitor, cap=task.ceiling, start=start)
-        if rest.exact:
-            yield rest.estimate
 
 
 def annealed(task: Task, rate: float = _QUICK) -> Starts:
@@ -177,10 +155,10 @@ def shaken(task: Task) -> Starts:
 def plan(plain: Problem, *, full_form: bool) -> list[tuple[Problem, Proposer]]:
     """Each proposer in units that make lines alike, then in the given ones, which suit noise."""
     if plain.structured:  # The difficulty is local minima, and higher ranks that fit as well.
-        first = [refitted, without_dominant_lines, climbed, grown, annealed]
+        first = [refitted, climbed, grown, annealed]
         last = [grown] * 3
     else:  # It is a rank near the limit.
-        first = [refitted, without_dominant_lines, annealed, without_dominant_lines, climbed]
+        first = [refitted, annealed, climbed]
         last = [shaken, annealed_slowly, *[symmetric] * full_form, grown, grown]
     both = [plain.in_units(plain.sizes), plain][: 1 + bool(plain.sizes)]
     return [(form, each) for part in (first, last) for form in both for each in part]

@@ -8,7 +8,7 @@ from barm._support.types import Floats
 
 # No line's variance is under this share of the median one: a constant line would take it to zero.
 # Nor is any over this many times it, or where two such lines cross, it would be beyond all reason.
-_FLOOR, _CEILING = 0.05, 300.0
+_FLOOR, _CEILING = 0.05, 1e4
 # Where gaps come in runs, a line's factors may have this many times the usual variance. With no
 # bound, one odd stretch of a row is fitted by huge factors that cancel there, and run wild beyond.
 _WIDEST, _LEAST_SHAPE = 5.0, 4.0
