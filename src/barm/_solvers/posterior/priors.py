@@ -7,8 +7,7 @@ from barm._support.numbers import is_complex, normal, squares
 from barm._support.types import Floats
 
 # No line's variance is under this share of the median one: a constant line would take it to zero.
-# Nor is any over this many times it, or where two such lines cross, it would be beyond all reason.
-_FLOOR, _CEILING = 0.05, 1e4
+_FLOOR = 0.05
 # Where gaps come in runs, a line's factors may have this many times the usual variance. With no
 # bound, one odd stretch of a row is fitted by huge factors that cancel there, and run wild beyond.
 _WIDEST, _LEAST_SHAPE = 5.0, 4.0
@@ -33,7 +32,7 @@ def line_variances(random: Generator, sums: Floats, counts: Floats, least: float
     # An empty line's draw has no finite mean, and nothing to hold it.
     drawn = np.where(counts > 0, drawn, 1.0)
     middle = np.partition(drawn, len(drawn) // 2)[len(drawn) // 2]
-    return np.asarray(np.clip(drawn, _FLOOR * middle, _CEILING * middle))
+    return np.asarray(np.maximum(drawn, _FLOOR * middle))
 
 
 class FactorPrior:
