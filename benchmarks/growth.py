@@ -76,7 +76,7 @@ def files():
         for name in ("complete", "impute"):
             row(f"`barm {name}`, 20 rows", *_commands(["-m", "barm", name, small], 5))
         read = (
-            "import sys, pathlib, barm._files.formats as f, barm._files.shapes as s; "
+            "import sys, pathlib, barm._files.formats.choice as f, barm._files.contents.shapes as s; "
             "t = f.read_table(pathlib.Path(sys.argv[1]), f.ReadOptions()); "
             "s.Wide(t, s.Wanted()) if hasattr(s, 'Wanted') else s.Wide(t, None, [])"
         )

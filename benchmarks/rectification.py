@@ -10,7 +10,7 @@ from common import FIGURES, data_folder, heading, main, row, timed
 from joblib import Parallel, delayed
 
 import barm
-from barm._files.images import read_image
+from barm._files.formats.images import read_image
 from barm._plots import draw_window, figure
 from barm._reproduce.chessboard import METHODS, SQUARES, STRAIGHT, drawn, photographed, straighten
 

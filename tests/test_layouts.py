@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from barm._files import formats, writing
+from barm._files.cells.selection import select
+from barm._files.formats import choice
 from barm._files.options import ReadOptions
-from barm._files.selection import select
+from barm._files.writing import writer
 
 EXAMPLES = {
     # Numbers as headings.
@@ -121,10 +122,10 @@ def versions(example):
 
 def filled(path, **options):
     """The values that are read, and the file with 7 in its gaps."""
-    table = formats.read_table(Path(path), ReadOptions(**options))
+    table = choice.read_table(Path(path), ReadOptions(**options))
     values = select(table).values
     changes = {column: np.where(np.isnan(own), 7.0, np.nan) for column, own in values.items()}
-    writing.write_table(Path(f"out-{path}"), table, changes)
+    writer.write_table(Path(f"out-{path}"), table, changes)
     return (
         {table.names[c]: own for c, own in values.items()},
         table,

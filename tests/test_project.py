@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 
 import barm
-from barm._files.images import write_image
+from barm._files.formats.images import write_image
 from barm._reproduce.chessboard import drawn
 
 ROOT = Path(__file__).parent.parent

@@ -13,7 +13,7 @@ from PIL import Image, ImageCms, ImageOps
 from scipy.linalg import null_space
 
 import barm
-from barm._files.images import read_image, read_picture, write_image
+from barm._files.formats.images import read_image, read_picture, write_image
 from barm._images import geometry, inner
 from barm._images.pyramid import Window, make_level
 from barm._operators.dense import Dense

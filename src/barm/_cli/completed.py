@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from barm._cli import report
-from barm._files import writing
-from barm._files.entries import Queries
-from barm._files.problems import MatrixFile
+from barm._files.contents.entries import Queries
+from barm._files.contents.problems import MatrixFile
+from barm._files.writing import writer
 from barm._matrices.result import Recovery
 from barm._support.types import Array, Floats, Ints
 
@@ -77,7 +77,7 @@ class Completed:
         """Rows and columns are numbered as `--at` takes them."""
         (rows, cols, *values), base = self._outliers, self.source.base
         names = ["row", "column", "seen", "expected"]
-        writing.write_columns(path, names, [rows + base, cols + base, *values])
+        writer.write_columns(path, names, [rows + base, cols + base, *values])
 
     def _given(self, wanted: Queries | None) -> Floats:
         return self.source.observed(wanted.rows, wanted.cols) if wanted else self.source.dense()

@@ -14,7 +14,7 @@ from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._cli.cells import FileImputer, ImputedCells
-    from barm._files.shapes import Long, Wide
+    from barm._files.contents.shapes import Long, Wide
 
 
 @reads_tables
@@ -78,10 +78,11 @@ def impute(
     from barm._cli.cells import FileImputer, ImputedCells
     from barm._cli.imputed import summary
     from barm._cli.understood import understood
-    from barm._files import formats, writing
-    from barm._files.categories import Wanted
-    from barm._files.folder import ParquetFolder, check_folders
-    from barm._files.shapes import Long, Wide
+    from barm._files.cells.categories import Wanted
+    from barm._files.contents.shapes import Long, Wide
+    from barm._files.formats import choice
+    from barm._files.formats.folder import ParquetFolder, check_folders
+    from barm._files.writing import writer
     from barm._support.progress import progress_bar
     from barm._support.status import RecoveryWarning
     from barm._tables import units
@@ -121,10 +122,10 @@ def impute(
             if long and filled:
                 raise ValueError("--categorical does not apply to --long.")
             for path in (output, *others):
-                formats.check_output(path, formats.TABLES)
-            table = formats.read_table(file, reading)
+                choice.check_output(path, choice.TABLES)
+            table = choice.read_table(file, reading)
             for path in (output, *others):
-                writing.check_conversion(path, table)
+                writer.check_conversion(path, table)
             source = Long(table, chosen, known) if long else Wide(table, wanted)
 
         X, plan = source.X, source.plan

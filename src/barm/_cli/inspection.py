@@ -20,22 +20,22 @@ def inspect(
 ) -> None:
     """Say how a file is read, without fitting anything."""
     from barm._cli.understood import understood
-    from barm._files import formats
-    from barm._files.selection import select
+    from barm._files.cells.selection import select
+    from barm._files.formats import choice
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
-    if formats.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
+    if choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
         facts, lines = _arrays(file)
     elif file.is_dir():
-        from barm._files.categories import Wanted
-        from barm._files.folder import ParquetFolder
+        from barm._files.cells.categories import Wanted
+        from barm._files.formats.folder import ParquetFolder
 
         folder = ParquetFolder(file, reading, Wanted(chosen, excluded))
         facts, lines = understood(folder.table, folder.used, folder.reasons)
         facts["rows"] = folder.length
         lines.insert(0, f"{folder.length:,} rows and {len(folder.used):,} columns of numbers.")
     else:
-        table = formats.read_table(file, reading)
+        table = choice.read_table(file, reading)
         values, reasons = select(table, chosen, excluded)
         facts, lines = understood(table, list(values), reasons)
         gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
@@ -50,16 +50,16 @@ def inspect(
 
 def _is_complex(path: Path) -> bool:
     """A real NPY file is a table, and a complex one is only a matrix."""
-    from barm._files import arrays, formats
+    from barm._files.formats import arrays, choice
 
-    found = arrays.read_arrays(path, ".npy") if formats.suffix_of(path) == ".npy" else {}
+    found = arrays.read_arrays(path, ".npy") if choice.suffix_of(path) == ".npy" else {}
     return any(array.dtype.kind == "c" for array in found.values())
 
 
 def _arrays(path: Path) -> tuple[dict[str, Any], list[str]]:
-    from barm._files import arrays, formats
+    from barm._files.formats import arrays, choice
 
-    found = arrays.read_arrays(path, formats.suffix_of(path))
+    found = arrays.read_arrays(path, choice.suffix_of(path))
     variables: dict[str, Any] = {
         name: {"shape": list(a.shape), "type": str(a.dtype), "stored": getattr(a, "nnz", None)}
         for name, a in found.items()

@@ -91,14 +91,16 @@ def complete(
     from barm import _plots
     from barm._cli.completed import Completed
     from barm._cli.understood import understood
-    from barm._files import entries, formats, problems, writing
+    from barm._files.contents import entries, problems
+    from barm._files.formats import choice
+    from barm._files.writing import writer
     from barm._support import memory
 
-    formats.check_output(output, formats.TABLES if at else (*formats.DENSE, _FACTORS))
-    formats.check_output(std, formats.TABLES if at else formats.DENSE)
-    formats.check_output(outliers, formats.TABLES)
+    choice.check_output(output, choice.TABLES if at else (*choice.DENSE, _FACTORS))
+    choice.check_output(std, choice.TABLES if at else choice.DENSE)
+    choice.check_output(outliers, choice.TABLES)
     options.check_side_files(weights, None, output, std, outliers, plot)
-    if (drawn := options.numbered(output, draws)) and formats.suffix_of(output) == _FACTORS:
+    if (drawn := options.numbered(output, draws)) and choice.suffix_of(output) == _FACTORS:
         raise ValueError("--draws writes filled matrices, so -o cannot name the factors (.npz).")
     options.check_side_files(file, output, std, outliers, plot, *drawn)
     options.check_side_files(weights, None, *drawn)
@@ -118,12 +120,12 @@ def complete(
     elif weights:
         settings["weights"] = problems.read_weights(weights, reading, file, chosen)
     wanted = entries.read_queries(at, source, reading) if at else None
-    dense = not wanted and formats.suffix_of(output) != _FACTORS
+    dense = not wanted and choice.suffix_of(output) != _FACTORS
     if leave_guesses and not (wanted or dense):
         raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
     for path in [output] * dense + [std] * bool(std and not wanted):
         if source.table:
-            writing.check_conversion(path, source.table)
+            writer.check_conversion(path, source.table)
     if dense or drawn or (std and not wanted):
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
@@ -178,10 +180,12 @@ def recover(
 ) -> None:
     """Recover a low-rank matrix X from linear measurements b = A(X)."""
     from barm import _plots
-    from barm._files import formats, problems, writing
+    from barm._files.contents import problems
+    from barm._files.formats import choice
+    from barm._files.writing import writer
 
-    formats.check_output(output, (*formats.DENSE, _FACTORS))
-    formats.check_output(std, formats.DENSE)
+    choice.check_output(output, (*choice.DENSE, _FACTORS))
+    choice.check_output(std, choice.DENSE)
     options.check_side_files(file, output, std, plot)
     _plots.check_plot(plot)
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
@@ -190,12 +194,12 @@ def recover(
     start = time.perf_counter()
     result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)
     facts = facts_of(result, time.perf_counter() - start)
-    if output and formats.suffix_of(output) == _FACTORS:
+    if output and choice.suffix_of(output) == _FACTORS:
         result.save(output)
     else:
-        writing.write_matrix(output, result.matrix)
+        writer.write_matrix(output, result.matrix)
     if std:
-        writing.write_matrix(std, result.std)
+        writer.write_matrix(std, result.std)
     if plot:
         _plots.plot_recovery(plot, result)
     by = "columns" if source.order == "F" else "rows"

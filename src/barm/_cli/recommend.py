@@ -39,7 +39,7 @@ def _read(
     path: Path, columns: str | None, reading: ReadOptions
 ) -> tuple["Ratings", dict[str, Any], list[str]]:
     from barm._cli.understood import understood
-    from barm._files.ratings import read_ratings
+    from barm._files.contents.ratings import read_ratings
     from barm._support.progress import progress_bar
 
     with progress_bar(report.on_terminal(), "Reading") as advance:
@@ -178,14 +178,16 @@ def predict(
     as_json: options.Json = False,
 ) -> None:
     """Predict ratings, each with its standard deviation and a mark on fallbacks."""
-    from barm._files import formats, ratings, writing
+    from barm._files.contents import ratings
+    from barm._files.formats import choice
+    from barm._files.writing import writer
 
-    formats.check_output(output, formats.LABELLED)
+    choice.check_output(output, choice.LABELLED)
     recommender = options.load(model, "Recommender")
     users, items = ratings.read_pairs(pairs, reading, options.names(columns))
     mean, std, fallback = recommender.predict(users, items, return_std=True, return_fallback=True)
     names = ["user", "item", "rating", "std", "fallback"]
-    writing.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
+    writer.write_columns(output, names, [users, items, mean, std, fallback.astype(int)])
     count = int(fallback.sum())
     lines = [
         f"Predicted {len(mean):,} ratings; {count:,} are fallbacks for an unknown user or item."
@@ -213,10 +215,11 @@ def top(
     """List the best items that each user has not rated."""
     import numpy as np
 
-    from barm._files import formats, writing
+    from barm._files.formats import choice
+    from barm._files.writing import writer
     from barm._ratings.ids import key
 
-    formats.check_output(output, formats.LABELLED)
+    choice.check_output(output, choice.LABELLED)
     recommender = options.load(model, "Recommender")
     facts: dict[str, Any] = {}
     cautions: list[str] = []
@@ -232,7 +235,7 @@ def top(
     places = [place for items in tops for place in range(1, len(items) + 1)]
     what = [item for items in tops for item in items]
     table = [who, places, what, recommender.predict(who, what)]
-    writing.write_columns(output, ["user", "place", "item", "rating"], table)
+    writer.write_columns(output, ["user", "place", "item", "rating"], table)
     lines = [f"Listed up to {n} items for each of {len(users):,} users.", *cautions]
     if unknown := sorted({label for label in users if key(label) not in keys}):
         lines.append(f"Warning: unknown, so given a typical user's list: {report.listed(unknown)}.")

@@ -34,9 +34,9 @@ def rectify(
 ) -> None:
     """Straighten a photograph of a facade, a grid or a page."""
     from barm import _plots
-    from barm._files import formats, images
+    from barm._files.formats import choice, images
 
-    formats.check_output(output, images.FORMATS)
+    choice.check_output(output, images.FORMATS)
     options.check_side_files(photo, output, plot)
     _plots.check_plot(plot)
     area = None

@@ -55,18 +55,20 @@ def separate(
 
     from barm._cli.completed import Completed
     from barm._cli.understood import understood
-    from barm._files import formats, problems, writing
+    from barm._files.contents import problems
+    from barm._files.formats import choice
+    from barm._files.writing import writer
     from barm._support import memory
 
-    formats.check_output(output, (*formats.DENSE, ".npz"))
-    formats.check_output(foreground, formats.DENSE)
-    formats.check_output(outliers, formats.TABLES)
+    choice.check_output(output, (*choice.DENSE, ".npz"))
+    choice.check_output(foreground, choice.DENSE)
+    choice.check_output(outliers, choice.TABLES)
     options.check_side_files(file, None, output, foreground, outliers)
     options.check_side_files(weights, None, output, foreground, outliers)
     chosen = options.names(columns), options.names(exclude) or []
     source = problems.read_matrix(file, reading, variable, mask, None, chosen)
     known = weights and problems.read_weights(weights, reading, file, chosen)
-    factors = formats.suffix_of(output) == ".npz"
+    factors = choice.suffix_of(output) == ".npz"
     dense = [output] * (not factors and bool(output or not foreground)) + [foreground] * bool(
         foreground
     )
@@ -74,7 +76,7 @@ def separate(
         n, m = source.X.shape
         memory.require(4 * n * m, f"The {n}×{m} matrix", "Write the factors (-o FILE.npz).")
         if source.table:
-            writing.check_conversion(path, source.table)
+            writer.check_conversion(path, source.table)
 
     start = time.perf_counter()
     limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from barm._cli.report import listed
-from barm._files.cells import Kind
+from barm._files.cells.parsing import Kind
 from barm._files.table import Table
 
 _DELIMITERS = {"\t": "tabs", " ": "blanks"}

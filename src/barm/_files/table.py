@@ -11,7 +11,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from barm._files.cells import CellReader, Kind, Parsed
+from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._support.types import Array, Bools, Floats, Ints, Strings
 
 # New cells by column number: numbers, or objects for a category. NaN or None leaves a cell.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import barm
-from barm._files import formats, images
+from barm._files.formats import choice, images
 from barm._files.options import ReadOptions
 from barm._plots import draw_window, figure
 from barm._reproduce.summary import Table
@@ -37,7 +37,7 @@ def drawn(rotation: float, skew: float, square: int = 24, side: int = 301) -> tu
 
 def photographed(folder: Path) -> Iterator[tuple[str, Any, Floats]]:
     """Each photograph that corners.csv lists, with its 6×9 grid of corners as (x, y)."""
-    table = formats.read_table(folder / "corners.csv", ReadOptions())
+    table = choice.read_table(folder / "corners.csv", ReadOptions())
     names, codes = table.labels(0)
     points = np.column_stack([table.values(table.find(axis)) for axis in "xy"])
     for code, name in enumerate(names):

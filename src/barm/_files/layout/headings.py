@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._files.cells import Kind
-from barm._files.survey import Survey
+from barm._files.cells.parsing import Kind
+from barm._files.layout.survey import Survey
 from barm._support.types import Ints
 
 _UNITS = re.compile(r"[\[(]?(units?|unités?|einheit(en)?|unidad(es)?|uom)\W*", re.IGNORECASE)

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from barm._files.arrays import read_arrays
-from barm._files.cells import CellReader, Parsed
+from barm._files.cells.parsing import CellReader, Parsed
+from barm._files.formats.arrays import read_arrays
 from barm._files.options import ReadOptions
 from barm._files.table import Table
 from barm._support import checks

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._files import headings
-from barm._files.cells import CellReader, Kind, detect_decimal
-from barm._files.grid import Grid, spread
-from barm._files.notes import Notes
+from barm._files.cells.parsing import CellReader, Kind, detect_decimal
+from barm._files.layout import headings
+from barm._files.layout.grid import Grid, spread
+from barm._files.layout.notes import Notes
+from barm._files.layout.survey import Survey
 from barm._files.options import ReadOptions
-from barm._files.survey import Survey
 from barm._support.types import Bools, Ints
 
 _SAMPLE_CELLS = 200_000

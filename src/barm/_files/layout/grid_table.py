@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from barm._files.cells import PLAIN, Kind, flag_of_gap
-from barm._files.grid import Grid
-from barm._files.layout import find_layout, way_out
+from barm._files.cells.parsing import PLAIN, Kind, flag_of_gap
+from barm._files.layout.grid import Grid
+from barm._files.layout.rectangle import find_layout, way_out
 from barm._files.options import ReadOptions
 from barm._files.table import Table
 from barm._support.types import Floats, Ints, Strings

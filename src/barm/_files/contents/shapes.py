@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from barm._files import writing
-from barm._files.categories import Plan, Wanted, planned
+from barm._files.cells.categories import Plan, Wanted, planned
 from barm._files.table import Table
+from barm._files.writing import writer
 from barm._support import memory
 from barm._support.types import Array, Floats, Ints
 from barm._tables import clock
@@ -54,7 +54,7 @@ class Wide(_InMemory):
     def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
         changes = self.plan.changes(self.table, compute(self.X), codes=fills)
-        writing.write_table(path, self.table, changes, fills=fills)
+        writer.write_table(path, self.table, changes, fills=fills)
 
 
 class Long(_InMemory):
@@ -113,7 +113,7 @@ class Long(_InMemory):
         ):
             added[column] = self._labels(column, codes, wanted)
         changes = {self.used[2]: new[self._rows, self._cols]}
-        writing.write_table(path, self.table, changes, added if len(rows) else None, fills=fills)
+        writer.write_table(path, self.table, changes, added if len(rows) else None, fills=fills)
 
     def _labels(self, column: int, codes: Ints, wanted: Ints) -> list[Any]:
         typed = dict(zip(codes.tolist(), self.table.typed(column), strict=True))

@@ -7,9 +7,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.cells import Kind
-from barm._files.delimited import DelimitedFile
-from barm._files.grid_table import GridTable
+from barm._files.cells.parsing import Kind
+from barm._files.formats.delimited import DelimitedFile
+from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import Added, Changes, changed
 

@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.cells import Kind
-from barm._files.formulas import special_cells
-from barm._files.grid import Grid
-from barm._files.grid_table import GridTable
+from barm._files.cells.parsing import Kind
+from barm._files.formats.formulas import special_cells
+from barm._files.layout.grid import Grid
+from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import Changes, changed
 from barm._support import memory

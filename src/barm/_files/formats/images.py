@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from barm._files import tiff
+from barm._files.formats import tiff
 from barm._support.extras import need
 from barm._support.io import atomic, parsing
 from barm._support.types import Pixels

@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from barm._files import parquet, workbook
-from barm._files.array_table import ArrayTable
+from barm._files.formats import parquet, workbook
+from barm._files.formats.array_table import ArrayTable
+from barm._files.formats.text_table import TextTable
 from barm._files.options import ReadOptions
 from barm._files.table import Table
-from barm._files.text_table import TextTable
 from barm._support.io import check_writable
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", "")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._files.cells import Kind, Parsed
-from barm._files.grid_table import GridTable
+from barm._files.cells.parsing import Kind, Parsed
+from barm._files.layout.grid_table import GridTable
 from barm._files.table import Table
 from barm._support.types import Floats
 

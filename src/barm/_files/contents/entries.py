@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from barm._files import formats, writing
+from barm._files.contents.problems import MatrixFile
+from barm._files.formats import choice
 from barm._files.options import ReadOptions
-from barm._files.problems import MatrixFile
 from barm._files.table import Table
+from barm._files.writing import writer
 from barm._support import memory
 from barm._support.headings import by_heading
 from barm._support.types import Floats, Ints, Shape
@@ -50,7 +51,7 @@ def read_triplets(
     path: Path, options: ReadOptions, shape: Shape | None, base: int | None
 ) -> MatrixFile:
     """Row, column and value. Indices count from 1 unless one of them is 0."""
-    table = formats.read_table(path, options)
+    table = choice.read_table(path, options)
     if len(table.names) < 3:
         raise ValueError(f"{path} must have three columns: row, column and value.")
     positions = [_positions(table, column) for column in _columns(table)[:2]]
@@ -74,12 +75,12 @@ class Queries:
     def write(self, path: Path | None, values: Floats) -> None:
         columns = (self.rows + self.base, self.cols + self.base, values)
         names = ["row", "column", "value"] if self.header else None
-        writing.write_columns(path, names, columns)
+        writer.write_columns(path, names, columns)
 
 
 def read_queries(path: Path, source: MatrixFile, options: ReadOptions) -> Queries:
     """Rows and columns, numbered as `source` is."""
-    table = formats.read_table(path, ReadOptions(decimal=options.decimal))
+    table = choice.read_table(path, ReadOptions(decimal=options.decimal))
     if len(table.names) < 2:
         raise ValueError(f"{path} must have two columns: row and column.")
     positions = [_positions(table, column) for column in _columns(table)[:2]]

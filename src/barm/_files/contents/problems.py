@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from barm._files import arrays, formats, market, writing
-from barm._files.cells import CellReader
-from barm._files.masks import choose, observed_where
+from barm._files.cells.parsing import CellReader
+from barm._files.cells.selection import select
+from barm._files.contents.masks import choose, observed_where
+from barm._files.formats import arrays, choice, market
 from barm._files.options import ReadOptions
-from barm._files.selection import select
 from barm._files.table import Table
+from barm._files.writing import writer
 from barm._matrices import inputs
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
@@ -92,9 +93,9 @@ class MatrixFile:
         """Write the file with the cells of `new`, except where they are NaN."""
         if self.table:
             changes = dict(zip(self.columns, new.T, strict=True))
-            writing.write_table(path, self.table, changes, fills=fills)
+            writer.write_table(path, self.table, changes, fills=fills)
         else:
-            writing.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name)
+            writer.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name)
 
 
 def read_matrix(
@@ -109,7 +110,7 @@ def read_matrix(
 
     `columns` are those of a table that the user chose, and those that the user excluded.
     """
-    suffix = formats.suffix_of(path)
+    suffix = choice.suffix_of(path)
     if suffix in arrays.SUFFIXES:
         if any(columns):
             raise ValueError(f"--columns and --exclude do not apply to {path}.")
@@ -118,7 +119,7 @@ def read_matrix(
     elif variable or mask:
         raise ValueError("--variable and --mask apply only to MAT and NPZ files.")
     else:
-        table = formats.read_table(path, options)
+        table = choice.read_table(path, options)
         used, reasons = select(table, *columns)
         X = np.column_stack([*used.values()])
         if X.shape[1] == 3 and not np.isnan(X).any() and _are_positions(X[:, :2]):
@@ -137,7 +138,7 @@ def read_weights(
     columns: tuple[Sequence[str] | None, Sequence[str]],
 ) -> Any:
     """A matrix laid out as the file `like` is. An empty cell is a weight of zero."""
-    if formats.suffix_of(path) == formats.suffix_of(like):
+    if choice.suffix_of(path) == choice.suffix_of(like):
         X = read_matrix(path, replace(options, na=(), sheet=None), columns=columns).X
     else:
         X = read_matrix(path, ReadOptions(decimal=options.decimal, header=options.header)).X
@@ -193,7 +194,7 @@ class MeasurementFile:
 
 def read_measurements(path: Path, shape: Shape | None, order: str | None) -> MeasurementFile:
     """The variables A, b and, if they are there, shape and order. The arguments override those."""
-    suffix = formats.suffix_of(path)
+    suffix = choice.suffix_of(path)
     if suffix not in (".npz", ".mat"):
         raise ValueError(f"{path} must be an NPZ or MAT file that holds A and b.")
     found = arrays.read_arrays(path, suffix)

@@ -9,10 +9,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from barm._files.encoding import Encoding, decode
-from barm._files.grid import Grid
+from barm._files.formats.encoding import Encoding, decode
+from barm._files.formats.records import LINE, Splitter, sniff
+from barm._files.layout.grid import Grid
 from barm._files.options import ReadOptions
-from barm._files.records import LINE, Splitter, sniff
 from barm._support import memory
 from barm._support.io import unpacked
 from barm._support.types import STRING, Ints, Strings

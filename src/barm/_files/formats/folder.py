@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.categories import Plan, Wanted, planned
+from barm._files.cells.categories import Plan, Wanted, planned
+from barm._files.contents.shapes import Cells
+from barm._files.formats.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
 from barm._files.options import ReadOptions
-from barm._files.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
-from barm._files.shapes import Cells
 from barm._files.table import changed
 from barm._support.extras import need
 from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside

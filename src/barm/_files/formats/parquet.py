@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from barm._files.cells import CellReader, Kind, Parsed
+from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._files.options import ReadOptions
 from barm._files.table import Changes, Table
 from barm._support import memory

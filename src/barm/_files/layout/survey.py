@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._files.cells import CellReader, Kind
-from barm._files.grid import Grid, spread
+from barm._files.cells.parsing import CellReader, Kind
+from barm._files.layout.grid import Grid, spread
 from barm._support.types import Bools, Floats, Ints, Strings
 
 _SAMPLE_CELLS = 40_000

@@ -10,13 +10,13 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from barm._files import arrays, parquet, workbook
-from barm._files.cells import Kind
-from barm._files.delimited import Dialect
-from barm._files.formats import TABBED, TEXT, suffix_of
-from barm._files.grid_table import GridTable
+from barm._files.cells.parsing import Kind
+from barm._files.formats import arrays, parquet, workbook
+from barm._files.formats.choice import TABBED, TEXT, suffix_of
+from barm._files.formats.delimited import Dialect
+from barm._files.formats.text_table import TextTable
+from barm._files.layout.grid_table import GridTable
 from barm._files.table import Added, Changes, Table, changed
-from barm._files.text_table import TextTable
 from barm._support.io import atomic
 from barm._support.numbers import is_complex
 from barm._support.types import Floats, Numbers

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy
 
-from barm._files.market import read_market
-from barm._files.matlab import read_mat
+from barm._files.formats.market import read_market
+from barm._files.formats.matlab import read_mat
 from barm._matrices.inputs import PADDING, is_padded
 from barm._support import checks
 from barm._support.io import opened, parsing

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from barm._files import formats
-from barm._files.grid_table import GridTable
+from barm._files.formats import choice
+from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import Table
 from barm._ratings.columns import choose, named
@@ -20,10 +20,10 @@ _ROLES = ("user", "item", "rating")
 def _open(
     path: Path, options: ReadOptions, names: Sequence[str] | None, count: int
 ) -> tuple[Table, list[int]]:
-    table = formats.read_table(path, options)
+    table = choice.read_table(path, options)
     table.require_letters()
     if _is_open(options) and not any(table.names) and _is_heading(table):
-        table = formats.read_table(path, replace(options, header=True))
+        table = choice.read_table(path, replace(options, header=True))
     columns = [table.find(name) for name in names[:count]] if names else choose(table.names, count)
     if len(columns) < count:
         raise ValueError(f"{path} must have the columns {', '.join(_ROLES[:count])}.")
@@ -66,7 +66,7 @@ def read_pairs(
         # A pair of words among numbered ones is no row of units.
         table, columns = _open(path, replace(options, header_rows=1), names, 2)
     if _is_open(options) and not names and len(table.names) == 2 and any(table.names):
-        plain = formats.read_table(path, replace(options, header=False))
+        plain = choice.read_table(path, replace(options, header=False))
         if not _is_heading(plain) and all(plain.parse(c).words[1:].all() for c in columns):
             table = plain
     return _ids(table, columns[0]), _ids(table, columns[1])

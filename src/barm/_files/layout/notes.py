@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from barm._files.survey import Survey
+from barm._files.layout.survey import Survey
 from barm._support.types import Bools, Ints
 
 _NOTE = re.compile(

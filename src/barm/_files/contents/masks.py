@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.arrays import dense, pick
+from barm._files.formats.arrays import dense, pick
 from barm._support import checks
 from barm._support.types import Bools
 

@@ -1,0 +1,1 @@
+"""Each format's reader, and its writer if it can write itself back."""

@@ -1,0 +1,1 @@
+"""Write results, with only the gaps changed."""
