@@ -75,11 +75,7 @@ def files():
             path.write_text(path.read_text().replace("nan", ""))
         for name in ("complete", "impute"):
             row(f"`barm {name}`, 20 rows", *_commands(["-m", "barm", name, small], 5))
-        read = (
-            "import sys, pathlib, barm._files.formats.choice as f, barm._files.contents.shapes as s; "
-            "t = f.read_table(pathlib.Path(sys.argv[1]), f.ReadOptions()); "
-            "s.Wide(t, s.Wanted()) if hasattr(s, 'Wanted') else s.Wide(t, None, [])"
-        )
+        read = "import sys; from barm._cli.main import run; run(['inspect', sys.argv[1]])"
         row("Reading 100 MB of CSV", *_commands(["-c", read, large], 1))
 
 

@@ -78,7 +78,7 @@ def test_formulas_merged_cells_and_blank_rows_are_no_gaps(cli, options):
         assert [out[c].value for c in ("D2", "D3", "C6", "B8")] == ["=B2*3", "=1/0", None, None]
         assert (out["C4"].value, out["C4"].number_format) == (pytest.approx(6, abs=0.3), "0.0%")
         assert "neither used nor filled: 3" in outcome.err
-    assert "u,1.0,2.0,=B2*3" in cli("impute", "in.xlsx").out
+    assert "u,1,2,=B2*3" in cli("impute", "in.xlsx").out
     assert "Filled 1 cells" in cli("impute", "in.xlsx").err
 
 

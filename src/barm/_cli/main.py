@@ -1,5 +1,6 @@
 """The entry point: it lists the commands, and turns every failure into one line."""
 
+import io
 import os
 import signal
 import sys
@@ -74,6 +75,8 @@ def _describe(error: Exception) -> str:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a heading's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])
     try:
         sys.stdout.flush()

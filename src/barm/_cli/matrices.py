@@ -93,7 +93,6 @@ def complete(
     from barm._cli.understood import understood
     from barm._files.contents import entries, problems
     from barm._files.formats import choice
-    from barm._files.writing import writer
     from barm._support import memory
 
     choice.check_output(output, choice.TABLES if at else (*choice.DENSE, _FACTORS))
@@ -120,12 +119,11 @@ def complete(
     elif weights:
         settings["weights"] = problems.read_weights(weights, reading, file, chosen)
     wanted = entries.read_queries(at, source, reading) if at else None
-    dense = not wanted and choice.suffix_of(output) != _FACTORS
+    dense = not wanted and not source.writes_factors(output)
     if leave_guesses and not (wanted or dense):
         raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
     for path in [output] * dense + [std] * bool(std and not wanted):
-        if source.table:
-            writer.check_conversion(path, source.table)
+        source.check(path)
     if dense or drawn or (std and not wanted):
         n, m = source.X.shape
         advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
@@ -194,7 +192,9 @@ def recover(
     start = time.perf_counter()
     result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)
     facts = facts_of(result, time.perf_counter() - start)
-    if output and choice.suffix_of(output) == _FACTORS:
+    if problems.is_same(output, file):  # The measurements stay beside the answer.
+        writer.write_matrix(output, result.matrix, among=file)
+    elif output and choice.suffix_of(output) == _FACTORS:
         result.save(output)
     else:
         writer.write_matrix(output, result.matrix)

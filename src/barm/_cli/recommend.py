@@ -46,7 +46,7 @@ def _read(
         advance(str(path))
         ratings, table = read_ratings(path, reading, options.names(columns))
     read, how = understood(table)
-    blank = table.length - len(ratings.values)
+    blank = table.length - len(ratings.values) if len(table.read) == 1 else 0
     kept = ratings.numbered()
     users, items = int(kept.users.max()) + 1, int(kept.items.max()) + 1
     count, repeats = len(kept.values), len(ratings.values) - len(kept.values)

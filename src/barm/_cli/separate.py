@@ -57,7 +57,6 @@ def separate(
     from barm._cli.understood import understood
     from barm._files.contents import problems
     from barm._files.formats import choice
-    from barm._files.writing import writer
     from barm._support import memory
 
     choice.check_output(output, (*choice.DENSE, ".npz"))
@@ -68,15 +67,14 @@ def separate(
     chosen = options.names(columns), options.names(exclude) or []
     source = problems.read_matrix(file, reading, variable, mask, None, chosen)
     known = weights and problems.read_weights(weights, reading, file, chosen)
-    factors = choice.suffix_of(output) == ".npz"
+    factors = source.writes_factors(output)
     dense = [output] * (not factors and bool(output or not foreground)) + [foreground] * bool(
         foreground
     )
     for path in dense:
         n, m = source.X.shape
         memory.require(4 * n * m, f"The {n}×{m} matrix", "Write the factors (-o FILE.npz).")
-        if source.table:
-            writer.check_conversion(path, source.table)
+        source.check(path)
 
     start = time.perf_counter()
     limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
@@ -91,7 +89,7 @@ def separate(
     if output and factors:
         result.save(output)
     elif output or not foreground:
-        source.write(output, result.matrix, fills=False)
+        source.write(output, result.matrix, fills=not source.table)
     share = len(result.outliers[0]) / result.n_measurements
     notes = [f"The foreground is {share:.1%} of the entries.", *source.notes]
     if source.table:

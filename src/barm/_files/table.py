@@ -43,6 +43,8 @@ class Table(ABC):
         self.path, self.names, self.length, self.reader = path, names, length, reader
         self.read: dict[int, Array] = {}
         """The kind of each cell, in the columns that have been read as numbers."""
+        self.remarks: list[str] = []
+        """What the summary should say beyond the `facts`."""
 
     @abstractmethod
     def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
@@ -56,7 +58,7 @@ class Table(ABC):
     def typed(self, column: int) -> list[Any]:
         """The cells as the values that the file holds, for writing in another format."""
 
-    def write(self, stream: BinaryIO, changes: Changes) -> None:
+    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
         """Write the table in its own format, with every other cell as it was."""
         raise NotImplementedError
 

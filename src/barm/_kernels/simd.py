@@ -6,8 +6,10 @@ whatever the processor has. Arrays are C-contiguous matrices whose width is a mu
 pack, and nothing checks bounds.
 """
 
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,6 +23,13 @@ LANES = 4
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT = ir.IntType(32)
+_SOURCE = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
+if numba.config.DISABLE_JIT:
+    raise ImportError(
+        "barm cannot run with NUMBA_DISABLE_JIT set: its kernels are vector instructions, which "
+        "have no form in plain Python. Unset it."
+    )
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -35,6 +44,10 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             with suppress(OSError):
                 self.flush()
             return None
+
+    def _index_key(self, *parts: Any) -> Any:
+        """Numba follows only the file that defines a kernel, not the helpers that it inlines."""
+        return super()._index_key(*parts), _SOURCE
 
     def save_overload(self, *entry: Any) -> None:
         with suppress(Exception):

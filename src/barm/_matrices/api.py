@@ -19,6 +19,7 @@ from barm._solvers.monitor import Halt, Monitor, Step
 from barm._solvers.problem import Problem, Solution
 from barm._solvers.rounding import Rounding, rounding_of
 from barm._support import checks
+from barm._support.frames import labels_of
 from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.numbers import largest
 from barm._support.progress import progress_bar
@@ -66,9 +67,9 @@ def complete(
     Parameters
     ----------
     X
-        An array or DataFrame with NaN in the gaps, a masked array, or a SciPy sparse matrix whose
-        stored entries (explicit zeros too) are the observations. It may be complex, and is never
-        modified.
+        An array or a frame (pandas, Polars, pyarrow or Dask) with NaN in the gaps, a masked array,
+        or a SciPy sparse matrix whose stored entries (explicit zeros too) are the observations. It
+        may be complex, and is never modified.
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
         Zero makes it a gap.
@@ -107,7 +108,7 @@ def complete(
     if inputs.is_padded(X):
         warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=2)
     request = _request(operator, method, rank, noise, learn_scales, outliers, structure)
-    data = inputs.Data.of(operator, values, weights, method, entries=True)
+    data = inputs.Data.of(operator, values, weights, method, entries=True, labels=labels_of(X))
     return _solve(data, request, max_iter, time_limit, callback, progress)
 
 
@@ -173,7 +174,7 @@ def separate(
     if inputs.is_padded(X):
         warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=2)
     request = _request(operator, "auto", rank, "auto", False, True, None)
-    data = inputs.Data.of(operator, values, weights, "auto", entries=True)
+    data = inputs.Data.of(operator, values, weights, "auto", entries=True, labels=labels_of(X))
     return _solve(data, request, max_iter, time_limit, callback, progress, _background)
 
 

@@ -1,6 +1,7 @@
 """Turn the accepted forms of `X` and `A` into operators."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from barm._operators.base import Operator
 from barm._operators.dense import Dense
 from barm._operators.matrix_free import MatrixFree
 from barm._operators.sampled import Sampled
-from barm._support import checks
+from barm._support import checks, frames
 from barm._support.numbers import normal
 from barm._support.types import Floats, Ints, Shape
 
@@ -32,7 +33,7 @@ def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     """The pattern and the values of what `complete` was given."""
     sparse = checks.is_sparse(X)
     if not sparse:
-        X = checks.number_array(frame_values(X), "X", gaps=True)
+        X = checks.number_array(frames.matrix(X, "X"), "X", gaps=True)
     if X.ndim != 2:
         raise ValueError(f"X must be two-dimensional, but its shape is {X.shape}.")
     if sparse:
@@ -43,19 +44,6 @@ def observed_entries(X: Any) -> tuple[Sampled, Floats]:
     if not len(values):
         raise ValueError(f"X has no observed entries (its shape is {X.shape}).")
     return Sampled(rows, cols, (int(X.shape[0]), int(X.shape[1]))), values
-
-
-def frame_values(X: Any) -> Any:
-    """The cells of a pandas or Polars frame; anything else as it is."""
-    if not hasattr(X, "columns") or not len(X.columns):
-        return X
-    columns = X.items() if hasattr(X, "items") else ((name, X[name]) for name in X.columns)
-    return np.column_stack(
-        [
-            checks.number_array(c.to_numpy(), f"X's column {name!r}", gaps=True)
-            for name, c in columns
-        ]
-    )
 
 
 def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
@@ -109,11 +97,13 @@ class Data(NamedTuple):
         method: str,
         *,
         entries: bool,
+        labels: Sequence[Any] = (),
     ) -> "Data":
+        """`labels` are those of the columns of X, by which a frame of weights is matched."""
         places = _positions(operator, entries=entries)
         if weights is None:
             return cls(operator, values, None, places)
-        found = _precisions(weights, operator, entries=entries)
+        found = precisions(frames.matrix(weights, "weights", labels), operator, entries=entries)
         keep = found > 0
         if np.ptp(found[keep]) and method not in ("auto", "factored"):
             raise ValueError(f'method="{method}" takes no unequal weights; use "auto".')
@@ -121,7 +111,7 @@ class Data(NamedTuple):
         return cls(part, values[keep], found[keep], tuple(axis[keep] for axis in places))
 
 
-def _precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
+def precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     """One weight for each measurement. With `entries`, they are given in the matrix's shape."""
     sparse = checks.is_sparse(weights)
     if sparse:
@@ -129,11 +119,13 @@ def _precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     given: Any = (
         scipy.sparse.csr_array(weights)
         if sparse
-        else checks.real_array(frame_values(weights), "weights", gaps=True)
+        else checks.real_array(weights, "weights", gaps=True)
     )
     shape = operator.shape if entries else (operator.size,)
     if entries and given.shape == shape and isinstance(operator, Sampled):
         found = np.asarray(given[operator.rows, operator.cols], dtype=np.float64).ravel()
+        if sparse and (given.nnz != weights.nnz or not given.has_canonical_format):
+            _pair_repeats(found, weights.tocoo(), operator)
     elif not entries and math.prod(given.shape) == max(given.shape, default=1) == operator.size:
         found = np.asarray(given.toarray() if sparse else given, dtype=np.float64).ravel()
     else:
@@ -149,6 +141,25 @@ def _precisions(weights: Any, operator: Operator, *, entries: bool) -> Floats:
     if not found.any():
         raise ValueError("weights is zero for every measurement.")
     return found
+
+
+def _pair_repeats(found: Floats, weights: Any, entries: Sampled) -> None:
+    """A cell that has several weights gives them to its measurements in turn."""
+    width = entries.shape[1]
+    theirs, ours = (
+        rows.astype(np.intp) * width + cols
+        for rows, cols in ((weights.row, weights.col), (entries.rows, entries.cols))
+    )
+    cells, counts = np.unique(theirs, return_counts=True)
+    repeated = np.intersect1d(cells[counts > 1], ours)
+    given, wanted = (
+        own[np.argsort(keys[own], kind="stable")]
+        for keys in (theirs, ours)
+        for own in [np.flatnonzero(np.isin(keys, repeated))]
+    )
+    if not np.array_equal(theirs[given], ours[wanted]):
+        raise ValueError("weights repeats a cell, but not as many times as X has values for it.")
+    found[wanted] = weights.data[given]
 
 
 def _positions(operator: Operator, *, entries: bool) -> tuple[Ints, ...]:

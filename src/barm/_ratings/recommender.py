@@ -11,7 +11,7 @@ from barm._operators.pattern import Pattern
 from barm._ratings import columns
 from barm._ratings.ids import Index, Labels, distinct, labels
 from barm._ratings.model import Model, latest
-from barm._support import archive, checks
+from barm._support import archive, checks, frames
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
 from barm._support.types import Floats, Ints
@@ -198,12 +198,12 @@ def _find(index: Index, ids: Any, name: str) -> Ints:
 
 
 def _columns(frame: Any, count: int) -> list[Any]:
-    names = list(getattr(frame, "columns", ()))
-    chosen = columns.choose([str(name) for name in names], count)
+    chosen = columns.choose([str(name) for name in frames.labels_of(frame)], count)
     if len(chosen) < count:
         wanted = ", ".join(["users", "items", "ratings"][:count])
         raise ValueError(f"Pass {wanted}, or one DataFrame whose columns hold them.")
-    return [frame[names[column]] for column in chosen]
+    whole = frames.Frame.of(frame)
+    return [frames.plain(whole.column(column)) for column in chosen]
 
 
 def _triples(users: Any, items: Any, ratings: Any) -> tuple[Labels, Labels, Floats]:

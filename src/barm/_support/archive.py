@@ -9,13 +9,27 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 4, "imputer": 3, "recommender": 2}
+VERSIONS = {"recovery": 4, "imputer": 4, "recommender": 2}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
 
+def _valid(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so each is written as `{"float": "nan"}` is."""
+    if isinstance(value, list | tuple):
+        return [_valid(each) for each in value]
+    return {"float": str(value)} if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _restored(found: dict[str, Any]) -> Any:
+    return float(found["float"]) if found.keys() == {"float"} else found
+
+
 def write(path: Path, kind: str, arrays: dict[str, Any], facts: dict[str, Any]) -> None:
-    header = json.dumps({"kind": kind, "version": VERSIONS[kind], **facts}).encode()
+    facts = {name: _valid(value) for name, value in facts.items()}
+    header = json.dumps(
+        {"kind": kind, "version": VERSIONS[kind], **facts}, allow_nan=False
+    ).encode()
     members: dict[str, Any] = {_HEADER: np.frombuffer(header, dtype=np.uint8), **arrays}
     with atomic(path) as stream:
         np.savez(stream, allow_pickle=False, **members)
@@ -31,7 +45,8 @@ class Archive:
                 members = np.load(stream, allow_pickle=False)
                 if _HEADER in members:
                     self._arrays = dict(members)
-                    self._facts = dict(json.loads(self._arrays[_HEADER].tobytes()))
+                    header = self._arrays[_HEADER].tobytes()
+                    self._facts = dict(json.loads(header, object_hook=_restored))
         if not self._arrays:
             raise ValueError(f"{path} was not saved by barm.")
         self.kind, self.version = str(self._facts.get("kind")), self._facts.get("version")

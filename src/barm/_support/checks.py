@@ -9,6 +9,9 @@ import numpy as np
 
 from barm._support.types import Array, Bools, Floats, Ints, Numbers, Shape
 
+# A double holds every whole number below this.
+EXACT = 2**53
+
 
 def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
     """`value` as float64, which may share its memory. With `gaps`, NaN and masks mark gaps."""
@@ -67,10 +70,19 @@ def is_marker(values: Array, marker: float) -> Bools:
     with np.errstate(over="ignore"):
         found: Bools = values == marker
         if marker == marker and (
-            marker % 1 or abs(marker) > 2**53
+            marker % 1 or abs(marker) > EXACT
         ):  # Otherwise it could round to a true whole number.
             found |= values == float(np.float32(marker))
     return found
+
+
+def fits_doubles(values: Array) -> bool:
+    """Whether none of these numbers would be rounded on its way into double precision."""
+    if values.dtype.kind in "iu":
+        return not values.size or -EXACT <= values.min() <= values.max() <= EXACT
+    cells = values.flat if values.dtype == object else ()
+    exact = (v.item() if isinstance(v, np.generic) else v for v in cells if not is_absent(v))
+    return all(isinstance(v, float | complex | str) or v != v or float(v) == v for v in exact)
 
 
 def _from_objects(array: Array, name: str) -> Numbers:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from barm._support.frames import Frame, narwhals, objects
 from barm._support.types import Floats, Ints
-from barm._tables import frames
 
 _DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
 _CLOCK = re.compile(
@@ -72,29 +72,29 @@ def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | N
 
 
 def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
-    """Seconds, from a date index or else from the columns that pass through."""
-    if not frames.library(X):
+    """Seconds, from a pandas index of times or else from the columns that pass through."""
+    if not isinstance(X, Frame):
         return None
-    index: Any = getattr(X, "index", None)
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    columns = [frames.column(X, number) for number in passed]
-    if index is not None and index.nlevels == 1 and index.dtype.kind in "MmO":
-        columns.insert(0, index.to_series())
+    nw, levels = narwhals(), []
+    for number in range(0 if X.index is None else X.index.nlevels):
+        own = X.index.get_level_values(number)
+        own = own.to_timestamp() if hasattr(own, "to_timestamp") else own
+        if own.dtype.kind == "m":  # Only as an index are durations surely the clock.
+            return np.asarray(own.total_seconds(), np.float64)
+        if own.dtype.kind in "MO":
+            levels.append(nw.from_native(own.to_series(), series_only=True))
+    columns = levels + [X.column(number) for number in passed]
     for number, cells in enumerate(columns):
-        if frames.kind(cells) == "time" or getattr(cells.dtype, "kind", "") == "m":
-            stamps = cells.dt.tz_convert(None) if getattr(cells.dtype, "tz", None) else cells
-            values = np.asarray(stamps.to_numpy())
-            if values.dtype.kind in "Mm":
-                times = (values - values.dtype.type(0, "s")) / np.timedelta64(1, "s")
-                later = [["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])]
-                timed = from_texts(later)
-                return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
+        if cells.dtype in (nw.Datetime, nw.Date):
+            times = np.array(objects(cells.dt.timestamp("us")), np.float64) / 1e6
+            timed = from_texts([["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])])
+            return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
     found = from_texts(map(_texts, columns))
     return found[0] if found else None
 
 
 def _texts(cells: Any) -> list[str]:
-    return ["" if value is None else str(value).strip() for value in frames.objects(cells)]
+    return ["" if value is None else str(value).strip() for value in objects(cells)]
 
 
 def usual_step(times: Floats | None) -> float:

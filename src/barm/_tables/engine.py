@@ -1,7 +1,7 @@
 """The imputer's methods, without scikit-learn, which takes longer to import than a small fit."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from barm._support import archive, checks
+from barm._support.frames import Frame, is_dask
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Floats
 from barm._tables import clock, frames, lazy, series, storage, units
@@ -57,9 +58,9 @@ class Imputer:
         self._refuse_lazy_order(X, self.ordered)
         self._schema = schema = self._learned_schema(X)
         rows: Rows
-        if lazy.is_lazy(X):
+        if is_dask(X):
             rows = lazy.LazyRows(X, self._encoder())
-        elif schema.numeric and not frames.library(X):
+        elif schema.numeric and not isinstance(X, Frame):
             rows = ArrayRows(X, self._marker())
         else:
             rows = ArrayRows(self._encoder()(X), np.nan)
@@ -74,7 +75,7 @@ class Imputer:
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
             cautions.append(f"No values in column {names}, so {fill}.")
-        for caution in cautions + [units.ADVICE] * (not lazy.is_lazy(X) and self._has_row_units(X)):
+        for caution in cautions + [units.ADVICE] * (not is_dask(X) and self._has_row_units(X)):
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
 
@@ -89,7 +90,7 @@ class Imputer:
 
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled. Unless `ordered`, each row's result depends on it alone."""
-        if lazy.is_lazy(X := self._checked(X)):
+        if is_dask(X := self._checked(X)):
             filler = self._filler(X)
             return lazy.filled(
                 X, self._schema, self._encoder(), filler, self._added(), self._marker()
@@ -112,7 +113,7 @@ class Imputer:
 
         Each comes from its own draw of the model, so they can be pooled by Rubin's rules.
         """
-        if lazy.is_lazy(X):
+        if is_dask(X):
             raise ValueError("sample needs a table in memory; call it on each partition.")
         random = np.random.default_rng(random_state)
         return self._tables(self._checked(X), [random] * checks.count(n_draws, "n_draws"))
@@ -208,30 +209,23 @@ class Imputer:
         """The positions of the columns that `categorical` names."""
         given, width = self.categorical, self.n_features_in_
         given = [given] if isinstance(given, str | Integral) else [] if given is None else given
-        names, found = list(getattr(self, "feature_names_in_", [])), []
         if not isinstance(given, Iterable):
             raise ValueError(f"categorical must list names or positions, not {given!r}.")
         if len(given := list(given)) == width and all(
             isinstance(g, bool | np.bool_) for g in given
         ):
             return list(np.flatnonzero(given).tolist())
-        for name in given:
-            if name not in names and not (
-                isinstance(name, Integral) and -width <= int(name) < width
-            ):
-                raise ValueError(f"categorical names {name!r}, which is not a column of X.")
-            found.append(names.index(name) if name in names else int(name) % width)
-        return found
+        return [self._position("categorical", name) for name in given]
 
     def _learned_schema(self, X: Any) -> Schema:
-        example, marker = lazy.example(X) if lazy.is_lazy(X) else X, self._marker()
+        example, marker = lazy.example(X) if is_dask(X) else X, self._marker()
         kinds: list[frames.Kind] = ["number"] * self.n_features_in_
-        if frames.library(example):
-            kinds = [frames.kind(frames.column(example, number)) for number in range(len(kinds))]
+        if isinstance(example, Frame):
+            kinds = [frames.kind(example.column(number)) for number in range(len(kinds))]
         for number in self._declared():
             kinds[number] = "category"
         wanted = [number for number, kind in enumerate(kinds) if kind in ("category", "text")]
-        if wanted and lazy.is_lazy(X):
+        if wanted and is_dask(X):
             tallies = lazy.reduced(X, lambda block: frames.tallies(block, wanted, marker), merged)
         else:
             tallies = frames.tallies(X, wanted, marker)
@@ -257,8 +251,9 @@ class Imputer:
     def _bounds(self) -> tuple[Floats, Floats]:
         bounds = []
         for name, unbounded in (("min_value", -np.inf), ("max_value", np.inf)):
+            given = self._by_position(name, getattr(self, name), unbounded)
             try:
-                bound = np.broadcast_to(np.asarray(getattr(self, name), float), self.n_features_in_)
+                bound = np.broadcast_to(np.asarray(given, float), self.n_features_in_)
             except (TypeError, ValueError):
                 raise ValueError(f"{name} must be a number, or one for each column.") from None
             bounds.append(np.where(np.isnan(bound), unbounded, bound))
@@ -266,12 +261,32 @@ class Imputer:
             raise ValueError("min_value must not exceed max_value.")
         return bounds[0], bounds[1]
 
+    def _by_position(self, name: str, given: Any, default: Any) -> Any:
+        """A dict or a Series goes by the columns' names. Anything else is left as it is."""
+        if not hasattr(given, "items"):
+            return given
+        pairs, found = dict(given.items()), [default] * self.n_features_in_
+        named = hasattr(self, "feature_names_in_") and any(isinstance(key, str) for key in pairs)
+        if not (named or isinstance(given, Mapping)):
+            return given
+        for key, value in pairs.items():
+            found[self._position(name, key)] = value
+        return found
+
+    def _position(self, argument: str, key: Any) -> int:
+        names, width = list(getattr(self, "feature_names_in_", [])), self.n_features_in_
+        if key in names:
+            return names.index(key)
+        if isinstance(key, Integral) and -width <= int(key) < width:
+            return int(key) % width
+        raise ValueError(f"{argument} names {key!r}, which is not a column of X.")
+
     def _times(self, X: Any) -> Floats | None:
         return clock.of_frame(X, [c for c, own in enumerate(self._schema.levels) if own == ()])
 
     @staticmethod
     def _refuse_lazy_order(X: Any, ordered: bool) -> None:
-        if ordered and lazy.is_lazy(X):
+        if ordered and is_dask(X):
             raise ValueError("ordered=True needs a table in memory; call .compute() on X first.")
 
     def _filler(self, X: Any = None) -> Filler:
@@ -291,7 +306,7 @@ class Imputer:
         def compute(block: Any) -> Any:
             return frames.like(block, _typed_like(block, method(filler, encode(block))))
 
-        return lazy.cells(X, compute) if lazy.is_lazy(X) else compute(X)
+        return lazy.cells(X, compute) if is_dask(X) else compute(X)
 
     def _tables(self, X: Any, randoms: list[Any]) -> list[Any]:
         filler, values = self._filler(X), self._encoder()(X)

@@ -1,201 +1,148 @@
-"""Take numbers and codes out of arrays and frames, and put results back under the same labels."""
+"""Take numbers and codes out of arrays and frames, and write only the gaps back."""
 
-import sys
 from collections import Counter
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from decimal import Decimal
 from numbers import Number
 from typing import Any, Literal
 
 import numpy as np
 
 from barm._support import checks
-from barm._support.types import Array, Bools, Floats
+from barm._support.frames import Frame, narwhals, objects, plain
+from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.coding import UNKNOWN
 from barm._tables.rows import with_gaps
 from barm._tables.schema import Level, Schema, Tallies, level, merged
 
-Kind = Literal["number", "category", "text", "time", "other"]
-_EXACT_INTEGERS = 2**53
-
-
-def library(X: Any) -> str | None:
-    """The name of the library whose DataFrame `X` is, if it is one."""
-    for name in ("pandas", "polars"):
-        if name in sys.modules and isinstance(X, sys.modules[name].DataFrame):
-            return name
-    return None
-
-
-def column(X: Any, number: int) -> Any:
-    return X.iloc[:, number] if library(X) == "pandas" else X[:, number]
+Kind = Literal["number", "category", "text", "other"]
 
 
 def kind(cells: Any) -> Kind:
     """By its type; a column of objects by its cells."""
-    dtype, name = cells.dtype, str(cells.dtype).lower()
-    if name.startswith(("bool", "categor", "enum", "dictionary")):
+    nw, dtype = narwhals(), cells.dtype
+    if dtype in (nw.Boolean, nw.Categorical, nw.Enum):
         return "category"
-    if name.startswith(("date", "timestamp")):
-        return "time"
-    if hasattr(dtype, "is_numeric"):  # Polars.
-        return (
-            "number"
-            if dtype.is_numeric() or name == "null"
-            else "text"
-            if name == "string"
-            else "other"
-        )
-    if dtype.kind in "iufc" or name.startswith("decimal"):
+    if dtype.is_numeric():
         return "number"
-    if name != "object":
-        return "text" if "str" in name or dtype.kind == "U" else "other"
-    present = [value for value in objects(cells) if value is not None]
-    if all(isinstance(value, bool | np.bool_) for value in present) and present:
+    if dtype not in (nw.String, nw.Object, nw.Unknown):
+        return "other"
+    types = {type(value) for value in objects(cells)} - {type(None)}
+    if not types:
+        untyped = dtype != nw.String or str(getattr(cells.to_native(), "dtype", "")) == "object"
+        return "number" if untyped else "text"
+    if types <= {bool, np.bool_}:
         return "category"
-    if not present or any(isinstance(value, Number) for value in present):
+    if any(issubclass(own, Number) for own in types):
         return "number"  # A stray word among them is then an error.
-    return "text" if all(isinstance(value, str) for value in present) else "other"
+    return "text" if all(issubclass(own, str) for own in types) else "other"
 
 
-def objects(cells: Any) -> list[Any]:
-    """None in the gaps."""
-    if hasattr(cells, "isna"):
-        return list(cells.astype(object).where(cells.notna(), None).tolist())
-    values = cells.tolist() if isinstance(cells, np.ndarray) else cells.to_list()
-    return [None if value != value else value for value in values]
-
-
-def _levels(cells: Any, marker: float) -> list[Level | None]:
-    values = objects(cells)
-    keys = {
-        v: None if v is None or (v == marker and v is not True) else level(v) for v in set(values)
-    }
+def _levels(X: Any, number: int, marker: float) -> list[Level | None]:
+    values = objects(X.column(number)) if isinstance(X, Frame) else X[:, number].tolist()
+    gaps = {None} | {v for v in set(values) if v != v or (v == marker and type(v) is not bool)}
+    keys = {v: None if v in gaps else level(v) for v in set(values)}
     return [keys[value] for value in values]
 
 
 def tallies(X: Any, columns: Sequence[int], marker: float) -> Tallies:
-    found = {c: Counter(v for v in _levels(column(X, c), marker) if v is not None) for c in columns}
+    found = {c: Counter(v for v in _levels(X, c, marker) if v is not None) for c in columns}
     return merged(found, {c: Counter() for c in columns})
-
-
-def _numbers(cells: Any, marker: float) -> Floats:
-    """The marker is looked for in the column's own type, to which it was rounded."""
-    if (
-        hasattr(cells, "isna")
-        and not isinstance(cells.dtype, np.dtype)
-        and cells.dtype.kind in "iuf"
-    ):
-        single = getattr(cells.dtype, "numpy_dtype", None) == np.float32
-        values = cells.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    else:
-        values = cells if isinstance(cells, np.ndarray) else cells.to_numpy()
-    real = checks.real_array(values, f"X's column {getattr(cells, 'name', '')!r}", gaps=True)
-    return with_gaps(values if values.dtype.kind == "f" else real, marker)
 
 
 def encoded(X: Any, schema: Schema, marker: float) -> Floats:
     """Numbers and codes, with NaN in the gaps. A column that passes through is all zeros."""
-    if schema.numeric and not library(X):
+    if schema.numeric and not isinstance(X, Frame):
         return with_gaps(X, marker)
     values = np.zeros(X.shape)
     for number, own in enumerate(schema.levels):
-        if own is None:
-            values[:, number] = _numbers(column(X, number), marker)
+        if own is None:  # The marker is looked for in the column's type, to which it was rounded.
+            cells = X.numbers(number) if isinstance(X, Frame) else X[:, number]
+            if np.iscomplexobj(cells):
+                checks.require_real(cells.dtype, f"X's column {X.labels[number]!r}")
+            values[:, number] = with_gaps(cells, marker)
         elif own:
             codes: dict[Level | None, float] = {None: np.nan, **{v: i for i, v in enumerate(own)}}
-            values[:, number] = [codes.get(v, UNKNOWN) for v in _levels(column(X, number), marker)]
+            values[:, number] = [codes.get(v, UNKNOWN) for v in _levels(X, number, marker)]
     return values
 
 
 def like(X: Any, values: Array) -> Any:
     """`values` under the labels of `X`, if it has any."""
-    if library(X) == "pandas":
-        return sys.modules["pandas"].DataFrame(values, index=X.index, columns=X.columns)
-    if library(X) == "polars":
-        return sys.modules["polars"].DataFrame(values, schema=X.columns, orient="row")
-    return values
+    return X.native(list(np.ascontiguousarray(values.T))) if isinstance(X, Frame) else values
 
 
-def converted(X: Any) -> Any:
-    """A pandas frame as a Polars one, or the reverse, without Arrow."""
-    columns = {str(name): column(X, number) for number, name in enumerate(X.columns)}
-    cells = {
-        name: np.array(objects(own), float) if kind(own) == "number" else objects(own)
-        for name, own in columns.items()
-    }
-    return import_module("polars" if library(X) == "pandas" else "pandas").DataFrame(cells)
+def filled(
+    X: Any,
+    schema: Schema,
+    values: Array,
+    gaps: Bools,
+    added: Sequence[str],
+    floats: Collection[int] | None = None,
+) -> Any:
+    """`X` with its gaps taken from `values`, whose further columns are `added`.
 
-
-def filled(X: Any, schema: Schema, values: Array, gaps: Bools, extra: Sequence[str]) -> Any:
-    """`X` with its gaps taken from `values`, whose further columns are named by `extra`.
-
-    A category, and a column without gaps, keep their type. Numbers with gaps become floating point.
+    Whole numbers with gaps become floating point, unless that would round some. `floats` says
+    instead which columns do, gaps or not, so that the parts of a table agree.
     """
-    width, name = X.shape[1], library(X)
-    if not name:
+    width = X.shape[1]
+    if not isinstance(X, Frame):
+        values = values if checks.fits_doubles(X) else values.astype(object)
         for j, own in enumerate(schema.levels):
             if own is not None:
-                values[~gaps[:, j], j] = X[~gaps[:, j], j]
                 values[gaps[:, j], j] = np.array(own)[values[gaps[:, j], j].astype(np.intp)]
+        np.copyto(values[:, :width], X, where=~gaps, casting="unsafe")
         return values
-    module, columns = sys.modules[name], []
+    columns = []
     for j, own in enumerate(schema.levels):
-        cells, new, holes = column(X, j), values[:, j], gaps[:, j]
-        if holes.any() and own:
-            labels = [own[code] for code in new[holes].astype(np.intp).tolist()]
-            cells = (_pandas_levels if name == "pandas" else _polars_levels)(
-                module, cells, labels, holes
-            )
-        elif holes.any():
-            cells = (_pandas_numbers if name == "pandas" else _polars_numbers)(
-                module, cells, new, holes
-            )
+        cells, rows = X.column(j), np.flatnonzero(gaps[:, j])
+        if own and len(rows):
+            cells = _with_levels(X, cells, rows, [own[int(code)] for code in values[rows, j]])
+        elif own is None and (len(rows) or j in (floats or ())):
+            cells = _with_numbers(X, j, rows, values[:, j], None if floats is None else j in floats)
         columns.append(cells)
-    if name == "polars":
-        added = [module.Series(label, values[:, width + j]) for j, label in enumerate(extra)]
-        return module.DataFrame(columns + added)
-    parts = [cells.reset_index(drop=True) for cells in columns] + list(values[:, width:].T)
-    result = module.DataFrame(dict(enumerate(parts)))
-    result.index, result.columns = X.index, [*X.columns, *extra] if len(extra) else X.columns
-    return result
+    return X.native(columns + list(np.ascontiguousarray(values[:, width:].T)), added)
 
 
-def _pandas_levels(pandas: Any, cells: Any, labels: list[Level], gaps: Bools) -> Any:
-    if str(cells.dtype) == "category":
-        known = {level(value): value for value in cells.cat.categories}
-        cells = cells.cat.add_categories([v for v in dict.fromkeys(labels) if v not in known])
-        labels = [known.get(value, value) for value in labels]
-    elif isinstance(labels[0], str | bool) and cells.dtype.kind == "f":  # It has only gaps.
-        cells = cells.astype(object)
-    cells = cells.copy()
-    cells.iloc[np.flatnonzero(gaps)] = labels
-    return cells
+def _with_numbers(X: Frame, number: int, rows: Ints, new: Floats, widen: bool | None) -> Any:
+    nw, cells = narwhals(), X.column(number)
+    dtype, fills = cells.dtype, new[rows].tolist()
+    if dtype == nw.Decimal:
+        places = getattr(dtype, "scale", None)
+        fills = [
+            None if v != v else Decimal(f"{v:.{6 if places is None else places}f}") for v in fills
+        ]
+    elif dtype.is_float():
+        return cells.scatter(rows, new[rows].astype(plain(cells[:0]).dtype))
+    elif (exact := checks.fits_doubles(np.delete(plain(cells), rows))) and widen is not False:
+        if not dtype.is_integer():
+            return X.series(np.ascontiguousarray(new))
+        return cells.cast(nw.Float64).scatter(rows, new[rows])
+    elif widen and not exact:
+        raise ValueError(f"X's column {X.labels[number]!r} has integers that floats would round.")
+    elif dtype.is_integer():
+        fills = [None if v != v else round(v) for v in fills]
+    return cells.scatter(rows, fills)
 
 
-def _polars_levels(polars: Any, cells: Any, labels: list[Level], gaps: Bools) -> Any:
-    values = np.array(cells.to_list(), dtype=object)
-    values[gaps] = labels
-    own = None if cells.dtype == polars.Null else cells.dtype
-    return polars.Series(cells.name, values.tolist(), dtype=own, strict=False)
-
-
-def _pandas_numbers(pandas: Any, cells: Any, new: Array, gaps: Bools) -> Any:
-    if cells.dtype.kind in "iu" and np.any(np.abs(new[~gaps]) >= _EXACT_INTEGERS):
-        values = cells.to_numpy(dtype=object, copy=True)  # Floats would round these.
-        values[gaps] = new[gaps]
-        return pandas.Series(values, dtype=object)
-    return pandas.Series(new).astype(float_type(cells.dtype))
-
-
-def _polars_numbers(polars: Any, cells: Any, new: Array, gaps: Bools) -> Any:
-    if cells.dtype.is_integer() and np.any(np.abs(new[~gaps]) >= _EXACT_INTEGERS):
-        raise ValueError(f"X's column {cells.name!r} has integers too large for floats.")
-    return polars.Series(
-        cells.name, new, dtype=cells.dtype if cells.dtype.is_float() else polars.Float64
-    )
-
-
-def float_type(dtype: Any) -> Any:
-    """The pandas type of a column of numbers once it is filled."""
-    return dtype if dtype.kind == "f" else "float64" if isinstance(dtype, np.dtype) else "Float64"
+def _with_levels(X: Frame, cells: Any, rows: Ints, labels: list[Level]) -> Any:
+    """A fill is a copy of a cell that has its level, which keeps any type as it is."""
+    values = objects(cells)
+    places = {level(value): row for row, value in enumerate(values) if value is not None}
+    if places.keys() >= set(labels):
+        sources = np.arange(len(values))
+        sources[rows] = [places[label] for label in labels]
+        return cells[sources]
+    if str(getattr(native := cells.to_native(), "dtype", "")) == "category":
+        known = {level(value): value for value in native.cat.categories}
+        native = native.cat.add_categories([v for v in dict.fromkeys(labels) if v not in known])
+        cells = narwhals().from_native(native, series_only=True)
+        return cells.scatter(rows, [known.get(label, label) for label in labels])
+    for row, label in zip(rows.tolist(), labels, strict=True):
+        values[row] = label
+    rebuilt = X.series(values)
+    if kind(rebuilt) == kind(cells) or (kind(cells) == "category" and kind(rebuilt) == "text"):
+        with suppress(Exception):  # An Enum may lack the level. Each library has its own error.
+            return cells.scatter(rows, labels) if X.index is not None else rebuilt.cast(cells.dtype)
+    return rebuilt

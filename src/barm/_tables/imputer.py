@@ -1,5 +1,6 @@
 """The scikit-learn face of the table model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,39 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from barm._support import checks
+from barm._support.frames import Frame, is_dask, is_frame
 from barm._support.types import Array, Floats
-from barm._tables import frames, lazy
+from barm._tables import lazy
 from barm._tables.engine import Imputer
 from barm._tables.fill import Filler
+
+
+def _mismatch(names: list[str], known: list[str]) -> str:
+    """In the words that scikit-learn's checks of an estimator require."""
+    lines = ["The feature names should match those that were passed during fit."]
+    for which, odd in (
+        ("unseen at fit time", set(names) - set(known)),
+        ("seen at fit time, yet now missing", set(known) - set(names)),
+    ):
+        lines += [f"Feature names {which}:", *(f"- {name}" for name in sorted(odd)[:5])] * bool(odd)
+    lines += ["Feature names must be in the same order as they were in fit."] * (len(lines) == 1)
+    return "\n".join(lines) + "\n"
 
 
 class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Fill the gaps in a table whose rows are samples and whose columns are variables.
 
     It scales the columns and chooses its own shrinkage on held-out cells. Observed cells come back
-    unchanged, and a pandas or Polars frame comes back as one. So does a Dask array or DataFrame,
-    which is fitted block by block and transformed lazily. Text, Boolean and `category` columns are
-    filled with their own values; identifiers, dates and free text pass through.
+    unchanged, and a pandas, Polars or pyarrow frame comes back as one. So does a Dask array or
+    DataFrame, which is fitted block by block and transformed lazily. Text, Boolean and `category`
+    columns are filled with their own values; identifiers, dates and free text pass through.
 
     Parameters
     ----------
     missing_values
         A number that marks a gap. NaN, None and `pd.NA` always do.
     min_value, max_value
-        Bounds on the fills: one for all columns, or one for each.
+        Bounds on the fills: one for all columns, one for each, or a dict or Series by name.
     add_indicator
         Append a column of zeros and ones for each column that had gaps during `fit`.
     empty_value
@@ -75,26 +89,59 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     def _checked(self, X: Any, *, reset: bool = False) -> Any:
         if not reset:
             check_is_fitted(self, "empty_columns_")
-        if lazy.is_lazy(X):
+        if hasattr(X, "dims"):
+            if not hasattr(X, "ndim"):
+                raise ValueError("X is an xarray Dataset. Pass X.to_dataframe(), or one variable.")
+            X = X.data
+        if is_dask(X):
             X = lazy.by_rows(X)
             self._checked(lazy.example(X), reset=reset)
             return X
-        if frames.library(X) and min(X.shape):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if is_frame(X) or isinstance(X, Frame):
+            frame = X if isinstance(X, Frame) else Frame.of(X)
+            self._check_labels(frame, reset)
+            return frame
         if np.ma.isMaskedArray(X):
             X = checks.real_array(X, "X", gaps=True)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
-        return validate_data(self, X, reset=reset, **options)
+        checked = validate_data(self, X, reset=reset, **options)
+        return X if isinstance(X, np.ndarray) and not checks.fits_doubles(X) else checked
+
+    def _check_labels(self, X: Frame, reset: bool) -> None:
+        """scikit-learn's rules, which it applies only to the libraries of its own time."""
+        names = list(X.labels) if all(isinstance(label, str) for label in X.labels) else []
+        if not min(X.shape):
+            raise ValueError(f"X has 0 samples or 0 features: its shape is {X.shape}.")
+        if reset:
+            self.n_features_in_ = X.shape[1]
+            vars(self).pop("feature_names_in_", None)
+            if names:
+                self.feature_names_in_ = np.array(names, dtype=object)
+        known, own = list(getattr(self, "feature_names_in_", [])), type(self).__name__
+        if names and known and names != known:
+            raise ValueError(_mismatch(names, known))
+        if X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {own} is expecting {self.n_features_in_} "
+                "features as input."
+            )
+        if bool(names) != bool(known):
+            has, was = ("has", "without") if names else ("does not have valid", "with")
+            message = f"X {has} feature names, but {own} was fitted {was} feature names"
+            warnings.warn(message, stacklevel=4)
 
     def _dressed(self, X: Any, result: Floats, gaps: Array) -> Any:
         table = super()._dressed(X, result, gaps)
+        if not isinstance(X, Frame):
+            return table
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform")
         wanted = wanted or sklearn.get_config()["transform_output"]
-        if frames.library(X) and wanted not in ("default", frames.library(X)):
-            return frames.converted(table)
-        if frames.library(X) == "pandas" and not hasattr(self, "feature_names_in_"):
-            if isinstance(X.columns[0], str):  # Fitted without names, so they are x0, x1, ...
-                return table.to_numpy()
+        if wanted != "default" and (wanted != X.library or X.lazy):
+            return Frame.of(table).converted(wanted)
+        if X.index is not None and not hasattr(self, "feature_names_in_"):
+            if isinstance(X.labels[0], str):  # Fitted without names, so they are x0, x1, ...
+                cells = table.to_numpy(object)
+                return table.to_numpy() if checks.fits_doubles(cells) else cells
             if self._added():  # scikit-learn refuses names of mixed types.
                 table.columns = self.get_feature_names_out()
         return table

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from barm._support import checks
+from barm._support.frames import Frame, is_frame
 from barm._support.types import Array, Floats, Ints
 from barm._tables import frames
 from barm._tables.fill import Filler
@@ -18,33 +20,25 @@ _T = TypeVar("_T")
 _FAN_IN = 8
 
 
-def is_lazy(X: Any) -> bool:
-    return "dask" in sys.modules and bool(sys.modules["dask"].is_dask_collection(X))
-
-
-def _is_frame(X: Any) -> bool:
-    return hasattr(X, "columns")
-
-
 def by_rows(X: Any) -> Any:
     """`X` in blocks of whole rows."""
     if X.ndim != 2:
         raise ValueError(f"X must be two-dimensional, but it has {X.ndim} dimensions.")
-    return X.rechunk({1: -1}) if not _is_frame(X) and X.numblocks[1] > 1 else X
+    return X.rechunk({1: -1}) if not is_frame(X) and X.numblocks[1] > 1 else X
 
 
 def example(X: Any) -> Any:
     """One row of the same types, with which to check `X`."""
-    if not _is_frame(X):
+    if not is_frame(X):
         return np.zeros((1, X.shape[1]), X.dtype)
     row = X._meta_nonempty.iloc[:1]
     # Dask cannot say what a column of objects holds, so its first rows do.
-    return X.head(100, npartitions=1) if (row.dtypes == "object").any() else row
+    return Frame.of(X.head(100, npartitions=1) if (row.dtypes == "object").any() else row)
 
 
 def _plain(block: Any) -> Any:
-    if _is_frame(block):
-        return block
+    if is_frame(block):
+        return Frame.of(block)
     values = np.ma.filled(block.astype(np.result_type(block.dtype, np.float32), copy=False), np.nan)
     if np.isinf(values).any():
         column = np.isinf(values).any(axis=0).argmax()
@@ -68,7 +62,7 @@ def _each(X: Any, task: Callable[[int, Any], Any]) -> list[Any]:
     def on_frame(block: Any, partition_info: Any = None) -> Any:
         return sys.modules["pandas"].Series(on_array(block, [partition_info["number"]])[0])
 
-    if _is_frame(X):
+    if is_frame(X):
         boxes = X.map_partitions(on_frame, meta=(None, object)).to_delayed()
     else:
         chunks, meta = ((1,) * X.numblocks[0], (1,)), np.empty((0, 0), dtype=object)
@@ -104,15 +98,18 @@ class LazyRows:
 
         def own(number: int, block: Any) -> Floats:
             rows = positions[cuts[number] : cuts[number + 1]] - starts[number]
-            return encode(getattr(block, "iloc", block)[rows])
+            return encode(block[rows])
 
         return np.vstack(dask.compute(*_each(self._X, own)))
 
 
 def cells(X: Any, compute: Callable[[Any], Any]) -> Any:
     """`compute` on every block."""
-    if _is_frame(X):
-        return X.map_partitions(compute, meta=compute(X._meta))
+    if is_frame(X):
+        meta = compute(_plain(X._meta))
+        return X.map_partitions(
+            lambda block: compute(_plain(block)), meta=meta, enforce_metadata=False
+        )
     meta = compute(_plain(np.zeros((0, X.shape[1]), X.dtype)))
     chunks = X.chunks[0], meta.shape[1:]
     return X.map_blocks(lambda block: compute(_plain(block)), chunks=chunks, meta=meta)
@@ -121,17 +118,17 @@ def cells(X: Any, compute: Callable[[Any], Any]) -> Any:
 def filled(
     X: Any, schema: Schema, encode: Encoder, filler: Filler, added: Sequence[str], marker: float
 ) -> Any:
+    """Every partition must have the same types, whether or not it holds a gap."""
+    columns, floats = filler.fitted.columns, set()
+    largest = np.abs(columns.centre) + columns.scale * np.sqrt(columns.counts)
+    for number, dtype in enumerate(X.dtypes if is_frame(X) else ()):
+        gappy = marker == marker or not isinstance(dtype, np.dtype) or dtype == "O"
+        if gappy and largest[number] < checks.EXACT:
+            floats.add(number)
+
     def compute(block: Any) -> Any:
         values = encode(block)
-        result = frames.filled(block, schema, filler.fill(values), np.isnan(values), added)
-        return result if _is_frame(block) else result.astype(block.dtype, copy=False)
+        result = frames.filled(block, schema, filler.fill(values), np.isnan(values), added, floats)
+        return result if isinstance(block, Frame) else result.astype(block.dtype, copy=False)
 
-    if _is_frame(X):  # Every partition must have the same types, whether or not it holds a gap.
-        types = {}
-        for (name, dtype), own in zip(X.dtypes.items(), schema.levels, strict=True):
-            if own is None and (
-                marker == marker or not isinstance(dtype, np.dtype) or dtype == "O"
-            ):
-                types[name] = frames.float_type(dtype)
-        X = X.astype(types)
     return cells(X, compute)

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
+from decimal import Decimal
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -27,11 +28,12 @@ _FLAG = (
 )
 _FLAGGED_GAP = re.compile(rf"(?::|\.\.\.?|-+)(?P<flag>\s*[a-z]{{1,3}}|{_FLAG})")
 _MONEY = r"[A-Z]{0,2}\$|[£€¥₹₩₽₺₪₫฿¢円元]|USD|EUR|GBP|CHF|JPY|[Kk]r\.?|zł|Kč"
+_POWERS = {"K": 3, "k": 3, "M": 6, "B": 9, "bn": 9}
 _SPACES = " \u00a0\u202f\u2009'’"
 _DRESSED = re.compile(
     rf"(?P<bound>[<>]=?|[≤≥])?\s*(?P<open>\()?(?P<sign>[-+−])?(?P<prefix>(?:{_MONEY})\s?)?"
     rf"(?P<core>[-+−]?[.,]?\d(?:[\d.,{_SPACES}]*[\d.])?(?:[eE][-+]?\d+)?)"
-    rf"(?P<suffix>\s?(?:%|‰|{_MONEY}))?(?(open)\))(?P<flag>{_FLAG})?",
+    rf"(?P<suffix>\s?(?:%|‰|{_MONEY})|{'|'.join(_POWERS)})?(?(open)\))(?P<flag>{_FLAG})?",
     re.ASCII,
 )
 _COMMA_DECIMAL = re.compile(rf"[-+−]?(\d*|\d{{1,3}}([.{_SPACES}]\d{{3}})+),\d+([eE][-+]?\d+)?")
@@ -51,7 +53,7 @@ class Kind(IntEnum):
 
     NUMBER = 0
     DRESSED = 1
-    """With a percent sign or a currency, or in full-width digits."""
+    """With a percent sign, a currency or a K for thousands, or in full-width digits."""
     FLAGGED = 2
     BOUND = 3
     """Such as <0.01."""
@@ -85,6 +87,10 @@ class Form(NamedTuple):
     wide: bool = False
     group: str = ""
     decimals: int = 0
+
+    @property
+    def scale(self) -> float:
+        return 10.0 ** _POWERS.get(self.suffix, 0)
 
 
 PLAIN = Form()
@@ -155,6 +161,8 @@ class CellReader:
             forms = (_COMMA_DECIMAL, _COMMA_GROUPS, _POINT_DECIMAL, _POINT_GROUPS)
             unclear = not self._told and any(form.fullmatch(core) for form in forms)
             return np.nan, Kind.UNCLEAR if unclear else Kind.WORD
+        if parts["suffix"] in _POWERS:
+            value = float(Decimal(repr(value)).scaleb(_POWERS[parts["suffix"]]))
         if parts["open"] or parts["sign"] in ("-", "−"):
             value = -value
         if parts["bound"]:  # Half the limit of detection is the customary stand-in.
@@ -207,6 +215,7 @@ class CellReader:
         if form == PLAIN:
             text = f"{value:.12g}"
             return text.replace(".", ",") if self.decimal == "," else text
+        value /= form.scale
         decimals = max(form.decimals, 3 - math.floor(math.log10(abs(value) or 1)))
         whole, _, fraction = f"{abs(value):,.{min(decimals, 12)}f}".partition(".")
         fraction = fraction.rstrip("0").ljust(form.decimals, "0")
@@ -224,7 +233,7 @@ def flag_of_gap(cell: str) -> str:
 
 
 def _is_money(parts: re.Match[str]) -> bool:
-    return bool(parts["prefix"] or (parts["suffix"] or "%").strip() not in "%‰")
+    return bool(parts["prefix"] or (parts["suffix"] or "%").strip() not in ("%", "‰", *_POWERS))
 
 
 def detect_decimal(text: Strings) -> str | None:

@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from barm._files.cells.parsing import CellReader
+from barm._files.cells.parsing import CellReader, Kind
 from barm._files.cells.selection import select
 from barm._files.contents.masks import choose, observed_where
 from barm._files.formats import arrays, choice, market
+from barm._files.formats.matlab import is_hdf5
 from barm._files.options import ReadOptions
 from barm._files.table import Table
 from barm._files.writing import writer
+from barm._files.writing.variables import matlab_name
 from barm._matrices import inputs
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
@@ -40,14 +42,15 @@ class MatrixFile:
     """The number of the first row and column, for the user."""
     hermitian: bool = False
     """Whether the file says that the matrix is."""
+    among: Path | None = None
+    """The file, if it has other variables than the matrix."""
+    doubles: bool = True
+    """Whether double precision holds the file's values."""
 
     @cached_property
     def _observed(self) -> tuple[Ints, Floats]:
         """The flat indices of the entries, sorted, and their values."""
-        pattern, values = inputs.observed_entries(self.X)
-        keys = pattern.rows.astype(np.intp) * pattern.shape[1] + pattern.cols
-        order = np.argsort(keys, kind="stable")
-        return keys[order], values[order]
+        return _sorted(*inputs.observed_entries(self.X))
 
     def observed(self, rows: Ints, cols: Ints) -> Floats:
         """These cells as the file has them, with NaN in the gaps. The indices broadcast."""
@@ -67,10 +70,32 @@ class MatrixFile:
 
     def forget_unweighted(self, weights: Any) -> None:
         """From now on, an entry whose weight is zero is a gap, and is filled."""
-        keys, values = self._observed
-        table = scipy.sparse.csr_array(weights)
-        keep = table[np.divmod(keys, self.X.shape[1])] != 0
-        self._observed = keys[keep], values[keep]
+        pattern, values = inputs.observed_entries(self.X)
+        keep = inputs.precisions(weights, pattern, entries=True) > 0
+        self._observed = _sorted(pattern.subset(keep), values[keep])
+
+    def writes_factors(self, path: Path | None) -> bool:
+        """An NPZ file gets them, unless that would destroy the variables that it has."""
+        return choice.suffix_of(path) == ".npz" and not is_same(path, self.among)
+
+    def check(self, path: Path | None) -> None:
+        """Fail before any work is done if the matrix cannot go to this file as it is."""
+        if self.table:
+            writer.check_conversion(path, self.table)
+        elif not self.doubles:
+            raise ValueError(
+                f"{self.name} has whole numbers that doubles would round, so it cannot be written "
+                "back. Write the factors (-o FILE.npz), or only some entries (--at FILE)."
+            )
+        elif choice.suffix_of(path) == ".mat" and not self._carries(path):
+            name = matlab_name(self.name)
+            self.notes += [f"In {path}, {self.name} is named {name}."] * (name != self.name)
+
+    def _carries(self, path: Path | None) -> bool:
+        """A field, or a matrix of version 7.3, goes to a new file alone, where all can read it."""
+        if not self.among or choice.suffix_of(path) != choice.suffix_of(self.among):
+            return False
+        return is_same(path, self.among) or not ("." in self.name or is_hdf5(self.among))
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, in the words of whoever would open the file."""
@@ -95,7 +120,18 @@ class MatrixFile:
             changes = dict(zip(self.columns, new.T, strict=True))
             writer.write_table(path, self.table, changes, fills=fills)
         else:
-            writer.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name)
+            among = self.among if fills and self._carries(path) else None
+            writer.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name, among)
+
+
+def is_same(path: Path | None, other: Path | None) -> bool:
+    return bool(path and other and path.exists() and path.samefile(other))
+
+
+def _sorted(pattern: Any, values: Floats) -> tuple[Ints, Floats]:
+    keys = pattern.rows.astype(np.intp) * pattern.shape[1] + pattern.cols
+    order = np.argsort(keys, kind="stable")
+    return keys[order], values[order]
 
 
 def read_matrix(
@@ -121,6 +157,10 @@ def read_matrix(
     else:
         table = choice.read_table(path, options)
         used, reasons = select(table, *columns)
+        if columns[0] is None and any(table.names):  # Nothing says that it is meant for numbers.
+            empty = [column for column in used if np.all(table.kinds(column) == Kind.EMPTY)]
+            used = {column: values for column, values in used.items() if column not in empty}
+            reasons |= dict.fromkeys(empty, "empty")
         X = np.column_stack([*used.values()])
         if X.shape[1] == 3 and not np.isnan(X).any() and _are_positions(X[:, :2]):
             raise ValueError(
@@ -154,6 +194,7 @@ def _from_arrays(
         variable, mask = choose(found, mask, path)
     X = arrays.pick(found, variable, path)
     markers, stored = CellReader(".", options.na), X
+    among = path if len(found) > 1 or "." in variable else None
 
     def unmarked(values: Floats) -> Floats:
         own = values.astype(stored.dtype) if stored.dtype.kind in "fc" else values
@@ -165,16 +206,16 @@ def _from_arrays(
     if mask is None and checks.is_sparse(X):
         pattern, values = inputs.observed_entries(X)
         values = unmarked(values)
-        return MatrixFile(
-            scipy.sparse.coo_array((values, (pattern.rows, pattern.cols)), shape=X.shape), variable
-        )
+        entries = scipy.sparse.coo_array((values, (pattern.rows, pattern.cols)), shape=X.shape)
+        return MatrixFile(entries, variable, among=among, doubles=checks.fits_doubles(X.data))
     notes, X = [], arrays.dense(X)
     if mask is not None:
         X = np.ma.masked_array(X, ~observed_where(found, variable, mask, path))
         where = f"{mask[1:]} is zero" if mask.startswith("~") else f"{mask} is positive"
         notes.append(f"Read {variable}, observed where {where}.")
     values = checks.number_array(X, f"{variable} in {path}", gaps=True)
-    return MatrixFile(unmarked(values), variable, notes=notes)
+    doubles = checks.fits_doubles(np.ma.compressed(X))
+    return MatrixFile(unmarked(values), variable, notes=notes, among=among, doubles=doubles)
 
 
 def _are_positions(pairs: Floats) -> bool:

@@ -45,12 +45,34 @@ def _ids(table: Table, column: int) -> Labels:
     return np.array(names, dtype=object)[codes]
 
 
+def _from_grid(table: Table) -> Ratings | None:
+    """The ratings, if each user has one row and each item one column, all on one scale."""
+    items, users = table.names[1:], table.text(0)
+    if not all(items) or any(named(table.names)[1:]) or named(table.names)[0]:
+        return None
+    if len(set(users[:10_000].tolist())) < min(table.length, 10_000):
+        return None
+    parsed = [table.parse(column + 1) for column in range(len(items))]
+    if any(own.words.any() for own in parsed):
+        return None
+    X = np.column_stack([own.values for own in parsed])
+    spans = np.fmax.reduce(X) - np.fmin.reduce(X)
+    alike = np.fmax.reduce(X, None) - np.fmin.reduce(X, None) <= 3 * np.nanmedian(spans)
+    if not (np.isnan(X).any(axis=0).sum() > 1 or (alike and table.parse(0).words.any())):
+        return None
+    table.remarks.append("Read as a grid of users by items. For a list of ratings, pass --columns.")
+    X = np.column_stack([table.values(c + 1, own) for c, own in enumerate(parsed)])
+    rows, cols = np.nonzero(~np.isnan(X))
+    return Ratings(_ids(table, 0)[rows], np.array(items, dtype=object)[cols], X[rows, cols])
+
+
 def read_ratings(
     path: Path, options: ReadOptions, names: Sequence[str] | None = None
 ) -> tuple[Ratings, Table]:
     """The ratings, and their table, which may have further rows without one."""
     table, (user, item, rating) = _open(path, options, names, 3)
-    ratings = Ratings(_ids(table, user), _ids(table, item), table.values(rating))
+    ratings = None if names else _from_grid(table)
+    ratings = ratings or Ratings(_ids(table, user), _ids(table, item), table.values(rating))
     given = ~np.isnan(ratings.values)
     if not given.any():
         raise ValueError(f"{path} holds no ratings.")

@@ -18,7 +18,7 @@ class ArrayTable(Table):
         checks.real_array(array, str(path), gaps=True)
         if array.ndim != 2:
             raise ValueError(f"{path} must hold a table, but its shape is {array.shape}.")
-        self._array = array if array.dtype.kind == "f" else array.astype(float)
+        self._array = array if array.dtype.kind in "fiu" else array.astype(float)
         super().__init__(path, [""] * array.shape[1], len(array), CellReader(".", options.na))
 
     def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:

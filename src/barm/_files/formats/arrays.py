@@ -55,7 +55,7 @@ def write_array(stream: BinaryIO, matrix: Floats, suffix: str, name: str) -> Non
     if suffix == ".npy":
         np.save(stream, matrix)
     elif suffix == ".mat":
-        scipy.io.savemat(stream, {name.rpartition(".")[2]: matrix})
+        scipy.io.savemat(stream, {name: matrix})
     else:
         buffer = io.BytesIO()
         scipy.io.mmwrite(buffer, matrix, symmetry="general")

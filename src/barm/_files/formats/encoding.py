@@ -13,8 +13,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _CODE_PAGES = (
-    "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 cp866 cp874 koi8_r mac_roman "
-    "gb18030 cp932 euc_jp cp950 cp949"
+    "cp1250 cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 cp866 cp874 koi8_r iso8859_5 "
+    "mac_roman gb18030 cp932 euc_jp cp950 cp949"
 )
 # What Western text does not have: rare letters, runs of accents, or symbols inside its words.
 _FOREIGN = re.compile(

@@ -164,9 +164,17 @@ class ParquetFolder:
             dask.compute(*map(dask.delayed(rewrite), self._files, targets))
             for stray in temporary.rglob(TEMPORARY):  # From a worker that died.
                 stray.unlink()
-            temporary.replace(path)
-        finally:
+        except BaseException:
             shutil.rmtree(temporary, ignore_errors=True)
+            raise
+        try:
+            if path.is_dir():  # It is empty, and Windows renames nothing onto a folder.
+                path.rmdir()
+            temporary.replace(path)
+        except OSError as error:
+            raise ValueError(
+                f"Cannot write {path}: {error}. The result is in {temporary}."
+            ) from None
 
 
 def _rewrite(
@@ -187,6 +195,8 @@ def _rewrite(
             data = table.filled(
                 {c: v for c, v in new.items() if table.names[c] in gappy or changed(v).any()}
             )
+            if writer and not data.schema.equals(writer.schema):
+                raise ValueError(f"{source} has gaps among integers that doubles would round.")
             writer = writer or stack.enter_context(
                 arrow("pyarrow.parquet").ParquetWriter(stream, data.schema)
             )

@@ -2,12 +2,15 @@
 
 import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from barm._files.formats import tiff
+from barm._support import memory
 from barm._support.extras import need
 from barm._support.io import atomic, parsing
 from barm._support.types import Pixels
@@ -67,7 +70,26 @@ def read_picture(path: Path, page: int | None = None) -> Picture:
     )
 
 
+def _require_memory(width: int, height: int) -> None:
+    memory.require(2.0 * width * height, f"A picture of {width}×{height} pixels", "Reduce it.")
+
+
+@contextmanager
+def _opened(data: bytes, formats: list[str]) -> Iterator[Any]:
+    """Free memory is the limit on its size, and not Pillow's count of pixels."""
+    pillow = _library("PIL.Image")
+    most, pillow.MAX_IMAGE_PIXELS = pillow.MAX_IMAGE_PIXELS, None
+    try:
+        with pillow.open(io.BytesIO(data), formats=formats) as image:
+            _require_memory(*image.size)
+            yield image
+    finally:
+        pillow.MAX_IMAGE_PIXELS = most
+
+
 def _plain(image: Any) -> Pixels:
+    if image.mode in ("1", "L", "RGB") and image.has_transparency_data:  # One colour stands for it.
+        return np.asarray(image.convert("RGBA" if image.mode == "RGB" else "LA"))
     plain = image.mode in ("L", "LA", "RGB", "RGBA", "F") or image.mode.startswith("I")
     mode = "L" if image.mode == "1" else "RGBA" if image.has_transparency_data else "RGB"
     return np.asarray(image if plain else image.convert(mode))
@@ -78,10 +100,11 @@ def _tiff(path: Path, data: bytes, number: int) -> tuple[Picture, int]:
     with tiff.opened(path) as file:
         page = file.pages[number]
         orientation = int(page.tags.valueof(_ORIENTATION, 1))
-        if np.max(page.bitspersample) > 8:
+        if tiff.is_plain(page) or np.max(page.bitspersample) > 8:
+            _require_memory(page.imagewidth, page.imagelength)
             return Picture(tiff.pixels(page), tiff.resolution(page), page.iccprofile), orientation
         # Pillow turns a TIFF upright as it loads, but scrambles one that it can map from a file.
-        with _library("PIL.Image").open(io.BytesIO(data), formats=["TIFF"]) as image:
+        with _opened(data, ["TIFF"]) as image:
             image.seek(number)
             pixels = _plain(_library("PIL.ImageOps").exif_transpose(image))
         resolution = tiff.resolution(page)
@@ -92,13 +115,16 @@ def _tiff(path: Path, data: bytes, number: int) -> tuple[Picture, int]:
 
 def _other(data: bytes) -> tuple[Picture, int]:
     formats = [*set(FORMATS.values()), "GIF", "PPM"]
-    with _library("PIL.Image").open(io.BytesIO(data), formats=formats) as image:
+    with _opened(data, formats) as image:
         colour = image.format == "PNG" and len(image.getbands()) > 1
         if colour and _library("png").Reader(bytes=data).read()[3]["bitdepth"] == 16:
             width, height, rows, _ = _library("png").Reader(bytes=data).read()  # Pillow cuts it.
             pixels = np.array(list(rows), dtype=np.uint16).reshape(height, width, -1)
         else:
             pixels = _plain(image)
+        if pixels.dtype == np.uint16 and (clear := image.info.get("transparency")) is not None:
+            solid = np.any(np.atleast_3d(pixels) != clear, axis=2)
+            pixels = np.dstack([pixels, solid * np.uint16(65535)])
         found = Picture(pixels, image.info.get("dpi"), image.info.get("icc_profile"))
         return found, image.getexif().get(_ORIENTATION, 1)
 

@@ -14,6 +14,11 @@ from barm._support.io import opened, parsing, rehearse
 _DEEPEST = 8
 
 
+def is_hdf5(path: Path) -> bool:
+    with opened(path) as stream:
+        return bool(scipy.io.matlab.matfile_version(stream)[0] == 2)
+
+
 def read_mat(path: Path) -> dict[str, Any]:
     def read() -> dict[str, Any]:
         with opened(path) as stream:

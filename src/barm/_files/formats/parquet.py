@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._files.options import ReadOptions
-from barm._files.table import Changes, Table
+from barm._files.table import Added, Changes, Table
 from barm._support import memory
+from barm._support.checks import EXACT, fits_doubles
 from barm._support.extras import need
 from barm._support.io import opened, parsing
 from barm._support.types import STRING, Array, Floats, Ints, Strings
@@ -88,9 +90,12 @@ class ParquetTable(Table):
     def place(self, row: int) -> str:
         return f"row {self.first_row + row + 1}"
 
-    def filled(self, changes: Changes) -> Any:
-        """The Arrow table with the changes made. Changed integer columns become doubles."""
-        pa, data = arrow(), self.data
+    def filled(self, changes: Changes, data: Any = None) -> Any:
+        """The Arrow table, or this longer `data`, with the changes made.
+
+        Changed integer columns become doubles. If that would round some, the fills are rounded.
+        """
+        pa, data = arrow(), self.data if data is None else data
         for column, values in changes.items():
             if isinstance(field := self._fields[column], range):
                 continue
@@ -101,6 +106,8 @@ class ParquetTable(Table):
                 continue
             if pa.types.is_decimal(kind := cells.type):
                 new = self._decimals(values, kind, column)
+            elif pa.types.is_integer(kind) and not fits_doubles(cells.drop_null().to_numpy()):
+                new = pa.array([None if v != v else round(v) for v in values.tolist()], kind)
             else:
                 kind = kind if pa.types.is_floating(kind) else pa.float64()
                 new = pa.array(values, from_pandas=True).cast(kind, safe=False)
@@ -110,7 +117,7 @@ class ParquetTable(Table):
             recast = {
                 new.name
                 for new, old in zip(data.schema, self.data.schema, strict=True)
-                if new != old
+                if new.type != old.type
             }
             notes["columns"] = [c for c in notes["columns"] if c.get("field_name") not in recast]
             data = data.replace_schema_metadata(
@@ -124,8 +131,18 @@ class ParquetTable(Table):
         texts = [None if v != v else f"{v:.{max(kind.scale, 0)}f}" for v in values.tolist()]
         return arrow().array(texts, "string").cast(kind)
 
-    def write(self, stream: BinaryIO, changes: Changes) -> None:
-        arrow("pyarrow.parquet").write_table(self.filled(changes), stream)
+    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
+        pa, data, count = arrow(), self.data, len(next(iter(added.values()), ()))
+        if count:
+            schema = pa.schema([f.with_nullable(True) for f in data.schema], data.schema.metadata)
+            more = pa.table([pa.nulls(count, f.type) for f in schema], schema)
+            data, changes = pa.concat_tables([data.cast(schema), more]), dict(changes)
+            for column, cells in added.items():
+                own = changes.get(
+                    column, np.full(self.length, np.nan if column in self.read else None)
+                )
+                changes[column] = np.concatenate([own, np.array(cells, own.dtype)])
+        arrow("pyarrow.parquet").write_table(self.filled(changes, data), stream)
 
 
 def _with_labels(cells: Any, labels: Array) -> Any:
@@ -145,13 +162,24 @@ def _with_labels(cells: Any, labels: Array) -> Any:
         return pa.array([None if value is None else str(value) for value in values], "string")
 
 
-def write_parquet(stream: BinaryIO, names: Sequence[str], columns: Sequence[Sequence[Any]]) -> None:
-    pa = arrow()
+def _array(cells: Any) -> Any:
+    """Of the type that the cells have. Fills among very large whole numbers are rounded."""
+    kinds = set() if isinstance(cells, np.ndarray) else set(map(type, cells)) - {type(None)}
+    if kinds == {int, float} and any(type(cell) is int and abs(cell) > EXACT for cell in cells):
+        cells = [None if cell is None or cell != cell else round(cell) for cell in cells]
+    elif Decimal in kinds and kinds <= {Decimal, float, int}:
+        cells = [None if cell is None else Decimal(str(cell)) for cell in cells]
+    for kind in (None, "uint64")[: 1 + (kinds <= {int, float})]:
+        with suppress(arrow().ArrowException, OverflowError):
+            return arrow().array(cells, kind, from_pandas=True)
+    return None
 
-    def array(cells: Sequence[Any]) -> Any:
-        try:
-            return pa.array(cells, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # Cells of mixed types.
-            return pa.array([None if cell is None else str(cell) for cell in cells])
 
-    arrow("pyarrow.parquet").write_table(pa.table([*map(array, columns)], names=names), stream)
+def write_parquet(stream: BinaryIO, names: Sequence[str], columns: Sequence[Any]) -> list[int]:
+    """Returns the columns that had to be text, for their mixed types or their size."""
+    pa, arrays = arrow(), [*map(_array, columns)]
+    texts = [number for number, array in enumerate(arrays) if array is None]
+    for number in texts:
+        arrays[number] = pa.array([None if c is None else str(c) for c in columns[number]])
+    arrow("pyarrow.parquet").write_table(pa.table(arrays, names=names), stream)
+    return texts

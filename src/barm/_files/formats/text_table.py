@@ -37,8 +37,8 @@ class TextTable(GridTable):
             "decimal": self.reader.decimal or ".",
         }
 
-    def write(self, stream: BinaryIO, changes: Changes, added: Added | None = None) -> None:
-        pieces = self._file.edited(self._edits(changes), self._rows[-1], self._new(added or {}))
+    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
+        pieces = self._file.edited(self._edits(changes), self._rows[-1], self._new(added))
         self.dialect.write(stream, pieces)
 
     def _new(self, added: Added) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""TIFF files: their pages, and the samples of over eight bits that Pillow would cut or misread."""
+"""TIFF files: their pages, and their samples, which Pillow would cut or misread."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,8 @@ from barm._support.extras import need
 from barm._support.types import Pixels
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK = 0, 1, 2, 3, 5
+_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
+_JPEG, _PREMULTIPLIED = (6, 7), 1
 _PER_INCH = {2: 1.0, 3: 2.54}
 
 
@@ -30,21 +31,40 @@ def resolution(page: Any) -> tuple[float, float] | None:
     return page.resolution[0] * unit, page.resolution[1] * unit
 
 
+def is_plain(page: Any) -> bool:
+    """Whether `pixels` can read it. The JPEG decoder gives RGB."""
+    meaning = int(page.photometric)
+    decoded = meaning == _YCBCR and page.compression in _JPEG
+    known = decoded or meaning in (_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK)
+    return known and "Z" not in page.axes
+
+
+def _like(samples: Pixels, values: Pixels) -> Pixels:
+    return (values if samples.dtype.kind == "f" else values.round()).astype(samples.dtype)
+
+
 def pixels(page: Any) -> Pixels:
-    """Grey or RGB, with alpha if there is any, and as stored: not yet upright."""
-    samples, meaning = page.asarray(), int(page.photometric)
-    if meaning not in (_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK) or "Z" in page.axes:
+    """Grey or RGB, with alpha if there is any, over the range of its type; not yet upright."""
+    if not is_plain(page):
         raise ValueError("its samples are not flat grey, RGB or CMYK. Convert it to RGB.")
+    samples, meaning, bits = page.asarray(), int(page.photometric), np.max(page.bitspersample)
+    samples = samples.astype(np.uint8) if samples.dtype == bool else samples
     if meaning == _PALETTE:
-        return np.asarray(page.colormap.T[samples])
+        colours = np.asarray(page.colormap.T[samples])
+        return (
+            colours if bits > 8 else (colours >> 8 * (page.colormap.max() > 255)).astype(np.uint8)
+        )
+    top = 1.0 if samples.dtype.kind == "f" else np.iinfo(samples.dtype).max
+    if samples.dtype.kind == "u" and isinstance(page.bitspersample, int) and 2**bits - 1 < top:
+        samples = (samples * (top / (2.0**bits - 1))).round().astype(samples.dtype)
     planes = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else np.atleast_3d(samples)
-    count = {_RGB: 3, _CMYK: 4}.get(meaning, 1)
+    count = {_RGB: 3, _YCBCR: 3, _CMYK: 4}.get(meaning, 1)
     colour, alpha = planes[..., :count], planes[..., count : count + 1]
-    top = 1.0 if samples.dtype.kind == "f" else 2**page.bitspersample - 1
+    if page.extrasamples[:1] == (_PREMULTIPLIED,):
+        colour = _like(samples, np.minimum(colour * (top / np.where(alpha, alpha, top)), top))
     if meaning == _WHITE_IS_ZERO:
         colour = top - colour if samples.dtype.kind != "i" else ~colour
     elif meaning == _CMYK:
-        light = (top - colour[..., :3]) * (1 - colour[..., 3:] / top)
-        colour = (light if samples.dtype.kind == "f" else light.round()).astype(samples.dtype)
+        colour = _like(samples, (top - colour[..., :3]) * (1 - colour[..., 3:] / top))
     planes = np.dstack([colour, alpha])
     return planes[..., 0] if planes.shape[2] == 1 else planes

@@ -2,8 +2,10 @@
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,14 +16,16 @@ from barm._files.formats.formulas import special_cells
 from barm._files.layout.grid import Grid
 from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
-from barm._files.table import Changes, changed
+from barm._files.table import Added, Changes, changed
+from barm._files.writing.sheet import write_edited
 from barm._support import memory
 from barm._support.extras import need
-from barm._support.io import opened, parsing, rehearse
+from barm._support.io import opened, parsing, rehearse, unpacked
 from barm._support.types import STRING, Bools
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
-_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
+_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
+_PLAIN = Kind.NUMBER, Kind.UNCLEAR
 # A cover sheet may have a column of dates or page numbers, but not a longer one than this.
 _COVER_ROWS = 20
 
@@ -92,9 +96,11 @@ class WorkbookTable(GridTable):
             self._values[number, : len(own)] = [_plain(value) for value in own]
         texts = ["" if value is None else str(value).strip() for value in self._values.flat]
         cells = np.array(texts, dtype=STRING).reshape(height, width)
-        self._fixed = np.zeros(cells.shape, dtype=bool)
+        self._fixed, self._merged = np.zeros((2, *cells.shape), dtype=bool)
         for (top, left), (bottom, right) in merged:
             self._fixed[top : bottom + 1, left : right + 1] = True
+            self._merged[top : bottom + 1, left : right + 1] = True
+            self._merged[top : top + 1, left : left + 1] = False
         for row, column, text in special:
             self._fixed[row, column] |= text.startswith("=")
             if self._values[row, column] is None:
@@ -117,59 +123,74 @@ class WorkbookTable(GridTable):
     def facts(self) -> dict[str, object]:
         return {"sheet": self.sheet} | super().facts()
 
-    def write(self, stream: BinaryIO, changes: Changes) -> None:
-        """The other sheets, the formulas and the formatting are kept."""
-        openpyxl = need("openpyxl", "tables", "Writing a workbook")
-        with parsing(self.path, "workbook"), opened(self.path) as source:
-            book = openpyxl.load_workbook(source, rich_text=True)
-        sheet = book[self.sheet]
+    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
+        edits: dict[int, dict[int, Any]] = defaultdict(dict)
         for column, values in changes.items():
-            rows, place = np.flatnonzero(changed(values)), self._first + column + 1
-            seen = self._on_sheet[np.argmax(self.kinds(column) == Kind.NUMBER)]
-            shown = sheet.cell(int(seen) + 1, place).number_format
-            for row, text in zip(rows, self.fills(column, rows, values[rows]), strict=True):
-                cell = sheet.cell(int(self._on_sheet[row]) + 1, place)
-                if isinstance(cell, openpyxl.cell.MergedCell):
-                    continue
-                if values.dtype == object:
-                    cell.value = values[row]
-                    cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type
-                    continue
-                plain = self.reader.read(text)[1] in (Kind.NUMBER, Kind.UNCLEAR)
-                cell.value = float(values[row]) if plain else text
-                if cell.number_format in ("General", "@"):
-                    cell.number_format = shown
-        for sheet in book.worksheets:
-            for cells in sheet.iter_rows():
-                for cell in cells:
-                    _keep_all_digits(cell)
-        book.save(stream)
+            rows = np.flatnonzero(
+                changed(values) & ~self._merged[self._on_sheet, self._first + column]
+            )
+            texts = self.fills(column, rows, values[rows])
+            for row, value, text in zip(rows, values[rows].tolist(), texts, strict=True):
+                plain = values.dtype == object or self.reader.read(text)[1] in _PLAIN
+                edits[int(self._on_sheet[row]) + 1][self._first + column + 1] = (
+                    value if plain else text
+                )
+        last = int(self._on_sheet[-1]) + 1
+        if added and self.grid.last_line > last:
+            raise ValueError(
+                f"The pairs that {self.path} does not list cannot be added, since row "
+                f"{self.grid.last_line} is in use below the table. Write CSV or Parquet."
+            )
+        for column, cells in added.items():
+            for row, value in enumerate(cells, last + 1):
+                edits[row][self._first + column + 1] = value
+        models = {
+            self._first + c + 1: int(self._on_sheet[np.argmax(self.kinds(c) == Kind.NUMBER)]) + 1
+            for c in {*changes, *added}
+        }
+        with parsing(self.path, "workbook"):
+            source = unpacked(self.path)
+        write_edited(stream, source, self.sheet, edits, models)
 
 
-def _keep_all_digits(cell: Any) -> None:
-    """openpyxl writes sixteen digits, and a double can need seventeen."""
-    if isinstance(cell.value, float):
-        cell.value = repr(cell.value)
-        cell.data_type = "n"
+def _held(value: Any) -> Any:
+    """`value` as a sheet can hold it exactly, which may be as text."""
+    if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+        near = float(value) if abs(value) < 1e308 else np.inf
+        short = isinstance(value, float) or Decimal(f"{near:.15g}") == value
+        return str(value) if not (short and np.isfinite(near)) else near if near % 1 else value
+    if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
+        fine = getattr(value, "microsecond", getattr(value, "microseconds", 0)) % 1000
+        fine = fine or getattr(value, "nanosecond", 0) or getattr(value, "tzinfo", None)
+        return str(value) if fine or getattr(value, "year", 1901) <= 1900 else value
+    return value if isinstance(value, bool) else str(value)
 
 
-def write_workbook(stream: BinaryIO, rows: Iterable[Sequence[Any]], shape: tuple[int, int]) -> None:
+def write_workbook(
+    stream: BinaryIO, rows: Iterable[Sequence[Any]], shape: tuple[int, int]
+) -> list[int]:
+    """Returns the columns in which some cells had to be text."""
     if shape[0] >= _MOST_ROWS or shape[1] > _MOST_COLUMNS:
         raise ValueError(f"A worksheet cannot hold {shape[0]:,}×{shape[1]:,} cells; write CSV.")
     openpyxl = need("openpyxl", "tables", "Writing a workbook")
-    book = openpyxl.Workbook()
+    book, texts = openpyxl.Workbook(), set()
     for number, row in enumerate(rows, start=1):
-        for column, value in enumerate(row, start=1):
-            if value is None or value != value:
+        for column, given in enumerate(row):
+            if given is None or given != given:
                 continue
-            native = int | float | datetime.date | datetime.time | datetime.timedelta
-            if not isinstance(value, native) or getattr(value, "tzinfo", None):
-                value = str(value)
+            if isinstance(value := _held(given), str) and not isinstance(given, str):
+                texts.add(column)
             try:
-                cell = book.active.cell(number, column, value)
+                if isinstance(value, str) and len(value) > _LONGEST_TEXT:
+                    raise openpyxl.utils.exceptions.IllegalCharacterError
+                cell = book.active.cell(number, column + 1, value)
             except openpyxl.utils.exceptions.IllegalCharacterError:
                 raise ValueError(f"A workbook cannot hold the text {value!r:.60}.") from None
             if isinstance(value, str):
                 cell.data_type = "s"  # Text that starts with "=" is not a formula.
-            _keep_all_digits(cell)
+            elif isinstance(
+                value, float
+            ):  # openpyxl writes sixteen digits, and this can need more.
+                cell.value, cell.data_type = repr(value), "n"
     book.save(stream)
+    return sorted(texts)

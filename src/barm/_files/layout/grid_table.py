@@ -17,6 +17,11 @@ class GridTable(Table):
         self.grid, self.layout = grid, find_layout(path, grid, options)
         self._rows, self._first = self.layout.rows, self.layout.first_column
         super().__init__(path, self.layout.names, len(self._rows), self.layout.reader)
+        if below := self.layout.below:
+            self.remarks.append(
+                f"Another table starts in {grid.unit} {below}, and is left as it is. For that one, "
+                f"pass --skip-rows {below - 1}."
+            )
 
     def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
         return self.grid.column(self._rows[rows], self._first + column)
@@ -40,7 +45,10 @@ class GridTable(Table):
         texts = []
         for row, value in zip(rows.tolist(), values.tolist(), strict=True):
             form = forms[0]
-            if len(forms) > 1:
+            if any(own.scale > 1 for own in forms):
+                under = [own for own in forms if own.scale <= abs(value)]
+                form = (max if under else min)(under or forms, key=lambda own: own.scale)
+            elif len(forms) > 1:
                 cells = self.grid.cells[self._rows[row], self._first + np.array([*self.read])]
                 beside = self.reader.forms(cells[self.reader.parse(cells).kinds <= Kind.FLAGGED])
                 form = next((own for own in forms if own[:3] == beside[0][:3]), form)
@@ -52,7 +60,11 @@ class GridTable(Table):
 
     def facts(self) -> dict[str, object]:
         lines, rows = self.grid.lines, self._rows
-        within = np.setdiff1d(np.arange(rows[0], rows[-1]), rows, assume_unique=True)
+        within = np.setdiff1d(
+            np.arange(max(self.layout.header, default=rows[0] - 1) + 1, rows[-1]),
+            rows,
+            assume_unique=True,
+        )
         outside = np.flatnonzero(self.grid.counts)
         outside = outside[(outside < rows[0]) | (outside > rows[-1])]
         kept = np.union1d(np.setdiff1d(outside, self.layout.header), within)

@@ -88,7 +88,15 @@ def _is_subheading(survey: Survey, index: int) -> bool:
         return (unlabelled and (row.words > 0 or is_years(survey, index))) or (
             row.words > 2 * row.numbers
         )
+    if row.label and _is_entry(survey, index):
+        return False
     return row.words > 0 or (unlabelled and "NA" not in row.cells.tolist())
+
+
+def _is_entry(survey: Survey, index: int) -> bool:
+    """Whether a row with no numbers has a label that rows with numbers have too."""
+    cells, others = survey.row(index).cells[survey.labels], survey.sample[survey.sample != index]
+    return bool(np.any((survey.grid.cells[others][:, survey.labels] == cells) & (cells != "")))
 
 
 def _merit(survey: Survey, index: int) -> tuple[bool, bool, int, int, int]:

@@ -18,7 +18,7 @@ _TOTAL = re.compile(
     r"((grand )?totals?|sum(me)?|mean|average|gesamt|insgesamt|合计|合計|итого):?", re.I
 )
 _STATISTIC = re.compile(r"(min(imum)?|max(imum)?|median|std?\.?( ?dev\.?)?|sd|count|n):?", re.I)
-_LAST = 200
+_LAST, _FOOTER = 200, 3
 
 
 class Notes:
@@ -64,6 +64,17 @@ class Notes:
 
     def end(self, rows: Ints) -> int:
         """One past the last record of data. `rows` are those that are not empty."""
+        apart = np.flatnonzero(self._apart[rows[1:]]) + 1
+        end = self._end_of_numbers(rows)
+        inside = apart[rows[apart] < end]
+        # A few rows under the table's only blank one sum it up, or may: they are left.
+        if len(inside) == 1 and self._labelled:
+            below = int(np.sum(rows[inside[0] :] < end))
+            if below < inside[0] and below <= _FOOTER:
+                return self._end_of_numbers(rows[: inside[0]])
+        return end
+
+    def _end_of_numbers(self, rows: Ints) -> int:
         survey, last = self._survey, rows[-_LAST:].tolist()
         if not any(survey.row(index).clean for index in last):
             valued = np.flatnonzero(survey.valued(rows))

@@ -34,6 +34,8 @@ class Layout(NamedTuple):
     margins: frozenset[int]
     """The columns, counted from the first, that lie beside the table."""
     reader: CellReader
+    below: int = 0
+    """The line on which another table starts, if there is one."""
 
 
 def find_layout(path: Path, grid: Grid, options: ReadOptions) -> Layout:
@@ -58,6 +60,7 @@ def find_layout(path: Path, grid: Grid, options: ReadOptions) -> Layout:
     survey.without(margins)
     first = int(margins.argmin())
     keyed = bool(header) and (grid.unit == "row" or bool(_KEY.fullmatch(names[first])))
+    keyed = keyed or (bool(header) and _counts_rows(survey, body, first, max(header)))
     notes = Notes(survey, header, labelled=bool(survey.labels.any()) or keyed)
     told = options.skip_footer is not None or not survey.numeric.any()
     end = int(body[-1]) + 1 if told else notes.end(body)
@@ -67,7 +70,20 @@ def find_layout(path: Path, grid: Grid, options: ReadOptions) -> Layout:
     rows = span[~notes.among(span)]
     if not len(rows):
         raise ValueError(f"{path} has no rows of data. See --skip-rows and --header-rows.")
-    return _rectangle(path, survey, Layout(names, header, rows, 0, frozenset(), survey.reader))
+    later = section[-1] + 1 + np.flatnonzero(grid.counts[section[-1] + 1 :])
+    below = int(grid.lines[later[0]]) if len(later) else 0
+    layout = Layout(names, header, rows, 0, frozenset(), survey.reader, below)
+    return _rectangle(path, survey, layout)
+
+
+def _counts_rows(survey: Survey, body: Ints, column: int, header: int) -> bool:
+    """Whether a blank row is a separator, by a column that is never empty in any other row.
+
+    That column must rise, or else the blank row must lie just under the header.
+    """
+    values = survey.values[:, column]
+    rising = len(values) > 2 and np.all(np.diff(values) > 0) and not np.any(values % 1)
+    return bool(survey.grid.filled[body, column].all() and (rising or body[0] > header + 1))
 
 
 def _reader(grid: Grid, rows: Ints, options: ReadOptions) -> CellReader:
@@ -99,16 +115,11 @@ def _section(survey: Survey, rows: Ints, options: ReadOptions) -> Ints:
             cuts[-1] + np.flatnonzero(valued[cuts[-1] : position]),
         )
         cells = [cell for cell in row.cells.tolist() if cell]
-        if (
-            not len(above)
-            or position >= last
-            or len(cells) < 2
-            or tuple(row.cells.tolist()) in seen
-        ):
-            continue
-        if row.comment or row.markers:
+        if not len(above) or position >= last or len(cells) < 2 or row.comment or row.markers:
             continue
         apart = blanks[position] > blanks[above[-1]]
+        if tuple(row.cells.tolist()) in seen and not apart:
+            continue  # The header again, as at the top of a printed page.
         wider = len(above) < 100 and np.all(grid.counts[rows[above]] < len(cells))
         other = len(above) < 3 and np.all(grid.counts[rows[above]] > len(cells))
         if row.numbers:
@@ -134,6 +145,9 @@ def _top(survey: Survey, rows: Ints, options: ReadOptions) -> headings.Top:
     if count and found.header and np.sum(rows < found.start) == count:
         return found  # The user has counted the title too.
     header = rows[rows >= top][:count].tolist()
+    if header and found.start <= header[-1] and survey.row(header[-1]).clean:
+        from_first = rows[:count].tolist()  # A row of data is none of them, so a title is.
+        header = from_first if from_first[-1] >= min([*found.header, top]) else header
     header.sort(key=lambda index: index not in found.header[:1])
     return headings.Top(header, max(header, default=top - 1) + 1)
 

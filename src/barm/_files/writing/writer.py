@@ -10,13 +10,13 @@ from typing import Any, BinaryIO, cast
 
 import numpy as np
 
-from barm._files.cells.parsing import Kind
 from barm._files.formats import arrays, parquet, workbook
 from barm._files.formats.choice import TABBED, TEXT, suffix_of
 from barm._files.formats.delimited import Dialect
 from barm._files.formats.text_table import TextTable
-from barm._files.layout.grid_table import GridTable
 from barm._files.table import Added, Changes, Table, changed
+from barm._files.writing import variables
+from barm._files.writing.conversion import converted
 from barm._support.io import atomic
 from barm._support.numbers import is_complex
 from barm._support.types import Floats, Numbers
@@ -73,56 +73,38 @@ def write_table(
     if fills:
         blank = {c: np.array(None if new.dtype == object else np.nan) for c, new in changes.items()}
         changes = {c: np.where(table.fixed(c), blank[c], new) for c, new in changes.items()}
-    if _keeps_format(path, table) and (isinstance(table, TextTable) or not added):
+    if _keeps_format(path, table):
         some = {column: new for column, new in changes.items() if changed(new).any()}
         with _destination(path) as stream:
-            if isinstance(table, TextTable):
-                table.write(stream, some, added)
-            else:
-                table.write(stream, some)
+            table.write(stream, some, added or {})
         return
 
     numbers_only = suffix_of(path) in arrays.SUFFIXES
     columns = []
     numbers = [column for column, new in changes.items() if new.dtype != object]
     for column in numbers if numbers_only and not added else range(len(table.names)):
-        cells = _converted(table, column, changes.get(column), suffix_of(path))
+        cells = converted(table, column, changes.get(column), suffix_of(path))
         if added:
             cells += added.get(column) or [None] * len(next(iter(added.values())))
         columns.append(cells)
-    write_columns(path, table.names if any(table.names) else None, columns)
+    names = table.names if any(table.names) else None
+    if texts := write_columns(path, names, columns):
+        labels = ", ".join(map(table.label, texts))
+        table.remarks.append(f"Written as text, since {path} has no exact type for them: {labels}.")
 
 
-def _converted(table: Table, column: int, new: Floats | None, suffix: str) -> list[Any]:
-    """A column's cells for another format. Units, flags, limits and formulas are kept as text."""
-    if new is None:
-        if isinstance(table, TextTable) and suffix not in TEXT:
-            values, kinds = table.parse(column)
-            plain = np.isin(kinds, (Kind.NUMBER, Kind.MARKER, Kind.EMPTY)).all()
-            if plain and not table.role(column) and np.fmax.reduce(abs(values)) <= 1e15:
-                return list(values.tolist())
-        return table.typed(column)
-    if new.dtype == object:
-        return list(np.where(changed(new), new, np.array(table.typed(column), object)).tolist())
-    old, written = table.values(column), changed(new)
-    cells: list[Any] = np.where(written, new, old).tolist()
-    if isinstance(table, GridTable) and suffix not in arrays.SUFFIXES:
-        kinds, typed, rows = table.kinds(column), table.typed(column), np.flatnonzero(written)
-        dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
-        for row in np.flatnonzero(~written & (dressed | (table.fixed(column) & np.isnan(old)))):
-            cells[row] = typed[row]
-        for row, text in zip(rows, table.fills(column, rows, new[rows]), strict=True):
-            if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:
-                cells[row] = text
-    return cells
-
-
-def write_matrix(path: Path | None, matrix: Floats, name: str = "X") -> None:
-    if suffix_of(path) in arrays.SUFFIXES:
-        with _destination(path) as stream:
-            arrays.write_array(stream, matrix, suffix_of(path), name)
-    else:
+def write_matrix(
+    path: Path | None, matrix: Floats, name: str = "X", among: Path | None = None
+) -> None:
+    """`among` is a file of the same format, whose other variables are carried over."""
+    if suffix_of(path) not in arrays.SUFFIXES:
         write_columns(path, None, list(matrix.T))
+        return
+    with _destination(path) as stream:
+        if among:
+            variables.write_among(stream, among, name, matrix)
+        else:
+            arrays.write_array(stream, matrix, suffix_of(path), variables.matlab_name(name))
 
 
 def _as_text(numbers: Numbers) -> list[str | None]:
@@ -130,13 +112,16 @@ def _as_text(numbers: Numbers) -> list[str | None]:
     return [f"{z.real}{z.imag:+}j" if z == z else None for z in numbers.tolist()]
 
 
-def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> None:
-    """Write a new table from lists or arrays of equal length. NaN and None are empty cells."""
+def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[Any]) -> list[int]:
+    """Write a new table from lists or arrays of equal length. NaN and None are empty cells.
+
+    Returns the columns in which the format could hold some cells only as text.
+    """
     suffix, shape = suffix_of(path), (len(columns[0]), len(columns))
     imaginary = [isinstance(own, np.ndarray) and is_complex(own) for own in columns]
     if suffix in arrays.SUFFIXES:
         write_matrix(path, np.array(columns, dtype=complex if any(imaginary) else float).T)
-        return
+        return []
     columns = [_as_text(own) if text else own for own, text in zip(columns, imaginary, strict=True)]
 
     def rows() -> Iterator[Sequence[Any]]:
@@ -151,10 +136,10 @@ def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[
     with _destination(path) as stream:
         if suffix in parquet.SUFFIXES:
             labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
-            parquet.write_parquet(stream, labels, columns)
-        elif suffix == ".xlsx":
-            workbook.write_workbook(stream, rows(), shape)
-        else:
-            dialect = Dialect("\t" if suffix in TABBED else ",")
-            texts = (("" if c is None or c != c else str(c) for c in row) for row in rows())
-            dialect.write(stream, map(dialect.line, texts))
+            return parquet.write_parquet(stream, labels, columns)
+        if suffix == ".xlsx":
+            return workbook.write_workbook(stream, rows(), shape)
+        dialect = Dialect("\t" if suffix in TABBED else ",")
+        texts = (("" if c is None or c != c else str(c) for c in row) for row in rows())
+        dialect.write(stream, map(dialect.line, texts))
+    return []

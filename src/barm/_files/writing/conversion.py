@@ -1,0 +1,73 @@
+"""A table's cells for another format: the gaps filled, and every other cell in its own type."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from barm._files.cells.parsing import Kind
+from barm._files.formats import arrays
+from barm._files.formats.choice import TEXT
+from barm._files.formats.text_table import TextTable
+from barm._files.layout.grid_table import GridTable
+from barm._files.table import Table, changed
+from barm._support import checks
+from barm._support.types import Array, Floats
+
+_WHOLE, _FRACTION = re.compile(r"[-+]?\d+", re.ASCII), re.compile(r"[-+]?\d*\.\d+", re.ASCII)
+
+
+def converted(table: Table, column: int, new: Array | None, suffix: str) -> list[Any]:
+    """`new` is None if the column passes through. Units, flags, limits and formulas stay text."""
+    if new is None:
+        if isinstance(table, TextTable) and suffix not in TEXT:
+            values, kinds = table.parse(column)
+            plain = np.isin(kinds, (Kind.NUMBER, Kind.MARKER, Kind.EMPTY)).all()
+            if plain and not table.role(column) and np.fmax.reduce(abs(values)) <= 1e15:
+                return _numbers(table, column, values)
+        return table.typed(column)
+    if new.dtype == object:
+        return list(np.where(changed(new), new, np.array(table.typed(column), object)).tolist())
+    old, written = table.values(column), changed(new)
+    cells, rows = _numbers(table, column, old), np.flatnonzero(written)
+    for row, value in zip(rows.tolist(), new[rows].tolist(), strict=True):
+        cells[row] = value
+    if suffix in arrays.SUFFIXES:
+        require_doubles(table, column, cells)
+    elif isinstance(table, GridTable):
+        kinds, typed = table.kinds(column), table.typed(column)
+        dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
+        for row in np.flatnonzero(~written & (dressed | (table.fixed(column) & np.isnan(old)))):
+            cells[row] = typed[row]
+        for row, text in zip(rows, table.fills(column, rows, new[rows]), strict=True):
+            if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:
+                cells[row] = text
+    return cells
+
+
+def _numbers(table: Table, column: int, values: Floats) -> list[Any]:
+    """Whole numbers and decimals as the file has them, and others as doubles. None in the gaps."""
+    cells = []
+    for value, own in zip(values.tolist(), table.typed(column), strict=True):
+        own = _exact(own, value) if isinstance(own, str) else own
+        cells.append(None if value != value else own if isinstance(own, int | Decimal) else value)
+    return cells
+
+
+def _exact(text: str, value: float) -> int | Decimal | float:
+    if _WHOLE.fullmatch(text):
+        return int(text)
+    if len(text) > 16 and _FRACTION.fullmatch(text):  # It may have more digits than a double.
+        number = Decimal(text)
+        if number != Decimal(f"{value:.{len(number.as_tuple().digits)}g}"):
+            return number
+    return value
+
+
+def require_doubles(table: Table, column: int, cells: list[Any]) -> None:
+    if not checks.fits_doubles(np.array([c for c in cells if isinstance(c, int)], object)):
+        raise ValueError(
+            f"{table.label(column)} has whole numbers that an array of doubles would round. Write "
+            "CSV or Parquet, or leave the column out with --exclude."
+        )
