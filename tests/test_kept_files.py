@@ -265,3 +265,25 @@ def test_a_transparent_colour_and_a_large_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     assert read_image(tmp_path / "in.jpg").shape == COLOUR.shape
     assert Image.MAX_IMAGE_PIXELS == 10
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("geo,year,item,value", "{geo},{year},{item},{value}"),
+        ("TIME,GEO,UNIT,Value", "{geo}{year},{item},EUR,{value}"),
+        ("value,item,place", "{value},{item},{geo}{year}"),
+    ],
+)
+def test_long_tables_of_other_shapes(cli, header, line):
+    cells = [
+        {"geo": geo, "year": year, "item": item, "value": (year - 2000 + 9 * i) * factor}
+        for i, geo in enumerate(("AT", "BE", "CZ"))
+        for year in range(2001, 2007)
+        for item, factor in (("rent", 1), ("wage", 3))
+    ]
+    lines = [line.format(**cell) for cell in cells]
+    write(" / ".join([header, *lines[:9], lines[10].replace("rent", "Rent "), *lines[11:]]))
+    outcome = cli("impute", "in.csv", "--long", "--round")
+    assert outcome.out.splitlines()[len(cells) :] == [lines[9]]
+    assert "Taken as one label: 'Rent' and 'rent'" in outcome.err

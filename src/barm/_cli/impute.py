@@ -14,7 +14,8 @@ from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._cli.cells import FileImputer, ImputedCells
-    from barm._files.contents.shapes import Long, Wide
+    from barm._files.contents.long import Long
+    from barm._files.contents.shapes import Wide
 
 
 @reads_tables
@@ -37,7 +38,8 @@ def impute(
     long: Annotated[
         bool,
         Option(
-            "--long", help="FILE lists row, column, value: its first three columns, or --columns."
+            "--long",
+            help="FILE lists row, column, value; a row may have several keys. See --columns.",
         ),
     ] = False,
     minimum: Annotated[
@@ -79,7 +81,8 @@ def impute(
     from barm._cli.imputed import summary
     from barm._cli.understood import understood
     from barm._files.cells.categories import Wanted
-    from barm._files.contents.shapes import Long, Wide
+    from barm._files.contents.long import Long
+    from barm._files.contents.shapes import Wide
     from barm._files.formats import choice
     from barm._files.formats.folder import ParquetFolder, check_folders
     from barm._files.writing import writer

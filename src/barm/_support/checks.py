@@ -82,7 +82,14 @@ def fits_doubles(values: Array) -> bool:
         return not values.size or -EXACT <= values.min() <= values.max() <= EXACT
     cells = values.flat if values.dtype == object else ()
     exact = (v.item() if isinstance(v, np.generic) else v for v in cells if not is_absent(v))
-    return all(isinstance(v, float | complex | str) or v != v or float(v) == v for v in exact)
+    odd = (v for v in exact if not isinstance(v, float | complex | str) and v == v)
+    return all(abs(v) <= EXACT and float(v) == v for v in odd)
+
+
+def rounded_among(fills: Floats, seen: Array) -> list[int | None]:
+    """As whole numbers within the range of those `seen`, which their type can hold."""
+    low, high = (int(end) for end in (seen.min(), seen.max())) if len(seen) else (-EXACT, EXACT)
+    return [None if v != v else min(max(round(v), low), high) for v in fills.tolist()]
 
 
 def _from_objects(array: Array, name: str) -> Numbers:

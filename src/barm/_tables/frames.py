@@ -109,10 +109,11 @@ def _with_numbers(X: Frame, number: int, rows: Ints, new: Floats, widen: bool | 
     nw, cells = narwhals(), X.column(number)
     dtype, fills = cells.dtype, new[rows].tolist()
     if dtype == nw.Decimal:
-        places = getattr(dtype, "scale", None)
-        fills = [
-            None if v != v else Decimal(f"{v:.{6 if places is None else places}f}") for v in fills
-        ]
+        fills = [None if v != v else Decimal(f"{v:.{dtype.scale}f}") for v in fills]
+        if X.index is None:  # Older versions of Polars cannot scatter these.
+            values = plain(cells)
+            values[rows] = fills
+            return X.series(values.tolist(), dtype)
     elif dtype.is_float():
         return cells.scatter(rows, new[rows].astype(plain(cells[:0]).dtype))
     elif (exact := checks.fits_doubles(np.delete(plain(cells), rows))) and widen is not False:
@@ -122,7 +123,9 @@ def _with_numbers(X: Frame, number: int, rows: Ints, new: Floats, widen: bool | 
     elif widen and not exact:
         raise ValueError(f"X's column {X.labels[number]!r} has integers that floats would round.")
     elif dtype.is_integer():
-        fills = [None if v != v else round(v) for v in fills]
+        fills = checks.rounded_among(new[rows], plain(cells.drop_nulls()))
+    elif any(isinstance(value, Decimal) for value in objects(cells)):
+        fills = [None if v != v else Decimal(f"{v:.12g}") for v in fills]
     return cells.scatter(rows, fills)
 
 

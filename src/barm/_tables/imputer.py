@@ -114,7 +114,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
             raise ValueError(f"X has 0 samples or 0 features: its shape is {X.shape}.")
         if reset:
             self.n_features_in_ = X.shape[1]
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             if names:
                 self.feature_names_in_ = np.array(names, dtype=object)
         known, own = list(getattr(self, "feature_names_in_", [])), type(self).__name__

@@ -13,7 +13,7 @@ from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._files.options import ReadOptions
 from barm._files.table import Added, Changes, Table
 from barm._support import memory
-from barm._support.checks import EXACT, fits_doubles
+from barm._support.checks import EXACT, fits_doubles, rounded_among
 from barm._support.extras import need
 from barm._support.io import opened, parsing
 from barm._support.types import STRING, Array, Floats, Ints, Strings
@@ -107,7 +107,7 @@ class ParquetTable(Table):
             if pa.types.is_decimal(kind := cells.type):
                 new = self._decimals(values, kind, column)
             elif pa.types.is_integer(kind) and not fits_doubles(cells.drop_null().to_numpy()):
-                new = pa.array([None if v != v else round(v) for v in values.tolist()], kind)
+                new = pa.array(rounded_among(values, cells.drop_null().to_numpy()), kind)
             else:
                 kind = kind if pa.types.is_floating(kind) else pa.float64()
                 new = pa.array(values, from_pandas=True).cast(kind, safe=False)

@@ -142,8 +142,8 @@ class WorkbookTable(GridTable):
                 f"{self.grid.last_line} is in use below the table. Write CSV or Parquet."
             )
         for column, cells in added.items():
-            for row, value in enumerate(cells, last + 1):
-                edits[row][self._first + column + 1] = value
+            for number, value in enumerate(cells, last + 1):
+                edits[number][self._first + column + 1] = value
         models = {
             self._first + c + 1: int(self._on_sheet[np.argmax(self.kinds(c) == Kind.NUMBER)]) + 1
             for c in {*changes, *added}
@@ -156,7 +156,7 @@ class WorkbookTable(GridTable):
 def _held(value: Any) -> Any:
     """`value` as a sheet can hold it exactly, which may be as text."""
     if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
-        near = float(value) if abs(value) < 1e308 else np.inf
+        near = float(value) if -1e308 < value < 1e308 else np.inf
         short = isinstance(value, float) or Decimal(f"{near:.15g}") == value
         return str(value) if not (short and np.isfinite(near)) else near if near % 1 else value
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):

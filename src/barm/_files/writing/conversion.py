@@ -38,9 +38,11 @@ def converted(table: Table, column: int, new: Array | None, suffix: str) -> list
     elif isinstance(table, GridTable):
         kinds, typed = table.kinds(column), table.typed(column)
         dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
-        for row in np.flatnonzero(~written & (dressed | (table.fixed(column) & np.isnan(old)))):
+        for row in np.flatnonzero(
+            ~written & (dressed | (table.fixed(column) & np.isnan(old)))
+        ).tolist():
             cells[row] = typed[row]
-        for row, text in zip(rows, table.fills(column, rows, new[rows]), strict=True):
+        for row, text in zip(rows.tolist(), table.fills(column, rows, new[rows]), strict=True):
             if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:
                 cells[row] = text
     return cells

@@ -66,8 +66,8 @@ def _edited(text: str, edits: Edits, models: Mapping[int, int], serial: Callable
     assert data
     p, rows = data[1], dict(_elements(data[2], f"{data[1]}row"))
     styles = {}
-    for column, row in models.items():
-        model = dict(_elements(rows[row].content, f"{p}c")).get(column) if row in rows else None
+    for column, at in models.items():
+        model = dict(_elements(rows[at].content, f"{p}c")).get(column) if at in rows else None
         styles[column] = model and _STYLE.search(model.attributes)
     written = {number: row.whole for number, row in rows.items()}
     for number, new in edits.items():

@@ -25,7 +25,7 @@ def matlab_name(name: str) -> str:
 
 def write_among(stream: BinaryIO, source: Path, name: str, matrix: Floats) -> None:
     data = unpacked(source)
-    if data.getbuffer()[:2] == b"PK":
+    if bytes(data.getbuffer()[:2]) == b"PK":
         with zipfile.ZipFile(data) as old, zipfile.ZipFile(stream, "w") as new:
             for member in old.infolist():
                 if member.filename != f"{name}.npy":
@@ -35,7 +35,7 @@ def write_among(stream: BinaryIO, source: Path, name: str, matrix: Floats) -> No
     elif (version := scipy.io.matlab.matfile_version(data)[0]) == 2:
         _into_hdf5(data, name, matrix)
         stream.write(data.getbuffer())
-    elif version == 1 and data.getbuffer()[126:128] == np.uint16(0x4D49).tobytes():
+    elif version == 1 and bytes(data.getbuffer()[126:128]) == np.uint16(0x4D49).tobytes():
         _into_classic(stream, data, name, matrix)
     else:  # Version 4, or the other byte order.
         scipy.io.savemat(stream, _loaded(data, name, matrix))
