@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from distributed.diagnostics import MemorySampler
 
 import barm
-from barm._tables.lazy import LazyRows
+from barm._tables.front.lazy import LazyRows
 
 COLUMNS, LIMIT = 20, 600e6
 

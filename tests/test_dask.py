@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from barm import BARMImputer
-from barm._tables import learning
+from barm._tables.model import learning
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import barm
 from barm import BARMImputer
-from barm._tables import clock, series
+from barm._tables.order import clock, series
 
 
 def record(n=1500, d=4, seed=0):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from barm._ratings.recommender import Recommender
     from barm._solvers.monitor import Step
     from barm._support.status import RecoveryWarning, Status
-    from barm._tables.imputer import BARMImputer
+    from barm._tables.front.imputer import BARMImputer
 
 __version__ = "0.1.0"
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
 
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
-    "BARMImputer": "_tables.imputer",
+    "BARMImputer": "_tables.front.imputer",
     "Progress": "_matrices.api",
     "Recommender": "_ratings.recommender",
     "Recovery": "_matrices.result",

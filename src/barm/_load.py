@@ -22,7 +22,7 @@ def load(path: str | PathLike[str]) -> Any:
 def _class_of(kind: str) -> Any:
     """Only the application that is needed is imported, since each loads heavy libraries."""
     if kind == "imputer":
-        from barm._tables.imputer import BARMImputer
+        from barm._tables.front.imputer import BARMImputer
 
         return BARMImputer
     if kind == "recommender":

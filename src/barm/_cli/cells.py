@@ -15,8 +15,8 @@ from barm._support.checks import is_marker
 from barm._support.io import parsing
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.engine import Imputer
-from barm._tables.schema import Schema
+from barm._tables.columns.schema import Schema
+from barm._tables.front.engine import Imputer
 
 
 class FileImputer(Imputer):

@@ -88,7 +88,7 @@ def impute(
     from barm._files.writing import writer
     from barm._support.progress import progress_bar
     from barm._support.status import RecoveryWarning
-    from barm._tables import units
+    from barm._tables.columns import units
 
     drawn = options.numbered(output, draws)
     others = [path for path in (std, probabilities, *drawn) if path]
@@ -184,7 +184,7 @@ def impute(
 
 def _order(imputer: "FileImputer", source: "Wide | Long") -> list[str]:
     """Give the imputer the rows' dates if it needs them. Returns what to say of their order."""
-    from barm._tables.series import neighbours_are_alike
+    from barm._tables.order.series import neighbours_are_alike
 
     if not imputer.ordered:
         alike = neighbours_are_alike(source.X[:100_000])

@@ -10,8 +10,8 @@ import numpy as np
 from barm._files.cells.selection import select
 from barm._files.table import Changes, Table
 from barm._support.types import Floats
-from barm._tables.coding import UNKNOWN
-from barm._tables.schema import Level, level, levels_of
+from barm._tables.columns.coding import UNKNOWN
+from barm._tables.columns.schema import Level, level, levels_of
 
 # "None" is as often a level as a gap, so in text only these are gaps, and what --na names.
 _GAPS = frozenset(("", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"))

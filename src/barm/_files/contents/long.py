@@ -14,7 +14,7 @@ from barm._files.table import Table
 from barm._files.writing import writer
 from barm._support import memory
 from barm._support.types import Floats, Ints
-from barm._tables import clock
+from barm._tables.order import clock
 
 
 def _combined(codes: Sequence[Ints]) -> tuple[Ints, Ints]:

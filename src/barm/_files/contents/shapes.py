@@ -9,7 +9,7 @@ from barm._files.cells.categories import Wanted, planned
 from barm._files.table import Table
 from barm._files.writing import writer
 from barm._support.types import Array, Floats, Ints
-from barm._tables import clock
+from barm._tables.order import clock
 
 Cells = Callable[[Floats], Array]
 

@@ -19,7 +19,7 @@ from barm._files.table import changed
 from barm._support.extras import need
 from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside
 from barm._support.types import Floats, Ints
-from barm._tables.lazy import LazyRows
+from barm._tables.front.lazy import LazyRows
 
 _BATCH_CELLS = 2**20
 # The levels of categories are looked for in a batch from each of this many row groups.

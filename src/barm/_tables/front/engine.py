@@ -13,12 +13,14 @@ from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Floats
-from barm._tables import clock, frames, lazy, series, storage, units
-from barm._tables.fill import Filler
-from barm._tables.fitted import Fitted
-from barm._tables.learning import learn
-from barm._tables.rows import ArrayRows, Rows
-from barm._tables.schema import Schema, levels_of, merged
+from barm._tables.columns import units
+from barm._tables.columns.rows import ArrayRows, Rows
+from barm._tables.columns.schema import Schema, levels_of, merged
+from barm._tables.front import frames, lazy, storage
+from barm._tables.front.fill import Filler
+from barm._tables.model.fitted import Fitted
+from barm._tables.model.learning import learn
+from barm._tables.order import clock, series
 
 # How many rows are looked at for a sign that they are in different units.
 _GLANCE = 2000

@@ -10,10 +10,10 @@ import numpy as np
 from barm._support import checks
 from barm._support.frames import Frame, is_frame
 from barm._support.types import Array, Floats, Ints
-from barm._tables import frames
-from barm._tables.fill import Filler
-from barm._tables.rows import ArrayRows
-from barm._tables.schema import Schema
+from barm._tables.columns.rows import ArrayRows
+from barm._tables.columns.schema import Schema
+from barm._tables.front import frames
+from barm._tables.front.fill import Filler
 
 Encoder = Callable[[Any], Floats]
 _T = TypeVar("_T")

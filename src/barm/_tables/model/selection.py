@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.ensemble import Ensemble
-from barm._tables.gaussian import Mixture
-from barm._tables.patterns import Chunks
+from barm._tables.model.ensemble import Ensemble
+from barm._tables.model.gaussian import Mixture
+from barm._tables.model.patterns import Chunks
 
 _FOLDS = 10
 # A table with rows × columns² below this is cheap enough for more folds and a slower path.

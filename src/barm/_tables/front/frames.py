@@ -12,9 +12,9 @@ import numpy as np
 from barm._support import checks
 from barm._support.frames import Frame, narwhals, objects, plain
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.coding import UNKNOWN
-from barm._tables.rows import with_gaps
-from barm._tables.schema import Level, Schema, Tallies, level, merged
+from barm._tables.columns.coding import UNKNOWN
+from barm._tables.columns.rows import with_gaps
+from barm._tables.columns.schema import Level, Schema, Tallies, level, merged
 
 Kind = Literal["number", "category", "text", "other"]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from barm._support.types import Floats
-from barm._tables.gaussian import Mixture
-from barm._tables.model import Estimate
-from barm._tables.patterns import Chunks
+from barm._tables.model.estimate import Estimate
+from barm._tables.model.gaussian import Mixture
+from barm._tables.model.patterns import Chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.fitted import Fills, Fitted
-from barm._tables.rows import row_slices
-from barm._tables.series import Series
+from barm._tables.columns.rows import row_slices
+from barm._tables.model.fitted import Fills, Fitted
+from barm._tables.order.series import Series
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._support.types import Bools, Floats
-from barm._tables.coding import Coding
+from barm._tables.columns.coding import Coding
 
 _NORMAL_90 = 1.6448536269514722
 

@@ -8,17 +8,17 @@ import numpy as np
 
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.calibration import Check
-from barm._tables.coding import Coding
-from barm._tables.columns import Columns
-from barm._tables.ensemble import Ensemble
-from barm._tables.gaussian import Mixture
-from barm._tables.low_rank import LowRank
-from barm._tables.marginals import Ranges, Warp
-from barm._tables.model import Estimate, Model
-from barm._tables.patterns import Chunks
-from barm._tables.posterior import drawn_model
-from barm._tables.typos import Judge, Screen
+from barm._tables.columns.coding import Coding
+from barm._tables.columns.marginals import Ranges, Warp
+from barm._tables.columns.scales import Columns
+from barm._tables.model.augmentation import drawn_model
+from barm._tables.model.calibration import Check
+from barm._tables.model.ensemble import Ensemble
+from barm._tables.model.estimate import Estimate, Model
+from barm._tables.model.gaussian import Mixture
+from barm._tables.model.low_rank import LowRank
+from barm._tables.model.patterns import Chunks
+from barm._tables.model.typos import Judge, Screen
 
 # The least variance of a category's standardised column. Without it, a Gaussian would shrink onto
 # one level, and shut out every other.

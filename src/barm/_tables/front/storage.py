@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 from barm._support.archive import Archive
-from barm._tables.calibration import Check
-from barm._tables.coding import Coding
-from barm._tables.columns import Columns
-from barm._tables.dynamics import Dynamics
-from barm._tables.ensemble import Ensemble
-from barm._tables.fitted import Fitted
-from barm._tables.gaussian import Mixture
-from barm._tables.low_rank import LowRank
-from barm._tables.marginals import KNOTS, Ranges, Warp
-from barm._tables.series import TERMS, Series
-from barm._tables.typos import Screen
+from barm._tables.columns.coding import Coding
+from barm._tables.columns.marginals import KNOTS, Ranges, Warp
+from barm._tables.columns.scales import Columns
+from barm._tables.model.calibration import Check
+from barm._tables.model.ensemble import Ensemble
+from barm._tables.model.fitted import Fitted
+from barm._tables.model.gaussian import Mixture
+from barm._tables.model.low_rank import LowRank
+from barm._tables.model.typos import Screen
+from barm._tables.order.dynamics import Dynamics
+from barm._tables.order.series import TERMS, Series
 
 _MIXTURE = ("weights", "means", "covariances")
 

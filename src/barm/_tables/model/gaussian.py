@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from barm._support.types import Floats, Ints
-from barm._tables.model import Estimate, row_scale
-from barm._tables.patterns import Chunk, Chunks, Inverses
+from barm._tables.model.estimate import Estimate, row_scale
+from barm._tables.model.patterns import Chunk, Chunks, Inverses
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.
 _WELL_CONDITIONED = 1e6

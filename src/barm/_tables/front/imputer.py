@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from barm._support import checks
 from barm._support.frames import Frame, is_dask, is_frame
 from barm._support.types import Array, Floats
-from barm._tables import lazy
-from barm._tables.engine import Imputer
-from barm._tables.fill import Filler
+from barm._tables.front import lazy
+from barm._tables.front.engine import Imputer
+from barm._tables.front.fill import Filler
 
 
 def _mismatch(names: list[str], known: list[str]) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.rows import Rows
+from barm._tables.columns.rows import Rows
 
 
 class _Extent(NamedTuple):

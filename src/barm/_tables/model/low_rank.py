@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._operators.sides import Side, padded
 from barm._support.types import Floats
-from barm._tables.model import Estimate, row_scale
+from barm._tables.model.estimate import Estimate, row_scale
 
 _MOST_DIRECTIONS = 40
 # Each column's noise is shrunk towards the mean of all, as if by this many more cells.

@@ -13,14 +13,14 @@ import scipy
 
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
-from barm._tables import dynamics
-from barm._tables.calibration import HeldOut, checked
-from barm._tables.dynamics import Dynamics
-from barm._tables.fitted import Fills, Fitted
-from barm._tables.learning import learn
-from barm._tables.marginals import Warp
-from barm._tables.rows import ArrayRows
-from barm._tables.selection import column_means
+from barm._tables.columns.marginals import Warp
+from barm._tables.columns.rows import ArrayRows
+from barm._tables.model.calibration import HeldOut, checked
+from barm._tables.model.fitted import Fills, Fitted
+from barm._tables.model.learning import learn
+from barm._tables.model.selection import column_means
+from barm._tables.order import dynamics
+from barm._tables.order.dynamics import Dynamics
 
 # Rows are filled a window at a time, and the model is learned on the fullest one.
 _WINDOW, _WINDOW_CELLS, _MARGIN = 20_000, 2**21, 200

@@ -9,19 +9,19 @@ import numpy as np
 from barm._support import memory
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats
-from barm._tables import typos
-from barm._tables.calibration import Check, HeldOut, checked
-from barm._tables.coding import Coding
-from barm._tables.columns import Columns
-from barm._tables.fitted import Fitted
-from barm._tables.gaussian import Mixture, Moments
-from barm._tables.low_rank import LowRank
-from barm._tables.marginals import Ranges, Warp
-from barm._tables.model import Model
-from barm._tables.patterns import Chunks
-from barm._tables.rows import ChangedRows, Rows
-from barm._tables.selection import Best, Selected, Trial, column_means, ensemble_of, folds
-from barm._tables.typos import Screen
+from barm._tables.columns.coding import Coding
+from barm._tables.columns.marginals import Ranges, Warp
+from barm._tables.columns.rows import ChangedRows, Rows
+from barm._tables.columns.scales import Columns
+from barm._tables.model import typos
+from barm._tables.model.calibration import Check, HeldOut, checked
+from barm._tables.model.estimate import Model
+from barm._tables.model.fitted import Fitted
+from barm._tables.model.gaussian import Mixture, Moments
+from barm._tables.model.low_rank import LowRank
+from barm._tables.model.patterns import Chunks
+from barm._tables.model.selection import Best, Selected, Trial, column_means, ensemble_of, folds
+from barm._tables.model.typos import Screen
 
 # A full covariance is learned for up to this many columns.
 _WIDE = 500

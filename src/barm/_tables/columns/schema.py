@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._tables.coding import Coding
+from barm._tables.columns.coding import Coding
 
 Level = str | bool | int | float
 Tallies = dict[int, Counter[Level]]

@@ -1,0 +1,1 @@
+"""What each column is, and how it is prepared for the model."""

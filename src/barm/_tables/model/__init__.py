@@ -1,0 +1,1 @@
+"""The model of a table's rows, and how it is learned."""
