@@ -15,6 +15,7 @@ from barm._support.checks import is_marker
 from barm._support.io import parsing
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.preparation import Context
 from barm._tables.columns.schema import Schema
 from barm._tables.front.engine import Imputer
 
@@ -23,6 +24,7 @@ class FileImputer(Imputer):
     """It is given categories as codes and dates apart, and saves the categories' own levels."""
 
     times: Floats | None = None
+    context = Context()
     levels: Levels
 
     @classmethod
@@ -42,6 +44,9 @@ class FileImputer(Imputer):
 
     def _stored_levels(self) -> Any:
         return [self.levels.get(number) for number in range(self.n_features_in_)]
+
+    def _context(self, X: Any) -> Context:
+        return self.context
 
     def _times(self, X: Any) -> Floats | None:
         return self.times
@@ -76,7 +81,8 @@ class ImputedCells:
     def worst_typos(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
         """Lines for the summary. `place` says where a cell is in the file."""
         rows, cols = np.nonzero(typos := self.typos(X))
-        own = np.arange(len(X)) if self.imputer.ordered else np.unique(rows)
+        linked = self.imputer.ordered or self.imputer.groups or self.imputer.censored
+        own = np.arange(len(X)) if linked else np.unique(rows)
         lines, at, without = [], np.searchsorted(own, rows), np.where(typos[own], np.nan, X[own])
         values, expected = X[rows, cols], self.fills(without)[at, cols]
         scores = np.abs(values - expected) / np.fmax(self.deviation(without)[at, cols], 1e-300)

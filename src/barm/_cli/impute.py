@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,8 +15,6 @@ from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._cli.cells import FileImputer, ImputedCells
-    from barm._files.contents.long import Long
-    from barm._files.contents.shapes import Wide
 
 
 @reads_tables
@@ -35,6 +34,14 @@ def impute(
     ordered: Annotated[
         bool, Option("--ordered", help="The rows are in time order, or a column of dates gives it.")
     ] = False,
+    by: Annotated[
+        str | None,
+        Option(metavar="A,B,...", help="The columns that say which subject a row belongs to."),
+    ] = None,
+    censored: Annotated[
+        str | None,
+        Option(metavar="below|above", help="Each gap is a value beyond a limit of detection."),
+    ] = None,
     long: Annotated[
         bool,
         Option(
@@ -77,6 +84,7 @@ def impute(
     import numpy as np
 
     from barm import _plots
+    from barm._cli import design
     from barm._cli.cells import FileImputer, ImputedCells
     from barm._cli.imputed import summary
     from barm._cli.understood import understood
@@ -89,6 +97,7 @@ def impute(
     from barm._support.progress import progress_bar
     from barm._support.status import RecoveryWarning
     from barm._tables.columns import units
+    from barm._tables.columns.censoring import SIDES, WORDS
 
     drawn = options.numbered(output, draws)
     others = [path for path in (std, probabilities, *drawn) if path]
@@ -97,11 +106,19 @@ def impute(
     imputer = FileImputer.load(model) if model else FileImputer(ordered=ordered)
     if ordered and not imputer.ordered:
         raise ValueError(f"{model} was not fitted with --ordered.")
+    if censored not in (None, *SIDES):
+        raise ValueError(f"--censored must be below or above, not {censored!r}.")
+    if model and ((censored and not imputer.censored) or (by and not imputer.groups)):
+        raise ValueError(f"{model} was not fitted with {'--censored' if censored else '--by'}.")
+    imputer.censored = imputer.censored or censored
+    if imputer.censored:
+        reading = replace(reading, na=[*reading.na, *WORDS])
     imputer.round_whole |= round_whole
     known = list(getattr(imputer, "feature_names_in_", [])) or None
     chosen, filled = options.names(columns), options.names(categorical) or []
     levels = imputer.levels if model else None
-    wanted = Wanted(chosen or known, options.names(exclude) or [], filled, reading.na, levels)
+    keys = options.names(by) or []
+    wanted = Wanted(chosen or known, options.names(exclude) or [], filled, reading.na, levels, keys)
 
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
@@ -111,6 +128,8 @@ def impute(
             given = {
                 "long": long,
                 "ordered": imputer.ordered,
+                "by": keys or imputer.groups,
+                "censored": imputer.censored,
                 "draws": draws,
                 "probabilities": probabilities,
             }
@@ -122,8 +141,8 @@ def impute(
         else:
             if scheduler:
                 raise ValueError("--scheduler applies only to a folder of Parquet files.")
-            if long and filled:
-                raise ValueError("--categorical does not apply to --long.")
+            if long and (filled or keys or imputer.groups):
+                raise ValueError(f"--{'categorical' if filled else 'by'} does not apply to --long.")
             for path in (output, *others):
                 choice.check_output(path, choice.TABLES)
             table = choice.read_table(file, reading)
@@ -137,7 +156,9 @@ def impute(
             raise ValueError(
                 f"The model has {imputer.n_features_in_} columns, not {len(plan.names)}."
             )
-        notes = [] if isinstance(source, ParquetFolder) else _order(imputer, source)
+        if keys and not model:
+            imputer.groups = [position for position, own in plan.levels.items() if not own]
+        notes = [] if isinstance(source, ParquetFolder) else design.describe(imputer, source)
         if not model:
             advance("fitting (a first run compiles for a few seconds)")
             imputer.levels = plan.levels
@@ -145,6 +166,7 @@ def impute(
                 warnings.simplefilter("always", RecoveryWarning)
                 imputer.fit(X).feature_names_in_ = np.array(plan.names, dtype=object)
             notes += [units.ADVICE] * any(str(each.message) == units.ADVICE for each in caught)
+            notes += [] if isinstance(source, ParquetFolder) else design.hints(imputer, source)
         advance("filling")
         cells = ImputedCells(imputer)
         counts = source.total(cells.tally)
@@ -180,23 +202,6 @@ def impute(
             lines += cells.worst_typos(X, source.place)
     facts |= read | {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
     report.finish(facts, lines, as_json=as_json, output=output)
-
-
-def _order(imputer: "FileImputer", source: "Wide | Long") -> list[str]:
-    """Give the imputer the rows' dates if it needs them. Returns what to say of their order."""
-    from barm._tables.order.series import neighbours_are_alike
-
-    if not imputer.ordered:
-        alike = neighbours_are_alike(source.X[:100_000])
-        return [
-            "Neighbouring rows are much alike: if they are in time order, --ordered would help."
-        ] * alike
-    if not (found := source.times()):
-        return [
-            "No column of dates was found, so the rows are taken as evenly spaced and in order."
-        ]
-    imputer.times = found[0]
-    return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
 
 
 def _draw(path: Path, cells: "ImputedCells", X: Any, names: list[str]) -> None:

@@ -33,7 +33,7 @@ def _cells(table: Table) -> dict[str, Any]:
     counts, held = np.zeros(len(Kind), dtype=int), 0
     for column, kinds in table.read.items():
         unknown = table.fixed(column) & (kinds > Kind.WORD)
-        counts += np.bincount(kinds[~unknown], minlength=len(Kind))
+        counts += np.bincount(kinds[~unknown & np.isnan(table.limits(column))], minlength=len(Kind))
         markers.update(
             table.text(column, np.flatnonzero((kinds == Kind.MARKER) & ~unknown)).tolist()
         )

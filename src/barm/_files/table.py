@@ -13,6 +13,7 @@ import numpy as np
 
 from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._support.types import Array, Bools, Floats, Ints, Strings
+from barm._tables.columns.censoring import WORDS
 
 # New cells by column number: numbers, or objects for a category. NaN or None leaves a cell.
 Changes = Mapping[int, Array]
@@ -43,6 +44,8 @@ class Table(ABC):
         self.path, self.names, self.length, self.reader = path, names, length, reader
         self.read: dict[int, Array] = {}
         """The kind of each cell, in the columns that have been read as numbers."""
+        self.censored: dict[int, str] = {}
+        """The signs with which the limits to be filled start, by column."""
         self.remarks: list[str] = []
         """What the summary should say beyond the `facts`."""
 
@@ -70,8 +73,18 @@ class Table(ABC):
 
     def fixed(self, column: int) -> Bools:
         """The cells that are no gaps and no plain values, and so are never written over."""
-        result: Bools = self.kinds(column) == Kind.BOUND
+        result: Bools = (self.kinds(column) == Kind.BOUND) & np.isnan(self.limits(column))
         return result
+
+    def limits(self, column: int) -> Floats:
+        """Those of the cells such as `<0.5` that are to be filled, and NaN elsewhere."""
+        found = np.full(self.length, np.nan)
+        if signs := self.censored.get(column):
+            rows = np.flatnonzero(self.kinds(column) == Kind.BOUND)
+            for row, cell in zip(rows, self.text(column, rows).tolist(), strict=True):
+                if cell[0] in signs:
+                    found[row] = self.reader.read(cell.lstrip(f"{signs}= "))[0]
+        return found
 
     def facts(self) -> dict[str, object]:
         """What was understood about the file, for the summary."""
@@ -115,6 +128,8 @@ class Table(ABC):
         else:
             problem = f"is not {'a number' if kind == Kind.WORD else 'finite'}. Correct it, or "
             problem += "mark it as a gap with --na."
+            if cell.lower() in WORDS:
+                problem += " If it is under a limit of detection, use barm impute --censored below."
             if optional:
                 name = self.names[column] or str(column + 1)
                 name = name if self.names.count(name) < 2 and "," not in name else str(column + 1)

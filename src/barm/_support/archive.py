@@ -58,6 +58,9 @@ class Archive:
                 "Upgrade barm-lowrank to open it."
             )
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
     def fact(self, name: str, kind: Any) -> Any:
         if name not in self._facts or not isinstance(self._facts[name], kind):
             raise ValueError(f"{name} is missing or of the wrong type")

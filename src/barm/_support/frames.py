@@ -35,6 +35,8 @@ class Frame:
     index: Any = None
     """That of a pandas frame."""
     lazy: bool = False
+    limits: Array | None = None
+    """The limit of each cell that stood for a value beyond one, and is now a gap."""
 
     @classmethod
     def of(cls, X: Any, name: str = "X") -> Self:
@@ -63,7 +65,7 @@ class Frame:
     def __getitem__(self, rows: Any) -> Self:
         rows = np.arange(len(self))[rows]
         index = None if self.index is None else self.index[rows]
-        return replace(self, data=self.data[rows, :], index=index)
+        return replace(self, data=self.data[rows, :], index=index, limits=None)
 
     @property
     def library(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.cells.selection import select
+from barm._files.cells.selection import NoNumbers, select
 from barm._files.table import Changes, Table
 from barm._support.types import Floats
 from barm._tables.columns.coding import UNKNOWN
@@ -31,6 +31,8 @@ class Wanted:
     markers: Sequence[str] = ()
     known: Levels | None = None
     """A saved model's levels, by position in `chosen`. A column that it passes through has none."""
+    by: Sequence[str] = ()
+    """The columns that name each row's group."""
 
 
 def _cells(table: Table, column: int, markers: Sequence[str]) -> list[Level | None]:
@@ -115,21 +117,31 @@ def planned(
         reasons = {c: "not in the model" for c in others if c not in filled}
         return plan, reasons | {c: LEARNED for p, c in present.items() if p in kept}, {}
     chosen = wanted.chosen and [name for name in wanted.chosen if table.find(name) not in named]
-    excluded = [*wanted.excluded, *(wanted.categorical if named else ())]
-    read, reasons = select(table, chosen, excluded, required=not wanted.categorical)
+    excluded = [*wanted.excluded, *(wanted.categorical if named else ()), *wanted.by]
+    try:
+        read, reasons = select(table, chosen, excluded, required=not wanted.categorical)
+    except NoNumbers as error:
+        advice = "To fill columns of text, pass --categorical auto." * (len(table.names) > 1)
+        raise ValueError(f"{error} {advice}") from None
     parts, levels = list(parts) or [table], {}
     texts = [c for c, why in reasons.items() if why == "text" and wanted.known is None]
     for column in sorted({*named, *texts}):
         cells = (v for part in parts for v in _cells(part, column, wanted.markers) if v is not None)
-        own = levels_of(Counter(map(level, cells)), declared=column in named)
+        own = levels_of(
+            Counter(map(level, cells)), sum(part.length for part in parts), declared=column in named
+        )
         if len(own) > 1 or (own and column in named):
             levels[column], reasons[column] = own, LEARNED
+    for column in (keys := [table.find(name) for name in wanted.by]):
+        levels[column], reasons[column] = (), "the groups"
     used, uses = sorted([*read, *levels]) if levels else list(read), Counter(table.names)
     if not used:
         raise ValueError(f"{table.path} has no column of numbers or of categories.")
     # Headings that are missing or repeated cannot name a column, so its number does.
     names = [n if (n := table.names[c]) and uses[n] == 1 else str(c + 1) for c in used]
-    kept = frozenset(p for p, c in enumerate(used) if c in levels and not (auto or c in named))
+    kept = frozenset(
+        p for p, c in enumerate(used) if c in keys or (c in levels and not (auto or c in named))
+    )
     plan = Plan(names, {used.index(c): own for c, own in levels.items()}, kept, wanted.markers)
     filled = set(plan.columns(table))
     return plan, {c: why for c, why in reasons.items() if c not in filled}, read

@@ -9,8 +9,13 @@ from barm._files.cells.parsing import Kind, Parsed
 from barm._files.layout.grid_table import GridTable
 from barm._files.table import Table
 from barm._support.types import Floats
+from barm._tables.columns.censoring import WORDS
 
 _SAMPLE = 1000
+
+
+class NoNumbers(ValueError):
+    pass
 
 
 class Selection(NamedTuple):
@@ -43,7 +48,7 @@ def select(
     if required and all(np.isnan(column).all() for column in values.values()):
         left = "; ".join(f"{table.label(c):.40}: {reasons[c]}" for c in sorted(reasons)[:4])
         advice = table.advice if len(table.names) < 2 else "See --columns, --na and barm inspect."
-        raise ValueError(
+        raise NoNumbers(
             f"{table.path} has no column of numbers{f' ({left})' * bool(left)}. {advice}"
         )
     return Selection(values, dict(sorted(reasons.items())))
@@ -65,7 +70,8 @@ def _not_numbers(table: Table, column: int, parsed: Parsed) -> str:
     text = table.text(column)
     if counts[Kind.WORD] > counts[: Kind.WORD].sum():
         example = str(text[np.argmax(parsed.kinds == Kind.WORD)])
-        return f"mostly text, such as {example!r:.30}; see --na" if plain else "text"
+        option = "--censored" if example.lower() in WORDS else "--na"
+        return f"mostly text, such as {example!r:.30}; see {option}" if plain else "text"
     flagged = text[parsed.kinds == Kind.FLAGGED]
     if len(flagged):  # As in a column of provisional figures, and unlike 720p.
         return "" if np.any(np.strings.find(flagged, " ") > 0) else "text"

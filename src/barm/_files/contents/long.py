@@ -123,6 +123,12 @@ class Long(InMemory):
                 return found[codes[self._first]], [self.table.label(column)]
         return None
 
+    def limits(self, signs: Sequence[str]) -> Floats:
+        self.table.censored[self.used[-1]] = max(signs)
+        found = self._spread(self.table.limits(self.used[-1]))
+        self.X[~np.isnan(found)] = np.nan
+        return found
+
     def held(self) -> Ints:
         unknown = self.table.fixed(self.used[-1]) & np.isnan(self.X[self._rows, self._cols])
         return np.bincount(self._cols[unknown], minlength=len(self.names))

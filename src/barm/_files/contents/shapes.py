@@ -1,6 +1,6 @@
 """A table to be filled, with a row of the file for each of its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,9 +45,21 @@ class Wide(InMemory):
 
     def times(self) -> tuple[Floats, list[str]] | None:
         """Each row's time in seconds, and the columns that give it."""
-        others = list(self.reasons)
-        found = clock.from_texts(self.table.text(column).tolist() for column in others)
-        return found and (found[0], [self.table.label(others[number]) for number in found[1]])
+        table = self.table
+        found = clock.from_columns(
+            table.names, lambda column, rows: table.text(column, rows).tolist(), list(self.reasons)
+        )
+        return found and (found[0], [table.label(column) for column in found[1]])
+
+    def limits(self, signs: Sequence[str]) -> Floats:
+        """For each column of X, cells that start with its `signs` become gaps with a limit."""
+        found = np.full(self.X.shape, np.nan)
+        for position, name in enumerate(self.plan.names):
+            if position not in self.plan.levels:
+                self.table.censored[column := self.table.find(name)] = signs[position]
+                found[:, position] = self.table.limits(column)
+        self.X[~np.isnan(found)] = np.nan
+        return found
 
     def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""

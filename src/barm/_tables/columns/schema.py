@@ -31,7 +31,7 @@ def merged(one: Tallies, other: Tallies) -> Tallies:
     return {c: Counter(dict((one[c] + other[c]).most_common(_MOST_TALLIED))) for c in one}
 
 
-def levels_of(tally: Counter[Level], *, declared: bool) -> tuple[Level, ...]:
+def levels_of(tally: Counter[Level], rows: int, *, declared: bool) -> tuple[Level, ...]:
     """No levels, unless they are `declared`, if the cells are identifiers, dates or free text."""
     common = sorted(tally, key=lambda value: (-tally[value], str(value)))
     if not declared and common:
@@ -39,7 +39,8 @@ def levels_of(tally: Counter[Level], *, declared: bool) -> tuple[Level, ...]:
         unique = len(tally) == total > 1 or (len(tally) > 12 and 2 * len(tally) > total)
         scattered = 2 * sum(tally[value] for value in common[:MOST_LEVELS]) < total
         long = np.median([len(text) for text in texts]) > _LONGEST_LEVEL
-        if unique or scattered or long or all(map(_DATE.fullmatch, texts)):
+        remarks = 5 * total < rows and 3 * len(tally) > total  # As under "Other (please specify)".
+        if unique or remarks or scattered or long or all(map(_DATE.fullmatch, texts)):
             return ()
     return tuple(common[:MOST_LEVELS])
 

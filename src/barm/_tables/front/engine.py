@@ -12,8 +12,10 @@ import numpy as np
 from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
 from barm._support.status import RecoveryWarning
-from barm._support.types import Array, Floats
-from barm._tables.columns import units
+from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns import groups, units
+from barm._tables.columns.censoring import SIDES
+from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
 from barm._tables.columns.schema import Schema, levels_of, merged
 from barm._tables.front import frames, lazy, storage
@@ -24,6 +26,8 @@ from barm._tables.order import clock, series
 
 # How many rows are looked at for a sign that they are in different units.
 _GLANCE = 2000
+# In time order, groups lie this many empty places apart, after which little of one is left.
+_PAUSE = 12
 
 
 class Imputer:
@@ -43,6 +47,8 @@ class Imputer:
         categorical: Any = None,
         ordered: bool = False,
         round_whole: bool = False,
+        censored: Any = None,
+        groups: Any = None,
     ) -> None:
         self.missing_values = missing_values
         self.min_value = min_value
@@ -52,25 +58,31 @@ class Imputer:
         self.categorical = categorical
         self.ordered = ordered
         self.round_whole = round_whole
+        self.censored = censored
+        self.groups = groups
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
         X = self._checked(X, reset=True)
         self._bounds()
-        self._refuse_lazy_order(X, self.ordered)
+        for name in ("ordered", "censored", "groups"):
+            self._refuse_lazy(X, name, self._uses(name))
         self._schema = schema = self._learned_schema(X)
         rows: Rows
         if is_dask(X):
-            rows = lazy.LazyRows(X, self._encoder())
-        elif schema.numeric and not isinstance(X, Frame):
-            rows = ArrayRows(X, self._marker())
+            rows, self._preparation = (
+                lazy.LazyRows(X, self._encoder()),
+                Preparation.none(X.shape[1]),
+            )
         else:
-            rows = ArrayRows(self._encoder()(X), np.nan)
-        times = self._times(X) if self.ordered else None
-        places = clock.places(times, step := clock.usual_step(times), len(X) if self.ordered else 0)
+            rows, self._gappy = self._prepared_rows(X)
         fitted, order = learn(rows, schema.coding, lean=bool(self.ordered)), None
         if self.ordered:
-            fitted, order = series.learned(fitted, self._encoder()(X), places, step)
+            step = clock.usual_step(self._times(X))
+            table = rows.take(np.arange(len(X)))
+            fitted, order = series.learned(fitted, table, self._places(X, step), step)
+        if is_dask(X):
+            self._gappy = fitted.counts < fitted.columns.rows
         self._adopt(fitted, order)
         cautions = []
         if len(self.empty_columns_):
@@ -81,8 +93,47 @@ class Imputer:
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
 
+    def _uses(self, name: str) -> bool:
+        return bool(self._positions(name) if name == "groups" else getattr(self, name))
+
+    def _prepared_rows(self, X: Any) -> tuple[Rows, Bools]:
+        """The table as its model is to see it, and which of its columns have gaps."""
+        plain = self._schema.numeric and not isinstance(X, Frame)
+        rows = ArrayRows(X, self._marker()) if plain else ArrayRows(self._encoder()(X), np.nan)
+        gappy = rows.fold(lambda block: np.isnan(block).any(axis=0), np.logical_or)
+        context, sides = self._context(X), self._sides()
+        whole = context.labels is not None or sides.any() or len(X) <= max(_GLANCE, X.shape[1])
+        some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _GLANCE) + 1))
+        numbers = np.array([own is None for own in self._schema.levels])
+        self._preparation = found = Preparation.learned(
+            some, numbers, sides, context, ordered=bool(self.ordered)
+        )
+        return ArrayRows(
+            found.forward(some, context).table, np.nan
+        ) if found.changes else rows, gappy
+
+    def _sides(self) -> Floats:
+        given = self._by_position("censored", self.censored, None)
+        given = given if isinstance(given, list) else [given] * self.n_features_in_
+        if len(given) != self.n_features_in_ or any(s not in (None, *SIDES) for s in given):
+            raise ValueError(
+                f'censored must be "below", "above" or a dict of those, not {self.censored!r}.'
+            )
+        return np.array([SIDES.get(side, 0.0) for side in given])
+
+    def _context(self, X: Any) -> Context:
+        keys = [frames.cells_of(X, number) for number in self._positions("groups")]
+        return Context(groups.labels_of(keys) if keys else None, getattr(X, "limits", None))
+
+    def _places(self, X: Any, step: float) -> Ints:
+        times, labels = self._times(X), self._context(X).labels
+        places = clock.places(times, step, len(X))
+        if labels is None or not len(X):
+            return places
+        return groups.end_to_end(labels, None if times is None else places, _PAUSE)
+
     def _has_row_units(self, X: Any) -> bool:
-        if self.ordered:
+        if self.ordered or self._preparation.changes:
             return False
         some = self._encoder()(X[:: len(X) // _GLANCE + 1])
         numbers = (self._fitted.counts > 0) & [own is None for own in self._schema.levels]
@@ -148,9 +199,13 @@ class Imputer:
             "ordered": bool(self.ordered),
             "series": self._series is not None,
             "categories": self._stored_levels(),
-            "categorical": self._declared(),
+            "categorical": self._positions("categorical"),
+            "groups": self._positions("groups"),
+            "group_labels": self._preparation.groups.labels if self._preparation.groups else [],
+            "censored": self._sides().tolist(),
         }
-        arrays |= {"min_value": filler.low, "max_value": filler.high}
+        arrays |= {"min_value": filler.low, "max_value": filler.high, "gappy": self._gappy}
+        arrays |= storage.preparation_state(self._preparation)
         arrays |= storage.series_state(self._series) if self._series else {}
         archive.write(Path(path), "imputer", arrays, facts)
 
@@ -179,6 +234,15 @@ class Imputer:
         imputer.n_features_in_ = shape[0]
         if names:
             imputer.feature_names_in_ = np.array(list(map(str, names)), object).reshape(shape)
+        imputer._preparation = Preparation.none(shape[0])
+        imputer._gappy = fitted.counts < fitted.columns.rows
+        if saved.version not in (1, 2, 3):
+            imputer.groups = saved.fact("groups", list) or None
+            words = {side: word for word, side in SIDES.items()}
+            sides = enumerate(saved.fact("censored", list))
+            imputer.censored = {number: words[side] for number, side in sides if side} or None
+            imputer._preparation = storage.restored_preparation(saved, shape[0])
+            imputer._gappy = saved.array("gappy", "b", shape)
         ordered, width = not old and saved.fact("series", bool), len(fitted.numbers)
         imputer._adopt(fitted, storage.restored_series(saved, width) if ordered else None)
         return imputer
@@ -192,6 +256,11 @@ class Imputer:
             known * fitted.check.errors,
             known * fitted.check.baseline,
         )
+        if (logs := self._preparation.logs).any():  # As errors of a typical value.
+            effects = self._preparation.groups
+            middle = effects.centre if effects else fitted.columns.centre[fitted.coding.first]
+            for errors in (self.holdout_error_, self.baseline_error_):
+                errors[logs] *= np.exp(middle[logs])
         self.empty_columns_ = np.flatnonzero(fitted.counts == 0)
         self.categories_ = {number: list(own) for number, own in enumerate(levels) if own}
 
@@ -207,31 +276,34 @@ class Imputer:
     def _added(self) -> list[str]:
         return [f"missingindicator_{name}" for name in self._names()[self._filler().indicated]]
 
-    def _declared(self) -> list[int]:
-        """The positions of the columns that `categorical` names."""
-        given, width = self.categorical, self.n_features_in_
+    def _positions(self, argument: str) -> list[int]:
+        """Those of the columns that `categorical`, or `groups`, names."""
+        given, width = getattr(self, argument), self.n_features_in_
         given = [given] if isinstance(given, str | Integral) else [] if given is None else given
         if not isinstance(given, Iterable):
-            raise ValueError(f"categorical must list names or positions, not {given!r}.")
+            raise ValueError(f"{argument} must list names or positions, not {given!r}.")
         if len(given := list(given)) == width and all(
             isinstance(g, bool | np.bool_) for g in given
         ):
             return list(np.flatnonzero(given).tolist())
-        return [self._position("categorical", name) for name in given]
+        return [self._position(argument, name) for name in given]
 
     def _learned_schema(self, X: Any) -> Schema:
         example, marker = lazy.example(X) if is_dask(X) else X, self._marker()
         kinds: list[frames.Kind] = ["number"] * self.n_features_in_
         if isinstance(example, Frame):
             kinds = [frames.kind(example.column(number)) for number in range(len(kinds))]
-        for number in self._declared():
+        for number in self._positions("categorical"):
             kinds[number] = "category"
+        for number in self._positions("groups"):
+            kinds[number] = "other"
         wanted = [number for number, kind in enumerate(kinds) if kind in ("category", "text")]
         if wanted and is_dask(X):
             tallies = lazy.reduced(X, lambda block: frames.tallies(block, wanted, marker), merged)
         else:
             tallies = frames.tallies(X, wanted, marker)
-        levels = {c: levels_of(tallies[c], declared=kinds[c] == "category") for c in wanted}
+        rows = 0 if is_dask(X) else len(X)
+        levels = {c: levels_of(tallies[c], rows, declared=kinds[c] == "category") for c in wanted}
         if all(kind != "number" for kind in kinds) and not any(levels.values()):
             raise ValueError("X has no column of numbers or of categories.")
         return Schema(
@@ -284,22 +356,27 @@ class Imputer:
         raise ValueError(f"{argument} names {key!r}, which is not a column of X.")
 
     def _times(self, X: Any) -> Floats | None:
-        return clock.of_frame(X, [c for c, own in enumerate(self._schema.levels) if own == ()])
+        keys, levels = self._positions("groups"), enumerate(self._schema.levels)
+        return clock.of_frame(X, [c for c, own in levels if own == () and c not in keys])
 
     @staticmethod
-    def _refuse_lazy_order(X: Any, ordered: bool) -> None:
-        if ordered and is_dask(X):
-            raise ValueError("ordered=True needs a table in memory; call .compute() on X first.")
+    def _refuse_lazy(X: Any, name: str, used: bool) -> None:
+        if used and is_dask(X):
+            option = "ordered=True" if name == "ordered" else f"{name}="
+            raise ValueError(f"{option} needs a table in memory; call .compute() on X first.")
 
     def _filler(self, X: Any = None) -> Filler:
-        """For the rows of `X`, if their order matters."""
-        order = None
-        if self._series and X is not None:
-            self._refuse_lazy_order(X, True)
-            order = self._series, clock.places(self._times(X), self._series.step, len(X))
-        fitted, empty = self._fitted, float(self.empty_value)
-        indicated = np.flatnonzero((fitted.counts < fitted.columns.rows) & bool(self.add_indicator))
-        return Filler(fitted, *self._bounds(), empty, bool(self.round_whole), indicated, order)
+        """For the rows of `X`, if their order or their groups matter."""
+        order, context = None, Context()
+        self._refuse_lazy(X, "ordered", bool(self._series))
+        for name in ("censored", "groups"):
+            self._refuse_lazy(X, name, self._uses(name))
+        if X is not None and not is_dask(X):
+            order = self._series and (self._series, self._places(X, self._series.step))
+            context = self._context(X)
+        settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
+        indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
+        return Filler(self._fitted, self._preparation, *settings, indicated, context, order)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)
@@ -313,9 +390,12 @@ class Imputer:
     def _tables(self, X: Any, randoms: list[Any]) -> list[Any]:
         filler, values = self._filler(X), self._encoder()(X)
         gaps = np.isnan(values)
-        blank = int(np.sum(gaps[:, [own != () for own in self._schema.levels]].all(axis=1)))
-        if blank and not filler.order:
-            message = f"{blank:,} of the rows had no values, and were given the column means."
+        used = [own != () for own in self._schema.levels]
+        blank = gaps[:, used].all(axis=1)
+        if blank.any() and (filler.order or self._preparation.changes):
+            blank &= filler.unsupported(values).any(axis=1)
+        if blank.any():
+            message = f"{blank.sum():,} of the rows had no values, and were given the column means."
             warnings.warn(f"{message} See .unsupported(X).", RecoveryWarning, stacklevel=5)
         return [self._dressed(X, filler.fill(values, random), gaps) for random in randoms]
 

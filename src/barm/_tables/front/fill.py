@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.identities import obeying
+from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import row_slices
 from barm._tables.model.fitted import Fills, Fitted
 from barm._tables.order.series import Series
@@ -16,12 +18,14 @@ class Filler:
     """Tables have NaN in their gaps."""
 
     fitted: Fitted
+    preparation: Preparation
     low: Floats
     high: Floats
     empty: float
     rounded: bool
     indicated: Ints
     """The columns that get an indicator of their gaps."""
+    context: Context
     order: tuple[Series, Ints] | None = None
     """If the rows are in time order, its model and each row's place."""
 
@@ -33,46 +37,78 @@ class Filler:
             rows = block.start + np.flatnonzero(np.isnan(X[block]).any(axis=1))
             yield rows, self.fitted.fills(X[rows], deviations=deviations)
 
-    def _gathered(self, X: Floats, out: Floats, part: str) -> Floats:
-        for rows, fills in self._pieces(X, deviations=part == "deviations"):
-            new = getattr(fills, part)
-            out[rows] = np.where(
-                np.isnan(X[rows]), self._bounded(new) if part == "values" else new, out[rows]
-            )
-        return out
+    def _gathered(self, X: Floats, **outs: Floats) -> None:
+        """Write these parts of the model's `Fills` into the gaps of each array."""
+        for rows, fills in self._pieces(X, deviations="deviations" in outs):
+            for part, out in outs.items():
+                out[rows] = np.where(np.isnan(X[rows]), getattr(fills, part), out[rows])
 
-    def _bounded(self, values: Floats) -> Floats:
-        values[:, self.fitted.counts == 0] = self.empty
-        if self.rounded:
-            values = np.where(self.fitted.ranges.whole, values.round(), values)
+    def _estimate(self, X: Floats) -> tuple[Floats, Floats]:
+        prepared = self.preparation.forward(X, self.context)
+        values, deviations = prepared.table.copy(), np.zeros(X.shape)
+        self._gathered(prepared.table, values=values, deviations=deviations)
+        return self.preparation.back(prepared, values, deviations)
+
+    def _allowed(self, values: Floats, *, whole: bool) -> Floats:
+        ranges = self.preparation.ranges or self.fitted.ranges
+        values = np.where(ranges.whole, values.round(), values) if whole else values
         return np.where(self.fitted.coding.levels > 0, values, np.clip(values, self.low, self.high))
 
     def fill(self, X: Floats, random: np.random.Generator | None = None) -> Floats:
         """`X` with its gaps filled by their means, or by draws; then the indicators."""
-        out = np.hstack([X, np.isnan(X[:, self.indicated])])
+        out, preparation = np.hstack([X, np.isnan(X[:, self.indicated])]), self.preparation
+        values, whole = out[:, : X.shape[1]], self.rounded or bool(random)
+        if preparation.changes or len(preparation.identities):
+            values[:], deviations = self._estimate(X)
+        elif not random:
+            self._gathered(X, values=values)
         if random:
-            drawn = self._bounded(self._draw(X, random))
-            np.copyto(out[:, : X.shape[1]], drawn, where=np.isnan(X))
-        else:
-            self._gathered(X, out[:, : X.shape[1]], "values")
+            values[:] = self._draw(X, random)
+        if len(preparation.identities):
+            free = np.isnan(X) * (np.nan_to_num(deviations) ** 2 + 1e-200)
+            values[:] = obeying(
+                preparation.identities, values, free, lambda own: self._allowed(own, whole=whole)
+            )
+        for rows in row_slices(X.shape):
+            values[rows, self.fitted.counts == 0] = self.empty
+            allowed = self._allowed(values[rows], whole=whole)
+            values[rows] = np.where(np.isnan(X[rows]), allowed, X[rows])
         return out
 
     def _draw(self, X: Floats, random: np.random.Generator) -> Floats:
+        prepared = self.preparation.forward(X, self.context, random)
         if self.order:
-            return self.order[0].draw(self.fitted, X, self.order[1], random)
-        return self.fitted.draw(X, random)
+            drawn = self.order[0].draw(self.fitted, prepared.table, self.order[1], random)
+        else:
+            drawn = self.fitted.draw(prepared.table, random)
+        return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
-        return self._gathered(X, np.zeros(X.shape), "deviations")
+        return np.where(np.isnan(X), self._estimate(X)[1], 0.0)
+
+    def _table(self, X: Floats) -> Floats:
+        return self.preparation.forward(X, self.context).table
 
     def probability(self, X: Floats) -> Floats:
-        certain = np.where(self.fitted.coding.levels > 0, 1.0, np.nan)
-        return self._gathered(X, np.tile(certain, (len(X), 1)), "probabilities")
+        found = np.tile(np.where(self.fitted.coding.levels > 0, 1.0, np.nan), (len(X), 1))
+        self._gathered(self._table(X), probabilities=found)
+        return found
 
     def outliers(self, X: Floats) -> Array:
-        return np.vstack([self.fitted.outliers(X[rows]) for rows in row_slices(X.shape)])
+        table = self._table(X)
+        found = np.vstack([self.fitted.outliers(table[rows]) for rows in row_slices(X.shape)])
+        return found & ~np.isnan(X)
 
     def unsupported(self, X: Floats) -> Bools:
-        found = np.vstack([self.fitted.unsupported(X[rows]) for rows in row_slices(X.shape)])
-        # In time order, the rest of its column speaks for a cell.
-        return found & (np.isnan(X).all(axis=0) | (self.fitted.counts < 2)) if self.order else found
+        prepared = self.preparation.forward(X, self.context)
+        parts = (self.fitted.unsupported(prepared.table[rows]) for rows in row_slices(X.shape))
+        found = np.vstack(list(parts)) & np.isnan(X)
+        # Its group speaks for a cell; and in time order, the rows near it.
+        spoken = np.zeros(X.shape, dtype=bool)
+        if groups := self.preparation.groups:
+            spoken |= prepared.stretch < np.sqrt(1 + 0.999 * groups.between / groups.within)
+        if self.order:
+            used = self.fitted.columns.modelled[self.fitted.coding.first]
+            near = self.order[0].reaches(self.order[1], ~np.isnan(X[:, used]).all(axis=1))
+            spoken |= near[:, None] & ~np.isnan(X).all(axis=0)
+        return np.asarray(found & (~spoken | (self.fitted.counts < 2)))

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from numbers import Number
 from typing import Any, Literal
@@ -12,6 +13,7 @@ import numpy as np
 from barm._support import checks
 from barm._support.frames import Frame, narwhals, objects, plain
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.censoring import WORDS, limit_in
 from barm._tables.columns.coding import UNKNOWN
 from barm._tables.columns.rows import with_gaps
 from barm._tables.columns.schema import Level, Schema, Tallies, level, merged
@@ -39,8 +41,32 @@ def kind(cells: Any) -> Kind:
     return "text" if all(issubclass(own, str) for own in types) else "other"
 
 
+def cells_of(X: Any, number: int) -> list[Any]:
+    return objects(X.column(number)) if isinstance(X, Frame) else list(X[:, number].tolist())
+
+
+def uncensored(X: Frame, sides: Floats) -> Frame:
+    """With gaps in place of cells such as `<0.5` and `ND`, in censored columns of numbers."""
+    nw, limits, data = narwhals(), np.full(X.shape, np.nan), X.data
+
+    def read(cell: Any, side: float) -> tuple[float, float]:
+        if cell is None or (isinstance(cell, str) and cell.strip().lower() in ("", *WORDS)):
+            return np.nan, np.nan
+        found = limit_in(cell) if isinstance(cell, str) else None
+        return (np.nan, found[1]) if found and found[0] == side else (float(cell), np.nan)
+
+    for number in np.flatnonzero(sides).tolist():
+        if (cells := X.column(number)).dtype in (nw.String, nw.Object):
+            with suppress(TypeError, ValueError):  # It is text, then.
+                values, own = np.array([read(cell, sides[number]) for cell in objects(cells)]).T
+                if np.isnan(values).sum() > cells.null_count():
+                    data = data.with_columns(X.series(values.copy()).alias(cells.name))
+                    limits[:, number] = own
+    return replace(X, data=data, limits=limits)
+
+
 def _levels(X: Any, number: int, marker: float) -> list[Level | None]:
-    values = objects(X.column(number)) if isinstance(X, Frame) else X[:, number].tolist()
+    values = cells_of(X, number)
     gaps = {None} | {v for v in set(values) if v != v or (v == marker and type(v) is not bool)}
     keys = {v: None if v in gaps else level(v) for v in set(values)}
     return [keys[value] for value in values]

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from barm._support import checks
 from barm._support.frames import Frame, is_dask, is_frame
 from barm._support.types import Array, Floats
-from barm._tables.front import lazy
+from barm._tables.front import frames, lazy
 from barm._tables.front.engine import Imputer
 from barm._tables.front.fill import Filler
 
@@ -53,6 +53,11 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         the first column of dates gives their order and spacing.
     round_whole
         Round the fills of columns that hold only whole numbers. Draws always are.
+    censored
+        "below" if every gap is a value under its column's limit of detection, or "above"; or a dict
+        of those for some columns. The limit is the least value seen, or a cell's own, as in "<0.5".
+    groups
+        The names or positions of the columns that say which subject or station a row belongs to.
 
     Attributes
     ----------
@@ -100,7 +105,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         if is_frame(X) or isinstance(X, Frame):
             frame = X if isinstance(X, Frame) else Frame.of(X)
             self._check_labels(frame, reset)
-            return frame
+            return frames.uncensored(frame, self._sides()) if self.censored else frame
         if np.ma.isMaskedArray(X):
             X = checks.real_array(X, "X", gaps=True)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}

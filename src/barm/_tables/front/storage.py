@@ -1,12 +1,16 @@
 """A fitted model as the arrays and facts of a saved file."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from barm._support.archive import Archive
+from barm._tables.columns.censoring import Censoring
 from barm._tables.columns.coding import Coding
+from barm._tables.columns.groups import Groups
 from barm._tables.columns.marginals import KNOTS, Ranges, Warp
+from barm._tables.columns.preparation import Preparation
 from barm._tables.columns.scales import Columns
 from barm._tables.model.calibration import Check
 from barm._tables.model.ensemble import Ensemble
@@ -56,6 +60,38 @@ def restored_series(saved: Archive, width: int) -> Series:
     blend = array("trust", TERMS + width), array("spread", TERMS + width)
     warp = Warp(array("knots", width, 2, KNOTS))
     return Series(float(array("step")), array("cycles", None, kind="i"), warp, dynamics, *blend)
+
+
+def preparation_state(preparation: Preparation) -> dict[str, Any]:
+    arrays = {"logs": preparation.logs, "identities": preparation.identities}
+    for part in ("censoring", "groups", "ranges"):
+        own = getattr(preparation, part)
+        names = [each.name for each in fields(own) if each.name != "labels"] if own else []
+        arrays |= {f"{part}_{name}": getattr(own, name) for name in names}
+    return arrays
+
+
+def restored_preparation(saved: Archive, width: int) -> Preparation:
+    def columns(part: str, *names: str, kind: str = "f") -> list[Any]:
+        finite = part != "ranges"
+        return [saved.array(f"{part}_{name}", kind, (width,), finite=finite) for name in names]
+
+    logs, censoring, groups, ranges = saved.array("logs", "b", (width,)), None, None, None
+    if "censoring_sides" in saved:
+        sides, limits, mean = columns("censoring", "sides", "limits", "mean")
+        covariance = saved.array("censoring_covariance", "f", (width, width))
+        censoring = Censoring(
+            sides, limits, columns("censoring", "logs", kind="b")[0], mean, covariance
+        )
+    if "groups_totals" in saved:
+        labels = list(map(str, saved.fact("group_labels", list)))
+        totals = saved.array("groups_totals", "f", (2, len(labels), width))
+        marks = saved.array("groups_marks", "i", (None,))
+        groups = Groups(labels, totals, marks, *columns("groups", "centre", "between", "within"))
+    if "ranges_low" in saved:
+        ranges = Ranges(*columns("ranges", "low", "high"), *columns("ranges", "whole", kind="b"))
+    identities = saved.array("identities", "f", (None, width + 1))
+    return Preparation(logs, identities, censoring, groups, ranges, saved.fact("ordered", bool))
 
 
 def _mixture(saved: Archive, width: int, prefix: str = "") -> Mixture:

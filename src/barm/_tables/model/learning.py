@@ -23,8 +23,8 @@ from barm._tables.model.patterns import Chunks
 from barm._tables.model.selection import Best, Selected, Trial, column_means, ensemble_of, folds
 from barm._tables.model.typos import Screen
 
-# A full covariance is learned for up to this many columns.
-_WIDE = 500
+# A full covariance is learned for up to this many columns; to the second, with few rows.
+_WIDE, _BROAD = 500, 150
 # Rows × columns³ at which that takes about a minute.
 _DEAR = 3e10
 # Choices are made on a sample of rows of at most this size. EM then continues on all rows.
@@ -61,11 +61,10 @@ def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
     if features <= _WIDE:
         fitted = replace(fitted, links=table.fold(_together, operator.or_))
     aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
+    wide_table = width > _WIDE or (width > _BROAD and 2 * width > size and fitted.numbers.all())
     with serial_blas(Z.size):
         for _ in range(1 + _MOST_REFITS):
-            first = _First(
-                fitted, Z, aside, wide=width > _WIDE or (lean and size * width**3 > _DEAR)
-            )
+            first = _First(fitted, Z, aside, wide=wide_table or (lean and size * width**3 > _DEAR))
             before, aside = aside, first.typos
             if not first.would_change(before):
                 break

@@ -1,4 +1,4 @@
-"""The model of a wide table: Ψ = W Wᵀ + diag(noise), found by the factored solver."""
+"""The model of a wide table: Ψ = W Wᵀ + diag(noise), from the posterior of the table as a matrix."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,8 @@ from barm._support.types import Floats
 from barm._tables.model.estimate import Estimate, row_scale
 
 _MOST_DIRECTIONS = 40
+# A table of up to this many cells is sampled, and keeps up to this many directions of the mean.
+_SAMPLED_CELLS, _SAMPLED_DIRECTIONS = 2**19, 100
 # Each column's noise is shrunk towards the mean of all, as if by this many more cells.
 _POOLED_CELLS = 10
 
@@ -26,12 +28,20 @@ class LowRank:
         from barm._operators.pattern import Pattern
         from barm._solvers.factored.fit import fit
         from barm._solvers.monitor import Monitor
-        from barm._solvers.problem import Problem
+        from barm._solvers.posterior.sampling import sample
+        from barm._solvers.problem import Problem, Wish
 
         rows, cols = np.nonzero(~np.isnan(Z))
         problem = Problem(Pattern(rows, cols, (Z.shape[0], Z.shape[1])), Z[rows, cols])
         cap = min(max(problem.rank_limit - 1, 0), _MOST_DIRECTIONS)
         found = fit(problem, Monitor(), cap=cap, start=previous and previous.estimate, hasty=True)
+        if not found.distinct and Z.size <= _SAMPLED_CELLS:
+            wish = Wish(None, None, robust=True)
+            drawn = sample(problem.operator, problem.values, None, found.estimate, wish, Monitor())
+            _, s, V = drawn.mean.leading(_SAMPLED_DIRECTIONS)
+            variances = np.mean(drawn.noise[0]) * drawn.noise[1]
+            variances += np.mean(drawn.spread.std**2, axis=0) if drawn.spread.std.size else 0
+            return cls(V * s / np.sqrt(len(Z)), np.maximum(variances, 1e-10)), found
         squares = problem.residual(found.estimate) ** 2
         sums, counts = np.bincount(cols, squares, Z.shape[1]), np.bincount(cols, None, Z.shape[1])
         relative = (sums / (squares.mean() or 1.0) + _POOLED_CELLS) / (counts + _POOLED_CELLS)

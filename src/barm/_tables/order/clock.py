@@ -1,8 +1,9 @@
 """Where each row lies in time: read from dates, and put on an even grid."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from barm._support.frames import Frame, narwhals, objects
 from barm._support.types import Floats, Ints
 
 _DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
+_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:\.0)?()")
+_PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCK = re.compile(
     r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?", re.I
 )
@@ -35,7 +38,11 @@ def seconds(texts: Sequence[str]) -> Floats | None:
 
     Of day-first and month-first, it takes the reading that is valid and makes fewer jumps.
     """
-    found = {text: _DAY.fullmatch(text) for text in dict.fromkeys(texts) if text}
+    found = {
+        text: _PACKED.fullmatch(text) or _DAY.fullmatch(text)
+        for text in dict.fromkeys(texts)
+        if text
+    }
     matches = {text: parts for text, parts in found.items() if parts}
     if not found or len(matches) < len(found):
         return None
@@ -62,13 +69,45 @@ def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | N
     found: tuple[Floats, list[int]] | None = None
     for number, texts in enumerate(columns):
         if found:
-            if all(map(_CLOCK.fullmatch, own := set(texts))) and own:
+            if all(map(_CLOCK.fullmatch, own := set(texts) - {""})) and own:
                 known = {text: clock_seconds(text) for text in own}
-                return found[0] + [known[text] for text in texts], [*found[1], number]
+                times = found[0] + [known.get(text, np.nan) for text in texts]
+                # A row with no time of day lies between its neighbours, within its own day.
+                timed = np.flatnonzero(~np.isnan(times))
+                between = (
+                    np.interp(np.arange(len(times)), timed, times[timed]) if len(timed) else times
+                )
+                within = np.clip(between, found[0], found[0] + 86_399)
+                return np.where(np.isnan(times), within, times), [*found[1], number]
             break
         if seconds(texts[:50]) is not None and (times := seconds(texts)) is not None:
             found = times, [number]
     return found
+
+
+def from_columns(
+    names: Sequence[str], texts: Callable[[int, slice], Sequence[str]], first: Sequence[int]
+) -> tuple[Floats, list[int]] | None:
+    """From the `first` columns; else from any that packs a date, or from year, month and day."""
+    if found := from_texts(texts(column, slice(None)) for column in first):
+        return found[0], [first[number] for number in found[1]]
+    for column in range(len(names)):
+        packed = all(map(_PACKED.fullmatch, texts(column, slice(5))))
+        if packed and (times := seconds(texts(column, slice(None)))) is not None:
+            return times, [column]
+    lower = [name.strip().lower() for name in names]
+    parts = [lower.index(part) for part in takewhile(lower.__contains__, _PARTS)]
+    if len(parts) < 2:
+        return None
+    try:
+        numbers = ([int(float(t)) for t in texts(column, slice(None))] for column in parts)
+        rows = ((*row, 1, 0, 0)[:3] + (*row[3:], 0, 0)[:2] for row in zip(*numbers, strict=True))
+        moments = [
+            datetime(y, m, d, tzinfo=UTC).timestamp() + 3600 * h + 60 * s for y, m, d, h, s in rows
+        ]
+    except (ValueError, OverflowError):
+        return None
+    return np.array(moments), parts
 
 
 def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
@@ -89,7 +128,10 @@ def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
             times = np.array(objects(cells.dt.timestamp("us")), np.float64) / 1e6
             timed = from_texts([["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])])
             return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
-    found = from_texts(map(_texts, columns))
+    every = levels + [X.column(number) for number in range(X.shape[1])]
+    first = [*range(len(levels)), *(len(levels) + number for number in passed)]
+    names = [""] * len(levels) + [str(label) for label in X.labels]
+    found = from_columns(names, lambda column, rows: _texts(every[column][rows]), first)
     return found[0] if found else None
 
 

@@ -26,7 +26,7 @@ from barm._tables.order.dynamics import Dynamics
 _WINDOW, _WINDOW_CELLS, _MARGIN = 20_000, 2**21, 200
 # The share of the cells that is held out: more in a short record, so as to have this many.
 _HELD, _MOST_HELD, _ENOUGH, _FEWEST_HELD = 0.12, 0.25, 60, 6
-_FARTHEST = 200.0
+_FARTHEST, _REACH = 200.0, 20
 # What is learned for one column is pooled with the others as if by this many more cells.
 _POOLED = 100.0
 # Correlations of neighbouring rows below this many standard errors are put down to chance.
@@ -135,6 +135,13 @@ class Series:
                         fitted, self._views(fitted, Z, places[rows]), np.isnan(Z)
                     )
                 yield rows[own], mean[own], deviation[own]
+
+    def reaches(self, places: Ints, seen: Bools) -> Bools:
+        """Whether each row lies near enough to one that is `seen` for the order to say something."""
+        known = np.sort(np.r_[-np.inf, places[seen], np.inf])
+        after = np.searchsorted(known, places)
+        distances = np.minimum(known[after] - places, places - known[after - 1])
+        return np.asarray(distances <= max(_REACH, self.dynamics.lags.max()))
 
     def fills(self, fitted: Fitted, X: Floats, places: Ints) -> Iterator[tuple[Ints, Fills]]:
         for rows, mean, deviation in self._estimates(fitted, X, places):

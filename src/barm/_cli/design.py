@@ -1,0 +1,79 @@
+"""What `barm impute` knows of a table beside its values: its order, its groups and its limits."""
+
+import numpy as np
+
+from barm._cli.cells import FileImputer
+from barm._files.contents.long import Long
+from barm._files.contents.shapes import Wide
+from barm._support.types import Floats
+from barm._tables.columns import groups
+from barm._tables.columns.preparation import Context
+from barm._tables.order.series import neighbours_are_alike
+
+_SIGNS = {1.0: "<≤", -1.0: ">≥", 0.0: ""}
+_LOOKED_AT = 100_000
+# Fewer groups are learned well enough as a category.
+_FEWEST_GROUPS = 8
+
+
+def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
+    """Give the imputer what its settings need of the file. Returns what to say of that."""
+    imputer.n_features_in_, table, names = len(source.plan.names), source.table, source.plan.names
+    keys = [table.text(table.find(names[position])).tolist() for position in imputer.groups or ()]
+    limits = (
+        source.limits([_SIGNS[side] for side in imputer._sides()]) if imputer.censored else None
+    )
+    imputer.context = Context(groups.labels_of(keys) if keys else None, limits)
+    if not imputer.ordered:
+        advice = (
+            "Neighbouring rows are much alike: if they are in time order, --ordered would help."
+        )
+        return [advice] * neighbours_are_alike(source.X[:_LOOKED_AT])
+    if not (found := source.times()):
+        return [
+            "No column of dates was found, so the rows are taken as evenly spaced and in order."
+        ]
+    imputer.times = found[0]
+    return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
+
+
+def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:
+    """The settings that the data suggest, once they are fitted without them."""
+    numbers = [c for c in range(source.X.shape[1]) if c not in source.plan.levels]
+    X, found = source.X[:_LOOKED_AT, numbers], []
+    X = X[:, np.sum(~np.isnan(X), axis=0) > 2]
+    if not imputer.censored and (side := _gaps_side(X)):
+        found.append(
+            f"Gaps go with {'low' if side == 'below' else 'high'} values: if they lie beyond a limit "
+            f"of detection, pass --censored {side}."
+        )
+    if X.size and isinstance(source, Wide) and not imputer.groups and (name := _key(source, X)):
+        found.append(f"{name} explains most of the spread: if it names subjects, pass --by {name}.")
+    return found
+
+
+def _gaps_side(X: Floats) -> str:
+    """Whether rows with a gap in one column are low, or high, in the columns that go with it."""
+    gaps, X = np.isnan(X[:, :300]), X[:, :300]
+    Z = np.nan_to_num((X - np.nanmean(X, axis=0)) / (np.nanstd(X, axis=0) + 1e-300))
+    links = Z.T @ Z / len(Z) * (1 - np.eye(X.shape[1]))
+    signs = Z @ links
+    signs = (signs - signs.mean(axis=0)) / (signs.std(axis=0) + 1e-300)
+    counts = gaps.sum(axis=0)
+    shifts = np.sum(signs * gaps, axis=0)[counts >= 5] / counts[counts >= 5]
+    if counts.sum() < 20 or not len(shifts) or abs(shift := np.median(shifts)) < 0.5:
+        return ""
+    return ("below" if shift < 0 else "above") * bool(abs(shift) * np.sqrt(counts.sum()) > 5)
+
+
+def _key(source: Wide, X: Floats) -> str:
+    """A column of repeated labels, between which most of the variance lies."""
+    table, best = source.table, (0.5, "")
+    counting = (c for c in source.used[:2] if c in table.read and not np.any(table.values(c) % 1))
+    for column in [*list(source.reasons)[:20], *counting]:
+        labels = groups.labels_of([table.text(column, slice(_LOOKED_AT)).tolist()])
+        if _FEWEST_GROUPS <= len(set(labels)) <= len(labels) / 2 and X.shape[1] > 2 * (
+            column in source.used
+        ):
+            best = max(best, (groups.explained(X, labels), table.names[column] or str(column + 1)))
+    return best[1]

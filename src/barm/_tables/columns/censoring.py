@@ -1,0 +1,137 @@
+"""Gaps that are known to lie beyond a limit, as values under a limit of detection do.
+
+The columns are taken as jointly Gaussian, in logarithms where they are positive. A Gibbs sampler
+draws each such gap given the rest of its row, from a normal that is cut at the limit.
+"""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from barm._support import memory
+from barm._support.types import Bools, Floats
+
+SIDES = {"below": 1.0, "above": -1.0}
+# What laboratories write for a value under a limit that they do not give.
+WORDS = ("nd", "n.d.", "bdl", "bld", "blq", "bql", "<lod", "<loq", "<lloq", "<dl", "<mdl", "lod")
+_LIMIT = re.compile(r"([<≤>≥])=?\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", re.IGNORECASE)
+_ROUNDS, _SWEEPS, _MOST_CELLS = 60, 80, 2**18
+
+
+def limit_in(text: str) -> tuple[float, float] | None:
+    """The side and the limit of a cell such as `<0.5`."""
+    found = _LIMIT.fullmatch(text.strip())
+    return (1.0 if found[1] in "<≤" else -1.0, float(found[2])) if found else None
+
+
+@dataclass(frozen=True, eq=False)
+class Censoring:
+    """Inside, each column is turned so that its gaps lie below."""
+
+    sides: Floats
+    """For each column, 1 if its gaps lie below a limit, −1 if above, and 0 if anywhere."""
+    limits: Floats
+    """For the gaps that give none of their own."""
+    logs: Bools
+    mean: Floats
+    covariance: Floats
+
+    def _forward(self, X: Floats) -> Floats:
+        inner = np.where(self.logs, np.log(np.where(self.logs, np.maximum(X, 1e-300), 1)), X)
+        return inner * np.where(self.sides, self.sides, 1)
+
+    def _back(self, T: Floats) -> Floats:
+        T = T * np.where(self.sides, self.sides, 1)
+        return np.where(self.logs, np.exp(np.where(self.logs, T, 0)), T)
+
+    def _tops(self, own: Floats | None, shape: tuple[int, ...]) -> Floats:
+        limits = self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+        return np.broadcast_to(np.where(self.sides, self._forward(limits), np.inf), shape)
+
+    @cached_property
+    def _precision(self) -> Floats:
+        scale = np.outer(*[np.sqrt(self.covariance.diagonal())] * 2)
+        return np.asarray(np.linalg.inv(self.covariance / scale) / scale)
+
+    def _sweep(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
+        """Draw every gap of `T` again. One row of `uniform` may serve all rows."""
+        special, uniform = scipy.special, np.log(np.broadcast_to(uniform, T.shape))
+        for column in np.flatnonzero(gaps.any(axis=0)):
+            rows, pull = np.flatnonzero(gaps[:, column]), self._precision[column]
+            mean = T[rows, column] - (T[rows] - self.mean) @ pull / pull[column]
+            top, deviation = tops[rows, column], pull[column] ** -0.5
+            share = special.log_ndtr((top - mean) / deviation) + uniform[rows, column]
+            T[rows, column] = np.minimum(mean + deviation * special.ndtri_exp(share), top)
+
+    def _start(self, X: Floats, own: Floats | None) -> tuple[Floats, Bools, Floats]:
+        gaps, tops = np.isnan(X), self._tops(own, X.shape)
+        guess = np.minimum(self.mean, tops - np.sqrt(self.covariance.diagonal()) / 2)
+        return np.where(gaps, guess, self._forward(X)), gaps, tops
+
+    @classmethod
+    def learned(cls, X: Floats, sides: Floats, own: Floats | None) -> "Censoring":
+        """By stochastic EM. `own` has the limits that cells give, and NaN elsewhere."""
+        (rows, width), random = X.shape, np.random.default_rng(0)
+        memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
+        low, high = np.fmin.reduce(X), np.fmax.reduce(X)
+        limits = np.nan_to_num(np.where(sides < 0, high, low))
+        logs = (low > 0) & (True if own is None else ~np.any(own <= 0, axis=0))
+        model = cls(sides * ~np.isnan(low), limits, logs, np.zeros(width), np.eye(width))
+        some = slice(None, None, rows // max(_MOST_CELLS // width, 2000) + 1)
+        X, own = X[some], None if own is None else own[some]
+        seen = np.ma.masked_invalid(model._forward(X))
+        least = 1e-12 * (seen**2).mean(axis=0).filled(1) + 1e-300
+        variances = np.maximum(seen.var(axis=0).filled(1), least)
+        model = cls(model.sides, limits, logs, seen.mean(axis=0).filled(0), np.diag(variances))
+        T, gaps, tops = model._start(X, own)
+        mean, covariance = model.mean, model.covariance
+        for number in range(_ROUNDS):
+            for _ in range(2):
+                model._sweep(T, gaps, tops, 1 - random.random(T.shape))
+            model = cls(model.sides, limits, logs, T.mean(axis=0), _shrunk(T, least))
+            share = 1 / max(number - _ROUNDS // 2, 1)
+            mean = mean + share * (model.mean - mean)
+            covariance = covariance + share * (model.covariance - covariance)
+        return cls(model.sides, limits, logs, mean, covariance)
+
+    def fills(self, X: Floats, own: Floats | None) -> tuple[Floats, Floats]:
+        """The means and deviations of the gaps. All rows share their random numbers."""
+        (T, gaps, tops), random = self._start(X, own), np.random.default_rng(0)
+        # Each column meets every quantile once, which makes few sweeps go far.
+        levels = (random.random((_SWEEPS, X.shape[1])).argsort(axis=0) + 0.5) / _SWEEPS
+        for uniform in levels[: _SWEEPS // 4]:
+            self._sweep(T, gaps, tops, uniform)
+        first, (total, squares) = self._back(T), np.zeros((2, *X.shape))
+        for uniform in levels[::-1]:
+            self._sweep(T, gaps, tops, uniform)
+            total += (step := self._back(T) - first) / _SWEEPS
+            squares += step**2 / _SWEEPS
+        return self._within(first + total, own), np.sqrt(np.maximum(squares - total**2, 0))
+
+    def draw(self, X: Floats, own: Floats | None, random: np.random.Generator) -> Floats:
+        T, gaps, tops = self._start(X, own)
+        for _ in range(_SWEEPS // 2):
+            self._sweep(T, gaps, tops, 1 - random.random(T.shape))
+        return self._within(self._back(T), own)
+
+    def _within(self, values: Floats, own: Floats | None) -> Floats:
+        """The way back from logarithms can round a value past its limit."""
+        limits = self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+        return np.where(self.sides * (values - limits) > 0, limits, values)
+
+
+def _shrunk(T: Floats, least: Floats) -> Floats:
+    """The covariance, with each correlation shrunk by its doubt (Schäfer and Strimmer 2005)."""
+    scale = np.sqrt(np.maximum(T.var(axis=0), least))
+    Z = (T - T.mean(axis=0)) / scale
+    correlations, others = Z.T @ Z / len(Z), ~np.eye(len(scale), dtype=bool)
+    doubt = np.sum(((Z**2).T @ Z**2 / len(Z) - correlations**2)[others]) / max(len(Z) - 1, 1)
+    share = np.clip(
+        doubt / (np.sum(correlations[others] ** 2) + 1e-300),
+        0.2 * len(scale) / (len(scale) + len(Z)),
+        1,
+    )
+    return np.asarray(np.where(others, (1 - share) * correlations, 1) * np.outer(scale, scale))
