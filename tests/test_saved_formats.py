@@ -113,3 +113,11 @@ def test_recovery_4():
     assert np.all(result.predictive_std > result.std)
     assert_allclose(result.sample(500, random_state=0).std(axis=0), result.std, rtol=0.2)
     assert_allclose(result.matrix, np.sin(np.outer(range(12), range(10)) / 12), atol=0.6)
+
+
+def test_imputer_4():
+    imputer = barm.load(FIXTURES / "imputer-4.npz")
+    rows = pd.DataFrame({"who": ["s1", "s2"], "a": [np.nan, 20], "b": [5, np.nan]})
+    filled = imputer.transform(rows)
+    assert filled["a"][0] == pytest.approx(10, abs=1)
+    assert 0 < filled["b"][1] < 4

@@ -43,9 +43,10 @@ def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:
     X, found = source.X[:_LOOKED_AT, numbers], []
     X = X[:, np.sum(~np.isnan(X), axis=0) > 2]
     if not imputer.censored and (side := _gaps_side(X)):
+        level = "low" if side == "below" else "high"
         found.append(
-            f"Gaps go with {'low' if side == 'below' else 'high'} values: if they lie beyond a limit "
-            f"of detection, pass --censored {side}."
+            f"Gaps go with {level} values: if they lie beyond a limit of detection, pass "
+            f"--censored {side}."
         )
     if X.size and isinstance(source, Wide) and not imputer.groups and (name := _key(source, X)):
         found.append(f"{name} explains most of the spread: if it names subjects, pass --by {name}.")
@@ -54,14 +55,15 @@ def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:
 
 def _gaps_side(X: Floats) -> str:
     """Whether rows with a gap in one column are low, or high, in the columns that go with it."""
-    gaps, X = np.isnan(X[:, :300]), X[:, :300]
+    X = X[~np.isnan(X[:, :300]).all(axis=1), :300]
+    gaps = np.isnan(X)
     Z = np.nan_to_num((X - np.nanmean(X, axis=0)) / (np.nanstd(X, axis=0) + 1e-300))
     links = Z.T @ Z / len(Z) * (1 - np.eye(X.shape[1]))
-    signs = Z @ links
+    signs = Z @ links / (~gaps @ np.abs(links) + 1e-300)
     signs = (signs - signs.mean(axis=0)) / (signs.std(axis=0) + 1e-300)
     counts = gaps.sum(axis=0)
     shifts = np.sum(signs * gaps, axis=0)[counts >= 5] / counts[counts >= 5]
-    if counts.sum() < 20 or not len(shifts) or abs(shift := np.median(shifts)) < 0.5:
+    if counts.sum() < 20 or not len(shifts) or abs(shift := np.median(shifts)) < 0.35:
         return ""
     return ("below" if shift < 0 else "above") * bool(abs(shift) * np.sqrt(counts.sum()) > 5)
 

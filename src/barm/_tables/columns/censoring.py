@@ -1,6 +1,6 @@
 """Gaps that are known to lie beyond a limit, as values under a limit of detection do.
 
-The columns are taken as jointly Gaussian, in logarithms where they are positive. A Gibbs sampler
+The columns are taken as jointly Gaussian, in logarithms if they are skewed. A Gibbs sampler
 draws each such gap given the rest of its row, from a normal that is cut at the limit.
 """
 
@@ -18,7 +18,8 @@ SIDES = {"below": 1.0, "above": -1.0}
 # What laboratories write for a value under a limit that they do not give.
 WORDS = ("nd", "n.d.", "bdl", "bld", "blq", "bql", "<lod", "<loq", "<lloq", "<dl", "<mdl", "lod")
 _LIMIT = re.compile(r"([<≤>≥])=?\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", re.IGNORECASE)
-_ROUNDS, _SWEEPS, _MOST_CELLS = 60, 80, 2**18
+_DEGREES, _CONSTANT = 8, 1e-290
+_ROUNDS, _SWEEPS, _FOLDS, _MOST_CELLS = 60, 80, 5, 2**18
 
 
 def limit_in(text: str) -> tuple[float, float] | None:
@@ -39,6 +40,11 @@ class Censoring:
     mean: Floats
     covariance: Floats
 
+    @property
+    def used(self) -> Bools:
+        """The columns that varied. A category's codes were learned as zeros."""
+        return np.asarray(self.covariance.diagonal() > _CONSTANT)
+
     def _forward(self, X: Floats) -> Floats:
         inner = np.where(self.logs, np.log(np.where(self.logs, np.maximum(X, 1e-300), 1)), X)
         return inner * np.where(self.sides, self.sides, 1)
@@ -56,20 +62,27 @@ class Censoring:
         scale = np.outer(*[np.sqrt(self.covariance.diagonal())] * 2)
         return np.asarray(np.linalg.inv(self.covariance / scale) / scale)
 
+    def _spreads(self, T: Floats) -> Floats:
+        """A row that lies far from the model has wider errors, as under Student's t."""
+        apart, width = T - self.mean, np.count_nonzero(self.used)
+        distances = np.sum(apart @ self._precision * apart, axis=1)
+        return np.asarray(np.sqrt((_DEGREES + distances) / (_DEGREES + width)))
+
     def _sweep(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
         """Draw every gap of `T` again. One row of `uniform` may serve all rows."""
         special, uniform = scipy.special, np.log(np.broadcast_to(uniform, T.shape))
+        spreads = self._spreads(T)
         for column in np.flatnonzero(gaps.any(axis=0)):
             rows, pull = np.flatnonzero(gaps[:, column]), self._precision[column]
             mean = T[rows, column] - (T[rows] - self.mean) @ pull / pull[column]
-            top, deviation = tops[rows, column], pull[column] ** -0.5
+            top, deviation = tops[rows, column], spreads[rows] / np.sqrt(pull[column])
             share = special.log_ndtr((top - mean) / deviation) + uniform[rows, column]
             T[rows, column] = np.minimum(mean + deviation * special.ndtri_exp(share), top)
 
     def _start(self, X: Floats, own: Floats | None) -> tuple[Floats, Bools, Floats]:
         gaps, tops = np.isnan(X), self._tops(own, X.shape)
         guess = np.minimum(self.mean, tops - np.sqrt(self.covariance.diagonal()) / 2)
-        return np.where(gaps, guess, self._forward(X)), gaps, tops
+        return np.where(self.used, np.where(gaps, guess, self._forward(X)), self.mean), gaps, tops
 
     @classmethod
     def learned(cls, X: Floats, sides: Floats, own: Floats | None) -> "Censoring":
@@ -77,9 +90,10 @@ class Censoring:
         (rows, width), random = X.shape, np.random.default_rng(0)
         memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
         low, high = np.fmin.reduce(X), np.fmax.reduce(X)
-        limits = np.nan_to_num(np.where(sides < 0, high, low))
+        limits: Floats = np.nan_to_num(np.where(sides < 0, high, low)).astype(np.float64)
         logs = (low > 0) & (True if own is None else ~np.any(own <= 0, axis=0))
-        model = cls(sides * ~np.isnan(low), limits, logs, np.zeros(width), np.eye(width))
+        logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
+        model = cls(np.where(np.isnan(low), 0.0, sides), limits, logs, np.zeros(width), np.eye(width))
         some = slice(None, None, rows // max(_MOST_CELLS // width, 2000) + 1)
         X, own = X[some], None if own is None else own[some]
         seen = np.ma.masked_invalid(model._forward(X))
@@ -95,7 +109,9 @@ class Censoring:
             share = 1 / max(number - _ROUNDS // 2, 1)
             mean = mean + share * (model.mean - mean)
             covariance = covariance + share * (model.covariance - covariance)
-        return cls(model.sides, limits, logs, mean, covariance)
+        # The covariance was learned from its own draws, and is the less sure for having few rows.
+        widening = max(_widening(T, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
+        return cls(model.sides, limits, logs, mean, covariance * widening)
 
     def fills(self, X: Floats, own: Floats | None) -> tuple[Floats, Floats]:
         """The means and deviations of the gaps. All rows share their random numbers."""
@@ -118,9 +134,35 @@ class Censoring:
         return self._within(self._back(T), own)
 
     def _within(self, values: Floats, own: Floats | None) -> Floats:
-        """The way back from logarithms can round a value past its limit."""
+        """A positive column stays so, and rounding takes no value past its limit."""
         limits = self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+        positive = (self.sides > 0) & (self.limits > 0) & (limits > 0)
+        values = np.where(positive, np.maximum(values, 0), values)
         return np.where(self.sides * (values - limits) > 0, limits, values)
+
+
+def _is_skewed(X: Floats, sides: Floats) -> bool:
+    """Whether the logarithms of these columns lie clearly straighter in a normal plot."""
+    misfits = np.zeros(2)
+    for column, side in zip(X.T, sides, strict=True):
+        values = np.sort(column[~np.isnan(column)])
+        below, total = (len(X) - len(values)) * (side > 0), len(X) if side else len(values)
+        scores = scipy.special.ndtri((below + np.arange(len(values)) + 0.5) / total)
+        misfits += 1 - np.corrcoef([scores, values / values[-1], np.log(values)])[0, 1:] ** 2
+    return bool(misfits[1] < 0.8 * misfits[0])
+
+
+def _widening(T: Floats, gaps: Bools, least: Floats) -> float:
+    """What makes 90% intervals cover the cells of rows that the covariance has not seen."""
+    folds, scores = np.arange(len(T)) % _FOLDS, []
+    for fold in range(_FOLDS if len(T) > 2 * _FOLDS else 0):
+        others, own = T[folds != fold], folds == fold
+        scale = np.sqrt(np.maximum(others.var(axis=0), least))
+        precision = np.linalg.inv(_shrunk(others, least) / np.outer(scale, scale))
+        errors = (T[own] - others.mean(axis=0)) / scale @ precision / np.sqrt(precision.diagonal())
+        scores.append(np.abs(errors[~gaps[own] & (scale**2 > 2 * least)]))
+    found = np.concatenate([np.zeros(1), *scores])
+    return float(np.clip(np.quantile(found, 0.9) / 1.645, 1, 3))
 
 
 def _shrunk(T: Floats, least: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Rows that belong to subjects, stations or countries: a random effect for each group and column."""
+"""Rows that belong to subjects or stations: a random effect for each group and column."""
 
 import re
 from collections.abc import Sequence

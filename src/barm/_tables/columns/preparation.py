@@ -82,12 +82,10 @@ class Preparation:
         shift, stretch = np.zeros(()), np.ones(())
         if self.censoring:
             cut = np.isnan(X) & (self.censoring.sides != 0)
-            # A category's codes were learned as zeros.
-            plain = np.where(self.censoring.covariance.diagonal() > 1e-290, X, 0)
             if random:
-                new = self.censoring.draw(plain, context.limits, random)
+                new = self.censoring.draw(X, context.limits, random)
             else:
-                new, doubt = self.censoring.fills(plain, context.limits)
+                new, doubt = self.censoring.fills(X, context.limits)
             known, doubt = np.where(cut, new, X), doubt * cut
         table = _logged(known, self.logs)
         if self.groups and context.labels is not None:

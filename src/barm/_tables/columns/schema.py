@@ -40,7 +40,7 @@ def levels_of(tally: Counter[Level], rows: int, *, declared: bool) -> tuple[Leve
         scattered = 2 * sum(tally[value] for value in common[:MOST_LEVELS]) < total
         long = np.median([len(text) for text in texts]) > _LONGEST_LEVEL
         remarks = 5 * total < rows and 3 * len(tally) > total  # As under "Other (please specify)".
-        if unique or remarks or scattered or long or all(map(_DATE.fullmatch, texts)):
+        if unique or remarks or scattered or long or all(map(_DATE.fullmatch, filter(None, texts))):
             return ()
     return tuple(common[:MOST_LEVELS])
 

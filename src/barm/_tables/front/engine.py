@@ -1,5 +1,6 @@
 """The imputer's methods, without scikit-learn, which takes longer to import than a small fit."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
@@ -100,7 +101,7 @@ class Imputer:
         """The table as its model is to see it, and which of its columns have gaps."""
         plain = self._schema.numeric and not isinstance(X, Frame)
         rows = ArrayRows(X, self._marker()) if plain else ArrayRows(self._encoder()(X), np.nan)
-        gappy = rows.fold(lambda block: np.isnan(block).any(axis=0), np.logical_or)
+        gappy: Bools = rows.fold(lambda block: np.any(np.isnan(block), axis=0), operator.or_)
         context, sides = self._context(X), self._sides()
         whole = context.labels is not None or sides.any() or len(X) <= max(_GLANCE, X.shape[1])
         some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _GLANCE) + 1))
@@ -372,7 +373,7 @@ class Imputer:
         for name in ("censored", "groups"):
             self._refuse_lazy(X, name, self._uses(name))
         if X is not None and not is_dask(X):
-            order = self._series and (self._series, self._places(X, self._series.step))
+            order = (self._series, self._places(X, self._series.step)) if self._series else None
             context = self._context(X)
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
         indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))

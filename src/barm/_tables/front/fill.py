@@ -109,6 +109,6 @@ class Filler:
             spoken |= prepared.stretch < np.sqrt(1 + 0.999 * groups.between / groups.within)
         if self.order:
             used = self.fitted.columns.modelled[self.fitted.coding.first]
-            near = self.order[0].reaches(self.order[1], ~np.isnan(X[:, used]).all(axis=1))
+            near = self.order[0].reaches(self.order[1], np.any(~np.isnan(X[:, used]), axis=1))
             spoken |= near[:, None] & ~np.isnan(X).all(axis=0)
         return np.asarray(found & (~spoken | (self.fitted.counts < 2)))

@@ -1,6 +1,8 @@
 """A fitted model as the arrays and facts of a saved file."""
 
+from collections.abc import Iterator
 from dataclasses import fields
+from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from barm._tables.columns.groups import Groups
 from barm._tables.columns.marginals import KNOTS, Ranges, Warp
 from barm._tables.columns.preparation import Preparation
 from barm._tables.columns.scales import Columns
+from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.fitted import Fitted
@@ -37,6 +40,8 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"typo_limits": fitted.screen.limits, "knots": fitted.warp.knots}
     arrays |= {"levels": fitted.coding.levels, **vars(fitted.ranges)}
     arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
+    for number, boundary in enumerate(fitted.boundaries):
+        arrays |= {f"boundary_{number}_{name}": own for name, own in vars(boundary).items()}
     kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
     return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
 
@@ -153,4 +158,22 @@ def restored(saved: Archive) -> Fitted:
         )
         _require(links.shape in ((0, 0), shape * 2))
         links = links if links.size else None
-    return Fitted(Coding(levels), columns, model, plain, screen, warp, ranges, check, links)
+    parts = screen, warp, ranges, check, links, tuple(_boundaries(saved, width))
+    return Fitted(Coding(levels), columns, model, plain, *parts)
+
+
+def _boundaries(saved: Archive, width: int) -> Iterator[Boundary]:
+    for name in takewhile(
+        lambda name: f"{name}share" in saved, map("boundary_{}_".format, count())
+    ):
+        columns = saved.array(f"{name}columns", "i", (None,))
+        _require(len(columns) > 0 and 0 <= columns.min() <= columns.max() < width)
+        centres = saved.array(f"{name}centres", "f", (None, width))
+        shape = 1 + 2 * width + len(centres), len(columns)
+        yield Boundary(
+            columns,
+            saved.array(f"{name}relevance", "f", (width,)),
+            centres,
+            saved.array(f"{name}coefficients", "f", shape),
+            float(saved.array(f"{name}share", "f", ())),
+        )

@@ -12,6 +12,7 @@ from barm._tables.columns.coding import Coding
 from barm._tables.columns.marginals import Ranges, Warp
 from barm._tables.columns.scales import Columns
 from barm._tables.model.augmentation import drawn_model
+from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.estimate import Estimate, Model
@@ -49,6 +50,7 @@ class Fitted:
     check: Check
     links: Bools | None = None
     """Which pairs of the table's columns were ever seen in one row."""
+    boundaries: tuple[Boundary, ...] = ()
 
     @property
     def counts(self) -> Ints:
@@ -99,7 +101,17 @@ class Fitted:
             with serial_blas():
                 variances = deviations or bool(len(self.warp.columns))
                 found = self.model.condition(self.warp.forward(Z), variances=variances)
-        return self.restored(found, np.isnan(Z))
+        mean, deviation = self.restored(found, gaps := np.isnan(Z))
+        filled = np.where(gaps, self.columns.standardised(mean), Z) if self.boundaries else Z
+        for boundary in self.boundaries:
+            rows = np.flatnonzero(gaps[:, boundary.columns[0]])
+            self.put(mean, rows, boundary.columns, boundary.blended(filled[rows]))
+        return mean, deviation
+
+    def put(self, table: Floats, rows: Ints, columns: Ints, standard: Floats) -> None:
+        """Write standardised values of these modelled columns into a table in its own units."""
+        own = np.flatnonzero(self.columns.modelled)[columns]
+        table[np.ix_(rows, own)] = self.columns.centre[own] + self.columns.scale[own] * standard
 
     def restored(self, found: Estimate, gaps: Bools) -> tuple[Floats, Floats]:
         mean, variance = self.warp.moments(found, gaps)

@@ -14,6 +14,7 @@ from barm._tables.columns.marginals import Ranges, Warp
 from barm._tables.columns.rows import ChangedRows, Rows
 from barm._tables.columns.scales import Columns
 from barm._tables.model import typos
+from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check, HeldOut, checked
 from barm._tables.model.estimate import Model
 from barm._tables.model.fitted import Fitted
@@ -38,6 +39,7 @@ _MATERIAL, _MOST_REFITS = 0.1, 2
 _WARP_COST = 0.01
 # Below this mean squared error, the columns are taken to be linear in each other.
 _EXACT = 1e-6
+_MOST_BOUNDARIES = 30
 
 
 def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
@@ -61,7 +63,7 @@ def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
     if features <= _WIDE:
         fitted = replace(fitted, links=table.fold(_together, operator.or_))
     aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
-    wide_table = width > _WIDE or (width > _BROAD and 2 * width > size and fitted.numbers.all())
+    wide_table = width > _WIDE or (width > _BROAD and 2 * width > size and all(fitted.numbers))
     with serial_blas(Z.size):
         for _ in range(1 + _MOST_REFITS):
             first = _First(fitted, Z, aside, wide=wide_table or (lean and size * width**3 > _DEAR))
@@ -150,8 +152,36 @@ def _mixed(fitted: Fitted, first: _First, *, several: bool) -> tuple[Fitted, lis
         if errors[1] < (1 + _WARP_COST) * errors[0]:
             fitted, trial, single = warped, other, rival
     members, shares, unseen = trial.averaged(single, several=several)
-    check = _check(fitted, Z, held, list(unseen))
-    return replace(fitted, model=ensemble_of(members, shares), check=check), members
+    found = _held_out(fitted, Z, held, list(unseen))
+    boundaries = _boundaries(fitted, Z, held, found)
+    check = checked(found, fitted.coding, fitted.columns.modelled)
+    model = ensemble_of(members, shares)
+    return replace(fitted, model=model, check=check, boundaries=boundaries), members
+
+
+def _boundaries(
+    fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut
+) -> tuple[Boundary, ...]:
+    """Those that help on the held-out cells. Their guesses replace the model's in `found`."""
+    assert fitted.plain
+    owners, boundaries = fitted.coding.owners[fitted.columns.modelled], []
+    sources = np.concatenate([np.flatnonzero(cells.any(axis=1)) for cells in held])
+    truth, rival = (fitted.columns.standardised(own) for own in (found.truth, found.mean))
+    for category in np.unique(owners[~fitted.numbers])[:_MOST_BOUNDARIES]:
+        own = owners == category
+        columns, known = np.flatnonzero(own), ~np.isnan(Z[:, own.argmax()])
+        listed = np.flatnonzero(~np.isnan(truth[:, columns[0]]))
+        listed = listed[np.argsort(sources[listed])]
+        if not len(listed):
+            continue
+        # The other gaps are filled without the category, or they would give it away.
+        guesses = fitted.plain.condition(np.where(own, np.nan, Z[known])).mean
+        filled = np.where(np.isnan(Z[known]), guesses, Z[known])
+        judged = np.isin(np.flatnonzero(known), sources[listed])
+        if learned := Boundary.learned(filled, columns, judged, rival[np.ix_(listed, columns)]):
+            boundaries.append(learned[0])
+            fitted.put(found.mean, listed, columns, learned[1])
+    return tuple(boundaries)
 
 
 def _held_out(fitted: Fitted, Z: Floats, held: list[Bools], models: list[Model]) -> HeldOut:

@@ -1,4 +1,4 @@
-"""The model of a wide table: Ψ = W Wᵀ + diag(noise), from the posterior of the table as a matrix."""
+"""The model of a wide table: Ψ = W Wᵀ + diag(noise), from its posterior as a matrix."""
 
 from dataclasses import dataclass
 from typing import Any

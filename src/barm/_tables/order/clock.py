@@ -80,8 +80,8 @@ def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | N
                 within = np.clip(between, found[0], found[0] + 86_399)
                 return np.where(np.isnan(times), within, times), [*found[1], number]
             break
-        if seconds(texts[:50]) is not None and (times := seconds(texts)) is not None:
-            found = times, [number]
+        if seconds(texts[:50]) is not None and (dates := seconds(texts)) is not None:
+            found = dates, [number]
     return found
 
 

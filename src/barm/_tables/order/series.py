@@ -137,7 +137,7 @@ class Series:
                 yield rows[own], mean[own], deviation[own]
 
     def reaches(self, places: Ints, seen: Bools) -> Bools:
-        """Whether each row lies near enough to one that is `seen` for the order to say something."""
+        """Whether each row lies near enough to one that is `seen` for the order to help."""
         known = np.sort(np.r_[-np.inf, places[seen], np.inf])
         after = np.searchsorted(known, places)
         distances = np.minimum(known[after] - places, places - known[after - 1])
