@@ -42,6 +42,7 @@ COLUMNS = {
         False,
     ),
 }
+NUMBERS = "double", "single", "small", "huge", "price"
 
 
 @st.composite
@@ -107,13 +108,13 @@ def test_files_come_back_as_they_went_in(tmp_path, first, second, table):
     pq.write_table(table, source := tmp_path / "source.parquet")
     for suffix, fill in ((first, np.nan), (second, 7.5)):
         own = read_table(source, ReadOptions())
-        numbers = map(own.find, ("base", "double", "single", "small", "huge", "price"))
+        numbers = map(own.find, NUMBERS)
         changes = {c: np.where(np.isnan(own.values(c)), fill, np.nan) for c in numbers}
         write_table(source := tmp_path / f"{fill}.{suffix}", own, changes)
     _, found = cells_of(source)
     for name in COLUMNS:
         for old, new in zip(table[name].to_pylist(), found[name], strict=True):
             if old is None:
-                assert new is None or 7.5 <= float(new) <= 8, name
+                assert (new is None) != (name in NUMBERS), name
             else:
                 assert same(old, new), name

@@ -25,6 +25,10 @@ Method = Annotated[
 Structure = Annotated[
     str | None, Option(help="hermitian (symmetric, when real) or psd, if the matrix is.")
 ]
+Variable = Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")]
+Mask = Annotated[
+    str | None, Option(help="The variable that is positive where observed; ~NAME if in the gaps.")
+]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
 Std = Annotated[Path | None, Option(help="Also write each cell's standard deviation here.")]
 KeepOutliers = Annotated[
@@ -67,11 +71,8 @@ def complete(
         Option(min=0, max=1, help="The first index of --triplets and --at. Default: detected."),
     ] = None,
     shape: Shape = None,
-    variable: Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")] = None,
-    mask: Annotated[
-        str | None,
-        Option(help="The variable that is positive where observed; ~NAME if in the gaps."),
-    ] = None,
+    variable: Variable = None,
+    mask: Mask = None,
     columns: options.Columns = None,
     exclude: options.Exclude = None,
     reading: ReadOptions = DETECTED,

@@ -34,11 +34,8 @@ def separate(
     weights: Annotated[
         Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
     ] = None,
-    variable: Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")] = None,
-    mask: Annotated[
-        str | None,
-        Option(help="The variable that is positive where observed; ~NAME if in the gaps."),
-    ] = None,
+    variable: matrices.Variable = None,
+    mask: matrices.Mask = None,
     columns: options.Columns = None,
     exclude: options.Exclude = None,
     reading: ReadOptions = DETECTED,
@@ -68,9 +65,9 @@ def separate(
     source = problems.read_matrix(file, reading, variable, mask, None, chosen)
     known = weights and problems.read_weights(weights, reading, file, chosen)
     factors = source.writes_factors(output)
-    dense = [output] * (not factors and bool(output or not foreground)) + [foreground] * bool(
-        foreground
-    )
+    dense: list[Path | None] = [foreground] if foreground else []
+    if not factors and (output or not foreground):
+        dense.append(output)
     for path in dense:
         n, m = source.X.shape
         memory.require(4 * n * m, f"The {n}×{m} matrix", "Write the factors (-o FILE.npz).")

@@ -58,7 +58,7 @@ def _into_classic(stream: BinaryIO, data: io.BytesIO, name: str, matrix: Floats)
     scipy.io.savemat(new, _loaded(data, name, matrix, [top]), long_field_names=True)
     parts = {own: part.getvalue()[_HEADER:] for own, part in scipy.io.matlab.varmats_from_mat(data)}
     objects = parts.pop("", b"")  # What strings, tables and the like refer to.
-    body = b"".join(part for own, part in parts.items() if own != top) + new.getvalue()[_HEADER:]
+    body = b"".join((parts | {top: new.getvalue()[_HEADER:]}).values())
     header = bytearray(data.getbuffer()[:_HEADER])
     header[_SUBSYSTEM] = np.uint64((_HEADER + len(body)) * bool(objects)).tobytes()
     stream.writelines([bytes(header), body, objects])

@@ -93,7 +93,9 @@ class Censoring:
         limits: Floats = np.nan_to_num(np.where(sides < 0, high, low)).astype(np.float64)
         logs = (low > 0) & (True if own is None else ~np.any(own <= 0, axis=0))
         logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
-        model = cls(np.where(np.isnan(low), 0.0, sides), limits, logs, np.zeros(width), np.eye(width))
+        model = cls(
+            np.where(np.isnan(low), 0.0, sides), limits, logs, np.zeros(width), np.eye(width)
+        )
         some = slice(None, None, rows // max(_MOST_CELLS // width, 2000) + 1)
         X, own = X[some], None if own is None else own[some]
         seen = np.ma.masked_invalid(model._forward(X))

@@ -71,10 +71,8 @@ class Imputer:
         self._schema = schema = self._learned_schema(X)
         rows: Rows
         if is_dask(X):
-            rows, self._preparation = (
-                lazy.LazyRows(X, self._encoder()),
-                Preparation.none(X.shape[1]),
-            )
+            rows = lazy.LazyRows(X, self._encoder())
+            self._preparation = Preparation.none(X.shape[1])
         else:
             rows, self._gappy = self._prepared_rows(X)
         fitted, order = learn(rows, schema.coding, lean=bool(self.ordered)), None
@@ -109,9 +107,9 @@ class Imputer:
         self._preparation = found = Preparation.learned(
             some, numbers, sides, context, ordered=bool(self.ordered)
         )
-        return ArrayRows(
-            found.forward(some, context).table, np.nan
-        ) if found.changes else rows, gappy
+        if found.changes:
+            rows = ArrayRows(found.forward(some, context).table, np.nan)
+        return rows, gappy
 
     def _sides(self) -> Floats:
         given = self._by_position("censored", self.censored, None)
@@ -143,7 +141,7 @@ class Imputer:
         )
 
     def transform(self, X: Any) -> Any:
-        """`X` with its gaps filled. Unless `ordered`, each row's result depends on it alone."""
+        """`X` with its gaps filled. Without order or groups, a row's result is its own alone."""
         if is_dask(X := self._checked(X)):
             filler = self._filler(X)
             return lazy.filled(

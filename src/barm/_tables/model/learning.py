@@ -26,6 +26,8 @@ from barm._tables.model.typos import Screen
 
 # A full covariance is learned for up to this many columns; to the second, with few rows.
 _WIDE, _BROAD = 500, 150
+# With fewer rows, it takes every fold to judge each column, and only the full model has those.
+_SHORT = 20
 # Rows × columns³ at which that takes about a minute.
 _DEAR = 3e10
 # Choices are made on a sample of rows of at most this size. EM then continues on all rows.
@@ -63,7 +65,9 @@ def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
     if features <= _WIDE:
         fitted = replace(fitted, links=table.fold(_together, operator.or_))
     aside = np.isnan(columns.standardised(typos.within(limits, sample))) & ~np.isnan(Z)
-    wide_table = width > _WIDE or (width > _BROAD and 2 * width > size and all(fitted.numbers))
+    wide_table = width > _WIDE or (
+        width > _BROAD and 2 * width > size >= _SHORT and all(fitted.numbers)
+    )
     with serial_blas(Z.size):
         for _ in range(1 + _MOST_REFITS):
             first = _First(fitted, Z, aside, wide=wide_table or (lean and size * width**3 > _DEAR))
