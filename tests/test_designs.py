@@ -96,6 +96,19 @@ def test_subjects(tmp_path):
     assert known < 2 < 8 < stranger
 
 
+def test_short_groups_in_time_order_have_honest_errors():
+    frame, X, hidden = subjects()
+    imputer = BARMImputer(groups="subject", ordered=True).fit(frame)
+    errors = (imputer.transform(frame)[["a", "b"]] - X).to_numpy()[hidden]
+    assert rms(errors) < 1.3
+    assert (
+        np.mean(np.abs(errors) < 1.645 * imputer.transform_std(frame).to_numpy()[:, :2][hidden])
+        > 0.83
+    )
+    assert imputer.cycles_ == []
+    assert np.all(imputer.baseline_error_[:2] > 10)
+
+
 def test_the_command_suggests_and_uses_groups(cli):
     frame, X, hidden = subjects(40)
     frame.to_csv("in.csv", index=False)

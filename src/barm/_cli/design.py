@@ -28,7 +28,7 @@ def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
         advice = (
             "Neighbouring rows are much alike: if they are in time order, --ordered would help."
         )
-        return [advice] * neighbours_are_alike(source.X[:_LOOKED_AT])
+        return [advice] * (not keys and neighbours_are_alike(source.X[:_LOOKED_AT]))
     if not (found := source.times()):
         return [
             "No column of dates was found, so the rows are taken as evenly spaced and in order."

@@ -165,8 +165,8 @@ def impute(
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", RecoveryWarning)
                 imputer.fit(X).feature_names_in_ = np.array(plan.names, dtype=object)
-            notes += [units.ADVICE] * any(str(each.message) == units.ADVICE for each in caught)
-            notes += [] if isinstance(source, ParquetFolder) else design.hints(imputer, source)
+            found = [] if isinstance(source, ParquetFolder) else design.hints(imputer, source)
+            notes += found or [units.ADVICE] * any(str(w.message) == units.ADVICE for w in caught)
         advance("filling")
         cells = ImputedCells(imputer)
         counts = source.total(cells.tally)

@@ -1,6 +1,7 @@
 """A table's cells for another format: the gaps filled, and every other cell in its own type."""
 
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -16,6 +17,7 @@ from barm._support import checks
 from barm._support.types import Array, Floats
 
 _WHOLE, _FRACTION = re.compile(r"[-+]?\d+", re.ASCII), re.compile(r"[-+]?\d*\.\d+", re.ASCII)
+_DIGITS = 16
 
 
 def converted(table: Table, column: int, new: Array | None, suffix: str) -> list[Any]:
@@ -36,11 +38,11 @@ def converted(table: Table, column: int, new: Array | None, suffix: str) -> list
     if suffix in arrays.SUFFIXES:
         require_doubles(table, column, cells)
     elif isinstance(table, GridTable):
-        kinds, typed = table.kinds(column), table.typed(column)
+        kinds = table.kinds(column)
         dressed = (kinds > Kind.NUMBER) & (kinds < Kind.UNCLEAR)
-        for row in np.flatnonzero(
-            ~written & (dressed | (table.fixed(column) & np.isnan(old)))
-        ).tolist():
+        kept = np.flatnonzero(~written & (dressed | (table.fixed(column) & np.isnan(old))))
+        typed = table.typed(column) if len(kept) else []
+        for row in kept.tolist():
             cells[row] = typed[row]
         for row, text in zip(rows.tolist(), table.fills(column, rows, new[rows]), strict=True):
             if Kind.NUMBER < table.reader.read(text)[1] < Kind.UNCLEAR:
@@ -50,17 +52,26 @@ def converted(table: Table, column: int, new: Array | None, suffix: str) -> list
 
 def _numbers(table: Table, column: int, values: Floats) -> list[Any]:
     """Whole numbers and decimals as the file has them, and others as doubles. None in the gaps."""
-    cells = []
-    for value, own in zip(values.tolist(), table.typed(column), strict=True):
-        own = _exact(own, value) if isinstance(own, str) else own
-        cells.append(None if value != value else own if isinstance(own, int | Decimal) else value)
+    cells: list[Any] = np.where(np.isnan(values), np.array(None), values).tolist()
+    pairs: Iterable[tuple[int, Any]]
+    if isinstance(table, TextTable):
+        text = table.text(column)
+        odd = (values == np.floor(values)) | (np.strings.str_len(text) > _DIGITS)
+        rows = np.flatnonzero(odd & ~np.isnan(values))
+        pairs = zip(rows.tolist(), text[rows].tolist(), strict=True)
+    else:
+        pairs = enumerate(table.typed(column))
+    for row, own in pairs:
+        if cells[row] is not None:
+            own = _exact(own, cells[row]) if isinstance(own, str) else own
+            cells[row] = own if isinstance(own, int | Decimal) else cells[row]
     return cells
 
 
 def _exact(text: str, value: float) -> int | Decimal | float:
     if _WHOLE.fullmatch(text):
         return int(text)
-    if len(text) > 16 and _FRACTION.fullmatch(text):  # It may have more digits than a double.
+    if len(text) > _DIGITS and _FRACTION.fullmatch(text):  # It may have more digits than a double.
         number = Decimal(text)
         if number != Decimal(f"{value:.{len(number.as_tuple().digits)}g}"):
             return number

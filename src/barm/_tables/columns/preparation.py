@@ -3,7 +3,7 @@
 Censored gaps are filled first. Then come logarithms, and then the groups' effects are taken out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +93,15 @@ class Preparation:
             shift, stretch = self.groups.effects(table, context.labels, apart=not self.ordered)
             table = (table - shift) / stretch
         return Prepared(table, known, doubt, shift, stretch)
+
+    def without(self, X: Floats, context: Context, hidden: Bools) -> Floats:
+        """The model's table, if the `hidden` cells had no say in their groups' levels."""
+        assert self.groups and context.labels is not None
+        table = _logged(self.forward(X, context).known, self.logs)
+        rest, none = np.where(hidden, np.nan, table), np.zeros(0, dtype=np.intp)
+        fresh = replace(self.groups, totals=0 * self.groups.totals, marks=none)
+        shift, stretch = fresh.effects(rest, context.labels, apart=False)
+        return (table - shift) / stretch
 
     def back(self, prepared: Prepared, values: Floats, deviations: Floats) -> tuple[Floats, Floats]:
         """The means and deviations of all cells, from the model's. A draw has no deviation."""

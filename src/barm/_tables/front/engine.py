@@ -2,7 +2,9 @@
 
 import operator
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -78,8 +80,8 @@ class Imputer:
         fitted, order = learn(rows, schema.coding, lean=bool(self.ordered)), None
         if self.ordered:
             step = clock.usual_step(self._times(X))
-            table = rows.take(np.arange(len(X)))
-            fitted, order = series.learned(fitted, table, self._places(X, step), step)
+            table, places = rows.take(np.arange(len(X))), self._places(X, step)
+            fitted, order = series.learned(fitted, table, places, step, self._stacked(X))
         if is_dask(X):
             self._gappy = fitted.counts < fitted.columns.rows
         self._adopt(fitted, order)
@@ -110,6 +112,13 @@ class Imputer:
         if found.changes:
             rows = ArrayRows(found.forward(some, context).table, np.nan)
         return rows, gappy
+
+    def _stacked(self, X: Any) -> series.Stacked | None:
+        if (context := self._context(X)).labels is None:
+            return None
+        longest = max(Counter(context.labels.tolist()).values())
+        without = partial(self._preparation.without, self._encoder()(X), context)
+        return series.Stacked(longest, without)
 
     def _sides(self) -> Floats:
         given = self._by_position("censored", self.censored, None)
@@ -255,8 +264,9 @@ class Imputer:
             known * fitted.check.errors,
             known * fitted.check.baseline,
         )
+        if effects := self._preparation.groups:  # The model's own mean is each group's.
+            self.baseline_error_ = np.sqrt(self.baseline_error_**2 + effects.between)
         if (logs := self._preparation.logs).any():  # As errors of a typical value.
-            effects = self._preparation.groups
             middle = effects.centre if effects else fitted.columns.centre[fitted.coding.first]
             for errors in (self.holdout_error_, self.baseline_error_):
                 errors[logs] *= np.exp(middle[logs])

@@ -4,7 +4,7 @@ The first is better in long gaps and where the order means nothing, and the seco
 How far to move, and the error to expect, are learned on held-out gaps shaped like the real ones.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -205,21 +205,35 @@ def _regression(terms: Floats, column: Ints, width: int, weights: Floats, values
     return np.append(found, (across[-1] - found @ across[:-1]) / own)
 
 
-def learned(fitted: Fitted, X: Floats, places: Ints, step: float) -> tuple[Fitted, Series | None]:
+class Stacked(NamedTuple):
+    """What must be known of rows that belong to groups."""
+
+    longest: int
+    """The rows of the longest. A longer cycle would only be that of the stacking."""
+    without: Callable[[Bools], Floats]
+    """The table, if these cells had no say in their groups' levels."""
+
+
+def learned(
+    fitted: Fitted, X: Floats, places: Ints, step: float, stacked: Stacked | None = None
+) -> tuple[Fitted, Series | None]:
     """`fitted` with a new check, and the series: none if the order says nothing, or too little."""
     if not (width := int(fitted.columns.modelled.sum())):
         return fitted, None
     rows = max(
         (own for own, _ in _windows(places, width, 0)), key=lambda r: np.sum(~np.isnan(X[r]))
     )
-    X, places = X[rows], places[rows] - places[rows[0]]
+    hidden = np.zeros(X.shape, dtype=bool)
+    hidden[rows] = _held_out(np.isnan(X[rows]), np.random.default_rng(0))
+    X = stacked.without(hidden) if stacked else X
+    X, hidden, places = X[rows], hidden[rows], places[rows] - places[rows[0]]
     Z, owners = fitted.believed(X), fitted.coding.owners[fitted.columns.modelled]
-    hidden = _held_out(np.isnan(X), np.random.default_rng(0))
     held = hidden[:, owners] & ~np.isnan(Z)
     if held.sum() < _FEWEST_HELD or places[-1] < 10:
         return fitted, None
     training, warp = np.where(held, np.nan, Z), Warp.learned(Z, fitted.numbers)
     periods = dynamics.cycles(grid := warp.forward(_gridded(Z, places)))
+    periods = [period for period in periods if not stacked or 2 * period <= stacked.longest]
     if not periods and not np.any(np.abs(_likeness(grid)) > _CHANCE / np.sqrt(len(grid))):
         return fitted, None
     rest = np.where(hidden, np.nan, X)
