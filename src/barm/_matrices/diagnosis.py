@@ -149,7 +149,9 @@ def diagnose(
         error=error,
         undetermined=(rows, cols),
         thin=thin,
-        aside=naming.outliers(whole, solution, reduced.certificate),
+        aside=rows[:0]
+        if solution.starved
+        else naming.outliers(whole, solution, reduced.certificate),
         uncertainty=uncertainty,
         cell_noise=noise,
     )
