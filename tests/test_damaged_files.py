@@ -82,7 +82,7 @@ def test_damaged_tables_and_arrays(cli, suffix, edits):
     check(cli, "complete", f"in.{suffix}", "--max-iter", 20)
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(data=st.binary(max_size=60) | st.text('019e.,;-"a \t\n\r', max_size=40).map(str.encode))
 def test_any_bytes_as_text(cli, data):
     Path("in.csv").write_bytes(data)

@@ -158,7 +158,7 @@ def test_the_diagonal_of_a_correlation_matrix(strengths):
     samples = common @ random.standard_normal((len(strengths), 40))
     X = np.corrcoef((samples + 1.5 * random.standard_normal(samples.shape)).T)
     hidden = np.triu(random.random(X.shape) < 0.3, 1)
-    result = barm.complete(np.where(hidden | hidden.T, np.nan, X), structure="psd")
+    result = barm.complete(np.where(hidden | hidden.T, np.nan, X.round(3)), structure="psd")
     assert "the diagonal has noise of its own" in result.advice
     assert "--na" not in result.advice
     assert rms((result.matrix - X)[hidden]) < 0.06

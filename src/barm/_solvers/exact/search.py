@@ -129,7 +129,7 @@ class Search:
         if self.best.exact or (share < signs.ALL_DIGITS and self.error < FAINT):
             return False
         tails = signs.has_long_tails(plain, self.best.estimate)
-        return share > signs.FEW_DIGITS or tails or self.ordered
+        return share > signs.FEW_DIGITS or tails or self.ordered or signs.has_order(plain)
 
     @cached_property
     def ordered(self) -> bool:

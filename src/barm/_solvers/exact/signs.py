@@ -5,7 +5,7 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, certify
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior.lines import is_ordered
+from barm._solvers.posterior.lines import is_ordered, line_of, medians
 from barm._solvers.problem import EXACT, Problem
 from barm._support.numbers import squares
 from barm._support.types import Factors, freedom
@@ -27,6 +27,15 @@ def leaves_order(problem: Problem, estimate: Factors) -> bool:
         return False
     residual = problem.residual(estimate)
     return any(is_ordered(pattern, side, residual) for side in (0, 1))
+
+
+def has_order(problem: Problem) -> bool:
+    """Whether neighbouring entries share their values, beyond their lines' offsets."""
+    if not isinstance(pattern := problem.operator, Pattern):
+        return False
+    values = pattern.unscaled(problem.values)
+    offsets = (medians(pattern, 1 - side, values)[line_of(pattern, 1 - side)] for side in (0, 1))
+    return any(is_ordered(pattern, side, values - own) for side, own in enumerate(offsets))
 
 
 def certified(problem: Problem, exact: Factors, monitor: Monitor, wary: bool) -> Certificate:

@@ -5,10 +5,10 @@ import numpy as np
 from barm._operators.pattern import Pattern
 from barm._solvers.exact.outliers import MOST, Account, stands_out
 from barm._solvers.exact.search import Search
-from barm._solvers.exact.signs import leaves_order
+from barm._solvers.exact.signs import has_order, leaves_order
 from barm._solvers.factored import fixed_rank
 from barm._solvers.factored.fit import CLEAR, FAINT, Fit, fit, settle
-from barm._solvers.posterior import lines, reweighing
+from barm._solvers.posterior import reweighing
 from barm._solvers.problem import Problem, Solution
 from barm._solvers.scales import Scales
 from barm._support.types import Factors, Floats
@@ -111,9 +111,4 @@ def _has_order(search: Search) -> bool:
     edge = np.sqrt(search.best.noise / pattern.gain) * np.sqrt(pattern.shape).sum()
     if centred[-1] > edge and search.error < _POOR:
         return False
-    values = pattern.unscaled(problem.values)
-    for side in (0, 1):
-        others = lines.medians(pattern, 1 - side, values)[lines.line_of(pattern, 1 - side)]
-        if lines.is_ordered(pattern, side, values - others):
-            return True
-    return False
+    return has_order(problem)
