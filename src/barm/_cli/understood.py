@@ -18,8 +18,8 @@ def understood(
 ) -> tuple[dict[str, Any], list[str]]:
     """The facts, under the key "read", and the lines. Columns are listed if `used` is given."""
     facts: dict[str, Any] = table.facts() | _cells(table)
-    lines = _place(facts) + _cell_lines(facts) + list(dict.fromkeys(table.remarks))
     facts["remarks"] = list(dict.fromkeys(table.remarks))
+    lines = _place(facts) + _cell_lines(facts) + facts["remarks"]
     if used:
         reasons = reasons or {}
         facts["used"] = [table.label(column) for column in used]

@@ -27,8 +27,9 @@ def _combined(codes: Sequence[Ints]) -> tuple[Ints, Ints]:
 
 def _roles(table: Table) -> list[int]:
     """The first three columns, if they can be; else those that vary, and the last of numbers."""
-    columns, parsed = range(len(table.names)), table.parse
-    numeric = [c for c in columns if np.sum(parsed(c).kinds < Kind.WORD) > np.sum(parsed(c).words)]
+    columns = range(len(table.names))
+    parsed = enumerate(map(table.parse, columns))
+    numeric = [c for c, own in parsed if np.sum(own.kinds < Kind.WORD) > np.sum(own.words)]
     codes = [np.unique(table.text(column), return_inverse=True)[1] for column in columns]
     usual = len(columns) == 3 or len(_combined(codes[:2])[0]) == table.length
     if (2 in numeric and usual) or not numeric:

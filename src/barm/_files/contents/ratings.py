@@ -48,7 +48,7 @@ def _ids(table: Table, column: int) -> Labels:
 def _from_grid(table: Table) -> Ratings | None:
     """The ratings, if each user has one row and each item one column, all on one scale."""
     items, users = table.names[1:], table.text(0)
-    if not all(items) or any(named(table.names)[1:]) or named(table.names)[0]:
+    if not all(items) or any(named(table.names)):
         return None
     if len(set(users[:10_000].tolist())) < min(table.length, 10_000):
         return None

@@ -5,9 +5,9 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
+from html import escape
 from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 from barm._support.extras import need
 
@@ -84,7 +84,7 @@ def _edited(text: str, edits: Edits, models: Mapping[int, int], serial: Callable
             elif isinstance(value, int | float):
                 cells[column] = f"{head}><{p}v>{value!r}</{p}v></{p}c>"
             else:
-                words = f'<{p}t xml:space="preserve">{escape(str(value))}</{p}t>'
+                words = f'<{p}t xml:space="preserve">{escape(str(value), quote=False)}</{p}t>'
                 cells[column] = f'{head} t="inlineStr"><{p}is>{words}</{p}is></{p}c>'
         attributes = re.sub(r"""\sspans=["'][^"']*["']""", "", row.attributes)
         content = "".join(cells[column] for column in sorted(cells))

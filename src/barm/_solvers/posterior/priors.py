@@ -48,14 +48,12 @@ class FactorPrior:
         """The mean of each factor, and the weights of the last line and of the one before."""
         self.lags[0] = factors.mean(axis=0)
         self.precisions: Floats = np.ones(factors.shape)
-        self.ordered = False
         self._variances = np.mean(squares(factors - self.lags[0]), axis=0) + 1e-12
 
     def update(self, random: Generator, factors: Floats) -> None:
         (n, width), parts = factors.shape, 2 if is_complex(factors) else 1
         centred, weights = factors - self.lags[0], 1 / self._scales
         one, two = _lags(centred, weights[2:]) if n > 8 else np.zeros((2, width))
-        self.ordered = bool(one.any())
         # The first two lines have no past, so they get the factor's whole variance.
         whole = np.einsum("ij,ij->j", centred, centred.conj()).real / n + 1e-12
         shocks, slopes = centred.copy(), np.ones((n, width))

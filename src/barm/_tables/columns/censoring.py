@@ -53,8 +53,12 @@ class Censoring:
         T = T * np.where(self.sides, self.sides, 1)
         return np.where(self.logs, np.exp(np.where(self.logs, T, 0)), T)
 
+    def _limits(self, own: Floats | None) -> Floats:
+        """A cell's own limit where it has one, else its column's."""
+        return self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+
     def _tops(self, own: Floats | None, shape: tuple[int, ...]) -> Floats:
-        limits = self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+        limits = self._limits(own)
         return np.broadcast_to(np.where(self.sides, self._forward(limits), np.inf), shape)
 
     @cached_property
@@ -137,7 +141,7 @@ class Censoring:
 
     def _within(self, values: Floats, own: Floats | None) -> Floats:
         """A positive column stays so, and rounding takes no value past its limit."""
-        limits = self.limits if own is None else np.where(np.isnan(own), self.limits, own)
+        limits = self._limits(own)
         positive = (self.sides > 0) & (self.limits > 0) & (limits > 0)
         values = np.where(positive, np.maximum(values, 0), values)
         return np.where(self.sides * (values - limits) > 0, limits, values)
