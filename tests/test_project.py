@@ -23,6 +23,8 @@ LAYERS = [
     "__main__ _cli",
     "_reproduce",
     "_files _plots _load",
+    "_api",
+    "_stacks",
     "_images _matrices _ratings _tables metrics operators problems",
     "_solvers",
     "_operators",

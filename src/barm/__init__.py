@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
+    from barm._api import complete, recover, separate
     from barm._images.rectify import Rectification, rectify
     from barm._load import load
-    from barm._matrices.api import Progress, complete, recover, separate
     from barm._matrices.result import Recovery
+    from barm._matrices.run import Progress
     from barm._ratings.recommender import Recommender
     from barm._solvers.monitor import Step
     from barm._support.status import RecoveryWarning, Status
@@ -37,18 +38,18 @@ __all__ = [
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
     "BARMImputer": "_tables.front.imputer",
-    "Progress": "_matrices.api",
+    "Progress": "_matrices.run",
     "Recommender": "_ratings.recommender",
     "Recovery": "_matrices.result",
     "RecoveryWarning": "_support.status",
     "Rectification": "_images.rectify",
     "Status": "_support.status",
     "Step": "_solvers.monitor",
-    "complete": "_matrices.api",
+    "complete": "_api",
     "load": "_load",
-    "recover": "_matrices.api",
+    "recover": "_api",
     "rectify": "_images.rectify",
-    "separate": "_matrices.api",
+    "separate": "_api",
 }
 _MODULES = ("metrics", "operators", "problems")
 

@@ -29,6 +29,10 @@ def _class_of(kind: str) -> Any:
         from barm._ratings.recommender import Recommender
 
         return Recommender
+    if kind == "stack":
+        from barm._stacks.result import Tiled
+
+        return Tiled
     from barm._matrices.result import Recovery
 
     return Recovery

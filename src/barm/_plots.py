@@ -100,6 +100,29 @@ def _draw_kinds(axes: Any, kinds: Array, shape: Shape) -> None:
     )
 
 
+def plot_frame(
+    path: Path, panels: Sequence[Array], places: dict[str, Array | None], title: str, units: str
+) -> None:
+    """One frame as given, filled, and its deviation. `places` are its rows' and its columns'."""
+    (down, rows), (across, columns) = places.items()
+    height, width = panels[0].shape
+    shape = float(np.clip(height / width, 0.4, 1.6))
+    with figure(path, 13, 1.3 + 3.3 * shape) as drawing:
+        drawing.suptitle(title)
+        everything = drawing.subplots(1, 3, sharex=True, sharey=True)
+        y = np.arange(height) if rows is None else rows
+        x = np.arange(width) if columns is None else columns
+        low, high = np.nanmin(panels[1]), np.nanmax(panels[1])
+        styles = [{"vmin": low, "vmax": high}] * 2 + [{"vmin": 0, "cmap": "magma"}]
+        names = "As given", "Filled", "Standard deviation"
+        for axes, panel, name, style in zip(everything, panels, names, styles, strict=True):
+            image = axes.pcolormesh(x, y, panel, shading="nearest", rasterized=True, **style)
+            axes.set(title=name, xlabel=across, facecolor="0.85", box_aspect=shape)
+            if name != names[0]:
+                drawing.colorbar(image, label=units)
+        everything[0].set(ylabel=down, yinverted=rows is None)
+
+
 def plot_imputation(
     path: Path,
     gaps: Bools,

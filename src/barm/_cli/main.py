@@ -5,12 +5,14 @@ import os
 import signal
 import sys
 import warnings
+from itertools import pairwise
 from typing import Annotated
 
 import typer
 
 import barm
 from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce, separate
+from barm._cli.options import IN_THE_OUTPUT
 from barm._cli.report import say
 
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
@@ -44,6 +46,11 @@ def _root(
 def run(arguments: list[str]) -> int:
     """Run a command and return its exit code."""
     command = typer.main.get_command(app)
+    if arguments[:1] == ["complete"]:  # Typer has no option whose value may be left out.
+        arguments = [
+            f"--std={IN_THE_OUTPUT}" if word == "--std" and after.startswith("-") else word
+            for word, after in pairwise([*arguments, "-"])
+        ]
     try:
         with warnings.catch_warnings(), command.make_context("barm", list(arguments)) as context:
             warnings.simplefilter("ignore")  # The summary carries every caution.

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 _FACTORS = ".npz"
 
+File = Annotated[
+    Path, Argument(help="A table such as CSV; NPY, NPZ, MTX or MAT; or NetCDF, Zarr or TIFF.")
+]
 Shape = Annotated[str | None, Option(metavar="N,M", help="The shape, if FILE does not give it.")]
 Rank = Annotated[int | None, Option(help="Force this rank. Never needed.")]
 Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or auto to learn it.")]
@@ -25,7 +28,7 @@ Method = Annotated[
 Structure = Annotated[
     str | None, Option(help="hermitian (symmetric, when real) or psd, if the matrix is.")
 ]
-Variable = Annotated[str | None, Option(help="The matrix in a MAT or NPZ file.")]
+Variable = Annotated[str | None, Option(help="The array to read, in a file that holds several.")]
 Mask = Annotated[
     str | None, Option(help="The variable that is positive where observed; ~NAME if in the gaps.")
 ]
@@ -39,7 +42,7 @@ TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")
 
 @reads_tables
 def complete(
-    file: Annotated[Path, Argument(help="CSV or any other table, NPY, NPZ, MTX or MAT.")],
+    file: File,
     output: options.Output = None,
     denoise: Annotated[
         bool,
@@ -48,7 +51,13 @@ def complete(
     leave_guesses: Annotated[
         bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
     ] = False,
-    std: Std = None,
+    std: Annotated[
+        Path | None,
+        Option(
+            help="Also write each cell's standard deviation here. A NetCDF or Zarr output gets it "
+            "as an ancillary variable, and then no file need be named."
+        ),
+    ] = None,
     outliers: Annotated[
         Path | None, Option(help="Also list the entries set aside as outliers here, worst first.")
     ] = None,
@@ -83,9 +92,10 @@ def complete(
     max_iter: MaxIter = None,
     time_limit: TimeLimit = None,
     plot: options.Plot = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a low-rank matrix.
+    """Fill the gaps in a low-rank matrix, or in a stack of images or fields.
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
@@ -94,8 +104,34 @@ def complete(
     from barm._cli.understood import understood
     from barm._files.contents import entries, problems
     from barm._files.formats import choice
+    from barm._files.stacks.source import is_stack
     from barm._support import memory
 
+    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
+    if is_stack(file, variable):
+        from barm._cli import stacks
+
+        stacks.refuse(file, weights=weights, triplets=triplets, at=at, mask=mask, shape=shape)
+        stacks.refuse(file, columns=columns, exclude=exclude, base=base)
+        return stacks.complete(
+            file,
+            output,
+            variable=variable,
+            reading=reading,
+            settings=settings | {"outliers": not keep_outliers},
+            denoise=denoise,
+            leave_guesses=leave_guesses,
+            std=std,
+            outliers=outliers,
+            draws=draws,
+            seed=seed,
+            plot=plot,
+            scheduler=scheduler,
+            as_json=as_json,
+        )
+    if std == options.IN_THE_OUTPUT:
+        raise ValueError("--std needs a file, unless the input is a stack.")
+    options.refuse_scheduler(scheduler)
     choice.check_output(output, choice.TABLES if at else (*choice.DENSE, _FACTORS))
     choice.check_output(std, choice.TABLES if at else choice.DENSE)
     choice.check_output(outliers, choice.TABLES)
@@ -105,7 +141,6 @@ def complete(
     options.check_side_files(file, output, std, outliers, plot, *drawn)
     options.check_side_files(weights, None, *drawn)
     _plots.check_plot(plot)
-    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
     chosen = options.names(columns), options.names(exclude) or []
     if triplets and any(chosen):
         raise ValueError("--columns and --exclude do not apply to --triplets.")
@@ -155,7 +190,7 @@ def complete(
         more, notes = more | read, notes + how
     if plot:
         _plots.plot_recovery(plot, result, completed.map())
-    finish(result, facts | more, notes, output, as_json)
+    return finish(result, facts | more, notes, output, as_json)
 
 
 def recover(
@@ -230,8 +265,9 @@ def _settings(
     return {"structure": structure, "rank": rank, "noise": variance, "method": method, **limits}
 
 
-def facts_of(result: "Recovery", seconds: float) -> dict[str, Any]:
-    plain = "shape structure n_measurements rank noise residual expected_error converged n_iter"
+def facts_of(result: "Recovery", seconds: float, *, whole: bool = True) -> dict[str, Any]:
+    """A result that is not `whole`, but in tiles, is not factored for the sake of its summary."""
+    plain = "shape structure n_measurements noise residual expected_error converged n_iter"
     plain += " method advice"
     lines = "undetermined_rows undetermined_columns thin_rows thin_columns"
     return {
@@ -239,7 +275,8 @@ def facts_of(result: "Recovery", seconds: float) -> dict[str, Any]:
         **{name: getattr(result, name) for name in plain.split()},
         **{name: getattr(result, name).tolist() for name in lines.split()},
         "outliers": [axis.tolist() for axis in result.outliers],
-        "singular_values": result.factors[1].tolist(),
+        "singular_values": result.factors[1].tolist() if whole else None,
+        "rank": result.rank if whole else None,
         "seconds": round(seconds, 3),
     }
 

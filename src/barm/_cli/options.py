@@ -30,16 +30,30 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Da
 SaveModel = Annotated[Path | None, Option(help="Also save the fitted model here, as NPZ.")]
 
 
+# What `--std` stands for when it is given no file.
+IN_THE_OUTPUT = Path("(in the output)")
+
+
 def check_side_files(source: Path | None, output: Path | None, *others: Path | None) -> None:
     """Further outputs must be writable, and must not replace the input or each other."""
     from barm._support.io import check_writable
 
-    taken = {path.resolve() for path in (source, output) if path}
     for path in filter(None, others):
         check_writable(path)
+    check_apart(source, output, *others)
+
+
+def check_apart(source: Path | None, output: Path | None, *others: Path | None) -> None:
+    taken = {path.resolve() for path in (source, output) if path}
+    for path in filter(None, others):
         if path.resolve() in taken:
             raise ValueError(f"{path} is named twice; give each output a file of its own.")
         taken.add(path.resolve())
+
+
+def refuse_scheduler(address: str | None) -> None:
+    if address:
+        raise ValueError("--scheduler applies to NetCDF, Zarr, TIFF and stacks in NPY files.")
 
 
 def load(path: Path, kind: str) -> Any:

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import barm
 from barm._cli import matrices, options, report
@@ -14,7 +14,7 @@ from barm._files.options import ReadOptions
 
 @reads_tables
 def separate(
-    file: Annotated[Path, Argument(help="CSV or any other table, NPY, NPZ, MTX or MAT.")],
+    file: matrices.File,
     output: Annotated[
         Path | None,
         Option(
@@ -42,9 +42,10 @@ def separate(
     rank: matrices.Rank = None,
     max_iter: matrices.MaxIter = None,
     time_limit: matrices.TimeLimit = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Split a matrix into a low-rank background and a sparse foreground (robust PCA).
+    """Split a matrix or a stack into a low-rank background and a sparse foreground (robust PCA).
 
     An output named .npz receives the background's factors and the places of the outliers.
     """
@@ -54,8 +55,26 @@ def separate(
     from barm._cli.understood import understood
     from barm._files.contents import problems
     from barm._files.formats import choice
+    from barm._files.stacks.source import is_stack
     from barm._support import memory
 
+    limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
+    if is_stack(file, variable):
+        from barm._cli import stacks
+
+        stacks.refuse(file, weights=weights, mask=mask, columns=columns, exclude=exclude)
+        return stacks.separate(
+            file,
+            output,
+            foreground=foreground,
+            outliers=outliers,
+            variable=variable,
+            reading=reading,
+            settings=limits | {"rank": rank},
+            scheduler=scheduler,
+            as_json=as_json,
+        )
+    options.refuse_scheduler(scheduler)
     choice.check_output(output, (*choice.DENSE, ".npz"))
     choice.check_output(foreground, choice.DENSE)
     choice.check_output(outliers, choice.TABLES)
@@ -74,7 +93,6 @@ def separate(
         source.check(path)
 
     start = time.perf_counter()
-    limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
     result = barm.separate(source.X, weights=known, rank=rank, **limits)  # type: ignore[arg-type]
     facts = matrices.facts_of(result, time.perf_counter() - start)
     if outliers:
@@ -92,4 +110,4 @@ def separate(
     if source.table:
         read, how = understood(source.table, source.columns, source.reasons)
         facts, notes = facts | read, notes + how
-    matrices.finish(result, facts, notes, output or foreground, as_json)
+    return matrices.finish(result, facts, notes, output or foreground, as_json)

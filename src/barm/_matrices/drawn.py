@@ -1,6 +1,8 @@
 """The error bars of an answer that was sampled: what `Uncertainty` is to a fit of one rank."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,11 @@ from barm._matrices.noise import places
 from barm._solvers.posterior.summary import Spread
 from barm._support.archive import Archive
 from barm._support.numbers import squares
-from barm._support.types import Bools, Cells, Floats, Ints, Pair, Shape
+from barm._support.types import Array, Bools, Cells, Floats, Ints, Pair, Shape
 
 # A cell is determined if the data have taken its deviation to under this share of the prior's.
 _NARROWED = 0.75
+_LATER_DRAWS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,19 @@ class Drawn:
     unit: float = 1.0
     """All of the above is for the matrix divided by this, so that squares cannot overflow."""
     hermitian: bool = False
+    later: Callable[[int], Array] | None = None
+    """Makes the deviations for the spread's `cells`, if they are too dear to be made unasked."""
+
+    @cached_property
+    def _whole_spread(self) -> Spread:
+        if not self.later:
+            return self.spread
+        cells = self.later(_LATER_DRAWS) + np.float32(1e-15)
+        return self.spread._replace(cells=cells / np.linalg.norm(cells, axis=0))
+
+    @staticmethod
+    def narrowed(deviations: Floats, prior: Floats) -> Bools:
+        return deviations < _NARROWED * prior
 
     @property
     def shape(self) -> Shape:
@@ -60,7 +76,7 @@ class Drawn:
         return self.unit * np.maximum(self._deviation(cells), least)
 
     def determined(self, cells: Cells) -> Bools:
-        narrowed = self._deviation(cells) < _NARROWED * cells.of(*self.prior)
+        narrowed = self.narrowed(self._deviation(cells), cells.of(*self.prior))
         return (narrowed & self._linked(cells)) | places(self.seen, cells.flat(self.shape))[1]
 
     def variances(self, cells: Cells) -> Floats:
@@ -69,7 +85,7 @@ class Drawn:
 
     def deviation(self, random: np.random.Generator) -> Floats:
         """A Gaussian draw about zero, with the covariance of the stored ones."""
-        std, cells, left, right = self.spread
+        std, cells, left, right = self._whole_spread
         if std.size:
             shares = random.standard_normal(len(cells), np.float32)
             return np.asarray(np.tensordot(shares, cells, 1) * std)
@@ -77,7 +93,7 @@ class Drawn:
         return np.asarray(left.reshape(len(left), -1) @ right.reshape(len(right), -1).T)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        arrays = {f"spread_{name}": array for name, array in self.spread._asdict().items()}
+        arrays = {f"spread_{name}": array for name, array in self._whole_spread._asdict().items()}
         for side, name in enumerate(("row", "column")):
             arrays |= {f"{name}_prior": self.prior[side], f"{name}_group": self.groups[side]}
         return arrays | {"seen": self.seen}, {"unit": self.unit}

@@ -59,14 +59,16 @@ class Recovery:
     undetermined_rows: Ints
     """These rows and the next columns hold the guessed cells."""
     undetermined_columns: Ints
-    thin_rows: Ints
+    thin_rows: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     """Rows of a noisy matrix with so few entries that they are noticeably shrunk."""
-    thin_columns: Ints
+    thin_columns: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
     """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
     structure: Structure | None = None
     _uncertainty: Uncertainty | Drawn | None = None
     _cell_noise: CellNoise | None = None
+    _cautioned: bool = False
+    """Whether the advice deserves a warning, even if the run converged."""
 
     @property
     def shape(self) -> Shape:
@@ -210,16 +212,19 @@ class Recovery:
             tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
         return out
 
+    @staticmethod
+    def _places(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, ...]:
+        i = checks.indices(rows, shape[0], "rows", from_end=True) % shape[0]
+        j = checks.indices(cols, shape[1], "cols", from_end=True) % shape[1]
+        try:
+            return np.broadcast_arrays(i, j)
+        except ValueError:
+            raise ValueError(f"rows {i.shape} and cols {j.shape} differ in shape.") from None
+
     def _at(
         self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type
     ) -> Array:
-        n, m = self.shape
-        i = checks.indices(rows, n, "rows", from_end=True) % n
-        j = checks.indices(cols, m, "cols", from_end=True) % m
-        try:
-            i, j = np.broadcast_arrays(i, j)
-        except ValueError:
-            raise ValueError(f"rows {i.shape} and cols {j.shape} differ in shape.") from None
+        i, j = self._places(rows, cols, self.shape)
         out: Array = np.empty(i.size, kind)
         step = _NUMBERS // (self._uncertainty.width if self._uncertainty else 64) + 1
         for start in range(0, i.size, step):
@@ -229,6 +234,9 @@ class Recovery:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result, whole or not at all, as an NPZ file that `barm.load` reads."""
+        archive.write(Path(path), "recovery", *self._state())
+
+    def _state(self) -> tuple[dict[str, Any], dict[str, Any]]:
         U, s, Vt = self.factors
         arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
         facts = {name: getattr(self, name) for name in _FACTS}
@@ -244,7 +252,7 @@ class Recovery:
         if self._uncertainty:
             more_arrays, more_facts = self._uncertainty.state()
             arrays, facts = arrays | more_arrays, facts | more_facts
-        archive.write(Path(path), "recovery", arrays, facts)
+        return arrays, facts
 
     @classmethod
     def _restore(cls, saved: archive.Archive) -> "Recovery":
@@ -277,14 +285,17 @@ class Recovery:
 
     def __repr__(self) -> str:
         n, m = self.shape
-        noise = f"noise variance {self.noise:.3g}" if self.noise else "no noise"
         kind = "complex " * is_complex(self.factors[0])
         if self.structure:
             plain = "Hermitian " if kind else "symmetric "
             kind = f"{kind}positive semidefinite " if self.structure == "psd" else plain
+        return self._summary(f"Recovery of a {n}×{m} {kind}matrix", f"rank {self.rank}")
+
+    def _summary(self, title: str, rank: str) -> str:
+        noise = f"noise variance {self.noise:.3g}" if self.noise else "no noise"
         lines = [
-            f"Recovery of a {n}×{m} {kind}matrix from {self.n_measurements:,} measurements",
-            f"  rank {self.rank}, {noise}, relative residual {self.residual:.2g}",
+            f"{title} from {self.n_measurements:,} measurements",
+            f"  {rank}, {noise}, relative residual {self.residual:.2g}",
             f"  {self.status.value} after {self.n_iter} iterations",
         ]
         if self.expected_error:

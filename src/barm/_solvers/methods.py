@@ -33,6 +33,8 @@ class Request:
     outliers: bool = True
     structure: Structure | None = None
     picture: Callable[[], bool] = bool
+    background: bool = False
+    """Keep only the directions that most cells share."""
 
     @property
     def wish(self) -> Wish:
@@ -40,6 +42,10 @@ class Request:
 
 
 def solve(problem: Problem, request: Request, monitor: Monitor) -> Solution:
+    if request.background:
+        from barm._solvers.background import background
+
+        return background(problem, monitor, request.wish)
     if not problem.norm:
         return Solution(Factors.zero(problem.shape), request.noise or 0.0)
     if request.noise == 0 and not request.rank and problem.conflict > FEASIBLE:

@@ -1,6 +1,7 @@
 """The container of every saved object: an NPZ file with a versioned JSON header, and no pickle."""
 
 import json
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 4, "imputer": 4, "recommender": 2}
+VERSIONS = {"recovery": 4, "imputer": 4, "recommender": 2, "stack": 1}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
@@ -57,6 +58,16 @@ class Archive:
                 f"{path} was saved by a newer barm ({self.kind} format {self.version}). "
                 "Upgrade barm-lowrank to open it."
             )
+
+    def part(self, prefix: str, kind: str, version: int) -> "Archive":
+        """An object of another format, whose names were given this prefix."""
+        part = copy(self)
+        part.kind, part.version = kind, version
+        part._arrays, part._facts = (
+            {name.removeprefix(prefix): own[name] for name in own if name.startswith(prefix)}
+            for own in (self._arrays, self._facts)
+        )
+        return part
 
     def __contains__(self, name: str) -> bool:
         return name in self._arrays

@@ -43,20 +43,32 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         with path.open("wb") as stream:
             yield stream
         return
+    with replacing(path) as temporary, temporary.open("x+b") as stream:
+        yield stream
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Where to make a file or a folder, which replaces `path` only if the block succeeds."""
     target = Path(os.path.realpath(path))
-    temporary = temporary_beside(target)
+    temporary, old = temporary_beside(target), temporary_beside(target)
     try:
-        with temporary.open("x+b") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
+        yield temporary
+        if temporary.is_file():
+            with temporary.open("r+b") as stream:
+                os.fsync(stream.fileno())
+        if target.is_file() and temporary.is_file():
             shutil.copymode(target, temporary)
+        elif target.exists():  # Nothing can be renamed onto a folder.
+            target.rename(old)
         temporary.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        if old.exists() and not target.exists():
+            old.rename(target)
+        for stray in filter(Path.exists, (temporary, old)):
+            shutil.rmtree(stray, ignore_errors=True) if stray.is_dir() else stray.unlink()
 
 
 def is_packed(path: Path) -> bool:
@@ -122,7 +134,7 @@ def rehearse(read: Callable[[], object]) -> None:
 @contextmanager
 def parsing(path: Path, kind: str) -> Iterator[None]:
     """Libraries raise anything at all on a damaged file. Name the file and the cause instead."""
-    if not path.is_fifo():
+    if not (path.is_fifo() or path.is_dir()):
         path.open("rb").close()
     try:
         with warnings.catch_warnings():

@@ -59,13 +59,13 @@ def cap(share: float) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 
 
-def _fits(doubles: float) -> bool:
+def fits(doubles: float) -> bool:
     return 8 * doubles <= _ALWAYS_FITS or 8 * doubles <= available()
 
 
 def require(doubles: float, what: str, advice: str) -> None:
     """Raise `MemoryError` unless `doubles` more float64 values fit."""
-    if not _fits(doubles):
+    if not fits(doubles):
         raise MemoryError(
             f"{what} needs about {_size(8 * doubles)} of memory, "
             f"but only {_size(available())} is free. {advice}"

@@ -7,7 +7,7 @@ layer kills a forked child, and its fallback layer aborts when two threads call 
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -58,6 +58,12 @@ def over_rows(task: Callable[[int, int], _T], starts: Ints | int, work: float) -
     except BaseException:
         wait(futures)
         raise
+
+
+def side_by_side(tasks: Sequence[Callable[[], _T]], work: float) -> list[_T]:
+    """The results of independent tasks, which take this many multiply-adds in all."""
+    parts = over_rows(lambda first, stop: [task() for task in tasks[first:stop]], len(tasks), work)
+    return [result for part in parts for result in part]
 
 
 def summed_over_rows(task: Callable[[int, int], Array], starts: Ints | int, work: float) -> Array:

@@ -107,7 +107,7 @@ def pooled(summaries: list[Summary], units: Pair) -> tuple[Factors, Spread]:
         left *= units[0][:, None, None]
         right *= units[1][:, None, None]
         spread = Spread(np.zeros((0, 0)), np.zeros((0, 0, 0), np.float32), left, right)
-        return _compressed(mean, variance).scaled(*units), spread
+        return compressed(mean, variance).scaled(*units), spread
 
     matrix = np.mean([each.first + each.total / each.count for each in summaries], axis=0)
     variances, cells = np.full(matrix.shape, 1e-30), []
@@ -123,11 +123,11 @@ def pooled(summaries: list[Summary], units: Pair) -> tuple[Factors, Spread]:
     cols = np.sqrt(np.median(variances / rows[:, None] ** 2, axis=0))
     # Under an operator, the weakest directions may be just those that were measured.
     slack = matrix.size / (100 if isinstance(one.chain, Measured) else 1)
-    mean = _compressed(Factors.of_matrix(matrix / np.outer(rows, cols)), slack)
+    mean = compressed(Factors.of_matrix(matrix / np.outer(rows, cols)), slack)
     empty = np.zeros((0, 0, 0), np.float32)
     spread = Spread(np.sqrt(variances) * np.outer(*units), deviations, empty, empty)
     return mean.scaled(rows * units[0], cols * units[1]), spread
 
 
-def _compressed(mean: Factors, variance: float) -> Factors:
+def compressed(mean: Factors, variance: float) -> Factors:
     return mean.select(np.cumsum(mean.s[::-1] ** 2)[::-1] > _LOSS * variance)

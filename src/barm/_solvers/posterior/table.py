@@ -53,7 +53,7 @@ class Table:
         units = [np.ones(length) for length in pattern.shape]
         middle: Any = np.median(values.real)
         centres[1] += middle + 1j * np.median(values.imag) if is_complex(values) else middle
-        limits = _limits(values) if robust and is_dense(pattern.shape, pattern.size) else _NONE
+        limits = limits_of(values) if robust and is_dense(pattern.shape, pattern.size) else _NONE
         beyond = 1.0 * (values == limits[1]) - (values == limits[0])
         values = values - centres[1][0]
         for side in (1, 0):
@@ -113,7 +113,8 @@ class Table:
         return np.equal(self.pattern.rows, self.pattern.cols) & bool(self.pattern.structure)
 
 
-def _limits(values: Floats) -> tuple[float, float]:
+def limits_of(values: Floats) -> tuple[float, float]:
+    """As `Table.limits`."""
     if is_complex(values):
         return _NONE
     ends = values.min(), values.max()

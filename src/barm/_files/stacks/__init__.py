@@ -1,0 +1,1 @@
+"""Files that hold a stack: NetCDF, Zarr, NPY, NPZ and TIFF."""

@@ -1,0 +1,111 @@
+"""Prepare a stack, run the model on it, and put the answer back in the data's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from barm._solvers.monitor import Monitor
+from barm._solvers.posterior.grid import look, start
+from barm._solvers.posterior.grid.model import Model
+from barm._solvers.posterior.grid.spectrum import blur, transform
+from barm._solvers.posterior.grid.variances import variances
+from barm._support.types import Array, Factors, Floats
+
+# The sweeps of a whole stack visit about this many cells, within these counts.
+_VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e7, 3, 6
+# A cell's unit is its own deviation to this power: one that is too rough spoils a smooth field.
+_OWN_UNIT = 0.5
+# The twin obeys the model, and real fields do not, so its errors are a little too small.
+_DOUBT = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """Arrays are frames × cells, or have one number for each cell."""
+
+    mean: Floats
+    std: Array
+    noise: Floats
+    deviations: Callable[[int], Array]
+    """Gives this many errors, in no particular unit."""
+
+
+class Stack:
+    """`values` has NaN in its gaps, and frames along its first axis."""
+
+    def __init__(self, values: Array, *, robust: bool) -> None:
+        self.shape, table = values.shape, values.reshape(len(values), -1)
+        self.seen = ~np.isnan(table)
+        self.wild = look.spikes(values).reshape(table.shape) if robust else self.seen & False
+        self.seen &= ~self.wild
+        counts = self.seen.sum(axis=0)
+        means = np.sum(table, axis=0, where=self.seen, dtype=np.float64) / np.maximum(counts, 1)
+        level = means[counts > 0].mean()
+        self.centres = np.where(counts > 0, means, level + self._nearby(means - level, counts, 2))
+        anomalies = np.where(self.seen, table - self.centres, 0)
+        largest = float(np.abs(anomalies).max()) or 1.0
+        self.anomalies = (anomalies / largest).astype(np.float32)
+        size = float(np.linalg.norm(self.anomalies) / np.sqrt(counts.sum()))
+        self.anomalies /= size or 1.0
+        self.unit = largest * size or 1.0
+
+    def _nearby(self, values: Array, counts: Array, width: float) -> Floats:
+        """The average about each cell, of those that are seen."""
+        shape, shown = (1, *self.shape[1:]), (counts > 0)[None]
+        gains = blur(shape, [width] * len(shape))
+        total, weight = (
+            transform(transform(each, shape) * gains, shape, back=True)[0]
+            for each in (values * shown, 1.0 * shown)
+        )
+        return np.asarray(total / (np.maximum(weight, 0) + 1e-4))
+
+    @cached_property
+    def has_order(self) -> bool:
+        return look.has_order(self.anomalies.reshape(self.shape))
+
+    def first_fit(self, monitor: Monitor) -> start.Start:
+        seen, centres = self.seen.astype(np.float32), self.centres - self.centres.mean()
+        centres = (centres / self.unit).astype(np.float32)
+        return start.first_fit(self.shape, self.anomalies, seen, centres, monitor.tick)
+
+    def filled(self, first: start.Start, cells: int, monitor: Monitor) -> Filled:
+        """`cells` counts those of the whole, of which this stack may be a tile."""
+        seen, counts, low = self.seen, self.seen.sum(axis=0), first.fit
+        left = np.sum(np.square(self.anomalies - low), axis=0, where=seen) / (first.left or 1.0)
+        own = np.exp(self._nearby(np.log((left + 5) / (counts + 5)), counts, 1))
+        own = ((own / own.mean()) ** (_OWN_UNIT / 2)).astype(np.float32)
+        whole = np.where(seen, self.anomalies, low)
+        offsets = whole.mean(axis=0)
+        model = Model(
+            self.shape,
+            (whole - offsets) / own,
+            seen.astype(np.float32),
+            first.rank,
+            first.error / own,
+            max(first.left, 1e-8),
+        )
+        del whole, low
+        centres, units = (
+            self.centres + self.unit * offsets.astype(np.float64),
+            self.unit * own.astype(np.float64),
+        )
+
+        def so_far() -> Factors:
+            return Factors.of_matrix((centres + units * model.filled)[:, counts > 0])
+
+        for _ in range(int(np.clip(_VISITS / cells, _FEWEST_SWEEPS, _MOST_SWEEPS))):
+            monitor.tick()
+            model.sweep()
+            misfit = np.linalg.norm(model.residuals[0]) / (np.linalg.norm(model.filled) or 1.0)
+            monitor.note("field", model.factors[0].shape[1], float(misfit), so_far)
+        mean, errors = model.denoised()
+        spread, roughness = variances(model, errors, seen)
+        noise = np.sqrt(model.noise * roughness.mean(axis=0))
+        return Filled(
+            centres + units * mean,
+            _DOUBT * units * np.sqrt(spread),
+            units * noise,
+            model.deviations,
+        )

@@ -1,0 +1,48 @@
+"""A first look at a stack: whether it has an order, and which of its values are spikes."""
+
+import numpy as np
+
+from barm._solvers.posterior.lines import MEDIAN
+from barm._support.types import Array, Bools
+
+# In deviations: of chance, for an order; of the cells about their usual values, for a spike.
+_CLEAR, _WILD = 4.0, 6.0
+_SAMPLE, _FRAMES = 200_000, 24
+
+
+def has_order(anomalies: Array) -> bool:
+    """Whether neighbours along some axis agree. `anomalies` has the stack's shape, and 0 in gaps.
+
+    A factor makes a whole frame agree at once, so the evidence is counted in frames or in cells.
+    """
+    signs = np.sign(anomalies)
+    for axis in range(signs.ndim):
+        along = np.moveaxis(signs, axis, 0)
+        votes = along[1:] * along[:-1]
+        units = anomalies[0].size if axis else len(anomalies)
+        if votes.sum() > _CLEAR * np.count_nonzero(votes) / np.sqrt(units):
+            return True
+    return False
+
+
+def spikes(stack: Array) -> Bools:
+    """Values that are far from their cell's usual one, where their neighbours are not."""
+    some = np.sort(stack[:: len(stack) // _FRAMES + 1], axis=0)  # Gaps go last.
+    counts = np.sum(~np.isnan(some), axis=0, keepdims=True)
+    values = stack - np.where(counts > 2, np.take_along_axis(some, counts // 2, axis=0), np.nan)
+    sizes, wild = np.abs(values), np.zeros(stack.shape, dtype=bool)
+    moved = sizes.ravel()[:: stack.size // _SAMPLE | 1]
+    if not len(moved := moved[moved > 0]):
+        return wild
+    spread = max(np.median(moved) / MEDIAN, np.quantile(moved, 0.9) / 1.645)
+    places = np.nonzero(sizes > _WILD * spread)
+    near, apart = np.zeros((2, len(places[0])))
+    for axis, length in enumerate(stack.shape):
+        for step in (-2, -1, 1, 2):
+            beside = [*places[:axis], places[axis] + step, *places[axis + 1 :]]
+            inside = (beside[axis] >= 0) & (beside[axis] < length)
+            beside[axis] = beside[axis] % length
+            share = values[tuple(beside)] / values[places]
+            near, apart = near + (inside & (share > 0.25)), apart + (inside & (share <= 0.25))
+    wild[places] = apart > 4 * near
+    return wild
