@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ from fields import clouds, interpolated, weather
 from real import rmse
 
 import barm
+from barm._cli.cluster import WORKERS
 
 LIMIT = 750e6
 
@@ -67,24 +69,25 @@ def cloudy():
 
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    return LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=int(LIMIT), **options)
+    with dask.config.set(WORKERS):
+        return LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=int(LIMIT), **options)
 
 
 def growth():
     heading("Stack", "Solved", "Tiles", "RMSE", "Seconds")
-    for frames in (50, 500):
-        truth = weather((frames, 128, 128), seed=13)
+    for frames in (40, 400):
+        truth = weather((frames, 96, 96), seed=13)
         given = np.where(hidden := clouds(truth.shape), np.nan, truth)
 
         def report(how, X, truth=truth, hidden=hidden):
             (result, filled), seconds = timed(lambda: (r := barm.complete(X), np.asarray(r.matrix)))
             error = f"{rmse(filled, truth, hidden):.4f}"
-            row(f"{len(X)}×128×128", how, len(result.tiles), error, f"{seconds:.1f}")
+            row(f"{len(X)}×96×96", how, len(result.tiles), error, f"{seconds:.1f}")
 
         report("In memory", given)
     with cluster() as workers, Client(workers), tempfile.TemporaryDirectory() as folder:
-        da.from_array(given, (7, 50, 128)).to_zarr(folder)
-        report("On Dask, in chunks of 7×50×128", da.from_zarr(folder))
+        da.from_array(given, (7, 50, 96)).to_zarr(folder)
+        report("On Dask, in chunks of 7×50×96", da.from_zarr(folder))
 
 
 def larger_than_memory(frames=960):

@@ -10,6 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import tifffile
+import xarray as xr
+from fields import clouds, weather
 
 import barm
 from barm._files.formats.images import write_image
@@ -71,6 +74,10 @@ def files(cli):
     table.melt(ignore_index=False).to_csv("sales.csv", index_label="state")
     Path("readings").mkdir()
     table.to_parquet("readings/part.parquet")
+    field = weather((12, 10, 10), seed=0)
+    cloudy = np.where(clouds(field.shape, share=0.2), np.nan, field)
+    xr.Dataset({"sst": (("time", "y", "x"), cloudy)}).to_netcdf("sst.nc")
+    tifffile.imwrite("film.tif", field)
     write_image(Path("photo.jpg"), (255 * drawn(15, 0.2, side=400)[0]).astype(np.uint8))
 
 

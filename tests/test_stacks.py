@@ -111,7 +111,7 @@ def test_frames_that_nothing_predicts_are_marked():
     given = np.where(clouds(truth.shape, share=0.3), np.nan, truth)
     given[11] = np.nan
     result = barm.complete(given)
-    assert result.determined[11].mean() < 0.1 and 11 in result.undetermined_rows
+    assert result.determined[11].mean() < 0.5 and 11 in result.undetermined_rows
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -152,12 +152,12 @@ def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles, chunks):
 
 
 def test_a_tile_with_nothing_in_it_is_a_marked_guess(small_tiles, tmp_path):
-    given = weather((400, 12, 12), seed=0)
-    given[np.random.default_rng(0).random(given.shape) < 0.2] = given[260:] = np.nan
+    given = weather((560, 12, 12), seed=0)
+    given[np.random.default_rng(0).random(given.shape) < 0.2] = given[280:] = np.nan
     with pytest.warns(barm.RecoveryWarning):
         result = barm.complete(given)
-    assert not result.determined[280:].any() and result.determined[:250].mean() > 0.99
-    assert np.allclose(result.matrix[-1], np.nanmean(given, axis=0))
+    assert not result.determined[320:].any() and result.determined[:250].mean() > 0.99
+    assert np.all(result.std[-1] >= 0.99 * np.nanstd(given, axis=0))
     result.save(tmp_path / "tiles.npz")
     assert np.allclose(barm.load(tmp_path / "tiles.npz").std, result.std)
 

@@ -19,7 +19,7 @@ from barm import _plots
 from barm._cli import cluster, matrices, options, report
 from barm._files.formats import choice
 from barm._files.options import ReadOptions
-from barm._files.stacks import datasets, writer
+from barm._files.stacks import writer
 from barm._files.stacks.source import StackFile
 from barm._files.writing.writer import write_columns
 from barm._stacks import spilled
@@ -143,7 +143,7 @@ def complete(
     if output is None:
         raise ValueError("A stack cannot go to standard output. Name a file with -o.")
     writer.check(output, (*writer.SUFFIXES, _FACTORS))
-    inside = choice.suffix_of(output) in (*datasets.NETCDF, *datasets.ZARR)
+    inside = choice.suffix_of(output) in (*choice.NETCDF, *choice.ZARR)
     apart = None if std in (options.IN_THE_OUTPUT, output) else std
     if std and not (apart or inside):
         raise ValueError(f"{output} holds one array, so --std needs a file of its own.")

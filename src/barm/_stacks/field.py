@@ -9,6 +9,7 @@ from barm._matrices.drawn import Drawn
 from barm._matrices.noise import CellNoise
 from barm._matrices.result import Recovery
 from barm._matrices.run import Run
+from barm._matrices.sampled import STAGES
 from barm._solvers.monitor import Halt, Monitor
 from barm._solvers.posterior.grid.fill import Filled, Stack
 from barm._solvers.posterior.summary import Spread, compressed
@@ -17,34 +18,43 @@ from barm._support.status import Status
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Factors
 
-# If the factors leave under this share of the variance, the stack may have an exact rank.
-_NEARLY_EXACT = 1e-4
+# A stack may have an exact rank if the first fit leaves under this share of its variance, and the
+# field under this share of its deviation.
+_NEARLY_LOW_RANK, _NEARLY_EXACT = 0.02, 0.01
 # The mean is compressed as if its variance were this share of what it is: seen cells have less.
 _SLACK = 0.2
 
 
 def solve(
-    values: Array, as_matrix: Callable[[], Recovery], run: Run, *, robust: bool, cells: int
+    values: Array,
+    as_matrix: Callable[[Run], Recovery],
+    run: Run,
+    usual: Array,
+    robust: bool,
+    cells: int,
 ) -> Recovery:
-    """The answer for frames × the cells that some frame shows. `cells` counts the whole stack's."""
+    """The answer for frames × the cells that some frame shows. `cells` counts the whole stack's.
+
+    `usual` is the deviation of each cell over all the frames of that.
+    """
     with serial_blas():
         stack = Stack(values, robust=robust)
     if not stack.has_order:
-        return as_matrix()
+        return as_matrix(run)
     shown = ~np.isnan(values).all(axis=0).ravel()
     with run.monitor(lambda step, estimate: estimate) as monitor:
         try:
             with serial_blas():
                 first = stack.first_fit(monitor)
-            if first.left < _NEARLY_EXACT:
-                exact = as_matrix()
-                if exact.status is Status.CONVERGED and not len(exact.undetermined_rows):
-                    return exact
-            with serial_blas():
-                return _answer(values, stack, stack.filled(first, cells, monitor), monitor)
+                result = _answer(values, stack, stack.filled(first, cells, monitor), usual, monitor)
         except Halt as halt:
             flat = Factors.of_product(np.ones((len(values), 1)), stack.centres[shown, None])
             return _cut_short(monitor.latest or flat, halt.status, stack, monitor)
+    if first.left < _NEARLY_LOW_RANK and (result.expected_error or 0) < _NEARLY_EXACT * stack.unit:
+        exact = as_matrix(Run(time_limit=run.time_limit, callback=lambda at: at.stage in STAGES))
+        if exact.status is Status.CONVERGED and not len(exact.undetermined_rows):
+            return exact
+    return result
 
 
 def _cut_short(estimate: Factors, status: Status, stack: Stack, monitor: Monitor) -> Recovery:
@@ -68,7 +78,7 @@ def _cut_short(estimate: Factors, status: Status, stack: Stack, monitor: Monitor
     )
 
 
-def _answer(values: Array, stack: Stack, found: Filled, monitor: Monitor) -> Recovery:
+def _answer(values: Array, stack: Stack, found: Filled, usual: Array, monitor: Monitor) -> Recovery:
     shown = (stack.seen | stack.wild).any(axis=0)
     given, seen = values.reshape(len(values), -1)[:, shown], stack.seen[:, shown]
     unit, measured = stack.unit, given[seen].astype(np.float64)
@@ -79,7 +89,14 @@ def _answer(values: Array, stack: Stack, found: Filled, monitor: Monitor) -> Rec
     std = np.sqrt(std**2 + float(np.sum(whole.s[kept.rank :] ** 2)) / mean.size)
     # Before any neighbour is known, a cell varies as it does over the frames.
     variances = np.mean((mean - mean.mean(axis=0)) ** 2 + std**2, axis=0)
-    prior = np.ones(len(mean)), np.sqrt(np.maximum(variances, np.median(variances)))
+    typical = np.sqrt(np.maximum(variances, np.median(variances)))
+    prior = np.ones(len(mean)), np.fmax(typical, usual.ravel()[shown] / unit)
+    # Frames can tell nothing of changes that take longer than they do.
+    frames = np.flatnonzero(seen.any(axis=1))
+    after = np.searchsorted(frames, times := np.arange(len(mean)))
+    distances = np.minimum(*(np.abs(times - frames.take(after - n, mode="clip")) for n in (0, 1)))
+    far = distances > max(len(frames) / 4, 1)
+    std[far] = np.maximum(std[far], prior[1])
     drawn, none = found.deviations, np.zeros((0, 0, 0), np.float32)
     groups = np.zeros(len(mean), np.intp), np.zeros(mean.shape[1], np.intp)
     errors = Drawn(Spread(std, none, none, none), prior, groups, np.flatnonzero(seen), unit)

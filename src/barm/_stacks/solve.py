@@ -23,9 +23,9 @@ from barm._support.progress import progress_bar
 from barm._support.types import Array, Floats
 
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
-_WHOLE_FIELD, _WHOLE_MATRIX = 2, 8
+_WHOLE_FIELD, _WHOLE_MATRIX = 2, 12
 # What a stack in memory takes, in doubles for each cell.
-DOUBLES = 12
+DOUBLES = 16
 
 
 @dataclass(frozen=True)
@@ -43,18 +43,18 @@ class _Job:
         if values.ndim > 2 and weights is not None:
             weights = weights.reshape(table.shape)[:, solved]
 
-        def as_matrix() -> Recovery:
+        def as_matrix(run: Run) -> Recovery:
             part = table if solved.all() else table[:, solved]
-            return solving.entries(part, weights, self.request, self.run)
+            return solving.entries(part, weights, self.request, run)
 
         if not solved.any():
             result = None
         elif self.field:
             result = field.solve(
-                values, as_matrix, self.run, robust=self.request.outliers, cells=self.cells
+                values, as_matrix, self.run, usual[1], self.request.outliers, self.cells
             )
         else:
-            result = as_matrix()
+            result = as_matrix(self.run)
         return Piece(tile, seen, solved, result, usual.reshape(2, -1))
 
 

@@ -7,10 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A tile has at most this many cells. Solving it takes about 130 bytes for each.
-CELLS = 2_000_000
+# A tile has about this many cells. Solving it takes 160 bytes for each.
+CELLS = 1_500_000
 # How far a tile of a field sees beyond its edges: in frames, and along the other axes.
 _MARGINS = 4, 8
+
+
+def _quick(length: int) -> int:
+    """The next length that transforms quickly."""
+    from scipy.fft import next_fast_len
+
+    return int(next_fast_len(length, real=True))
 
 
 class Tile(NamedTuple):
@@ -49,9 +56,10 @@ class Plan(NamedTuple):
         cuts = []
         for length, count, margin in zip(shape, counts.tolist(), margins.tolist(), strict=True):
             step, along = -(-length // count), []
+            size = min(_quick(step + 2 * margin) if field else step, length)
             for first in range(0, length, step):
-                start, stop = max(first - margin, 0), min(first + step, length)
-                whole = slice(start, min(stop + margin, length))
+                start, stop = max(min(first - margin, length - size), 0), min(first + step, length)
+                whole = slice(start, start + size)
                 along.append((whole, slice(first - start, stop - start)))
             cuts.append(along)
         tiles = [Tile(*zip(*parts, strict=True)) for parts in product(*cuts)]

@@ -15,6 +15,8 @@ TABBED = (".tsv", ".tab")
 LABELLED = (*TEXT, ".xlsx", ".parquet")
 TABLES = (*LABELLED, ".npy")
 DENSE = (*TABLES, ".mat", ".mtx")
+NETCDF, ZARR, TIFF = (".nc", ".nc4", ".cdf", ".netcdf"), (".zarr",), (".tif", ".tiff")
+STACKS = *NETCDF, *ZARR, *TIFF
 
 
 def suffix_of(path: Path | None) -> str:
@@ -33,6 +35,8 @@ def check_output(path: Path | None, allowed: Collection[str]) -> None:
 def read_table(path: Path, options: ReadOptions) -> Table:
     """The one reader of tables, for every command."""
     suffix = suffix_of(path)
+    if suffix in STACKS:
+        raise ValueError(f"{path} holds a stack, not a table. Use barm complete or barm separate.")
     if suffix in workbook.SUFFIXES:
         return workbook.read_workbook(path, options)
     if suffix in parquet.SUFFIXES or (not suffix and path.is_file() and parquet.is_parquet(path)):

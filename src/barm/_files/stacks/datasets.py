@@ -11,7 +11,6 @@ import numpy as np
 from barm._support.extras import need
 from barm._support.io import parsing, rehearse
 
-NETCDF, ZARR = (".nc", ".nc4", ".cdf", ".netcdf"), (".zarr",)
 _ZARR_MARKS = "zarr.json", ".zgroup", ".zarray"
 # Attributes that name variables which are about the data, and are not data themselves.
 _HELPERS = "ancillary_variables", "bounds", "coordinates", "climatology"

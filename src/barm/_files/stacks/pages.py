@@ -11,7 +11,6 @@ from barm._support.extras import need
 from barm._support.io import parsing
 from barm._support.types import Array
 
-SUFFIXES = ".tif", ".tiff"
 # GeoTIFF's place on the earth, and GDAL's notes; then its marker for a gap.
 _KEPT_TAGS, _NO_DATA = (33550, 33922, 34264, 34735, 34736, 34737, 42112), 42113
 

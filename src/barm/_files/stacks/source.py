@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.formats import arrays
+from barm._files.formats import arrays, choice
 from barm._files.formats.choice import suffix_of
 from barm._files.options import ReadOptions
 from barm._files.stacks import datasets, pages
@@ -20,7 +20,6 @@ from barm._support.extras import need
 from barm._support.io import is_packed, opened, parsing
 from barm._support.types import Array
 
-OWN_SUFFIXES = *datasets.NETCDF, *datasets.ZARR, *pages.SUFFIXES
 # Cells in a slab, and in a chunk for Dask.
 _SLAB, _CHUNK = 2**24, 2**21
 
@@ -33,7 +32,7 @@ def _axes(stream: Any) -> int:
 
 def is_stack(path: Path, variable: str | None) -> bool:
     """By its extension; or for NumPy's files, by the axes of the array that would be read."""
-    if (suffix := suffix_of(path)) in OWN_SUFFIXES or datasets.is_store(path):
+    if (suffix := suffix_of(path)) in choice.STACKS or datasets.is_store(path):
         return True
     with suppress(Exception):  # The reader of matrices says what is wrong with it.
         if suffix == ".npy":
@@ -67,7 +66,7 @@ class StackFile:
     def read(cls, path: Path, variable: str | None, options: ReadOptions) -> "StackFile":
         options.refuse_layout(path)
         suffix, stored = suffix_of(path), None
-        if suffix in (*datasets.NETCDF, *datasets.ZARR) or path.is_dir():
+        if suffix in (*choice.NETCDF, *choice.ZARR) or path.is_dir():
             group, _, name = (variable or "").rpartition("/")
             stored = datasets.opened(path, group or None)
             if hasattr(stored, "data_vars"):
@@ -79,7 +78,7 @@ class StackFile:
                     path, array.variable, coding, name, stored, group or None, axis, array.attrs
                 )
             attributes = dict(stored.attrs)
-        elif suffix in pages.SUFFIXES:
+        elif suffix in choice.TIFF:
             attributes = (stored := pages.Pages(path)).attributes
         elif suffix == ".npy" and not is_packed(path):
             stored, attributes = _Mapped(path), {}

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from barm._files.formats import choice
 from barm._files.formats.choice import suffix_of
 from barm._files.stacks import datasets, pages
-from barm._files.stacks.source import OWN_SUFFIXES, StackFile
+from barm._files.stacks.source import StackFile
 from barm._support import io
 from barm._support.types import Array
 
-SUFFIXES = *OWN_SUFFIXES, ".npy"
+SUFFIXES = *choice.STACKS, ".npy"
 # Gives these frames of an array.
 Frames = Callable[[slice], Array]
 
@@ -23,10 +24,10 @@ def check(path: Path | None, allowed: tuple[str, ...] = SUFFIXES) -> None:
         return
     if path.suffix.lower() not in allowed:
         raise ValueError(f"Cannot write a stack to {path}: use one of {', '.join(allowed)}.")
-    if not (path.suffix.lower() in datasets.ZARR and datasets.is_store(path)):
+    if not (path.suffix.lower() in choice.ZARR and datasets.is_store(path)):
         io.check_writable(path)
-    if path.suffix.lower() in (*datasets.ZARR, *datasets.NETCDF):
-        for name in ("xarray", "zarr" if path.suffix.lower() in datasets.ZARR else "netCDF4"):
+    if path.suffix.lower() in (*choice.ZARR, *choice.NETCDF):
+        for name in ("xarray", "zarr" if path.suffix.lower() in choice.ZARR else "netCDF4"):
             datasets.library(name)
 
 
@@ -42,9 +43,9 @@ def write_filled(source: StackFile, path: Path, new: Frames, std: Frames | None 
     def unpacked(frames: slice) -> Array:
         return np.where(np.isnan(values := new(frames)), source.values(frames), values)
 
-    if suffix_of(path) not in (*datasets.NETCDF, *datasets.ZARR):
+    if suffix_of(path) not in (*choice.NETCDF, *choice.ZARR):
         # These formats have no attributes, by which to unpack numbers or to know a marker.
-        same = isinstance(source.stored, pages.Pages) and suffix_of(path) in pages.SUFFIXES
+        same = isinstance(source.stored, pages.Pages) and suffix_of(path) in choice.TIFF
         if same or not (source.dataset is not None or source.attributes):
             _write_plain(source, path, numbers, source.stored.dtype, marked=True)
         else:
@@ -78,7 +79,7 @@ def write_derived(
     source: StackFile, path: Path, values: Frames, name: str, attributes: dict[str, Any]
 ) -> None:
     """Values that the source's packing may not hold, on its coordinates."""
-    if suffix_of(path) not in (*datasets.NETCDF, *datasets.ZARR):
+    if suffix_of(path) not in (*choice.NETCDF, *choice.ZARR):
         _write_plain(source, path, values, _float(source), marked=False)
         return
     with _dataset(source, path, whole=False) as editor:
@@ -110,7 +111,7 @@ def _store(source: StackFile, target: Any, values: Frames) -> None:
 @contextmanager
 def _dataset(source: StackFile, path: Path, *, whole: bool) -> Iterator[datasets.Editor]:
     """With all that the source holds if `whole`, and else with its coordinates."""
-    zarr, dataset = suffix_of(path) in datasets.ZARR, source.dataset
+    zarr, dataset = suffix_of(path) in choice.ZARR, source.dataset
     copied = whole and dataset is not None and zarr == source.path.is_dir()
     with io.replacing(path) as temporary:
         if copied:

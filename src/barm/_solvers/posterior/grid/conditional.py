@@ -1,5 +1,6 @@
 """Given one side's factors a stack is Gaussian, and its gaps solve one linear system."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,38 +49,38 @@ class Conditional:
         """With the free side first."""
         return array.T if self._side else array
 
-    def _score(self, coefficients: Array, pull: Array | float) -> tuple[Array, Array]:
-        """The free factors are integrated out, by Woodbury's identity."""
-        pulls = self.turned(coefficients * self.precisions) @ self._other + pull
-        step = np.einsum("iab,ib->ia", self._inverses, pulls)
-        score = self._other @ step.T if self._side else step @ self._other.T
-        np.subtract(coefficients, score, out=score)
-        score *= self.precisions
-        return score, step
-
-    def _on_gaps(self, coefficients: Array) -> Array:
-        values = transform(coefficients, self._shape, back=True)
-        values *= self._gaps
-        return values
+    def _score(self, coefficients: Array, pull: Array | float, out: Array) -> Array:
+        """Integrates the free factors out, by Woodbury's identity, and returns their step."""
+        pulls = self.turned(np.multiply(coefficients, self.precisions, out=out)) @ self._other
+        step = np.einsum("iab,ib->ia", self._inverses, pulls + pull)
+        frames, cells = (self._other, step) if self._side else (step, self._other)
+        np.subtract(coefficients, np.dot(frames, cells.T, out=out), out=out)
+        out *= self.precisions
+        return np.asarray(step)
 
     def solve(self, coefficients: Array, pull: Array, steps: int) -> Solved:
         """Conjugate gradients from the present fill, whose residual has these `coefficients`.
 
         `pull` is the gradient of the log prior at the present factors.
         """
-        score, step = self._score(coefficients, pull)
-        move, direction, last = np.zeros_like(score), np.zeros_like(score), 1.0
+        # All is done in place: on a Dask worker, new memory costs as much as the arithmetic.
+        score, move, direction, one, other = (np.zeros_like(self._gaps) for _ in range(5))
+        step, last = self._score(coefficients, pull, score), 1.0
+        waves = partial(transform, shape=self._shape, spoil=True)
         for _ in range(steps):
-            gradient = self._on_gaps(score)
-            smooth = self._on_gaps(transform(gradient, self._shape) * self._smoother)
+            np.copyto(one, score)
+            gradient = np.multiply(waves(one, back=True), self._gaps, out=one)
+            np.copyto(other, gradient)
+            np.multiply(waves(other), self._smoother, out=other)
+            smooth = np.multiply(waves(other, back=True), self._gaps, out=other)
             if not (size := float(np.vdot(gradient, smooth))) > 1e-20:
                 break
             direction *= size / last
             direction -= smooth
-            waves = transform(direction, self._shape)
-            change, turn = self._score(waves, 0.0)
-            length, last = size / max(float(np.vdot(waves, change)), 1e-6 * size), size
-            move += length * direction
-            score += length * change
+            np.copyto(one, direction)
+            turn = self._score(moved := waves(one), 0.0, other)
+            length, last = size / max(float(np.vdot(moved, other)), 1e-6 * size), size
+            move += np.multiply(direction, length, out=one)
+            score += np.multiply(other, length, out=other)
             step += length * turn
         return Solved(move, score, step)

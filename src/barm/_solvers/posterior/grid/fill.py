@@ -13,8 +13,8 @@ from barm._solvers.posterior.grid.spectrum import blur, transform
 from barm._solvers.posterior.grid.variances import variances
 from barm._support.types import Array, Factors, Floats
 
-# The sweeps of a whole stack visit about this many cells, within these counts.
-_VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 2e7, 3, 6
+# A stack of this many cells would get one sweep, and one of a hundredth the size ten.
+_VISITS, _FEWEST_SWEEPS, _MOST_SWEEPS = 3e8, 2, 6
 # A cell's unit is its own deviation to this power: one that is too rough spoils a smooth field.
 _OWN_UNIT = 0.5
 # The twin obeys the model, and real fields do not, so its errors are a little too small.
@@ -95,13 +95,15 @@ class Stack:
         def so_far() -> Factors:
             return Factors.of_matrix((centres + units * model.filled)[:, counts > 0])
 
-        for _ in range(int(np.clip(_VISITS / cells, _FEWEST_SWEEPS, _MOST_SWEEPS))):
+        for _ in range(int(np.clip(np.sqrt(_VISITS / cells), _FEWEST_SWEEPS, _MOST_SWEEPS))):
             monitor.tick()
             model.sweep()
             misfit = np.linalg.norm(model.residuals[0]) / (np.linalg.norm(model.filled) or 1.0)
             monitor.note("field", model.factors[0].shape[1], float(misfit), so_far)
         mean, errors = model.denoised()
         spread, roughness = variances(model, errors, seen)
+        # A lost frame has few ways to be wrong, and the twin may have been lucky in them.
+        spread = np.maximum(spread, first.least / own**2)
         noise = np.sqrt(model.noise * roughness.mean(axis=0))
         return Filled(
             centres + units * mean,

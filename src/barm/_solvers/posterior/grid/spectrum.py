@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from barm._support.types import Array
 
-# On a longer axis, the fast transform beats a product with its matrix.
-_LONGEST = 256
+# Between these lengths, the fast transform beats a product with its matrix if the factors are small.
+_SHORTEST, _LONGEST = 48, 256
 # Each knot of a spectrum is at this many times the frequency of the last. Closer ones overfit.
 _SPACING = 2.5
 _LONGEST_STEP = 3.0
@@ -23,20 +24,24 @@ def _cosines(length: int) -> Array:
     return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True), np.float32)
 
 
-def transform(values: Array, shape: Sequence[int], *, back: bool = False) -> Array:
-    """The orthonormal DCT of `values`, taken as an array of this shape.
+def transform(
+    values: Array, shape: Sequence[int], *, back: bool = False, spoil: bool = False
+) -> Array:
+    """The orthonormal DCT of `values`, whose leading axes are taken to have this shape.
 
-    If they have a further axis after those, it comes first in the result's memory.
+    If it may `spoil` them, it works in place where it can.
     """
-    out = values
-    for length in shape:  # Each step moves its axis from the front to the end.
-        out = out.reshape(length, -1).T
-        if length <= _LONGEST:
-            out = out @ (_cosines(length) if back else _cosines(length).T)
-        else:
-            from scipy import fft
-
-            out = (fft.idct if back else fft.dct)(out, norm="ortho")
+    out, fast = values, []
+    for axis, length in enumerate(shape):
+        if length > _LONGEST or (length >= _SHORTEST and fft.next_fast_len(length, True) == length):
+            fast.append(axis)
+            continue
+        waves = _cosines(length).T if back else _cosines(length)
+        out = out.reshape(math.prod(shape[:axis]), length, -1)
+        out = out[:, :, 0] @ waves.T if out.shape[2] == 1 else waves @ out
+    if fast:
+        run, own = fft.idctn if back else fft.dctn, spoil or out is not values
+        out = run(out.reshape(*shape, -1), axes=fast, norm="ortho", overwrite_x=own)
     return out.reshape(values.shape)
 
 

@@ -24,16 +24,21 @@ class Start(NamedTuple):
     fit: Array
     error: Array
     """A random one, of the size that the fit may have."""
+    least: Array
+    """The variance that each cell has from its frame's factors alone."""
     rank: int
     left: float
     """The mean square of its error on cells that were held out."""
 
 
+def _pairs(factors: Array) -> Array:
+    return np.asarray(factors[:, :, None] * factors[:, None, :]).reshape(len(factors), -1)
+
+
 def grams(weights: Array, other: Array) -> Array:
     """For each row of `weights`, the Gram matrix of `other` under them."""
     rank = other.shape[1]
-    pairs = (other[:, :, None] * other[:, None, :]).reshape(len(other), rank * rank)
-    return np.asarray(weights @ pairs, np.float64).reshape(len(weights), rank, rank)
+    return np.asarray(weights @ _pairs(other), np.float64).reshape(len(weights), rank, rank)
 
 
 class _Side(NamedTuple):
@@ -48,19 +53,23 @@ class _Side(NamedTuple):
         return np.linalg.solve(systems, self.pulls[:, :, None])[:, :, 0].astype(np.float32)
 
     def with_neighbours(self, factors: Array, noise: float, shaken: bool) -> list[Array]:
-        """The mean under the spectra that `factors` show; and if `shaken`, a draw of its error."""
-        shape, rank = self.shape, factors.shape[1]
+        """The mean under the spectra that `factors` show; each line's covariance, given the
+        others; and if `shaken`, a draw of the error.
+        """
+        shape = self.shape
 
         def waves(array: Array, back: bool = False) -> Array:
-            return transform(array, shape, back=back).reshape(rank, -1).T
+            return transform(array, shape, back=back)
 
         ridges = noise / Spectrum(waves(factors).T ** 2, shape).values.T
         ridges = np.minimum(ridges, 1e3 * np.einsum("iaa->a", self.systems) / len(factors))
         blocks = np.linalg.inv(self.systems + np.diag(ridges.mean(axis=0) + 1e-20))
+        systems, blocks = self.systems.astype(np.float32), blocks.astype(np.float32)
+        ridges = np.ascontiguousarray(ridges, np.float32)
 
         def apply(x: Array) -> Array:
             prior = waves(ridges * waves(x), back=True)
-            return np.asarray(np.einsum("iab,ib->ia", self.systems, x) + prior)
+            return np.asarray(np.einsum("iab,ib->ia", systems, x) + prior)
 
         targets = [self.pulls - apply(factors)]
         if shaken:
@@ -70,14 +79,14 @@ class _Side(NamedTuple):
         moves = [
             conjugate_gradients(
                 apply,
-                target,
+                target.astype(np.float32),
                 lambda r: np.einsum("iab,ib->ia", blocks, r),
                 max_steps=_STEPS,
-                relative_tolerance=1e-4,
-            ).astype(np.float32)
+                relative_tolerance=3e-3,
+            )
             for target in targets
         ]
-        return [factors + moves[0], *moves[1:]]
+        return [factors + moves[0], noise * blocks, *moves[1:]]
 
 
 def first_fit(
@@ -98,7 +107,7 @@ def first_fit(
     for sweep in range(_SMOOTH_SWEEPS):
         tick()
         fit.sweep(smooth=True, shaken=sweep + 1 == _SMOOTH_SWEEPS)
-    return Start(fit.U @ fit.V.T + fit.offsets, fit.error, len(fit.sizes), fit.left)
+    return Start(fit.U @ fit.V.T + fit.offsets, fit.error, fit.least, len(fit.sizes), fit.left)
 
 
 def _blocks(shape: tuple[int, ...]) -> Bools:
@@ -124,7 +133,8 @@ class _Alternation:
         self._count, self._noise, self.left = float(seen.sum(dtype=np.float64)), 0.25, 1.0
         self.U = np.random.default_rng(0).standard_normal((len(values), rank), np.float32)
         self.V, self.offsets = np.zeros((len(centres), rank), np.float32), 0 * centres
-        self.sizes, self.error = np.zeros(rank), np.zeros((1, 1), np.float32)
+        self.sizes = np.zeros(rank)
+        self.error = self.least = np.zeros((1, 1), np.float32)
 
     @property
     def edge(self) -> float:
@@ -153,7 +163,8 @@ class _Alternation:
             frames.with_neighbours(self.U, noise, shaken) if smooth else [frames.alone(ridge)]
         )
         if shaken:
-            self.error = design @ across[0].T + down[0] @ V.T
+            self.error = design @ across[1].T + down[1] @ V.T
+            self.least = down[0].reshape(len(U), -1).astype(np.float32) @ _pairs(V).T
         else:
             missed = np.square(self._whole[0] - self.offsets - U @ V.T).ravel()[self._held]
             # A few cells may be undetermined without the blocks.
