@@ -137,6 +137,5 @@ def _usual(values: Any) -> Floats:
                 np.where(counts, means, np.nanmean(means)),
                 np.where(counts, variances, whole),
             )
-        return unit * np.stack(
-            [means, np.sqrt(np.maximum(variances, max(np.nanmean(variances), 0)))]
-        )
+        deviations = np.sqrt(np.maximum(variances, max(np.nanmean(variances), 0)))
+        return np.asarray(unit * np.stack([means, deviations]))

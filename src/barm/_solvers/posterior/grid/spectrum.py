@@ -9,7 +9,7 @@ from scipy import fft
 
 from barm._support.types import Array
 
-# Between these lengths, the fast transform beats a product with its matrix if the factors are small.
+# Between these lengths, the fast transform beats a matrix product if their prime factors are small.
 _SHORTEST, _LONGEST = 48, 256
 # Each knot of a spectrum is at this many times the frequency of the last. Closer ones overfit.
 _SPACING = 2.5
