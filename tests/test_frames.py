@@ -146,7 +146,7 @@ def test_the_cache_follows_every_kernel_file(monkeypatch):
 
 
 def test_without_the_compiler_it_says_why():
-    command = [sys.executable, "-c", "import barm; barm.complete([[1, 2], [2, 4]])"]
+    command = [sys.executable, "-c", "import barm, numpy; barm.complete(numpy.ones((70, 70)))"]
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "cannot run with NUMBA_DISABLE_JIT" in run.stderr.splitlines()[-1]

@@ -18,6 +18,14 @@ def test_every_format_has_a_fixture():
         assert all((FIXTURES / f"{kind}-{v}.npz").exists() for v in range(1, newest + 1))
 
 
+def test_stack_1():
+    result = barm.load(FIXTURES / "stack-1.npz")
+    time, y, x = np.ogrid[:8, :5, :6]
+    assert np.isnan(result.matrix[:, 0, 0]).all() and result.determined[3, 2, 2]
+    assert_allclose(result.matrix[:, 1:], np.sin(time / 3 + y / 4 + x / 5)[:, 1:], atol=0.15)
+    assert np.nanmax(result.sample(50, random_state=0).std(axis=0) / result.std) < 1.5
+
+
 def test_recovery_1():
     result = barm.load(FIXTURES / "recovery-1.npz")
     assert_allclose(result.matrix, np.outer([1, 2, 3, 4], [1, 2, 5]))

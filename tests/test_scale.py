@@ -151,7 +151,8 @@ def test_refusals_under_a_memory_cap():
 
 @pytest.mark.parametrize(("shape", "rank"), [((900, 300), 5), ((300, 700), 19)])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_single_precision_steps_agree_with_double(shape, rank, weighted):
+def test_single_precision_steps_agree_with_double(shape, rank, weighted, monkeypatch):
+    monkeypatch.setattr("barm._operators.rough.LEAST_ENTRIES", 50_000)
     random = np.random.default_rng(0)
     rows, cols = np.nonzero(random.random(shape) < 0.3)
     pattern = Pattern(rows, cols, shape)

@@ -144,10 +144,11 @@ def complete(
     chosen = options.names(columns), options.names(exclude) or []
     if triplets and any(chosen):
         raise ValueError("--columns and --exclude do not apply to --triplets.")
-    if triplets:
-        source = entries.read_triplets(file, reading, _shape(shape), base)
-    else:
-        source = problems.read_matrix(file, reading, variable, mask, base, chosen)
+    with report.working("Reading", file):
+        if triplets:
+            source = entries.read_triplets(file, reading, _shape(shape), base)
+        else:
+            source = problems.read_matrix(file, reading, variable, mask, base, chosen)
     if source.hermitian and not structure and method in ("auto", "factored"):
         settings["structure"] = "hermitian"
     if weights and triplets:
@@ -171,15 +172,16 @@ def complete(
     if weights:
         source.forget_unweighted(settings["weights"])
     completed = Completed(source, result, denoise=denoise, leave_guesses=leave_guesses)
-    if std:
-        completed.write_std(std, wanted)
-    completed.write_draws(drawn, wanted, seed)
-    if outliers:
-        completed.write_outliers(outliers)
-    if wanted or dense:
-        completed.write(output, wanted)
-    elif output:
-        result.save(output)
+    with report.working("Writing", output):
+        if std:
+            completed.write_std(std, wanted)
+        completed.write_draws(drawn, wanted, seed)
+        if outliers:
+            completed.write_outliers(outliers)
+        if wanted or dense:
+            completed.write(output, wanted)
+        elif output:
+            result.save(output)
     more, notes = completed.summary()
     notes += source.notes + [f"Draws: {report.listed(list(map(str, drawn)), 3)}."] * bool(drawn)
     facts["draws"] = draws
@@ -223,7 +225,8 @@ def recover(
     options.check_side_files(file, output, std, plot)
     _plots.check_plot(plot)
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
-    source = problems.read_measurements(file, _shape(shape), order and order.upper())
+    with report.working("Reading", file):
+        source = problems.read_measurements(file, _shape(shape), order and order.upper())
     settings["order"] = source.order
     start = time.perf_counter()
     result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)

@@ -43,11 +43,12 @@ def rectify(
     if window is not None:
         x, y, width, height = options.integers(window, "--window", "X,Y,W,H")
         area = x, y, width, height
-    picture = images.read_picture(photo, page)
-    pixels = picture.pixels
-    result = barm.rectify(pixels, area, model=model, method=method, occlusions=occlusions)
-    straight = result.warp(pixels) if whole else result.image
-    images.write_image(output, straight, picture)
+    with report.working("Rectifying", photo):
+        picture = images.read_picture(photo, page)
+        pixels = picture.pixels
+        result = barm.rectify(pixels, area, model=model, method=method, occlusions=occlusions)
+        straight = result.warp(pixels) if whole else result.image
+        images.write_image(output, straight, picture)
     if plot:
         with _plots.figure(plot, 10, 4.5) as drawing:
             before, after = drawing.subplots(1, 2)

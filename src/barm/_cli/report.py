@@ -3,11 +3,14 @@
 import json
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
+
+from barm._support.progress import progress_bar
 
 NOT_CONVERGED = 3
 # How many outliers a summary names.
@@ -20,6 +23,14 @@ def say(line: str) -> None:
 
 def on_terminal() -> bool:
     return sys.stderr.isatty()
+
+
+@contextmanager
+def working(title: str, on: Path | None) -> Iterator[None]:
+    """Says on a terminal what is being done with a file, and for how long."""
+    with progress_bar(bool(on) and on_terminal(), title) as advance:
+        advance(str(on))
+        yield
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

@@ -81,7 +81,8 @@ def separate(
     options.check_side_files(file, None, output, foreground, outliers)
     options.check_side_files(weights, None, output, foreground, outliers)
     chosen = options.names(columns), options.names(exclude) or []
-    source = problems.read_matrix(file, reading, variable, mask, None, chosen)
+    with report.working("Reading", file):
+        source = problems.read_matrix(file, reading, variable, mask, None, chosen)
     known = weights and problems.read_weights(weights, reading, file, chosen)
     factors = source.writes_factors(output)
     dense: list[Path | None] = [foreground] if foreground else []

@@ -96,7 +96,9 @@ def _solved(
     with ExitStack() as stack:
         lazy = scheduler or not memory.fits(doubles)
         client = stack.enter_context(cluster.client(scheduler)) if lazy else None
-        result = solve(source.lazy() if lazy else source.values())
+        with report.working("Reading", source.path):
+            values = source.lazy() if lazy else source.values()
+        result = solve(values)
         if result.is_lazy:
             prefix, suffix = TEMPORARY.split("*")
             scratch = tempfile.TemporaryDirectory(suffix, prefix, output.resolve().parent, True)
@@ -112,7 +114,8 @@ def _solved(
             def frames(name: str, part: slice) -> Array:
                 return np.asarray(whole[name][part])
 
-        yield _Solved(source, result, frames, time.perf_counter() - start)
+        with report.working("Writing", output):
+            yield _Solved(source, result, frames, time.perf_counter() - start)
 
 
 def _draw(noise: bool, seed: tuple[int, int], piece: Piece) -> Array:

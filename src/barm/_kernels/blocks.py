@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from barm._kernels.simd import LANES, fma, inlined, kernel, load, splat, store, zero
+from barm._kernels import LANES
+from barm._kernels.simd import fma, inlined, kernel, load, splat, store, zero
 from barm._support.types import Floats, Ints
 
 

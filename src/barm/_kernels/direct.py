@@ -8,8 +8,8 @@ entry is measured times its `scale`.
 import math
 from typing import Any
 
+from barm._kernels import LANES
 from barm._kernels.simd import (
-    LANES,
     conjugate,
     fma,
     inlined,

@@ -24,10 +24,9 @@ def transpose(first: int, stop: int, starts: Ints, index: Index, places: Ints, o
 
 
 @kernel
-def grouped(keys: Array, order: Ints | None, places: Ints, out: Ints) -> None:
-    """A stable counting sort of the positions in `order`, or of all, by their keys."""
-    for number in range(len(keys)):
-        e = number if order is None else order[number]
+def grouped(keys: Array, places: Ints, out: Ints) -> None:
+    """A stable counting sort of the positions by their keys."""
+    for e in range(len(keys)):
         key = np.uintp(keys[np.uintp(e)])
         out[np.uintp(places[key])] = e
         places[key] += 1

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from barm._kernels import LANES
 from barm._kernels.simd import (
-    LANES,
     conjugate,
     fma,
     inlined,

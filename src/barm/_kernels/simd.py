@@ -19,7 +19,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_model
 
-LANES = 4
+from barm._kernels import LANES
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT = ir.IntType(32)

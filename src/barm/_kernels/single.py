@@ -111,7 +111,7 @@ def inverse_grams(
     stop: int,
     starts: Ints,
     index: Index,
-    weights: Floats | None,
+    weights: Floats,
     V: Array,
     ridge: Floats,
     packs: Packs,
@@ -136,7 +136,7 @@ def inverse_grams(
                             fetch(V, index[np.uintp(min(e + hi - lo, len(index) - 1))], c)
                         j = index[np.uintp(e)]
                         v = load(V, j, c)
-                        if weights is not None:
+                        if len(weights):
                             v = fma(splat(np.float32(weights[np.uintp(e)])), v, zero)
                         s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
                         s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
@@ -171,41 +171,42 @@ def eliminate(
     stop: int,
     starts: Ints,
     index: Index,
-    weights: Floats | None,
+    weights: Floats,
     U: Array,
     V: Array,
     blocks: Array,
-    x: Array | None,
-    pull: Array | None,
+    x: Array,
+    pull: Array,
     packs: Packs,
     entries: Array,
     pair: Array,
-    rows: Array | None,
-    out: Array | None,
+    rows: Array,
+    out: Array,
 ) -> None:
     """Let each row take its best step y, given the columns' step x and its own `pull`.
 
     The steps go to `rows`, and `Rᵀ U` is added to `out`, where R is the sampled `U xᵀ + y Vᵀ`.
     With no pull, that is the product with the Schur complement. `entries` and `pair` are scratch.
+    Any of `x`, `pull`, `rows` and `out` may be empty.
     """
     rank, zero, last = len(blocks) // len(U), splat(np.float32(0)), packs[-1]
     for i in range(first, stop):
         lo, hi = np.uintp(starts[i]), np.uintp(starts[i + 1])
         ahead = np.uintp(min(_AHEAD, len(index) - starts[i + 1]))
         u, high_u, sums, high_sums = load(U, i, 0), load(U, i, last), zero, zero
-        if pull is not None:
+        if len(pull):
             sums, high_sums = load(pull, i, 0), load(pull, i, last)
         for e in range(lo, hi):
             j, coming, entry = index[e], index[e + ahead], np.float32(0)
             for c in packs:
                 fetch(V, coming, c)
-                if x is not None:
+                if len(x):
                     fetch(x, coming, c)
-                if out is not None:
+                if len(out):
                     fetch(out, j, c)
-            if x is not None:
+            if len(x):
                 entry = _dot(u, high_u, x, j, packs)
-                weight = -entry if weights is None else -entry * np.float32(weights[e])
+                weight = -entry if not len(weights) else -entry * np.float32(weights[e])
                 sums = fma(splat(weight), load(V, j, 0), sums)
                 high_sums = fma(splat(weight), load(V, j, last), high_sums)
             entries[e - lo] = entry
@@ -214,14 +215,14 @@ def eliminate(
         store(pair, 0, 0, sums)
         _times_block(blocks, rank, pair, 0, i * rank, pair, 1)
         y, high_y = load(pair, 1, 0), load(pair, 1, last)
-        if rows is not None:
+        if len(rows):
             store(rows, i, 0, y)
             store(rows, i, last, high_y)
-        if out is not None:
+        if len(out):
             for e in range(lo, hi):
                 j = index[e]
                 entry = entries[e - lo] + _dot(y, high_y, V, j, packs)
-                if weights is not None:
+                if len(weights):
                     entry *= np.float32(weights[e])
                 store(out, j, 0, fma(splat(entry), u, load(out, j, 0)))
                 if len(packs) > 1:

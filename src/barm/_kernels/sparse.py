@@ -3,16 +3,16 @@
 Every kernel takes the pattern in CSR form (`starts`, `index`) and handles rows `first` to `stop`.
 U has a row for each row of the pattern and V one for each column. Widths are multiples of four
 (see `simd`). A stack of k×k blocks is stored as one (rows·k)×k matrix. `weights` are the
-entries' precisions; with None, Numba compiles a version that has no trace of them. Values and
+entries' precisions; they are empty if all are 1. Values and
 factors are all real or all complex. A block is stored transposed, which conjugates a complex one.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
+from barm._kernels import LANES
 from barm._kernels.blocks import invert
 from barm._kernels.simd import (
-    LANES,
     conjugate,
     fetch,
     fma,
@@ -97,7 +97,7 @@ def _times_block(blocks: Floats, block: int, x: Floats, i: int, out: Floats, j: 
 
 @inlined
 def _add_gram(
-    index: Index, weights: Floats | None, lo: int, hi: int, V: Floats, out: Floats, top: int
+    index: Index, weights: Floats, lo: int, hi: int, V: Floats, out: Floats, top: int
 ) -> None:
     """Add `Σ w vⱼvⱼᴴ` over entries `lo` to `hi` to the upper 4×4 tiles of the block at `top`."""
     for a in range(0, V.shape[1], LANES):
@@ -109,7 +109,7 @@ def _add_gram(
                     _fetch(V, index, e, 1)
                 j = index[np.uintp(e)]
                 v = conjugate(load(V, j, b))
-                if weights is not None:
+                if len(weights):
                     v = fma(splat(weights[np.uintp(e)]), v, zero(V))
                 s0 = fma(splat(V[j, np.uintp(a)]), v, s0)
                 s1 = fma(splat(V[j, np.uintp(a + 1)]), v, s1)
@@ -129,13 +129,10 @@ def sample(
     index: Index,
     U: Floats,
     V: Floats,
-    base: Floats | None,
     out: Floats,
 ) -> None:
-    """The observed entries of `U @ V.T`, plus `base`."""
+    """Add the observed entries of `U @ V.T` to `out`."""
     for i in range(first, stop):
-        for e in range(starts[i], starts[i + 1]):
-            out[np.uintp(e)] = 0.0 if base is None else base[np.uintp(e)]
         _add_dots(1.0, U, i, index, starts[i], starts[i + 1], V, out)
 
 
@@ -156,7 +153,7 @@ def inverse_grams(
     stop: int,
     starts: Ints,
     index: Index,
-    weights: Floats | None,
+    weights: Floats,
     V: Floats,
     ridge: Floats,
     out: Floats,
@@ -199,7 +196,7 @@ def schur_product(
     stop: int,
     starts: Ints,
     index: Index,
-    weights: Floats | None,
+    weights: Floats,
     U: Floats,
     V: Floats,
     blocks: Floats,
@@ -222,15 +219,13 @@ def schur_product(
     for i in range(first, stop):
         for c in range(0, U.shape[1], LANES):
             store(pair, 0, c, zero(V))
-        if weights is None:
-            _combine(entries, index, starts[i], starts[i + 1], V, pair, 0)
-        else:
-            for e in range(starts[i], starts[i + 1]):
-                weighted[np.uintp(e - starts[i])] = entries[np.uintp(e)] * weights[np.uintp(e)]
-            _combine(weighted, index[starts[i] :], 0, starts[i + 1] - starts[i], V, pair, 0)
+        for e in range(starts[i], starts[i + 1]):
+            weight = weights[np.uintp(e)] if len(weights) else 1.0
+            weighted[np.uintp(e - starts[i])] = entries[np.uintp(e)] * weight
+        _combine(weighted, index[starts[i] :], 0, starts[i + 1] - starts[i], V, pair, 0)
         _times_block(blocks, i, pair, 0, pair, 1)
         _add_dots(-1.0, pair, 1, index, starts[i], starts[i + 1], V, entries)
-    if weights is not None:
+    if len(weights):
         for e in range(starts[first], starts[stop]):
             entries[np.uintp(e)] *= weights[np.uintp(e)]
     for i in range(first, stop):

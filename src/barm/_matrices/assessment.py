@@ -32,6 +32,9 @@ def assess(problem: Problem, solution: Solution, monitor: Monitor, *, trusted: b
         plain.spare(rank) < 0 and not plain.is_complete and not isinstance(plain.operator, Pattern)
     ):
         certificate = Certificate.void((n, m))
+    elif solution.noise and _is_rich(plain, rank):
+        assert isinstance(plain.operator, Pattern)
+        certificate = Certificate.of_lines(plain.operator, rank)
     else:
         certificate = solution.certificate or certify(
             plain.operator, solution.estimate.leading(rank), monitor, wary=wary
@@ -52,6 +55,10 @@ def assess(problem: Problem, solution: Solution, monitor: Monitor, *, trusted: b
     prior = _prior(plain, learn=noisy or bool(certificate.moves))
     found = Uncertainty(certificate, prior, rows, columns, seen, relief, bool(solution.distinct))
     return found.widened(solution.optimism) if solution.optimism != 1 else found
+
+
+def _is_rich(problem: Problem, rank: int) -> bool:
+    return isinstance(problem.operator, Pattern) and problem.operator.is_rich(rank)
 
 
 def certified_rank(solution: Solution) -> int:
@@ -89,14 +96,15 @@ def _errors(given: Problem, solution: Solution, monitor: Monitor) -> tuple[Side,
     for _ in range(_UPDATES if doubted else 0):
         laplace = laplace.updated()
     source, root, sides = Draws(laplace, monitor), np.sqrt(estimate.s), []
-    draws = [source.shared() for _ in range(count)]
+    draws = [source.shared() for _ in range(0 if _is_rich(problem, estimate.rank) else count)]
     hidden = [source.hidden(number) for number in range(_HIDDEN if doubted else 0)]
     for side, basis in enumerate((estimate.U, estimate.V)):
         unit = problem.units.sides[side][:, None, None] if problem.units else np.ones((1, 1, 1))
         blocks = np.zeros((len(basis), 0, 0))
         if local:
             blocks = laplace.blocks[side] * (noise / np.outer(root, root)) * unit**2
-        shared = np.stack([draw[side] for draw in draws], axis=1) * unit / (root * np.sqrt(count))
+        shared = np.stack([draw[side] for draw in draws], axis=1) if draws else blocks[:, :0]
+        shared = shared * unit / (root * np.sqrt(count))
         unseen = (
             np.stack([one[side] for one in hidden], axis=1) * unit / _HIDDEN**0.25
             if hidden

@@ -88,7 +88,7 @@ def diagnose(
     pattern = plain.operator if isinstance(plain.operator, Pattern) else None
     unseen = 1 - plain.size / (n * m) if pattern else 1.0
     guessed = _guessed_share(reduced)
-    split = bool(pattern and guessed and is_disconnected(pattern))
+    split = bool(pattern and guessed and not pattern.is_rich(rank) and is_disconnected(pattern))
     spare = plain.spare(asked or assessment.certified_rank(solution))
     ambiguous = not plain.is_complete and (spare < 0 or (spare == 0 and guessed > 0))
     mostly_guessed = guessed > max(_MOST_GAPS * unseen, _MANY_CELLS)
@@ -189,10 +189,12 @@ def gaps_sample(reduction: Reduction) -> Cells:
     random, pattern = np.random.default_rng(0), reduction.operator
     assert isinstance(pattern, Pattern)
     (n, m), seen = pattern.shape, pattern.rows * pattern.shape[1] + pattern.cols
-    listed = n * m <= 4 * max(len(seen), _GAPS)
-    keys = np.arange(n * m) if listed else random.integers(n * m, size=2 * _GAPS)
-    gaps = keys[~places(seen, keys)[1]]
-    keys = gaps if len(gaps) else keys
+    if n * m <= 4 * max(len(seen), _GAPS):
+        keys = np.delete(np.arange(n * m), seen if len(seen) < n * m else [])
+    else:
+        keys = np.sort(random.integers(n * m, size=2 * _GAPS))
+        keys = keys[~places(seen, keys)[1]]
+    keys = keys if len(keys) else seen
     rows, cols = np.divmod(random.choice(keys, min(len(keys), _GAPS), replace=False), m)
     return Cells(reduction.rows.used[rows], reduction.columns.used[cols])
 

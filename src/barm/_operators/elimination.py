@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._kernels import direct
-from barm._kernels.simd import LANES
+from barm._kernels import LANES
 from barm._operators import rough
 from barm._operators.base import LinearSystem
 from barm._operators.cholesky import BLAS_SPEED, MOST_UNKNOWNS, cholesky_solver
@@ -88,9 +87,7 @@ class Elimination(NamedTuple):
         stride = reach + rank + LANES
         flat = np.zeros(unknowns * (stride + 1) + reach, U.dtype)
         matrix = flat[reach - 1 :][: unknowns * stride].reshape(unknowns, stride)
-        direct.schur_matrix(
-            long.starts, places.astype(np.uint32)[long.index], long.scale, rank, U, Q, matrix
-        )
+        long.add_schur_matrix(places, rank, U, Q, matrix)
         if reach < unknowns:
             matrix = flat[:-reach].reshape(unknowns, stride + 1)
         solve = cholesky_solver(

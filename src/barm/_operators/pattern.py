@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from barm._kernels import entries
-from barm._kernels.simd import LANES
-from barm._operators import rough
+from barm import _kernels as kernels
+from barm._kernels import LANES
+from barm._operators import plain_side, rough
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._operators.elimination import Elimination
 from barm._operators.sides import Side, padded, width
@@ -20,17 +20,23 @@ from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Floats, Ints, Pair, Shape
 
 # With fewer lines on the shorter side, a full factorisation takes about a millisecond anyway.
-_LEAST_BANDED = 64
+_LEAST_BANDED, _FEW = 64, 10_000
 # Among this many entries, popular lines do no harm if a random walk along the entries forgets its
 # start this fast. On a band or on blocks the factor is near 1.
 _AMPLE_ENTRIES, _MIXED = 20_000, 0.4
+# Entries for each degree of freedom, beyond which one line's error hardly passes to another.
+_RICH = 10
 
 
 def sorted_by(keys: Array, counts: Ints, order: Ints | None = None) -> Ints:
     """The positions in `order`, or all, sorted stably by `keys`, which occur `counts` times."""
-    out = np.empty(len(keys), dtype=np.intp)
-    entries.grouped(keys, order, np.cumsum(counts) - counts, out)
-    return out
+    keys = keys if order is None else keys[order]
+    if len(keys) <= _FEW or len(counts) <= 2**16:  # NumPy sorts short integers by their digits.
+        out = np.argsort(keys if len(keys) <= _FEW else keys.astype(np.uint16), stable=True)
+    else:
+        out = np.empty(len(keys), dtype=np.intp)
+        kernels.entries.grouped(keys, np.cumsum(counts) - counts, out)
+    return out if order is None else order[out]
 
 
 class _SparseMatrix:
@@ -66,7 +72,8 @@ class Pattern(Operator):
         if counts is None:
             assert rows is not None
             counts = np.bincount(rows, minlength=shape[0])
-        self.by_row = Side(counts, cols)
+        small = shape[0] * shape[1] <= plain_side.MOST_CELLS
+        self.by_row = plain_side.PlainSide(counts, cols, shape[1]) if small else Side(counts, cols)
         self.by_column = self.by_row.transposed(shape[1])
         self.sides = self.by_row, self.by_column
         self.eliminated = int(shape[0] < shape[1])
@@ -152,7 +159,7 @@ class Pattern(Operator):
 
     def whiten(self, values: Floats) -> Whitening:
         """Replace repeats of an entry with their mean."""
-        if not entries.repeats(self.by_row.starts, self.by_row.index):
+        if not self.by_row.has_repeats:
             return Whitening(self, values, 0.0)
         first = np.ones(self.size, dtype=bool)
         first[1:] = (self.rows[1:] != self.rows[:-1]) | (self.cols[1:] != self.cols[:-1])
@@ -211,10 +218,18 @@ class Pattern(Operator):
         density = self.size / (n * m)
         if self.size < 3 * (n + m) and density < 0.5:
             return True
-        if self.size > _AMPLE_ENTRIES and self._second_singular_value(balanced=True) < _MIXED:
+        if self._mixes:
             return False
         uniform = np.sqrt(density * max(1 - density, 0)) * (np.sqrt(n) + np.sqrt(m))
         return bool(self._second_singular_value(balanced=False) > 1.25 * uniform + 1e-9)
+
+    @cached_property
+    def _mixes(self) -> bool:
+        return self.size > _AMPLE_ENTRIES and self._second_singular_value(balanced=True) < _MIXED
+
+    def is_rich(self, rank: int) -> bool:
+        """Whether entries are so many and so well spread that each line may be judged alone."""
+        return not self.structure and self.size > _RICH * rank * sum(self.shape) and self._mixes
 
     def _second_singular_value(self, *, balanced: bool) -> float:
         """Of the pattern less its mean; if `balanced`, over the roots of the counts."""

@@ -4,17 +4,18 @@ Each step is judged by a residual in double precision, so the answer is still ex
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from barm._kernels import single
+from barm import _kernels as kernels
 from barm._operators.base import LinearSystem
 from barm._operators.sides import Side, aligned
 from barm._support.threads import over_rows, summed_over_rows
 from barm._support.types import Array, Floats, Pair
 
-# With fewer entries the factors fit in the cache, and converting them costs more than it saves.
-LEAST_ENTRIES = 50_000
+# With fewer entries the factors fit in the cache, and the kernels are not worth compiling.
+LEAST_ENTRIES = 200_000
 MOST_RANK = 32
 _LANES = 16
 
@@ -39,8 +40,12 @@ def _by_lines(task: Callable[[slice], object], like: Array) -> None:
     over_rows(lambda a, b: task(slice(a, b)), len(like), 8 * like.size)
 
 
-def _packs(factor: Array) -> single.Packs:
+def _packs(factor: Array) -> tuple[int, ...]:
     return tuple(range(0, factor.shape[1], _LANES))
+
+
+def _given(*arrays: Array | None) -> list[Array]:
+    return [np.zeros((0, _LANES), np.float32) if array is None else array for array in arrays]
 
 
 def _size(values: Floats) -> float:
@@ -73,13 +78,13 @@ class RoughMatrix:
 
             def part(first: int, stop: int) -> Array:
                 out = aligned(self._columns, factor.shape[1], np.float32)
-                single.multiply_transposed(first, stop, *given, out)
+                kernels.single.multiply_transposed(first, stop, *given, out)
                 return out
 
             out = summed_over_rows(part, side.starts, work)
         else:
             out = aligned(len(side.counts), factor.shape[1], np.float32)
-            over_rows(lambda a, b: single.multiply(a, b, *given, out), side.starts, work)
+            over_rows(lambda a, b: kernels.single.multiply(a, b, *given, out), side.starts, work)
         return _widened(out, other.shape[1], size * self._unit)
 
 
@@ -90,8 +95,8 @@ def inverse_grams(side: Side, V: Array, ridge: Floats, rows: slice = slice(None)
     out = aligned((stop - first) * ridges.shape[1], width, np.float32)
 
     def part(a: int, b: int) -> bool:
-        given = starts, side.index, side.weights, V, ridges, _packs(V)
-        return single.inverse_grams(a, b, *given, aligned(width, width, np.float32), out)
+        given = starts, side.index, side.kernel_weights, V, ridges, _packs(V)
+        return kernels.single.inverse_grams(a, b, *given, aligned(width, width, np.float32), out)
 
     whole = rows == slice(None)
     return out if all(over_rows(part, starts, whole * len(side.index) * width**2)) else None
@@ -111,8 +116,18 @@ def step_system(long: Side, short: Side, factors: Pair, ridges: Pair) -> LinearS
             if out is not None and x is not None and not first:
                 np.multiply(x, ridge, out=out)
             scratch = np.empty(long.longest, np.float32), aligned(2, V.shape[1], np.float32)
-            given = long.starts, long.index, long.weights, U, V, blocks, x, pull, _packs(V)
-            single.eliminate(first, stop, *given, *scratch, rows, out)
+            given: tuple[Any, ...] = (
+                long.starts,
+                long.index,
+                long.kernel_weights,
+                U,
+                V,
+                blocks,
+                *_given(x, pull),
+                _packs(V),
+            )
+            rest: tuple[Any, ...] = *scratch, *_given(rows, out)
+            kernels.single.eliminate(first, stop, *given, *rest)
             return np.zeros(0) if out is None else out
 
         return summed_over_rows(part, long.starts, 4 * len(long.index) * V.shape[1])
@@ -131,7 +146,9 @@ def step_system(long: Side, short: Side, factors: Pair, ridges: Pair) -> LinearS
 
     def precondition(x: Array) -> Array:
         out = aligned(len(x), x.shape[1], np.float32)
-        over_rows(lambda a, b: single.times_blocks(a, b, others, x, out), len(x), others.size)
+        over_rows(
+            lambda a, b: kernels.single.times_blocks(a, b, others, x, out), len(x), others.size
+        )
         return out
 
     return LinearSystem(lambda x: eliminate(x, None, None), precondition, pack, unpack)

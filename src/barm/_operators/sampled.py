@@ -63,10 +63,9 @@ class Sampled(Operator):
 
 def compact(index: Ints) -> tuple[Ints, Ints, Ints]:
     """The distinct values of `index`, each element's position among them, and their counts."""
-    from barm._kernels.entries import count
-
-    index, counts = np.ascontiguousarray(index), np.zeros(int(index.max()) + 1, dtype=np.intp)
-    count(0, len(index), index, counts)
+    counts = np.zeros(int(index.max()) + 1, dtype=np.intp)
+    for start in range(0, len(index), 2**22):  # NumPy widens what it counts.
+        counts += np.bincount(index[start : start + 2**22], minlength=len(counts))
     used = counts > 0
     if not used.all():
         index = (np.cumsum(used) - 1).astype(index.dtype)[index]

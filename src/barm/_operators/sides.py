@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from barm._kernels import direct, entries, sparse
-from barm._kernels.simd import LANES
+from barm import _kernels as kernels
+from barm._kernels import LANES
 from barm._support.threads import over_rows, summed_over_rows
 from barm._support.types import Array, Floats, Ints, Pair
 
-_BATCH = 256
+_BATCH, _NONE = 256, np.zeros(0)
 # Relative to the operator's gain: just enough to keep a block invertible.
 LEAST_RIDGE = 1e-14
 
@@ -54,13 +54,22 @@ class Side:
         side.weights = weights
         return side
 
+    @property
+    def has_repeats(self) -> bool:
+        return kernels.entries.repeats(self.starts, self.index)
+
+    @property
+    def kernel_weights(self) -> Floats:
+        """Empty if there are none, so that one compiled kernel serves both cases."""
+        return _NONE if self.weights is None else self.weights
+
     def transposed(self, columns: int) -> "Side":
         """The same entries, grouped by their other line."""
         size, out = len(self.index), np.empty(len(self.index), dtype=np.uint32)
 
         def count(first: int, stop: int) -> tuple[int, Ints]:
             counts = np.zeros(columns, dtype=np.intp)
-            entries.count(self.starts[first], self.starts[stop], self.index, counts)
+            kernels.entries.count(self.starts[first], self.starts[stop], self.index, counts)
             return first, counts
 
         firsts, counts = zip(*over_rows(count, self.starts, 16 * size), strict=True)
@@ -68,7 +77,9 @@ class Side:
         places = dict(zip(firsts, other.starts[:-1] + np.cumsum(counts, 0) - counts, strict=True))
         given = self.starts, self.index
         over_rows(
-            lambda a, b: entries.transpose(a, b, *given, places[a], out), self.starts, 16 * size
+            lambda a, b: kernels.entries.transpose(a, b, *given, places[a], out),
+            self.starts,
+            16 * size,
         )
         return other
 
@@ -78,7 +89,7 @@ class Side:
 
         def part(first: int, stop: int) -> Floats:
             others = np.zeros(columns)
-            entries.line_sums(first, stop, self.starts, self.index, values, own, others)
+            kernels.entries.line_sums(first, stop, self.starts, self.index, values, own, others)
             return others
 
         return own, summed_over_rows(part, self.starts, 8 * len(values))
@@ -91,9 +102,9 @@ class Side:
         return values if self.weights is None else values * self.weights
 
     def sample(self, U: Floats, V: Floats, base: Floats | None = None) -> Floats:
-        out = np.empty(len(self.index), U.dtype)
+        out = np.zeros(len(self.index), U.dtype) if base is None else base.copy()
         over_rows(
-            lambda a, b: sparse.sample(a, b, self.starts, self.index, U, V, base, out),
+            lambda a, b: kernels.sparse.sample(a, b, self.starts, self.index, U, V, out),
             self.starts,
             out.size * U.shape[1],
         )
@@ -103,7 +114,7 @@ class Side:
         """The sparse matrix of `values` times conj(V)."""
         out = np.zeros((len(self.counts), V.shape[1]), V.dtype)
         over_rows(
-            lambda a, b: sparse.multiply(a, b, self.starts, self.index, values, V, out),
+            lambda a, b: kernels.sparse.multiply(a, b, self.starts, self.index, values, V, out),
             self.starts,
             values.size * V.shape[1],
         )
@@ -114,8 +125,8 @@ class Side:
         width, ridges = V.shape[1], np.atleast_2d(ridge)
         out = np.empty((len(self.counts) * width, width), V.dtype)
         over_rows(
-            lambda a, b: sparse.inverse_grams(
-                a, b, self.starts, self.index, self.weights, V, ridges, out
+            lambda a, b: kernels.sparse.inverse_grams(
+                a, b, self.starts, self.index, self.kernel_weights, V, ridges, out
             ),
             self.starts,
             (len(self.index) / 2 + len(out)) * width**2,
@@ -142,8 +153,8 @@ class Side:
                 count, starts = rows.stop - start, self.starts[start : rows.stop + 1]
                 if (out := quick(rows)) is None:
                     out = np.empty((count * width, width))
-                    given = starts, self.index, self.weights, V, ridges[rows]
-                    sparse.inverse_grams(0, count, *given, out)
+                    given = starts, self.index, self.kernel_weights, V, ridges[rows]
+                    kernels.sparse.inverse_grams(0, count, *given, out)
                 results.append(task(rows, out.reshape(count, width, width)))
             return sum(results[1:], results[0])
 
@@ -163,7 +174,9 @@ class Side:
 
     def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
         out = np.empty_like(x)
-        over_rows(lambda a, b: sparse.times_blocks(a, b, blocks, x, out), self.starts, blocks.size)
+        over_rows(
+            lambda a, b: kernels.sparse.times_blocks(a, b, blocks, x, out), self.starts, blocks.size
+        )
         return out
 
     def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
@@ -172,8 +185,18 @@ class Side:
         def part(first: int, stop: int) -> Floats:
             out = aligned(len(x), x.shape[1], x.dtype.type)
             scratch = values, np.empty(self.longest, x.dtype), np.empty((2, x.shape[1]), x.dtype)
-            sparse.schur_product(
-                first, stop, self.starts, self.index, self.weights, U, V, blocks, x, *scratch, out
+            kernels.sparse.schur_product(
+                first,
+                stop,
+                self.starts,
+                self.index,
+                self.kernel_weights,
+                U,
+                V,
+                blocks,
+                x,
+                *scratch,
+                out,
             )
             return out
 
@@ -182,7 +205,9 @@ class Side:
     def quadratic_forms(self, V: Floats, blocks: Floats) -> Floats:
         out = np.empty(len(self.index))
         over_rows(
-            lambda a, b: sparse.quadratic_forms(a, b, self.starts, self.index, V, blocks, out),
+            lambda a, b: kernels.sparse.quadratic_forms(
+                a, b, self.starts, self.index, V, blocks, out
+            ),
             self.starts,
             out.size * V.shape[1] ** 2,
         )
@@ -196,7 +221,9 @@ class Side:
 
         def part(first: int, stop: int) -> None:
             work = np.empty((rank, self.longest + rank + LANES), V.dtype)
-            direct.orthogonalise(first, stop, self.starts, self.index, scale, V, roots, work, Q, T)
+            kernels.direct.orthogonalise(
+                first, stop, self.starts, self.index, scale, V, roots, work, Q, T
+            )
 
         over_rows(part, self.starts, 2 * Q.size * rank)
         return Q, T
@@ -204,11 +231,21 @@ class Side:
     def regress_stably(self, values: Floats, V: Floats, ridge: Floats) -> Floats:
         """`regress` for any positive ridge, however ill-conditioned the rows are."""
         Q, T = self.orthogonalise(padded(V, values), ridge)
-        sums = np.zeros((len(T), Q.shape[1]), Q.dtype)
-        sparse.multiply(0, len(T), self.starts, self._own_index, values, Q, sums)
+        sums = self.line_totals(values, Q)
         result: Floats = np.einsum("iab,ib->ia", T, sums[:, : len(ridge)])
         return result
 
+    def line_totals(self, values: Floats, Q: Floats) -> Floats:
+        """Each line's sum of `values` times conj(Q), which has a row for each entry."""
+        sums = np.zeros((len(self.counts), Q.shape[1]), Q.dtype)
+        kernels.sparse.multiply(0, len(sums), self.starts, self._own_index, values, Q, sums)
+        return sums
+
+    def add_schur_matrix(self, places: Ints, rank: int, U: Floats, Q: Floats, out: Floats) -> None:
+        """As `direct.schur_matrix`, with the other side's lines in these `places`."""
+        index = places.astype(np.uint32)[self.index]
+        kernels.direct.schur_matrix(self.starts, index, self.scale, rank, U, Q, out)
+
     @cached_property
-    def _own_index(self) -> sparse.Index:
+    def _own_index(self) -> Array:
         return np.arange(len(self.index), dtype=np.uint32)

@@ -19,6 +19,8 @@ from barm._support.types import Array, Factors, Floats
 
 WIDTH = 32  # The factors and, last, the offset.
 _TRAITS = 80
+# From this many ratings, single precision is used.
+_ROUGH = 50_000
 # Each user's and item's noise is shrunk towards the mean, as if by this many more ratings.
 _POOLED = 150.0
 # Mean-field updates shrink too hard, since each rating also feeds back through the other factor.
@@ -58,7 +60,7 @@ def regressors(means: Floats) -> Floats:
 
 
 def _times(side: Side, values: Floats, factor: Floats) -> Floats:
-    if len(values) < rough.LEAST_ENTRIES:
+    if len(values) < _ROUGH:
         return side.multiply(values, padded(factor))[:, : factor.shape[1]]
     return rough.RoughMatrix(side, values, len(factor), unit=1.0) @ factor
 
@@ -93,7 +95,7 @@ def _posterior(
         return np.tensordot(scale[rows].astype(blocks.dtype), blocks, 1).astype(np.float64)
 
     design, ridges = X * np.sqrt(weights), sums[:, :WIDTH] + pull
-    narrow = rough.narrowed(design) if len(ratings) >= rough.LEAST_ENTRIES else None
+    narrow = rough.narrowed(design) if len(ratings) >= _ROUGH else None
 
     def quick(rows: slice) -> Array | None:
         return None if narrow is None else rough.inverse_grams(side, narrow, ridges[rows], rows)
@@ -210,7 +212,7 @@ def learn(pattern: Pattern, ratings: Floats, advance: Callable[[str], None]) -> 
         pattern.by_column, ratings[pattern.column_order], chosen.U, _start(pattern, ratings)
     )
     # Ten sweeps all but settle a large set. A small one needs more, and can afford them.
-    noise, sweeps = 0.5, int(np.clip(2e6 / pattern.size, 10, 40))
+    noise, sweeps = 0.5, int(np.clip(1.15e6 / pattern.size, 10, 40))
     for sweep in range(sweeps):
         users.update(items.beliefs, noise)
         items.update(users.beliefs, noise)

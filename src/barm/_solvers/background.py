@@ -44,8 +44,7 @@ def background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
     assert isinstance(pattern, Pattern)
     if not problem.norm:
         return Solution(Factors.zero(problem.shape))
-    side = min((0, 1), key=lambda side: _by_medians(problem, side, 0).deviation)
-    best = _refined(problem, monitor, _by_medians(problem, side, 1))
+    best = _refined(problem, monitor, _by_medians(problem))
     while best.deviation > _floor(problem) and best.estimate.rank < (
         wish.rank or problem.rank_limit
     ):
@@ -76,13 +75,15 @@ def background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
     return Solution(best.estimate, noise, weights=kept.astype(np.float64))
 
 
-def _by_medians(problem: Problem, side: int, rounds: int) -> _Split:
-    """Rank 1: the median of each of this side's lines, then medians of ratios for both sides."""
+def _by_medians(problem: Problem) -> _Split:
+    """Rank 1: the medians of the steadier side's lines, then medians of ratios for both sides."""
     pattern = problem.operator
     assert isinstance(pattern, Pattern)
-    values, factors = pattern.unscaled(problem.values), [np.ones(n) for n in problem.shape]
-    factors[side] = lines.medians(pattern, side, values)
-    for own in (1 - side, side) * rounds:
+    values, some = pattern.unscaled(problem.values), slice(None, None, pattern.size // 30_000 | 1)
+    factors = [lines.medians(pattern, side, values) for side in (0, 1)]
+    left = [values[some] - factors[side][lines.line_of(pattern, side)[some]] for side in (0, 1)]
+    side = int(_deviation(left[1]) < _deviation(left[0]))
+    for own in (1 - side, side):
         other = np.where(factors[1 - own], factors[1 - own], np.inf)
         ratios = values / other[lines.line_of(pattern, 1 - own)]
         factors[own] = lines.medians(pattern, own, ratios)

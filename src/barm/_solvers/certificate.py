@@ -44,6 +44,13 @@ class Certificate:
         """It vouches for nothing."""
         return cls(shape, ((np.ones((shape[0], 1)), np.ones((shape[1], 1))),))
 
+    @classmethod
+    def of_lines(cls, pattern: Pattern, rank: int) -> "Certificate":
+        """For a pattern that `is_rich`, where only a line with too few entries can be free."""
+        rows, cols = ((side.counts < rank)[:, None].astype(float) for side in pattern.sides)
+        moves = (rows, np.ones_like(cols)), (np.ones_like(rows), cols)
+        return cls(pattern.shape, tuple(move for move in moves if all(map(np.any, move))))
+
     def moved(self, cells: Cells) -> Bools:
         moved = np.zeros(cells.flat(self.shape).shape, dtype=bool)
         for move in self.moves:

@@ -76,7 +76,9 @@ def solve(X: Any, weights: Any, request: Request, run: Run) -> Tiled:
         weights = _loaded(weights)
     if (count := len(plan.tiles)) > 1 and run.callback:
         raise ValueError("callback does not apply to an array that is large enough to be tiled.")
-    usual = _usual(values)
+    with progress_bar(run.progress and count > 1, "Reading") as advance:
+        advance("the mean of each cell")
+        usual = _usual(values)
     limit = run.time_limit and run.time_limit / count
     each = replace(run, time_limit=limit, progress=run.progress and count == 1)
     job = _Job(request, each, as_field, values.size)

@@ -31,6 +31,11 @@ def largest(values: Numbers) -> float:
     return float(np.abs(values).max() if is_complex(values) else max(values.max(), -values.min()))
 
 
+def narrow(values: Numbers) -> Numbers:
+    """In single precision."""
+    return values.astype(np.complex64 if is_complex(values) else np.float32)
+
+
 def normal(random: np.random.Generator, shape: int | tuple[int, ...], kind: Any) -> Numbers:
     """Gaussian numbers of this type, whose mean square is 1."""
     draw = random.standard_normal(shape)

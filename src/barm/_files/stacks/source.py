@@ -41,6 +41,8 @@ def is_stack(path: Path, variable: str | None) -> bool:
         if suffix == ".npz":
             with zipfile.ZipFile(path) as file:
                 axes = {name[:-4]: _axes(file.open(name)) for name in file.namelist()}
+            if "format" in axes:  # A sparse matrix, whose blocks may have three axes.
+                return False
             return (
                 axes[variable] > 2
                 if variable

@@ -17,8 +17,9 @@ from barm._solvers.problem import FEASIBLE, Problem, Wish
 from barm._support.types import Factors
 
 # Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. Data
-# that look measured get a second. Others get ten, or the products of annealing at the limit.
-_ROUTINE, _EARNEST, _PRODUCTS = 1.5e9, 1.6e10, 4e4
+# that look measured get a second, or a fifth of one if their residuals have an order too. Others
+# get ten, or the products of annealing at the limit.
+_BRIEF, _ROUTINE, _EARNEST, _PRODUCTS = 3e8, 1.5e9, 1.6e10, 4e4
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
 _INSISTED = 4
 # Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
@@ -118,6 +119,8 @@ class Search:
         if self.wish.noise == 0:  # With a rank, the least-squares fit has restarts of its own.
             return routine if self.wish.rank else _INSISTED * earnest
         dear = self.affordable_rank < self.cap and not self.best.exact
+        if self.measured and self.ordered and not self.best.distinct:
+            return _BRIEF
         if dear or self.measured:
             return routine
         return _EARNEST if self.plain.structured else earnest

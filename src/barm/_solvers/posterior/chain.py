@@ -10,11 +10,12 @@ The factors are sampled as in Salakhutdinov and Mnih (2008). The lags are set to
 values rather than drawn.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
-from barm._kernels import gibbs
+from barm import _kernels as kernels
 from barm._solvers.posterior import lines
 from barm._solvers.posterior.priors import FactorPrior, line_variances
 from barm._solvers.posterior.table import Table
@@ -23,7 +24,7 @@ from barm._support.types import Factors, Floats, Pair
 
 # While warming up, the noise variance falls by this factor a sweep, until it meets the residual's.
 _COOLING = 0.6
-_LEAST_NOISE = 1e-9
+_LEAST_NOISE, _STOCK = 1e-9, 2**19
 # An outlier is this many times further off than both its noise and the spread of its lines.
 _WILD = 5.0
 # Beyond this share of outliers, that spread's variance counts by this much in a usual line.
@@ -38,6 +39,7 @@ class Chain:
         self.table, self.values, self.random = table, table.values, np.random.default_rng(seed)
         self._robust, self._given, shape = robust, noise, table.pattern.shape
         self._kind, self._parts = table.values.dtype, 2 if is_complex(table.values) else 1
+        self._stock: Floats = np.zeros(0)
         self.factors = [0.3 * self._normal(length, width) for length in shape]
         for side, factor in enumerate(self.factors):
             factor[:, side], factor[:, 1 - side], factor[:, -1] = 1, table.offsets[side], 0
@@ -49,10 +51,18 @@ class Chain:
         self.field = np.zeros((0, 0), self._kind)
         self.correlations = [0.9 * ordered * field for ordered in table.ordered]
         self.field_variance = 0.0
-        self._scratch = np.zeros((gibbs.RUN + width + 2, width), self._kind), np.zeros(max(shape))
+        self._scratch = (
+            np.zeros((kernels.gibbs.RUN + width + 2, width), self._kind),
+            np.zeros(max(shape)),
+        )
 
     def _normal(self, *shape: int) -> Floats:
-        return normal(self.random, shape, self._kind)
+        """A stretch of a stock of Gaussian numbers. Fresh ones would take a sixth of the time."""
+        size = math.prod(shape)
+        if len(self._stock) < 2 * size:
+            self._stock = normal(self.random, max(_STOCK, 2 * size), self._kind)
+        start = self.random.integers(len(self._stock) - size + 1)
+        return self._stock[start : start + size].reshape(shape) * (1 - 2 * (start & 1))
 
     def warm(self) -> None:
         """A sweep under a nuclear-norm prior that weakens, so that factors come in by strength."""
@@ -168,7 +178,7 @@ class Chain:
         between: tuple[Any, ...] = field, *self.correlations[::order], *self.innovations[::order]
         waves = self._normal(len(field) + 1, field.shape[1])
         arguments: tuple[Any, ...] = *rows, U, residual, *between, waves, *self._scratch
-        gibbs.draw_rows(*arguments)
+        kernels.gibbs.draw_rows(*arguments)
         self.residual[pattern.column_order if side else slice(None)] = residual
         self.field = np.ascontiguousarray(field.T) if side else field
 

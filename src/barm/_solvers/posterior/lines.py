@@ -27,6 +27,9 @@ def medians(pattern: Pattern, side: int, values: Floats) -> Floats:
     if is_complex(values):
         return medians(pattern, side, values.real) + 1j * medians(pattern, side, values.imag)
     lines, values = pattern.sides[side], by_line(pattern, side, values)
+    if lines.counts.min() == lines.longest > 0:
+        table = np.sort(values.reshape(-1, lines.longest))
+        return (table[:, (lines.longest - 1) // 2] + table[:, lines.longest // 2]) / 2
     out, sizes = np.zeros(len(lines.counts)), np.frexp(lines.counts)[1]
     for size in np.unique(sizes[sizes > 0]):  # Lines of like length are sorted as one table.
         counts = lines.counts[chosen := sizes == size]

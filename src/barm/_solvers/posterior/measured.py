@@ -10,7 +10,7 @@ from barm._solvers.cg import conjugate_gradients
 from barm._solvers.monitor import Monitor
 from barm._solvers.posterior.chain import Chain
 from barm._solvers.posterior.table import Table
-from barm._support.numbers import dot, energy, is_complex, normal, squares
+from barm._support.numbers import dot, energy, is_complex, narrow, normal, squares
 from barm._support.types import Factors, Floats
 
 # The measurements' covariance is inverted if forming it takes no more multiply-adds than this.
@@ -137,11 +137,15 @@ class Measured(Chain):
     def _invert(self, left: Floats, right: Floats, white: Floats) -> None:
         """A preconditioner that stays good for some sweeps."""
         if not self._sweeps:
-            self._array = self._operator.as_array() * self._unit
+            self._array = narrow(self._operator.as_array() * (self._unit / self._unit.max()))
         array, size = self._array, self._operator.size
-        covariance = np.eye(size, dtype=array.dtype) * self.own_noise
-        for half in (array * white**0.5, left.T @ array @ right)[: 1 + bool(self.field.size)]:
-            covariance += half.reshape(size, -1) @ half.reshape(size, -1).conj().T
+        covariance = np.zeros((size, size), np.result_type(array, float))
+        halves = [array * narrow(white**0.5)]
+        halves += [narrow(left.T) @ array @ narrow(right)] if self.field.size else []
+        for half in (each.reshape(size, -1) for each in halves):
+            covariance += half @ half.conj().T
+        covariance *= self._unit.max() ** 2
+        covariance += np.diag(self.own_noise + 1e-6 * covariance.diagonal().real)
         self._inverse = np.linalg.inv(covariance if is_complex(self._values) else covariance.real)
 
     @property

@@ -13,6 +13,8 @@ _FLOOR = 0.05
 _WIDEST, _LEAST_SHAPE = 5.0, 4.0
 # Twice the log-likelihood ratio at which a lag counts for one factor; or for all, on average.
 _CLEAR, _CLEAR_ON_AVERAGE = 9.0, 3.0
+# The lags change slowly, so they are fitted at one update in this many.
+_LAG_EVERY = 3
 
 
 def line_variances(random: Generator, sums: Floats, counts: Floats, least: float = 1.0) -> Floats:
@@ -46,6 +48,7 @@ class FactorPrior:
         self._ones, self._bounded, self._scales = ones, bounded, np.ones(len(factors))
         self.lags = np.zeros((3, factors.shape[1]), factors.dtype)
         """The mean of each factor, and the weights of the last line and of the one before."""
+        self._updates = 0
         self.lags[0] = factors.mean(axis=0)
         self.precisions: Floats = np.ones(factors.shape)
         self._variances = np.mean(squares(factors - self.lags[0]), axis=0) + 1e-12
@@ -53,7 +56,8 @@ class FactorPrior:
     def update(self, random: Generator, factors: Floats) -> None:
         (n, width), parts = factors.shape, 2 if is_complex(factors) else 1
         centred, weights = factors - self.lags[0], 1 / self._scales
-        one, two = _lags(centred, weights[2:]) if n > 8 else np.zeros((2, width))
+        due, self._updates = n > 8 and not self._updates % _LAG_EVERY, self._updates + 1
+        one, two = _lags(centred, weights[2:]) if due else self.lags[1:].real.copy()
         # The first two lines have no past, so they get the factor's whole variance.
         whole = np.einsum("ij,ij->j", centred, centred.conj()).real / n + 1e-12
         shocks, slopes = centred.copy(), np.ones((n, width))

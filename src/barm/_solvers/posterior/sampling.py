@@ -26,7 +26,7 @@ _WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 60, 150
 # The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
 _WORK = 2.5e9
 # A smaller sweep is mostly Python, which two threads would only take turns at.
-_SHARED = 1e7
+_SHARED = 5e6
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from barm._solvers.posterior.chain import Chain
 from barm._solvers.posterior.measured import Measured
-from barm._support.numbers import is_complex, squares
+from barm._support.numbers import narrow, squares
 from barm._support.types import Array, Factors, Floats, Pair
 
 # Stored draws hold about this many numbers, within these counts.
@@ -25,10 +25,6 @@ class Spread(NamedTuple):
     left: Array
     """n×h×k, or empty. With `right`, h matrices whose squares add up to the variance."""
     right: Array
-
-
-def _narrow(array: Floats) -> Array:
-    return array.astype(np.complex64 if is_complex(array) else np.float32)
 
 
 class Summary:
@@ -80,7 +76,7 @@ class Summary:
             left, right = np.hstack([P * s * self.count, U]), np.hstack([Q, V])
             self.mean = Factors.of_product(left / (self.count + 1), right).leading(U.shape[1] + 8)
         if self.count in self._stored:
-            self.draws.append((_narrow(draw),) if self.dense else (_narrow(U), _narrow(V)))
+            self.draws.append((narrow(draw),) if self.dense else (narrow(U), narrow(V)))
         typical = [np.exp(np.log(scales).mean()) for scales in chain.scales]
         self.level += chain.noise * typical[0] * typical[1]
         for total, scales, unit in zip(self.noise, chain.scales, typical, strict=True):
@@ -115,7 +111,7 @@ def pooled(summaries: list[Summary], units: Pair) -> tuple[Factors, Spread]:
         shift = matrix - each.first
         about = each.second - 2 * (each.total * shift.conj()).real + each.count * squares(shift)
         variances += np.maximum(about / each.count, 0) / 2
-        cells += [draw - _narrow(shift) for (draw,) in each.draws]
+        cells += [draw - narrow(shift) for (draw,) in each.draws]
     deviations = np.stack(cells)
     deviations /= np.linalg.norm(deviations, axis=0) + 1e-30
     # Directions are weighed against the doubt of the lines that they lie in.

@@ -6,8 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from barm._kernels import blocks
-from barm._kernels.simd import LANES
+from barm._kernels import LANES, blocks
 from barm._support.threads import over_rows
 from barm._support.types import Bools, Floats, Ints
 
