@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs benchmarks
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,15 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Fails on a broken link, or on a public name that has no docstring.
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
+# About an hour. It needs BARM_DATA: see docs/benchmarks.md.
+benchmarks: .venv/installed-dev
+	$(BIN)/pip install --quiet pydineof
+	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

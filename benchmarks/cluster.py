@@ -74,7 +74,7 @@ def traffic():
 
 def larger_than_memory():
     rows, names = 100_000, [f"x{column}" for column in range(COLUMNS)]
-    parts = round(4 * 2 * LIMIT / (8 * rows * COLUMNS))
+    parts = round(1.4 * 2 * LIMIT / (8 * rows * COLUMNS))
     with tempfile.TemporaryDirectory() as folder, cluster(memory_limit=int(LIMIT)) as workers:
         source, target = Path(folder, "in"), Path(folder, "out")
         source.mkdir()

@@ -59,7 +59,7 @@ def seconds_to(points, target):
 
 
 def warm_up():
-    solve(barm.problems.completion((40, 40), 9, 800, seed=0))
+    solve(barm.problems.completion((70, 70), 5, 1500, seed=0))
 
 
 def _with_peak(function, arguments):
@@ -100,8 +100,8 @@ def row(*cells):
 def main(*sections):
     """Run the sections named on the command line, or all of them."""
     by_name = {section.__name__: section for section in sections}
-    if unknown := set(sys.argv[1:]) - set(by_name):
-        sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(by_name)}.")
+    if set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"The sections are: {', '.join(by_name)}.")
     warm_up()
     for name in sys.argv[1:] or by_name:
         by_name[name]()

@@ -40,7 +40,7 @@ def beside(name):
     ratios = []
     for own in TABLES:
         (X, categorical), figures = table(own), []
-        for seed in range(3):
+        for seed in range(2):
             hidden = np.random.default_rng(seed).random(X.shape) < 0.2
             gappy, imputer = np.where(hidden, np.nan, X), barm.BARMImputer(categorical=categorical)
             numbers, levels = hidden & ~categorical, hidden & categorical

@@ -35,7 +35,7 @@ def peer(name, training, test):
         np.savez(path, training=np.array(training, float).T, test=np.array(test, float).T)
         command = [peer_python(), HERE / "peer_ratings.py", path, name]
         output = subprocess.run(command, capture_output=True, check=True).stdout
-    return "{:.4f} in {:.1f} s".format(*map(float, output.split()[-2:]))
+    return "{:.4f} in {:.2f} s".format(*map(float, output.split()[-2:]))
 
 
 def beside_peers(splits):
@@ -45,19 +45,16 @@ def beside_peers(splits):
         scores, seconds = ours(*split)
         peers = [peer(each, *split) for each in PEERS]
         others = f"{scores['offsets_rmse']:.4f}", f"{scores['coverage']:.1%}"
-        row(name, f"{scores['rmse']:.4f} in {seconds:.1f} s", *peers, *others)
+        row(name, f"{scores['rmse']:.4f} in {seconds:.2f} s", *peers, *others)
 
 
-def small():
+def accuracy_and_time():
     u1 = read("100k/u1.base"), read("100k/u1.test")
-    beside_peers({"100K, u1": u1, "latest-small": read("latest-small/ratings.csv").split(0)})
+    small = read("latest-small/ratings.csv").split(0)
+    beside_peers({"100K, u1": u1, "latest-small": small, "1M, 90/10": million().split(0)})
 
 
-def large():
-    beside_peers({"1M, first split": million().split(0)})
-
-
-def accuracy():
+def protocols():
     ratings = million()
     figures = evaluation.averaged([ours(*ratings.split(seed))[0] for seed in range(3)])
     figures = {"RMSE, three splits": figures["rmse"]}
@@ -87,4 +84,4 @@ def sizes():
 
 
 if __name__ == "__main__":
-    main(accuracy, small, large, sizes)
+    main(accuracy_and_time, protocols, sizes)

@@ -44,28 +44,29 @@ def peer(X):
 
 
 def matrices():
-    barm.complete(np.cumsum(np.random.default_rng(0).random((30, 30)), axis=0))  # Compiles.
+    barm.complete(np.cumsum(np.random.default_rng(0).random((80, 80)), axis=0))  # Compiles.
     for mask in (scattered, ends):
         heading(
             mask.__name__.capitalize(),
-            *("RMSE", "SoftImpute", "Ratio", "Within 1.645 `predictive_std`"),
-            *("`expected_error` / RMSE", "Seconds", "SoftImpute's"),
+            *("RMSE", "SoftImpute", "Ratio", "90% covers"),
+            *("`expected_error` / RMSE", "Seconds", "÷ SoftImpute"),
         )
-        ratios, covered = [], []
+        ratios, covered, speeds = [], [], []
         for name, X, hidden in cases(mask):
             given = np.where(hidden, np.nan, X)
             (result, seconds), (other, theirs) = timed(barm.complete, given), timed(peer, given)
             error, rival = rmse(result.matrix, X, hidden), rmse(other, X, hidden)
             inside = np.abs(result.matrix - X) <= 1.645 * result.predictive_std
             ratios.append(error / rival)
+            speeds.append(seconds / theirs)
             covered.append(inside[hidden].mean())
             row(
                 f"{name}, {X.shape[0]}×{X.shape[1]}",
                 *(f"{error:.3g}", f"{rival:.3g}", f"{ratios[-1]:.2f}", f"{covered[-1]:.0%}"),
-                *(f"{result.expected_error / error:.2f}", f"{seconds:.1f}", f"{theirs:.1f}"),
+                *(f"{result.expected_error / error:.2f}", f"{seconds:.1f}", f"{speeds[-1]:.2f}"),
             )
         overall = f"{geometric_mean(ratios):.2f}", f"{np.median(covered):.0%}"
-        row("Geometric mean; median", "", "", *overall, "", "", "")
+        row("Geometric mean; median", "", "", *overall, "", "", f"{geometric_mean(speeds):.2f}")
 
 
 def spoiled():
@@ -105,6 +106,7 @@ def video():
     for name in ("traffic", "shop"):
         frames = np.load(data_folder() / "video" / f"{name}.npz")["frames"].astype(float)
         steady = frames.reshape(len(frames), -1)
+        barm.separate(steady)  # Compiles.
         distance = np.abs(steady - (median := np.median(steady, axis=0)))
         for label, swing in ((name, 0), (f"{name}, lighting swings by 30%", 0.15)):
             light = 1 + swing * np.sin(np.linspace(0, 2 * np.pi, len(frames)))[:, None]
@@ -115,7 +117,10 @@ def video():
             ours, rival = (rmse(each, light * median, far) for each in (result.matrix, other))
             row(
                 *(label, result.rank, f"{named[far].mean():.1%}", f"{named[near].mean():.1%}"),
-                *(f"{ours:.1f} (pursuit {rival:.1f})", f"{seconds:.2f} (pursuit {theirs:.2f})"),
+                *(
+                    f"{ours:.1f} (pursuit {rival:.1f})",
+                    f"{seconds:.2f} ({seconds / theirs:.2f} of pursuit's)",
+                ),
             )
         busiest = far.sum(axis=1).argmax()
         shown += [A[busiest].reshape(frames.shape[1:]) for A in (X, result.matrix, 255 * named)]

@@ -1,13 +1,9 @@
 """Recovery near the information limit, and speed against the paper's symmetric form."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from functools import partial
 
 import numpy as np
-from common import heading, main, row, seconds_to, size_for, solve, timed, trace
+from common import heading, main, row, seconds_to, size_for, solve, trace
 
 from barm import problems
 from barm.metrics import relative_error
@@ -89,17 +85,5 @@ def speed():
         row(name, f"{a:.2f}", f"{b:.1f}", f"{b / a:.0f}")
 
 
-def first_call():
-    script = (
-        "import barm; barm.complete(barm.problems.completion((40, 40), 9, 800, seed=0).observed())"
-    )
-    heading("A new process solving 40×40", "Seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("Empty cache", "Cached"):
-            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            run = timed(subprocess.run, [sys.executable, "-c", script], env=environment, check=True)
-            row(name, f"{run[1]:.1f}")
-
-
 if __name__ == "__main__":
-    main(exact, limit, noisy, speed, first_call)
+    main(exact, limit, noisy, speed)

@@ -58,6 +58,15 @@ CASES = {
 }
 
 
+def beijing_air():
+    heading("Beijing PM2.5, `ordered=True`", "MAE", "90% covers", "Seconds")
+    for truth, X, tested in beijing():
+        filled, seconds = timed((imputer := barm.BARMImputer(ordered=True)).fit_transform, X)
+        errors = np.abs(filled - truth)[tested]
+        covered = np.mean(errors < 1.645 * imputer.transform_std(X)[tested])
+        row("×".join(map(str, X.shape)), f"{errors.mean():.2f}", f"{covered:.0%}", f"{seconds:.1f}")
+
+
 def real():
     heading("Record", "Ordered", "Not ordered", "Ratio", "90% covers", "Shuffled, ratio", "Seconds")
     for name, (cases, power) in CASES.items():
@@ -105,4 +114,4 @@ def sizes():
 
 
 if __name__ == "__main__":
-    main(real, sizes)
+    main(beijing_air, real, sizes)

@@ -112,7 +112,7 @@ def compare(pattern, masks, peers):
 
 
 def random_cells():
-    compare(scattered, 3, PEERS)
+    compare(scattered, 1, PEERS)
 
 
 def runs_of_cells():

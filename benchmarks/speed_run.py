@@ -1,4 +1,4 @@
-"""`growth_run.py SIDE NOISE`: solve one problem of rank 10 with 100 entries a row."""
+"""`speed_run.py SIDE NOISE`: solve one problem of rank 10 with 100 entries a row."""
 
 import json
 import sys
@@ -27,7 +27,7 @@ def planted(side, noise):
 
 
 side, noise = int(sys.argv[1]), float(sys.argv[2])
-barm.complete(planted(600, noise)[0])
+barm.complete(planted(2500, noise)[0])
 (X, diagonal), times = planted(side, noise), []
 for _ in range(2 if side <= 10_000 else 1):
     start = time.perf_counter()

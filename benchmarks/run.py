@@ -1,0 +1,87 @@
+"""`run.py [SCRIPT.SECTION ...]`: run these sections of docs/benchmarks.md, or all, and rewrite it.
+
+Each result is kept in `results/`, with the commit, the machine and the versions that gave it.
+`run.py --write` only rewrites the page from those.
+"""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from common import HERE, peer_python
+
+PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results"
+BLOCK = re.compile(r"<!-- ([\w.]+) -->\n.*?<!-- end -->", re.DOTALL)
+OWN = "numpy scipy numba scikit-learn dask pydineof"
+PEERS = "scikit-surprise cmfrec myfm fancyimpute pyproximal cvxpy scs"
+
+
+def _output(*command):
+    return subprocess.check_output(command, text=True, cwd=HERE).strip()
+
+
+def _versions(python, names):
+    script = f"from importlib.metadata import version as v; print(*map(v, {names.split()}))"
+    return dict(zip(names.split(), _output(python, "-c", script).split(), strict=True))
+
+
+def _machine():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = named[1] if named else platform.processor()
+    return f"{os.cpu_count()} cores of {processor}, Python {platform.python_version()}"
+
+
+def measure(name):
+    script, section = name.split(".")
+    changed = _output("git", "status", "--porcelain", "../src")
+    facts = {
+        "commit": _output("git", "rev-parse", "--short", "HEAD") + " with changes" * bool(changed),
+        "machine": _machine(),
+        "versions": _versions(sys.executable, OWN) | _versions(peer_python(), PEERS),
+    }
+    start, tables = time.perf_counter(), _output(sys.executable, f"{script}.py", section)
+    facts |= {"seconds": round(time.perf_counter() - start), "lines": tables.splitlines()}
+    RESULTS.mkdir(exist_ok=True)
+    text = json.dumps(facts, indent=1, ensure_ascii=False)
+    (RESULTS / f"{name}.json").write_text(text + "\n", encoding="utf-8")
+
+
+def sections():
+    return [name for name in BLOCK.findall(PAGE.read_text(encoding="utf-8")) if "." in name]
+
+
+def rewritten():
+    """The page, with each block as the results have it."""
+    files = {name: RESULTS / f"{name}.json" for name in sections()}
+    found = {name: json.loads(file.read_bytes()) for name, file in files.items() if file.exists()}
+
+    def each(fact):
+        return "; ".join(dict.fromkeys(map(fact, found.values())))
+
+    versions = each(lambda one: ", ".join(map(" ".join, one["versions"].items())))
+    blocks = {name: "\n".join(result["lines"]) for name, result in found.items()}
+    blocks["provenance"] = (
+        f"Measured at commit {each(lambda one: one['commit'])}, on "
+        f"{each(lambda one: one['machine'])}, in "
+        f"{sum(result['seconds'] for result in found.values()) / 60:.0f} minutes. With {versions}."
+    )
+    return BLOCK.sub(
+        lambda at: f"<!-- {at[1]} -->\n\n{blocks.get(at[1], 'Not measured.')}\n\n<!-- end -->",
+        PAGE.read_text(encoding="utf-8"),
+    )
+
+
+if __name__ == "__main__":
+    names = [] if sys.argv[1:] == ["--write"] else sys.argv[1:] or sections()
+    if unknown := set(names) - set(sections()):
+        sys.exit(f"No section {', '.join(unknown)}. Choose from: {', '.join(sections())}.")
+    for name in names:
+        print(name, flush=True)
+        measure(name)
+    PAGE.write_text(rewritten(), encoding="utf-8")
