@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test lint docs gallery benchmarks
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -18,6 +18,10 @@ lint: .venv/installed-dev
 # Fails on a broken link, or on a public name that has no docstring.
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict
+
+gallery: .venv/installed-dev
+	cd docs/figures/gallery && for script in $(filter-out %/demo.py,$(abspath $(wildcard examples/*.py))); \
+		do $(abspath $(BIN))/python $$script || exit; done
 
 # About an hour. It needs BARM_DATA: see docs/benchmarks.md.
 benchmarks: .venv/installed-dev

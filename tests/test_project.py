@@ -1,4 +1,4 @@
-"""The docs' examples run, and imports point one way."""
+"""The docs' examples run, their figures agree, and imports point one way."""
 
 import ast
 import re
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import run
 import scipy.io
 import tifffile
 import xarray as xr
@@ -51,6 +52,29 @@ def test_the_demo_beats_the_column_means(capsys):
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
     ours, means = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-2:])
     assert ours < 0.7 * means
+
+
+@pytest.mark.parametrize(
+    "name", re.findall(r'--8<-- "(.*)"', (ROOT / "docs/gallery.md").read_text())
+)
+def test_the_gallery_runs_and_draws(name, tmp_path, monkeypatch):
+    """Each script asserts what its picture shows."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    runpy.run_path(str(ROOT / "examples" / name))
+    assert Path(name).with_suffix(".png").stat().st_size > 5000
+
+
+def test_the_benchmark_page_is_what_the_results_say():
+    assert run.rewritten() == run.PAGE.read_text(encoding="utf-8")
+    assert "Not measured" not in run.rewritten()
+
+
+def test_the_readme_quotes_the_benchmark_page():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    quoted = re.findall(r"\*\*([\d.,%]+)\*\*", text)
+    measured = set(re.findall(r"[\d.,]*\d%?", run.PAGE.read_text(encoding="utf-8")))
+    assert quoted and not set(quoted) - measured
 
 
 @pytest.fixture

@@ -40,10 +40,12 @@ class Planted:
 
     @property
     def shape(self) -> Shape:
+        """That of the true matrix."""
         return self.operator.shape
 
     @property
     def rank(self) -> int:
+        """That of the true matrix."""
         return len(self.factors[1])
 
     @property

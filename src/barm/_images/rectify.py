@@ -56,10 +56,12 @@ class Rectification:
 
     @property
     def converged(self) -> bool:
+        """False if the transform is a guess."""
         return self.status.converged
 
     @property
     def advice(self) -> str:
+        """The status, and what to try, in plain sentences."""
         advice = _ADVICE[self.status]
         if self.angle_std.count(None) == 1:
             seen, unseen = _DIRECTIONS[:: 1 if self.angle_std[1] is None else -1]

@@ -44,11 +44,15 @@ class Recovery:
     noise: float
     """The noise variance, learned or given. Zero for an exact fit."""
     status: Status
+    """How the run ended."""
     advice: str
     """The status and every other caution, in plain sentences."""
     method: str
+    """The one that was asked for."""
     history: tuple[Step, ...]
+    """A `Step` for each iteration."""
     n_measurements: int
+    """Outliers included."""
     residual: float
     """`‖b − A(X)‖ / ‖b‖`, under the weights and without the outliers."""
     expected_error: float | None
@@ -72,10 +76,12 @@ class Recovery:
 
     @property
     def shape(self) -> Shape:
+        """That of `matrix`."""
         return self.factors[0].shape[0], self.factors[2].shape[1]
 
     @property
     def rank(self) -> int:
+        """Where no rank stands out, the number of factors that the mean needs."""
         return len(self.factors[1])
 
     @property
@@ -94,6 +100,7 @@ class Recovery:
 
     @property
     def n_iter(self) -> int:
+        """The length of `history`."""
         return len(self.history)
 
     @cached_property

@@ -20,11 +20,13 @@ class Progress(Step):
 
     @property
     def factors(self) -> tuple[Numbers, Floats, Numbers]:
+        """`U, s, Vt` of the estimate, worked out on demand."""
         U, s, V = self._estimate()
         return U, s, V.T
 
     @property
     def matrix(self) -> Numbers:
+        """The dense estimate. For a stack, it is of frames × the cells that some frame shows."""
         return self._estimate().dense()
 
 

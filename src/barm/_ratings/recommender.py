@@ -47,10 +47,12 @@ class Recommender:
 
     @property
     def users_(self) -> Labels:
+        """The identifiers of the known users."""
         return self._fitted()[1].ids
 
     @property
     def items_(self) -> Labels:
+        """The identifiers of the known items."""
         return self._fitted()[2].ids
 
     def fit(self, users: Any, items: Any = None, ratings: Any = None) -> Self:

@@ -21,6 +21,7 @@ class Status(Enum):
 
     @property
     def converged(self) -> bool:
+        """Whether the run reached an answer that is more than a guess."""
         return self in (Status.CONVERGED, Status.APPROXIMATE)
 
     @property

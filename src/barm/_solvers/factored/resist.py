@@ -100,7 +100,7 @@ class Resistant:
 
     def __init__(self, given: Problem, monitor: Monitor) -> None:
         values = Typical.of_values(given, 12)
-        lines, self.value_sizes = values.lines, values.sizes
+        lines = values.lines
         self._problem = given.in_units(lines if lines.spread > EVEN else None)
         self._monitor, self._residual = monitor, self._problem.values
         self._typical = Typical.of_values(self._problem, 2)

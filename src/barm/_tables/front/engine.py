@@ -3,9 +3,8 @@
 import operator
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from functools import partial
-from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -20,8 +19,9 @@ from barm._tables.columns import groups, units
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
-from barm._tables.columns.schema import Schema, levels_of, merged
+from barm._tables.columns.schema import Schema
 from barm._tables.front import frames, lazy, storage
+from barm._tables.front.arguments import Arguments
 from barm._tables.front.fill import Filler
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.learning import learn
@@ -33,36 +33,8 @@ _GLANCE = 2000
 _PAUSE = 12
 
 
-class Imputer:
+class Imputer(Arguments):
     """`BARMImputer` documents it. Alone, it takes arrays of numbers that need no checking."""
-
-    n_features_in_: int
-    feature_names_in_: Array
-
-    def __init__(
-        self,
-        *,
-        missing_values: Any = np.nan,
-        min_value: Any = -np.inf,
-        max_value: Any = np.inf,
-        add_indicator: bool = False,
-        empty_value: float = np.nan,
-        categorical: Any = None,
-        ordered: bool = False,
-        round_whole: bool = False,
-        censored: Any = None,
-        groups: Any = None,
-    ) -> None:
-        self.missing_values = missing_values
-        self.min_value = min_value
-        self.max_value = max_value
-        self.add_indicator = add_indicator
-        self.empty_value = empty_value
-        self.categorical = categorical
-        self.ordered = ordered
-        self.round_whole = round_whole
-        self.censored = censored
-        self.groups = groups
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
@@ -94,9 +66,6 @@ class Imputer:
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
 
-    def _uses(self, name: str) -> bool:
-        return bool(self._positions(name) if name == "groups" else getattr(self, name))
-
     def _prepared_rows(self, X: Any) -> tuple[Rows, Bools]:
         """The table as its model is to see it, and which of its columns have gaps."""
         plain = self._schema.numeric and not isinstance(X, Frame)
@@ -119,15 +88,6 @@ class Imputer:
         longest = max(Counter(context.labels.tolist()).values())
         without = partial(self._preparation.without, self._encoder()(X), context)
         return series.Stacked(longest, without)
-
-    def _sides(self) -> Floats:
-        given = self._by_position("censored", self.censored, None)
-        given = given if isinstance(given, list) else [given] * self.n_features_in_
-        if len(given) != self.n_features_in_ or any(s not in (None, *SIDES) for s in given):
-            raise ValueError(
-                f'censored must be "below", "above" or a dict of those, not {self.censored!r}.'
-            )
-        return np.array([SIDES.get(side, 0.0) for side in given])
 
     def _context(self, X: Any) -> Context:
         keys = [frames.cells_of(X, number) for number in self._positions("groups")]
@@ -278,91 +238,12 @@ class Imputer:
             self.n_features_in_ = X.shape[1]
         return X
 
-    def _names(self) -> Array:
-        numbered = np.array([f"x{number}" for number in range(self.n_features_in_)], dtype=object)
-        return getattr(self, "feature_names_in_", numbered)
-
     def _added(self) -> list[str]:
         return [f"missingindicator_{name}" for name in self._names()[self._filler().indicated]]
-
-    def _positions(self, argument: str) -> list[int]:
-        """Those of the columns that `categorical`, or `groups`, names."""
-        given, width = getattr(self, argument), self.n_features_in_
-        given = [given] if isinstance(given, str | Integral) else [] if given is None else given
-        if not isinstance(given, Iterable):
-            raise ValueError(f"{argument} must list names or positions, not {given!r}.")
-        if len(given := list(given)) == width and all(
-            isinstance(g, bool | np.bool_) for g in given
-        ):
-            return list(np.flatnonzero(given).tolist())
-        return [self._position(argument, name) for name in given]
-
-    def _learned_schema(self, X: Any) -> Schema:
-        example, marker = lazy.example(X) if is_dask(X) else X, self._marker()
-        kinds: list[frames.Kind] = ["number"] * self.n_features_in_
-        if isinstance(example, Frame):
-            kinds = [frames.kind(example.column(number)) for number in range(len(kinds))]
-        for number in self._positions("categorical"):
-            kinds[number] = "category"
-        for number in self._positions("groups"):
-            kinds[number] = "other"
-        wanted = [number for number, kind in enumerate(kinds) if kind in ("category", "text")]
-        if wanted and is_dask(X):
-            tallies = lazy.reduced(X, lambda block: frames.tallies(block, wanted, marker), merged)
-        else:
-            tallies = frames.tallies(X, wanted, marker)
-        rows = 0 if is_dask(X) else len(X)
-        levels = {c: levels_of(tallies[c], rows, declared=kinds[c] == "category") for c in wanted}
-        if all(kind != "number" for kind in kinds) and not any(levels.values()):
-            raise ValueError("X has no column of numbers or of categories.")
-        return Schema(
-            tuple(None if k == "number" else levels.get(c, ()) for c, k in enumerate(kinds))
-        )
-
-    def _marker(self) -> float:
-        if isinstance(self.missing_values, Real):
-            single = isinstance(self.missing_values, np.float32)  # It stands for what it prints as.
-            return float(str(self.missing_values) if single else self.missing_values)
-        if checks.is_absent(self.missing_values):
-            return np.nan
-        raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")
 
     def _encoder(self) -> Callable[[Any], Floats]:
         schema, marker = self._schema, self._marker()
         return lambda X: frames.encoded(X, schema, marker)
-
-    def _bounds(self) -> tuple[Floats, Floats]:
-        bounds = []
-        for name, unbounded in (("min_value", -np.inf), ("max_value", np.inf)):
-            given = self._by_position(name, getattr(self, name), unbounded)
-            try:
-                bound = np.broadcast_to(np.asarray(given, float), self.n_features_in_)
-            except (TypeError, ValueError):
-                raise ValueError(f"{name} must be a number, or one for each column.") from None
-            bounds.append(np.where(np.isnan(bound), unbounded, bound))
-        if np.any(bounds[0] > bounds[1]):
-            raise ValueError("min_value must not exceed max_value.")
-        return bounds[0], bounds[1]
-
-    def _by_position(self, name: str, given: Any, default: Any) -> Any:
-        """A dict or a Series goes by the columns' names. Anything else is left as it is."""
-        if not hasattr(given, "items"):
-            return given
-        pairs, found = dict(given.items()), [default] * self.n_features_in_
-        named = hasattr(self, "feature_names_in_") and any(isinstance(key, str) for key in pairs)
-        if not (named or isinstance(given, Mapping)):
-            return given
-        for key, value in pairs.items():
-            found[self._position(name, key)] = value
-        return found
-
-    def _position(self, argument: str, key: Any) -> int:
-        names, width = list(getattr(self, "feature_names_in_", [])), self.n_features_in_
-        if key in names:
-            return names.index(key)
-        if isinstance(key, Integral) and -width <= int(key) < width:
-            return int(key) % width
-        raise ValueError(f"{argument} names {key!r}, which is not a column of X.")
 
     def _times(self, X: Any) -> Floats | None:
         keys, levels = self._positions("groups"), enumerate(self._schema.levels)

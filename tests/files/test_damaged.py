@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 from barm._support import memory
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 X = np.array([[1, 2, 3.5], [2, np.nan, 7], [3, 6, 10.5], [4, 8, np.nan]])
 CSV = b'name,a,b,c\n"x, y",1,2,3.5\nz,2,,7\nw,3,6,10.5\nv,4,8,NA\n'
 BARM = [sys.executable, "-m", "barm"]
