@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import FIGURES, HERE, heading, main, peer_python, row, size_for, timed
+from common import HERE, heading, main, peer_python, row, size_for, timed
 from families import KINDS, drawn
 from tables import real_tables, scattered
 
@@ -178,7 +178,7 @@ def phase():
     }
     errors["rpca, told the rank"] = _rpca(cases)[:, 0]
     heading("Method", f"Below 1e-3, of {len(cases)}")
-    with figure(FIGURES / "outliers.png", 10, 3.2) as drawing:
+    with figure(Path(tempfile.gettempdir(), "outliers.png"), 10, 3.2) as drawing:
         for axes, (name, each) in zip(drawing.subplots(1, 3), errors.items(), strict=True):
             success = np.reshape(each, (len(shares), len(ranks), -1)) < 1e-3
             image = axes.imshow(success.mean(axis=2), "Blues", vmin=0, vmax=1, origin="lower")

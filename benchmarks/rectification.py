@@ -1,7 +1,9 @@
 """Straightening chessboards, facades and pages of text, with BARM and with the nuclear norm."""
 
+import tempfile
 import warnings
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import pages
@@ -37,7 +39,7 @@ def photographs():
 
 def success_map():
     heading("Window", "Search", *(f"{label}, of 30" for label in METHODS.values()))
-    with figure(FIGURES / "rectification-map.png", 9, 4.4) as drawing:
+    with figure(Path(tempfile.gettempdir(), "rectification-map.png"), 9, 4.4) as drawing:
         grid = drawing.subplots(2, 4, sharex=True, sharey=True)
         for column, (squares, search) in zip(grid.T, product(SQUARES, (True, False)), strict=True):
             counts = []

@@ -1,5 +1,8 @@
 """Stacks, DataArrays and Dask arrays in `complete` and `separate`."""
 
+import copy
+import pickle
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -76,6 +79,11 @@ def test_a_saved_stack_opens_whole(cloudy, tmp_path):
         assert np.allclose(getattr(again, name), getattr(result, name), equal_nan=True)
     draws = (each.sample(1, random_state=1) for each in (again, result))
     assert np.allclose(*draws, equal_nan=True) and again.advice == result.advice
+
+
+def test_a_result_can_pass_between_processes(cloudy):
+    assert np.array_equal(copy.deepcopy(cloudy[2]).determined, cloudy[2].determined)
+    assert len(pickle.dumps(cloudy[2])) > cloudy[1].size
 
 
 def test_a_data_array_keeps_its_labels_wherever_time_stands(cloudy):

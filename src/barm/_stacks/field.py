@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -78,14 +80,19 @@ def _cut_short(estimate: Factors, status: Status, stack: Stack, monitor: Monitor
     )
 
 
+def _deviations(draw: Callable[[int], Array], shown: Any, count: int) -> Array:
+    return draw(count)[:, :, shown]
+
+
 def _answer(values: Array, stack: Stack, found: Filled, usual: Array, monitor: Monitor) -> Recovery:
     shown = (stack.seen | stack.wild).any(axis=0)
     given, seen = values.reshape(len(values), -1)[:, shown], stack.seen[:, shown]
     unit, measured = stack.unit, given[seen].astype(np.float64)
-    mean = np.clip(found.mean[:, shown], *limits_of(measured)) / unit
+    mean = np.clip(found.mean[:, shown], *(limits := limits_of(measured))) / unit
+    slack = 0 if np.isfinite(limits).any() else _SLACK  # Or it would cross them again.
     std, noise = (found.std[:, shown] / unit).astype(np.float32), found.noise[shown]
     whole = Factors.of_matrix(mean)
-    kept = compressed(whole, _SLACK * float(np.sum(std**2, dtype=np.float64)))
+    kept = compressed(whole, slack * float(np.sum(std**2, dtype=np.float64)))
     std = np.sqrt(std**2 + float(np.sum(whole.s[kept.rank :] ** 2)) / mean.size)
     # Before any neighbour is known, a cell varies as it does over the frames.
     variances = np.mean((mean - mean.mean(axis=0)) ** 2 + std**2, axis=0)
@@ -97,10 +104,10 @@ def _answer(values: Array, stack: Stack, found: Filled, usual: Array, monitor: M
     distances = np.minimum(*(np.abs(times - frames.take(after - n, mode="clip")) for n in (0, 1)))
     far = distances > max(len(frames) / 4, 1)
     std[far] = np.maximum(std[far], prior[1])
-    drawn, none = found.deviations, np.zeros((0, 0, 0), np.float32)
+    none = np.zeros((0, 0, 0), np.float32)
     groups = np.zeros(len(mean), np.intp), np.zeros(mean.shape[1], np.intp)
     errors = Drawn(Spread(std, none, none, none), prior, groups, np.flatnonzero(seen), unit)
-    errors = replace(errors, later=lambda count: drawn(count)[:, :, shown])
+    errors = replace(errors, later=partial(_deviations, found.deviations, shown))
 
     gaps = ~seen if not seen.all() else seen
     guesses = ~seen & ~errors.narrowed(std, prior[1])

@@ -23,7 +23,9 @@ def is_array_of_its_own(X: Any) -> bool:
         names = ", ".join(map(str, X.data_vars))
         raise ValueError(f"X is a Dataset. Give one of its variables: {names}.")
     if isinstance(X, list | tuple):
-        return len(X) > 0 and np.ndim(X[0]) > 1
+        row = X[0] if len(X) else ()
+        first = row[0] if isinstance(row, list | tuple) and len(row) else None
+        return getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
     plain = isinstance(X, np.ndarray) and X.ndim > 2
     return plain or is_lazy(X) or _is(X, "xarray", "DataArray")
 

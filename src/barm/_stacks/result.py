@@ -22,6 +22,10 @@ Task = Callable[[Callable[[Piece], Any]], Any]
 _TYPES = {"std": float, "predictive_std": float, "determined": bool}
 
 
+def _used(piece: Piece, use: Callable[[Piece], Any]) -> Any:
+    return use(piece)
+
+
 def _everything(shape: tuple[int, ...], piece: Piece) -> dict[str, Any]:
     return {name: piece.array(name) for name in ARRAYS} | {"facts": piece.facts(shape)}
 
@@ -45,7 +49,7 @@ class Tiled(Recovery):
 
     @classmethod
     def of(cls, layout: Layout, plan: Plan, pieces: Sequence[Piece]) -> "Tiled":
-        tasks = [partial(lambda piece, use: use(piece), piece) for piece in pieces]
+        tasks = [partial(_used, piece) for piece in pieces]
         return cls(layout, plan, tasks, pieces[0].usual.dtype.kind == "c", pieces)
 
     @property

@@ -11,16 +11,15 @@ _SAMPLE, _FRAMES = 200_000, 24
 
 
 def has_order(anomalies: Array) -> bool:
-    """Whether neighbours along some axis agree. `anomalies` has the stack's shape, and 0 in gaps.
+    """Whether neighbours within a frame agree. `anomalies` has the stack's shape, and 0 in gaps.
 
-    A factor makes a whole frame agree at once, so the evidence is counted in frames or in cells.
+    A factor makes two cells agree in all frames at once, so the evidence is counted in cells.
     """
     signs = np.sign(anomalies)
-    for axis in range(signs.ndim):
+    for axis in range(1, signs.ndim):
         along = np.moveaxis(signs, axis, 0)
         votes = along[1:] * along[:-1]
-        units = anomalies[0].size if axis else len(anomalies)
-        if votes.sum() > _CLEAR * np.count_nonzero(votes) / np.sqrt(units):
+        if votes.sum() > _CLEAR * np.count_nonzero(votes) / np.sqrt(anomalies[0].size):
             return True
     return False
 
