@@ -9,6 +9,8 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 import barm
 from barm._support.types import freedom
 from barm.metrics import relative_error
@@ -33,6 +35,12 @@ def size_for(shape, rank, ratio):
 def timed(function, *arguments, **options):
     start = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - start
+
+
+def timed_alone(function, *arguments):
+    """On one BLAS thread, where a peer's many small factorisations are quicker than on two."""
+    with threadpool_limits(1, "blas"):
+        return timed(function, *arguments)
 
 
 def solve(planted, **options):

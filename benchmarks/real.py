@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row, timed, timed_alone
 from PIL import Image
 from tables import soft_impute
 
@@ -54,7 +54,10 @@ def matrices():
         ratios, covered, speeds = [], [], []
         for name, X, hidden in cases(mask):
             given = np.where(hidden, np.nan, X)
-            (result, seconds), (other, theirs) = timed(barm.complete, given), timed(peer, given)
+            (result, seconds), (other, theirs) = (
+                timed(barm.complete, given),
+                timed_alone(peer, given),
+            )
             error, rival = rmse(result.matrix, X, hidden), rmse(other, X, hidden)
             inside = np.abs(result.matrix - X) <= 1.645 * result.predictive_std
             ratios.append(error / rival)
@@ -111,7 +114,7 @@ def video():
         for label, swing in ((name, 0), (f"{name}, lighting swings by 30%", 0.15)):
             light = 1 + swing * np.sin(np.linspace(0, 2 * np.pi, len(frames)))[:, None]
             X, far, near = light * steady, distance > 30, distance <= 5
-            (result, seconds), (other, theirs) = timed(barm.separate, X), timed(pursuit, X)
+            (result, seconds), (other, theirs) = timed(barm.separate, X), timed_alone(pursuit, X)
             named = np.zeros(X.shape, dtype=bool)
             named[result.outliers] = True
             ours, rival = (rmse(each, light * median, far) for each in (result.matrix, other))

@@ -12,7 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from common import data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row, timed, timed_alone
 from distributed import Client, LocalCluster
 from distributed.diagnostics import MemorySampler
 from fields import clouds, interpolated, weather
@@ -54,7 +54,7 @@ def cloudy():
     )
     for name, truth in cases():
         given = np.where(hidden := clouds(truth.shape), np.nan, truth)
-        (result, seconds), (other, theirs) = timed(barm.complete, given), timed(dineof, given)
+        (result, seconds), (other, theirs) = timed(barm.complete, given), timed_alone(dineof, given)
         error, rival = (rmse(each, truth, hidden) for each in (result.matrix, other))
         lost = np.zeros(truth.shape, dtype=bool)
         lost[5::10] = True
