@@ -16,7 +16,8 @@ from pathlib import Path
 from common import HERE, peer_python
 
 PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results"
-BLOCK = re.compile(r"<!-- ([\w.]+) -->\n.*?<!-- end -->", re.DOTALL)
+# A marker, and the tables or the sentence under it.
+BLOCK = re.compile(r"<!-- ([\w.]+) -->\n(?:(?:\|.*|Measured at .*|Not measured\.|)\n)*")
 OWN = "numpy scipy numba scikit-learn dask pydineof"
 PEERS = "scikit-surprise cmfrec myfm fancyimpute pyproximal cvxpy scs"
 
@@ -72,7 +73,7 @@ def rewritten():
         f"{sum(result['seconds'] for result in found.values()) / 60:.0f} minutes. With {versions}."
     )
     return BLOCK.sub(
-        lambda at: f"<!-- {at[1]} -->\n\n{blocks.get(at[1], 'Not measured.')}\n\n<!-- end -->",
+        lambda at: f"<!-- {at[1]} -->\n\n{blocks.get(at[1], 'Not measured.')}\n\n",
         PAGE.read_text(encoding="utf-8"),
     )
 

@@ -71,6 +71,12 @@ def test_outliers_among_real_gaps(factors, pattern):
     assert np.abs(result.matrix - planted.matrix)[result.determined].max() < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_value_whose_square_dwarfs_all_others_is_no_crash():
+    X = [[1, 2, 3.5], [2, np.nan, 7], [3, 6, -3.6e235], [4.00000342, 8, np.nan]]
+    assert np.isfinite(barm.complete(X, max_iter=20).matrix).all()
+
+
 def test_a_row_that_cannot_be_settled_is_a_guess():
     planted = problems.completion((60, 40), 2, 1500, seed=0)
     X = as_matrix(planted, spoiled(planted, 20)[0])

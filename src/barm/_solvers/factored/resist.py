@@ -69,7 +69,7 @@ class Typical:
     def update(self, values: Floats, free: float = 1.0) -> None:
         """One step towards the scale of `values`, of which a fit has left this share free."""
         squares = numbers.squares(values)
-        shares = self._counted * squares / (squares + self.sizes**2)
+        shares = self._counted * squares / (squares + self.sizes**2 + 1e-300)
         mean = float(shares.sum() / self._counted.sum())
         self.level *= np.sqrt(max(2 * mean / free, 0.01))
         for logs, sums, counts in zip(self._logs, self._sums(shares), self._counts, strict=False):
