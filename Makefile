@@ -23,7 +23,7 @@ gallery: .venv/installed-dev
 	cd docs/figures/gallery && for script in $(filter-out %/demo.py,$(abspath $(wildcard examples/*.py))); \
 		do $(abspath $(BIN))/python $$script || exit; done
 
-# About an hour. It needs BARM_DATA: see docs/benchmarks.md.
+# About an hour. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
 	$(BIN)/pip install --quiet pydineof
 	$(BIN)/python benchmarks/run.py $(SECTIONS)

@@ -55,5 +55,6 @@ nav:
   - Background:
       - method.md
       - benchmarks.md
+      - data.md
       - reproduction.md
       - architecture.md

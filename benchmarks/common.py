@@ -23,7 +23,7 @@ warnings.simplefilter("ignore", barm.RecoveryWarning)
 
 def data_folder():
     if not os.environ.get("BARM_DATA"):
-        sys.exit("Set BARM_DATA to the folder of real data; see docs/benchmarks.md.")
+        sys.exit("Set BARM_DATA to the folder of real data; see docs/data.md.")
     return Path(os.environ["BARM_DATA"])
 
 

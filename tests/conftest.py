@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def data():
-    """The folder of real data sets; see docs/benchmarks.md."""
+    """The folder of real data sets; see docs/data.md."""
     if not os.environ.get("BARM_DATA"):
         pytest.skip("BARM_DATA is not set")
     return Path(os.environ["BARM_DATA"]).resolve()
