@@ -8,7 +8,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -16,12 +15,14 @@ from common import data_folder, heading, main, row, timed, timed_alone
 from distributed import Client, LocalCluster
 from distributed.diagnostics import MemorySampler
 from fields import clouds, interpolated, weather
-from real import rmse
 
 import barm
-from barm._cli.cluster import WORKERS
 
 LIMIT = 750e6
+
+
+def rmse(estimate, truth, cells):
+    return float(np.sqrt(np.mean((estimate - truth)[cells] ** 2)))
 
 
 def cases():
@@ -69,8 +70,7 @@ def cloudy():
 
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    with dask.config.set(WORKERS):
-        return LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=int(LIMIT), **options)
+    return LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=int(LIMIT), **options)
 
 
 def growth():
@@ -90,7 +90,7 @@ def growth():
         report("On Dask, in chunks of 7×50×96", da.from_zarr(folder))
 
 
-def larger_than_memory(frames=960):
+def larger_than_memory(frames=384):
     """The record is one cloudy stretch, played forwards and backwards."""
     truth = weather((48, 720, 724), seed=14)
     given = np.where(hidden := clouds(truth.shape), np.nan, truth)

@@ -7,19 +7,12 @@ from typing import Any
 
 from barm._support.extras import need
 
-# By default, a worker on Linux hands every large array's memory back, and then has to fault it in.
-WORKERS = {
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-}
-
 
 @contextmanager
 def client(address: str | None) -> Iterator[Any]:
     """A client of the scheduler at `address`, or of a new local cluster with a worker a core."""
     distributed = need("distributed", "dask", "Running on a cluster")
     with ExitStack() as stack:
-        stack.enter_context(need("dask", "dask", "Running on a cluster").config.set(WORKERS))
         cluster = address or stack.enter_context(
             distributed.LocalCluster(
                 host="127.0.0.1",

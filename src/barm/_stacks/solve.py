@@ -26,6 +26,7 @@ from barm._support.types import Array, Floats
 _WHOLE_FIELD, _WHOLE_MATRIX = 2, 12
 # What a stack in memory takes, in doubles for each cell.
 DOUBLES = 16
+_FEW_LAYERS = 8
 
 
 @dataclass(frozen=True)
@@ -103,12 +104,33 @@ def _loaded(values: Any) -> Any:
 
 
 def _tile(job: _Job, use: Callable[[Piece], Any], *arguments: Any) -> Any:
-    return use(job(*arguments))
+    return use(job(*(each.read() if isinstance(each, _Unshared) else each for each in arguments)))
+
+
+class _Unshared:
+    """A part of a Dask array that its tile reads for itself.
+
+    Chunks that tiles shared would wait in the workers' memory until the last had been solved.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self._array = sys.modules["dask"].optimize(array)[0]
+
+    def read(self) -> Any:
+        return self._array.compute(scheduler="synchronous")
+
+
+def _is_cheap(array: Any) -> bool:
+    """Whether making it again is little more than reading it, and needs nothing from a cluster."""
+    if not is_lazy(array) or len(array.dask.layers) > _FEW_LAYERS:
+        return False
+    return "distributed" not in sys.modules or not sys.modules["distributed"].futures_of(array)
 
 
 def _delayed(job: _Job, arguments: tuple[Any, ...], use: Callable[[Piece], Any]) -> Any:
     """One task solves a tile and uses the answer, so that only plain arrays ever travel."""
     tile, *arrays = arguments
+    arrays = [_Unshared(each) if _is_cheap(each) else each for each in arrays]
     return sys.modules["dask"].delayed(partial(_tile, job, use, tile))(*arrays)
 
 
