@@ -108,14 +108,10 @@ class Completed:
         if lines:
             fate = "replaced" if self.denoise else "written as they are; --denoise replaces them"
             lines.insert(0, f"The worst outliers ({fate}):")
+        if gaps:
+            lines.append(report.guesses_line(guessed, gaps, left=self.leave_guesses, exact=exact))
         if guessed:
-            fate = "left as gaps" if self.leave_guesses else "--leave-guesses keeps them as gaps"
-            lines.append(
-                f"Guesses: {'about ' * (not exact)}{guessed:,} of the {gaps:,} gaps ({fate})."
-            )
             lines += self._places()
-        elif gaps:
-            lines.append(f"Guesses: none of the {gaps:,} gaps.")
         return {"gaps": gaps, "guessed": guessed}, lines
 
     def _places(self) -> list[str]:

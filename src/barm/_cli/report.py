@@ -38,6 +38,13 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
+def guesses_line(guessed: int, gaps: int, *, left: bool, exact: bool = True) -> str:
+    if not guessed:
+        return f"Guesses: none of the {gaps:,} gaps."
+    fate = "left as gaps" if left else "--leave-guesses keeps them as gaps"
+    return f"Guesses: {'about ' * (not exact)}{guessed:,} of the {gaps:,} gaps ({fate})."
+
+
 def outlier_line(place: str, seen: float, expected: float) -> str:
     return f"  {place}: {seen:.12g}, where about {expected:.4g} is expected"
 

@@ -192,9 +192,7 @@ def complete(
             new = partial(where_new, "matrix", np.nan)
             writer.write_filled(source, output, new, deviations if std and inside else None)
     gaps, guessed = solved.result.facts.gaps, solved.result.facts.guessed
-    fate = "left as gaps" if leave_guesses else "--leave-guesses keeps them as gaps"
-    notes = [f"Guesses: {guessed:,} of the {gaps:,} gaps ({fate})."]
-    notes = notes if guessed else [f"Guesses: none of the {gaps:,} gaps."]
+    notes = [report.guesses_line(guessed, gaps, left=leave_guesses)]
     if (
         land := math.prod(source.shape[1:])
         - (gaps + solved.result.n_measurements) // source.shape[0]

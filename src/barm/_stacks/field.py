@@ -1,7 +1,6 @@
 """One tile of a stack: exact if it can be, and otherwise the posterior on its grid."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -106,8 +105,8 @@ def _answer(values: Array, stack: Stack, found: Filled, usual: Array, monitor: M
     std[far] = np.maximum(std[far], prior[1])
     none = np.zeros((0, 0, 0), np.float32)
     groups = np.zeros(len(mean), np.intp), np.zeros(mean.shape[1], np.intp)
-    errors = Drawn(Spread(std, none, none, none), prior, groups, np.flatnonzero(seen), unit)
-    errors = replace(errors, later=partial(_deviations, found.deviations, shown))
+    spread, later = Spread(std, none, none, none), partial(_deviations, found.deviations, shown)
+    errors = Drawn(spread, prior, groups, np.flatnonzero(seen), unit, later=later)
 
     gaps = ~seen if not seen.all() else seen
     guesses = ~seen & ~errors.narrowed(std, prior[1])

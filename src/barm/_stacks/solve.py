@@ -73,7 +73,8 @@ def solve(X: Any, weights: Any, request: Request, run: Run) -> Tiled:
     if len(plan.tiles) == 1 or not is_lazy(values):
         advice = "Give it as a Dask array, with no rank and no structure."
         memory.require((DOUBLES - 1) * values.size, f"An array of shape {layout.shape}", advice)
-        values = checks.number_array(_loaded(values), "X", gaps=True)
+        if is_lazy(values):  # `Layout.of` has checked any other.
+            values = checks.number_array(values.compute(), "X", gaps=True)
         weights = _loaded(weights)
     if (count := len(plan.tiles)) > 1 and run.callback:
         raise ValueError("callback does not apply to an array that is large enough to be tiled.")

@@ -18,7 +18,7 @@ from barm._solvers.posterior.table import Table, is_dense
 from barm._solvers.problem import Wish
 from barm._support import memory
 from barm._support.numbers import dot, energy
-from barm._support.threads import over_rows, serial_blas
+from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Bools, Factors, Floats, Pair
 
 _FACTORS, _MOST_FACTORS, _PICTURE_FACTORS = 24, 60, 9
@@ -83,7 +83,7 @@ def sample(
 
     def step(stage: str, task: Callable[[int], object]) -> None:
         monitor.tick(work)
-        over_rows(lambda first, stop: [*map(task, range(first, stop))], 2, work * (work > _SHARED))
+        side_by_side([partial(task, 0), partial(task, 1)], work * (work > _SHARED))
         misfit = np.sqrt(energy(chains[0].residual[~chains[0].wild]) / (energy(table.values) or 1))
         monitor.note(stage, columns - 1, misfit, partial(_so_far, table, chains[0], summaries[0]))
 
