@@ -4,6 +4,8 @@ import ast
 import re
 import runpy
 import shlex
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -29,23 +31,52 @@ LAYERS = [
     "_files _plots _load",
     "_api",
     "_stacks",
-    "_images _matrices _ratings _tables metrics operators problems",
+    "_images _ratings _tables metrics operators problems _families",
+    "_engines",
+    "_assessment",
+    "_results",
+    "_inputs",
     "_solvers",
+    "_statistics",
     "_operators",
     "_kernels",
     "_support",
 ]
+ENGINES = {"background", "field", "one_rank", "published", "sampler"}
+
+
+def imports():
+    """Each import within the package, as the dotted parts of the importer and of the imported."""
+    package = Path(barm.__file__).parent
+    for path in sorted(set(package.rglob("*.py")) - {package / "__init__.py"}):
+        own = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "barm":
+                yield from ((own, (*node.module.split(".")[1:], a.name)) for a in node.names)
 
 
 def test_imports_point_one_way():
     depth = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
-    package = Path(barm.__file__).parent
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = depth[path.relative_to(package).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "barm":
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert depth[name] >= own, f"{path} imports {name}"
+    assert [(own, other) for own, other in imports() if depth[other[0]] < depth[own[0]]] == []
+
+
+def test_the_parts_of_every_package_import_each_other_one_way():
+    """A part is a module or a subpackage."""
+    graph = defaultdict(set)
+    for own, other in imports():
+        shared = next((n for n, (a, b) in enumerate(zip(own, other, strict=False)) if a != b), 9)
+        if shared < min(len(own), len(other)) and own[-1] != "__init__":
+            graph[own[: shared + 1]].add(other[: shared + 1])
+    assert len(list(TopologicalSorter(graph).static_order())) > 100  # A cycle raises an error.
+
+
+def test_only_the_route_imports_an_engine():
+    users = {
+        (own[1], other[1])
+        for own, other in imports()
+        if own[0] == other[0] == "_engines" and other[1] in ENGINES - {own[1]}
+    }
+    assert users == {("route", engine) for engine in ENGINES}
 
 
 def test_the_demo_beats_the_column_means(capsys):

@@ -7,10 +7,10 @@ if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import complete, recover, separate
     from barm._images.rectify import Rectification, rectify
+    from barm._inputs.run import Progress
     from barm._load import load
-    from barm._matrices.result import Recovery
-    from barm._matrices.run import Progress
     from barm._ratings.recommender import Recommender
+    from barm._results.recovery import Recovery
     from barm._solvers.monitor import Step
     from barm._support.status import RecoveryWarning, Status
     from barm._tables.front.imputer import BARMImputer
@@ -38,9 +38,9 @@ __all__ = [
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
     "BARMImputer": "_tables.front.imputer",
-    "Progress": "_matrices.run",
+    "Progress": "_inputs.run",
     "Recommender": "_ratings.recommender",
-    "Recovery": "_matrices.result",
+    "Recovery": "_results.recovery",
     "RecoveryWarning": "_support.status",
     "Rectification": "_images.rectify",
     "Status": "_support.status",

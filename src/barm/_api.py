@@ -4,13 +4,21 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
-from barm._matrices import inputs, solving
-from barm._matrices.result import Recovery
-from barm._matrices.run import Callback, Run
-from barm._solvers.methods import Request
-from barm._stacks.layout import is_array_of_its_own
-from barm._support.hermitian import Structure
+import numpy as np
+
+from barm._engines import published, route
+from barm._inputs import measurements
+from barm._inputs.layout import is_array_of_its_own
+from barm._inputs.measurements import Data
+from barm._inputs.request import Request
+from barm._inputs.run import Callback, Run
+from barm._inputs.task import Task
+from barm._results.recovery import Recovery
+from barm._support import checks
+from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.status import RecoveryWarning
+
+METHODS = ("auto", "factored", *published.METHODS)
 
 
 def complete(
@@ -72,7 +80,7 @@ def complete(
     RecoveryWarning
         If the run did not converge, or some of the answer is a guess.
     """
-    request = solving.request(method, rank, noise, learn_scales, outliers, structure)
+    request = _request(method, rank, noise, learn_scales, outliers, structure)
     return _entries(X, weights, request, Run.of(max_iter, time_limit, callback, progress))
 
 
@@ -110,10 +118,10 @@ def recover(
 
     The other arguments are those of `complete`; `weights` has one number for each measurement.
     """
-    operator, values = inputs.measurements(A, b, shape, order)
-    request = solving.request(method, rank, noise, learn_scales, outliers, structure)
-    data = inputs.Data.of(operator, values, weights, method, entries=False)
-    result = solving.solve(data, request, Run.of(max_iter, time_limit, callback, progress))
+    operator, values = measurements.of_operator(A, b, shape, order)
+    request = _request(method, rank, noise, learn_scales, outliers, structure)
+    data = Data.of(operator, values, weights, method, entries=False)
+    result = _solve(data, request, Run.of(max_iter, time_limit, callback, progress))
     _warn(result, 3)
     return result
 
@@ -136,9 +144,32 @@ def separate(
 
     The arguments are those of `complete`.
     """
-    request = solving.request("auto", rank, "auto", False, True, None)
+    request = _request("auto", rank, "auto", False, True, None)
     run = Run.of(max_iter, time_limit, callback, progress)
     return _entries(X, weights, replace(request, background=True), run)
+
+
+def _request(
+    method: str, rank: Any, noise: Any, learn_scales: bool, outliers: Any, structure: Any
+) -> Request:
+    if not isinstance(outliers, bool | np.bool_):
+        raise ValueError(f"outliers must be True or False, not {outliers!r:.60}.")
+    checks.choice(method, METHODS, "method")
+    if learn_scales and method != "column":
+        raise ValueError('learn_scales applies only to method="column".')
+    if structure is not None:
+        checks.choice(structure, STRUCTURES, "structure")
+        if method in published.METHODS:
+            raise ValueError(f'method="{method}" takes no structure; use "auto".')
+    rank = None if rank is None else checks.count(rank, "rank")
+    learned = isinstance(noise, str) and noise == "auto"
+    variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
+    return Request(method, rank, variance, learn_scales, bool(outliers), structure)
+
+
+def _solve(data: Data, request: Request, run: Run) -> Recovery:
+    with run.monitor() as monitor:
+        return route.solve(Task.of(data, request), monitor)
 
 
 def _entries(X: Any, weights: Any, request: Request, run: Run) -> Recovery:
@@ -149,9 +180,9 @@ def _entries(X: Any, weights: Any, request: Request, run: Run) -> Recovery:
         if not whole.is_lazy:
             _warn(whole, 4)
         return whole
-    if inputs.is_padded(X):
-        warnings.warn(inputs.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=3)
-    _warn(result := solving.entries(X, weights, request, run), 4)
+    if measurements.is_padded(X):
+        warnings.warn(measurements.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=3)
+    _warn(result := _solve(Data.of_entries(X, weights, request.method), request, run), 4)
     return result
 
 

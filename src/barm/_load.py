@@ -33,6 +33,6 @@ def _class_of(kind: str) -> Any:
         from barm._stacks.result import Tiled
 
         return Tiled
-    from barm._matrices.result import Recovery
+    from barm._results.recovery import Recovery
 
     return Recovery

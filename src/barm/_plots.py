@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from barm._statistics.calibration import NORMAL_90
 from barm._support.extras import need
 from barm._support.io import atomic, check_writable
 from barm._support.types import Array, Bools, Floats, Shape
 
 if TYPE_CHECKING:
     from barm._images.rectify import Rectification
-    from barm._matrices.result import Recovery
+    from barm._results.recovery import Recovery
 
 _FORMATS = (".png", ".svg", ".pdf")
 _KINDS = {"seen": (50, 60, 75), "determined": (175, 210, 235), "guessed": (230, 125, 30)}
@@ -177,7 +178,7 @@ def plot_series(
             drawing.subplots(max(len(shown), 1), squeeze=False).flat, shown, strict=False
         ):
             rows = slice(start := int(mixed[:, column].argmax()), start + length)
-            seen, band = X[rows, column], 1.645 * np.nan_to_num(std[rows, column])
+            seen, band = X[rows, column], NORMAL_90 * np.nan_to_num(std[rows, column])
             whole = np.where(np.isnan(seen), fills[rows, column], seen)
             axes.fill_between(
                 places[rows],

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from barm._matrices import inputs
+from barm._inputs import measurements
 from barm._operators.base import Operator
 from barm._operators.rank_one import BlockDiagonal, RankOne
 from barm._operators.sampled import Basis, Sampled
@@ -40,7 +40,7 @@ def entries(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
 
 def dense(A: ArrayLike, shape: Shape | None = None, *, order: Literal["C", "F"] = "C") -> Operator:
     """`(A * X).sum((1, 2))` for a (p, n, m) array, or `A @ X.ravel(order)` for a (p, n*m) one."""
-    return inputs.as_operator(checks.number_array(A, "A"), shape, order)
+    return measurements.as_operator(checks.number_array(A, "A"), shape, order)
 
 
 def dct(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
@@ -108,7 +108,7 @@ def check_adjoint(
 
     Returns the relative mismatch, and raises `ValueError` if it exceeds `tolerance`.
     """
-    return inputs.adjoint_mismatch(inputs.as_operator(A, shape, order), tolerance)
+    return measurements.adjoint_mismatch(measurements.as_operator(A, shape, order), tolerance)
 
 
 def _positions(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, Ints]:

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from barm import _families as families
 from barm import operators
-from barm._matrices import families
 from barm._operators.base import Operator
 from barm._operators.sampled import Sampled
 from barm._support import checks

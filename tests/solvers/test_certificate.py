@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
 from barm import RecoveryWarning, Status, problems
-from barm._matrices.families import FACTORS, PATTERNS
+from barm._families import FACTORS, PATTERNS
 from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
 from barm._support.types import freedom

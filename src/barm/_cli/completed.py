@@ -11,7 +11,7 @@ from barm._cli import report
 from barm._files.contents.entries import Queries
 from barm._files.contents.problems import MatrixFile
 from barm._files.writing import writer
-from barm._matrices.result import Recovery
+from barm._results.recovery import Recovery
 from barm._support.types import Array, Floats, Ints
 
 # Beyond this many cells, the guesses are counted on a sample of this size.

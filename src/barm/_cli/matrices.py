@@ -12,7 +12,7 @@ from barm._cli.reading import DETECTED, reads_tables
 from barm._files.options import ReadOptions
 
 if TYPE_CHECKING:
-    from barm._matrices.result import Recovery
+    from barm._results.recovery import Recovery
 
 _FACTORS = ".npz"
 

@@ -22,8 +22,8 @@ from barm._files.options import ReadOptions
 from barm._files.stacks import writer
 from barm._files.stacks.source import StackFile
 from barm._files.writing.writer import write_columns
+from barm._inputs.layout import Layout
 from barm._stacks import spilled
-from barm._stacks.layout import Layout
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.solve import DOUBLES

@@ -12,6 +12,8 @@ from barm._ratings.ids import Labels, distinct
 from barm._ratings.model import latest
 from barm._ratings.recommender import Recommender
 from barm._ratings.variational import offsets
+from barm._statistics.calibration import covers
+from barm._statistics.holdout import fold_numbers
 from barm._support.status import RecoveryWarning
 from barm._support.types import Bools, Floats
 
@@ -35,7 +37,7 @@ class Ratings(NamedTuple):
     def split(self, seed: int) -> tuple["Ratings", "Ratings"]:
         """Nine tenths at random, and the rest."""
         ratings = self.numbered()
-        held = np.random.default_rng(seed).permutation(len(ratings.values)) % 10 == 0
+        held = fold_numbers(len(ratings.values), seed) == 0
         return ratings.where(~held), ratings.where(held)
 
 
@@ -55,7 +57,7 @@ def score(training: Ratings, test: Ratings, model: Recommender) -> dict[str, flo
         "held_out": len(test.values),
         "rmse": float(np.sqrt(np.mean((mean - test.values) ** 2))),
         "offsets_rmse": float(np.sqrt(np.mean((plain - test.values) ** 2))),
-        "coverage": float(np.mean(np.abs(mean - test.values) <= 1.645 * std)),
+        "coverage": covers(mean - test.values, std),
         "fallbacks": int(fallback.sum()),
     }
 

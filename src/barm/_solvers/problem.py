@@ -1,7 +1,5 @@
-"""A recovery problem and an answer to it, in the solvers' units."""
+"""A recovery problem, in the solvers' units."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,11 +7,10 @@ import numpy as np
 
 from barm._operators.base import Operator
 from barm._operators.pattern import Pattern
-from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Lift
 from barm._solvers.rounding import Rounding
 from barm._solvers.scales import Scales, evening_units, line_scales
-from barm._support.numbers import energy, is_complex
+from barm._support.numbers import is_complex
 from barm._support.types import Bools, Factors, Floats, Ints
 
 # A relative residual below this is rounding error of double precision.
@@ -40,8 +37,6 @@ class Wish(NamedTuple):
     """Whether some measurements may be wild, and some lines noisier than others."""
     full_form: bool = False
     """Whether the paper's own form may be tried."""
-    picture: Callable[[], bool] = bool
-    """Whether the measurements, not being entries, show that neighbouring cells agree."""
 
 
 class Problem:
@@ -112,11 +107,12 @@ class Problem:
         """Whether values repeat, as counts and scores do, and products of sparse factors."""
         return bool(self.ties @ (self.ties - 1) > _TIED * self.ties.sum() ** 2)
 
-    def unfinished(self, estimate: Factors, noise: float | None) -> "Solution":
-        """An estimate from a run that was cut short. What it leaves unfitted counts as noise."""
-        if noise is None:
-            noise = energy(self.residual(estimate)) / self.size
-        return Solution(estimate, noise, settled=False)
+    def require_consistent(self, wish: Wish) -> None:
+        if wish.noise == 0 and not wish.rank and self.conflict > FEASIBLE:
+            raise ValueError(
+                "noise=0 cannot be met: repeated or dependent measurements contradict each other "
+                f'(by {self.conflict:.1e} of their size). Use noise="auto".'
+            )
 
     def subset(self, keep: Bools) -> "Problem":
         operator, rounding = self.operator.subset(keep), self.rounding.subset(keep)
@@ -243,33 +239,3 @@ class Problem:
         low = int(rank)
         high = min(low + 1, len(table) - 1)
         return self.size - table[low] - (rank - low) * (table[high] - table[low])
-
-
-@dataclass(frozen=True)
-class Solution:
-    """A solver's answer."""
-
-    estimate: Factors
-    noise: float = 0.0
-    # False if no rank stood out.
-    distinct: bool = True
-    # True if this is only a start for the sampler.
-    unsampled: bool = False
-    # The rank with each direction counted by how little it is shrunk, if that is much lower.
-    effective_rank: float | None = None
-    # The root-mean-square error expected on new measurements, if it was estimated.
-    error: float | None = None
-    # True if the data seem to hold little noise, yet are too few for their rank.
-    starved: bool = False
-    # True if the residual may be that of a local minimum.
-    suspect: bool = False
-    # False if the solver ran out of its own allowance of steps.
-    settled: bool = True
-    # What the measurements fix, if the solver had to find that out.
-    certificate: Certificate | None = None
-    # Precisions that were learned, zero for a measurement set aside. All above is under them.
-    weights: Floats | None = None
-    # True if the noise is only the rounding of the numbers.
-    rounded: bool = False
-    # By how much those weights make the fit's variances seem smaller than they are.
-    optimism: float = 1.0

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from barm._operators.base import LinearSystem, Operator
-from barm._solvers.cg import conjugate_gradients
 from barm._solvers.monitor import Monitor
+from barm._support.cg import conjugate_gradients
 from barm._support.hermitian import Tie
-from barm._support.types import Floats, Pair
+from barm._support.types import Factors, Floats, Pair
 
 # Relative to the operator's gain. It keeps the explicit inverse of a singular block accurate to
 # six digits.
@@ -125,3 +125,10 @@ class Tangent:
                 return self.tied(system.unpack(x, descent))
             self.sharpen()
         return self.tied(self._factorised(descent))
+
+
+def unexplained(operator: Operator, estimate: Factors, values: Floats, monitor: Monitor) -> Floats:
+    """The part of these measurements that no small step from `estimate` could give."""
+    ridge = np.zeros(estimate.rank)
+    tangent = Tangent(operator, estimate.U, estimate.V, (ridge, ridge), monitor)
+    return values - tangent.measure(tangent.solve(tangent.back(values), residual=1e-6))

@@ -1,37 +1,17 @@
 """The answer for one tile, in the tile's shape."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from barm._matrices.result import Recovery
+from barm._results.recovery import Recovery
+from barm._stacks.facts import UNSEEN, Facts
 from barm._stacks.tiles import Tile
 from barm._support.status import Status
 from barm._support.types import Array, Bools, Floats, Ints
 
 ARRAYS = "matrix", "std", "predictive_std", "determined"
-UNSEEN = (
-    "Some cells are seen, but not in the frames around their gaps. Those gaps hold the cell's "
-    "mean, and are guesses."
-)
-
-
-class Facts(NamedTuple):
-    """What a result says beside its arrays. Places are those of the whole, with frames first."""
-
-    status: Status
-    advice: str
-    noise: float
-    residual: float
-    expected_error: float | None
-    rank: int
-    n_measurements: int
-    gaps: int
-    guessed: int
-    outliers: Ints
-    lines: dict[str, Ints]
-    history: tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,38 +93,3 @@ class Piece:
             lines,
             result.history,
         )
-
-
-def merged(parts: list[Facts]) -> Facts:
-    """The status is that of most of the gaps, unless some tile was cut short."""
-    if len(parts) == 1:
-        return parts[0]
-    counts, gaps = np.array([(part.n_measurements, part.gaps) for part in parts], float).T + 1e-9
-    shares = {part.status: 0.0 for part in parts}
-    for part, weight in zip(parts, gaps + 1e-6 * counts, strict=True):
-        shares[part.status] += weight
-    cut = shares.keys() & {Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITER}
-    status = max(cut or shares, key=lambda each: shares[each])
-    guessed = sum(part.guessed for part in parts)
-    advice = [status.message, f"It was solved in {len(parts):,} tiles."]
-    if guessed:
-        advice.append(f"Guesses: {guessed:,} gaps, which `determined` marks.")
-    advice += [UNSEEN] * any(UNSEEN in part.advice for part in parts)
-    error = np.average([(part.expected_error or 0) ** 2 for part in parts], weights=gaps) ** 0.5
-    return Facts(
-        status,
-        " ".join(advice),
-        float(np.average([part.noise for part in parts], weights=counts)),
-        float(np.average([part.residual**2 for part in parts], weights=counts) ** 0.5),
-        float(error) or None,
-        max(part.rank for part in parts),
-        sum(part.n_measurements for part in parts),
-        sum(part.gaps for part in parts),
-        guessed,
-        np.hstack([part.outliers for part in parts]),
-        {
-            name: np.unique(np.concatenate([part.lines[name] for part in parts]))
-            for name in parts[0].lines
-        },
-        max((part.history for part in parts), key=len),
-    )

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from barm._matrices.result import Recovery
-from barm._stacks.layout import Layout
-from barm._stacks.piece import ARRAYS, Facts, Piece, merged
+from barm._inputs.layout import Layout
+from barm._results.recovery import Recovery
+from barm._stacks.facts import Facts, merged
+from barm._stacks.piece import ARRAYS, Piece
 from barm._stacks.tiles import Plan, Tile
 from barm._support import archive, checks, memory
 from barm._support.types import Array, Factors, freedom

@@ -3,18 +3,20 @@
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from barm._matrices import solving
-from barm._matrices.result import Recovery
-from barm._matrices.run import Run
-from barm._solvers.methods import Request
-from barm._stacks import field, tiles
-from barm._stacks.layout import Layout, is_lazy
+from barm._engines import route
+from barm._inputs.layout import Layout, is_lazy
+from barm._inputs.measurements import Data
+from barm._inputs.request import Request
+from barm._inputs.run import Run
+from barm._inputs.task import Grid, Task
+from barm._solvers.monitor import Monitor
+from barm._stacks import tiles
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.tiles import Plan, Tile
@@ -31,80 +33,103 @@ _FEW_LAYERS = 8
 
 @dataclass(frozen=True)
 class _Job:
+    """Solves one tile, as a matrix of frames × the cells that some frame shows."""
+
     request: Request
-    run: Run
-    field: bool
     cells: int
 
-    def __call__(self, tile: Tile, values: Any, weights: Any, usual: Floats) -> Piece:
+    def __call__(
+        self, monitor: Monitor, tile: Tile, values: Any, weights: Any, usual: Floats
+    ) -> Piece:
         values = checks.number_array(values, "X", gaps=True)
         table, seen = values.reshape(len(values), -1), ~np.isnan(values)
-        solved = seen.reshape(table.shape).any(axis=0)
+        solved, usual = seen.reshape(table.shape).any(axis=0), usual.reshape(2, -1)
         solved |= values.ndim == 2 and solved.any()  # A matrix keeps its empty columns.
-        if values.ndim > 2 and weights is not None:
-            weights = weights.reshape(table.shape)[:, solved]
-
-        def as_matrix(run: Run) -> Recovery:
-            part = table if solved.all() else table[:, solved]
-            return solving.entries(part, weights, self.request, run)
-
         if not solved.any():
-            result = None
-        elif self.field:
-            result = field.solve(
-                values, as_matrix, self.run, usual[1], self.request.outliers, self.cells
-            )
-        else:
-            result = as_matrix(self.run)
-        return Piece(tile, seen, solved, result, usual.reshape(2, -1))
+            return Piece(tile, seen, solved, None, usual)
+        grid = None
+        if values.ndim > 2:
+            grid = Grid(values.shape, solved, usual[1, solved].real, self.cells)
+            weights = None if weights is None else weights.reshape(table.shape)[:, solved]
+        part = table if solved.all() else table[:, solved]
+        data = Data.of_entries(part, weights, self.request.method)
+        return Piece(
+            tile, seen, solved, route.solve(Task.of(data, self.request, grid), monitor), usual
+        )
 
 
 def solve(X: Any, weights: Any, request: Request, run: Run) -> Tiled:
-    """A stack gets a field, unless an argument asks for one of the matrix's own solvers."""
-    divisible = not (request.rank or request.structure) and request.method == "auto"
-    plain = divisible and request.noise is None and not request.background
     layout, values = Layout.of(X)
     weights = None if weights is None else layout.beside(weights, "weights")
-    as_field = plain and values.ndim > 2 and values.dtype.kind != "c" and weights is None
-    most = (
-        _WHOLE_FIELD if as_field else _WHOLE_MATRIX if divisible and is_lazy(values) else math.inf
-    )
-    plan = Plan.of(values.shape, most=most * tiles.CELLS, field=as_field)
+    if values.ndim > 2 and weights is not None:
+        values = _without_weightless(values, weights)
+    plan = _plan(values, weights, request)
     if len(plan.tiles) == 1 or not is_lazy(values):
         advice = "Give it as a Dask array, with no rank and no structure."
         memory.require((DOUBLES - 1) * values.size, f"An array of shape {layout.shape}", advice)
         if is_lazy(values):  # `Layout.of` has checked any other.
             values = checks.number_array(values.compute(), "X", gaps=True)
         weights = _loaded(weights)
-    if (count := len(plan.tiles)) > 1 and run.callback:
-        raise ValueError("callback does not apply to an array that is large enough to be tiled.")
+    count = len(plan.tiles)
+    if is_lazy(values) and run.callback:
+        raise ValueError("callback does not apply to a Dask array whose tiles are solved later.")
     with progress_bar(run.progress and count > 1, "Reading") as advance:
         advance("the mean of each cell")
         usual = _usual(values)
-    limit = run.time_limit and run.time_limit / count
-    each = replace(run, time_limit=limit, progress=run.progress and count == 1)
-    job = _Job(request, each, as_field, values.size)
+    job = _Job(request, values.size)
 
     def arguments(tile: Tile) -> tuple[Any, ...]:
         known = weights if weights is None or count == 1 else weights[tile.whole]
         return tile, values[tile.whole], known, usual[:, *tile.whole[1:]]
 
     if is_lazy(values):
-        tasks = [partial(_delayed, job, arguments(tile)) for tile in plan.tiles]
+        each = partial(_apart, job, run.share(count))
+        tasks = [partial(_delayed, each, arguments(tile)) for tile in plan.tiles]
         return Tiled(layout, plan, tasks, values.dtype.kind == "c")
     pieces = []
-    with progress_bar(run.progress and count > 1, "Solving", count) as advance:
-        for number, tile in enumerate(plan.tiles, start=1):
-            pieces.append(job(*arguments(tile)))
-            advance(f"tile {number} of {count}")
+    with run.monitor() as monitor:
+        for number, tile in enumerate(plan.tiles):
+            with monitor.portion(1 / (count - number)):
+                pieces.append(job(monitor, *arguments(tile)))
     return Tiled.of(layout, plan, pieces)
+
+
+def _plan(values: Any, weights: Any, request: Request) -> Plan:
+    """A stack that may get a field has tiles with margins. Any other is cut only if it is lazy."""
+    even = weights is None or _is_constant(weights)
+    if request.plain and values.ndim > 2 and values.dtype.kind != "c" and even:
+        return Plan.of(values.shape, most=_WHOLE_FIELD * tiles.CELLS, field=True)
+    divisible = not (request.rank or request.structure) and request.method == "auto"
+    most = _WHOLE_MATRIX * tiles.CELLS if divisible and is_lazy(values) else math.inf
+    return Plan.of(values.shape, most=most, field=False)
+
+
+def _without_weightless(values: Any, weights: Any) -> Any:
+    if is_lazy(values):
+        values = values.map_blocks(_gaps_as_nan, meta=np.zeros(0, np.result_type(values, float)))
+    return np.where(weights == 0, np.nan, values)
+
+
+def _is_constant(weights: Any) -> bool:
+    """Apart from zeros and NaN, which mark gaps."""
+    least, most = (
+        np.where(weights > 0, weights, np.inf).min(),
+        np.where(weights > 0, weights, 0).max(),
+    )
+    return bool(_loaded(least == most))
+
+
+def _apart(job: _Job, run: Run, *arguments: Any) -> Piece:
+    """A tile that a worker solves has a monitor of its own."""
+    with run.monitor() as monitor:
+        return job(monitor, *arguments)
 
 
 def _loaded(values: Any) -> Any:
     return values.compute() if is_lazy(values) else values
 
 
-def _tile(job: _Job, use: Callable[[Piece], Any], *arguments: Any) -> Any:
+def _tile(job: Callable[..., Piece], use: Callable[[Piece], Any], *arguments: Any) -> Any:
     return use(job(*(each.read() if isinstance(each, _Unshared) else each for each in arguments)))
 
 
@@ -128,7 +153,9 @@ def _is_cheap(array: Any) -> bool:
     return "distributed" not in sys.modules or not sys.modules["distributed"].futures_of(array)
 
 
-def _delayed(job: _Job, arguments: tuple[Any, ...], use: Callable[[Piece], Any]) -> Any:
+def _delayed(
+    job: Callable[..., Piece], arguments: tuple[Any, ...], use: Callable[[Piece], Any]
+) -> Any:
     """One task solves a tile and uses the answer, so that only plain arrays ever travel."""
     tile, *arrays = arguments
     arrays = [_Unshared(each) if _is_cheap(each) else each for each in arrays]

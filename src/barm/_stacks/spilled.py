@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from barm._stacks.piece import Facts, Piece
+from barm._stacks.facts import Facts
+from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.tiles import Tile
 from barm._support.io import atomic

@@ -30,6 +30,9 @@ class Status(Enum):
         return _MESSAGES[self]
 
 
+# The statuses of a run that one of the user's limits ended.
+CUT_SHORT = Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITER
+
 _MESSAGES = {
     Status.CONVERGED: "The solver converged.",
     Status.APPROXIMATE: (

@@ -24,6 +24,11 @@ def freedom(shape: Shape, rank: int, *, symmetric: bool = False) -> int:
     return (general + rank) // 2 if symmetric else general
 
 
+def is_dense(shape: Shape, entries: int) -> bool:
+    """Whether the whole matrix takes little more room than the entries do."""
+    return shape[0] * shape[1] <= max(10 * entries, 2**18)
+
+
 class Cells(NamedTuple):
     """The cells `(rows[e], cols[e])`; or with `crossed`, every pair of these rows and columns."""
 
@@ -96,3 +101,11 @@ class Factors(NamedTuple):
 
     def leading(self, rank: int) -> "Factors":
         return self.select(slice(rank))
+
+    def compressed(self, slack: float) -> "Factors":
+        """Without the weakest directions, so long as their squares add up to at most `slack`."""
+        return self.select(np.cumsum(self.s[::-1] ** 2)[::-1] > slack)
+
+    @property
+    def T(self) -> "Factors":
+        return Factors(self.V, self.s, self.U)

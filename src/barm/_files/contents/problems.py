@@ -18,7 +18,7 @@ from barm._files.options import ReadOptions
 from barm._files.table import Table
 from barm._files.writing import writer
 from barm._files.writing.variables import matlab_name
-from barm._matrices import inputs
+from barm._inputs import measurements
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
 
@@ -50,7 +50,7 @@ class MatrixFile:
     @cached_property
     def _observed(self) -> tuple[Ints, Floats]:
         """The flat indices of the entries, sorted, and their values."""
-        return _sorted(*inputs.observed_entries(self.X))
+        return _sorted(*measurements.observed_entries(self.X))
 
     def observed(self, rows: Ints, cols: Ints) -> Floats:
         """These cells as the file has them, with NaN in the gaps. The indices broadcast."""
@@ -70,8 +70,8 @@ class MatrixFile:
 
     def forget_unweighted(self, weights: Any) -> None:
         """From now on, an entry whose weight is zero is a gap, and is filled."""
-        pattern, values = inputs.observed_entries(self.X)
-        keep = inputs.precisions(weights, pattern, entries=True) > 0
+        pattern, values = measurements.observed_entries(self.X)
+        keep = measurements.precisions(weights, pattern, entries=True) > 0
         self._observed = _sorted(pattern.subset(keep), values[keep])
 
     def writes_factors(self, path: Path | None) -> bool:
@@ -204,7 +204,7 @@ def _from_arrays(
         return np.where(np.isnan(plain) & (values.imag == 0), np.nan, values)
 
     if mask is None and checks.is_sparse(X):
-        pattern, values = inputs.observed_entries(X)
+        pattern, values = measurements.observed_entries(X)
         values = unmarked(values)
         entries = scipy.sparse.coo_array((values, (pattern.rows, pattern.cols)), shape=X.shape)
         return MatrixFile(entries, variable, among=among, doubles=checks.fits_doubles(X.data))

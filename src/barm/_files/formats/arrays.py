@@ -9,7 +9,7 @@ import scipy
 
 from barm._files.formats.market import read_market
 from barm._files.formats.matlab import read_mat
-from barm._matrices.inputs import PADDING, is_padded
+from barm._inputs.measurements import PADDING, is_padded
 from barm._support import checks
 from barm._support.io import opened, parsing
 from barm._support.types import Floats

@@ -15,7 +15,7 @@ from barm._files.formats.choice import suffix_of
 from barm._files.options import ReadOptions
 from barm._files.stacks import datasets, pages
 from barm._files.stacks.coding import Coding
-from barm._stacks.layout import time_axis
+from barm._inputs.layout import time_axis
 from barm._support.extras import need
 from barm._support.io import is_packed, opened, parsing
 from barm._support.types import Array

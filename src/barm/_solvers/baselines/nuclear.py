@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from barm._solvers.cg import conjugate_gradients
 from barm._solvers.problem import Problem
 from barm._solvers.proximal import shrink_spectrum
+from barm._support.cg import conjugate_gradients
 from barm._support.types import Factors
 
 

@@ -10,17 +10,20 @@ import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.exact.consensus import rescued
+from barm._solvers.exact.glance import Glance, Hope
 from barm._solvers.exact.search import Search
+from barm._solvers.factored.fit import CLEAR
 from barm._solvers.factored.resist import Resistant, Resisted
 from barm._solvers.monitor import Halt, Monitor, Spent
 from barm._solvers.problem import Problem, Wish
+from barm._statistics.lines import MEDIAN
 from barm._support.numbers import is_complex, squares
 from barm._support.status import Status
 from barm._support.types import Bools, Factors, Floats
 
 # Gaussian noise passes this many times its median size once in 10⁵ measurements. Among more of
 # them, a sign must be one that it gives in a tenth of all problems at most.
-_WILD, _MEDIAN = 6.5, 0.6745
+_WILD = 6.5
 # In a resistant fit's typical sizes, which are 0.61 deviations of Gaussian noise; and in units of
 # the rounding error at which an exact one stops.
 _CUT, _EXACT_CUT = 8.0, 100.0
@@ -34,6 +37,8 @@ _BEYOND = 2.5
 _OUTLIER_FREEDOM = 1.25
 # Before a look for outliers, the search gets a fifth of a second: more than most problems need.
 _OPENING, _CLIMBING = 3e8, 4e9
+# How much of the time that is left the search may take.
+_SHARES = {Hope.NONE: 0.15, Hope.FAINT: 0.15, Hope.FAIR: 0.5, Hope.STRONG: 0.8}
 
 
 class Account(NamedTuple):
@@ -104,13 +109,19 @@ def _telling(problem: Problem, rank: int) -> float:
     return int(inside.sum() + rank**2 - sum(np.minimum(each, rank).sum() for each in counts))
 
 
-def best_account(problem: Problem, monitor: Monitor, wish: Wish) -> Account:
-    clean = Search(problem, monitor, wish)
-    accounts = [Account(problem, clean)]
+def best_account(glance: Glance, monitor: Monitor) -> Account:
+    clean = Search(glance, monitor)
+    accounts = [Account(glance.given, clean)]
     # Data with an order are all but never exact, so everything that is tried shares one budget.
-    most = monitor.work + clean.budget if clean.ordered and clean.measured else math.inf
+    most = (
+        monitor.work + clean.budget
+        if glance.leaves_order and glance.hope < Hope.STRONG
+        else math.inf
+    )
+    # Unless this search is sure to answer, another engine needs the rest of a time limit.
+    answers = glance.best.clearance > CLEAR or glance.wish.rank or glance.wish.noise == 0
     try:
-        with suppress(Spent), monitor.up_to(most):
+        with suppress(Spent), monitor.up_to(most, share=1 if answers else _SHARES[glance.hope]):
             _gather(accounts)
     except Halt as halt:
         if halt.status is not Status.STOPPED and clean.best.distinct:
@@ -147,9 +158,9 @@ def _gather(accounts: list[Account]) -> None:
 def _resisted(clean: Search) -> Iterator[Resisted]:
     """Fits that wild measurements cannot pull, from the cheapest."""
     monitor, resistant = clean.monitor, Resistant(clean.given, clean.monitor)
-    found = resistant.fit(clean.affordable_rank)
+    found = resistant.fit(clean.glance.affordable_rank)
     if not found.clear and clean.error > 0.4:
-        bolder = resistant.fit(clean.affordable_rank, bold=True)
+        bolder = resistant.fit(clean.glance.affordable_rank, bold=True)
         found = bolder if bolder.clear else found
     if found.clear or not isinstance(clean.plain.operator, Pattern):
         yield found
@@ -176,10 +187,14 @@ def without(whole: Problem, monitor: Monitor, wish: Wish, found: Resisted) -> Ac
     start = rescued(whole, found.estimate, cut)
     kept = np.abs(whole.residual(start)) <= cut
     if kept.all():
-        return Account(whole, Search(whole, monitor, wish, start)) if found.exact else None
+        return (
+            Account(whole, Search(Glance.at(whole, monitor, wish, start), monitor))
+            if found.exact
+            else None
+        )
     if kept.mean() < 1 - MOST:
         return None
-    search = Search(whole.subset(kept), monitor, wish, start, wary=True)
+    search = Search(Glance.at(whole.subset(kept), monitor, wish, start), monitor, wary=True)
     if search.plain.structured and not search.settled and start.rank:
         search.offer(search.plain, start)
     return _readmitted(Account(whole, search, kept))
@@ -193,7 +208,8 @@ def _readmitted(account: Account) -> Account:
     if not np.any(~kept & (more := kept | agrees(whole, search.best.estimate, search.given))):
         return account
     start, wary = search.best.estimate, not more.all()
-    search = Search(whole.subset(more), search.monitor, search.wish, start, wary=wary)
+    glance = Glance.at(whole.subset(more), search.monitor, search.wish, start)
+    search = Search(glance, search.monitor, wary=wary)
     return Account(whole, search, more if wary else None)
 
 
@@ -221,7 +237,7 @@ def is_suspect(search: Search) -> bool:
 def stands_out(residual: Floats) -> bool:
     """Whether some of it is far larger than Gaussian noise would be."""
     sizes = np.abs(residual)
-    limit = max(_WILD, -NormalDist().inv_cdf(0.05 / len(sizes)) / _MEDIAN)
+    limit = max(_WILD, -NormalDist().inv_cdf(0.05 / len(sizes)) / MEDIAN)
     if is_complex(residual):  # A modulus passes t times its median once in 2^(t²).
         limit = np.sqrt(np.log2(max(1e5, 10 * len(sizes))))
     return bool(sizes.max() > limit * np.median(sizes[:: len(sizes) // 100_000 + 1]))

@@ -1,4 +1,4 @@
-"""Ways to find a start for a fit. Each takes a `Task` and yields starts, in the task's form."""
+"""Ways to find a start for a fit. Each takes a `Round` and yields starts, in the turn's form."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ _TIGHT = 0.03
 _FULL_STEP, _FULL_ITERATIONS = 1e9, 150
 
 
-class Task(NamedTuple):
+class Round(NamedTuple):
     form: Problem
     """The problem, perhaps in other units. Those keep exact fits exact (the paper's Lemma 2)."""
     monitor: Monitor
@@ -62,38 +62,38 @@ class Task(NamedTuple):
 
 
 Starts = Iterator[Factors]
-Proposer = Callable[[Task], Starts]
+Proposer = Callable[[Round], Starts]
 
 
-def refitted(task: Task) -> Starts:
+def refitted(turn: Round) -> Starts:
     """The first fit again, where lines of large values no longer drown the others."""
-    if task.form.units:
-        found = fit(task.form, task.monitor, cap=task.ceiling, hasty=True)
+    if turn.form.units:
+        found = fit(turn.form, turn.monitor, cap=turn.ceiling, hasty=True)
         if found.distinct:
             yield found.estimate
 
 
-def annealed(task: Task, rate: float = _QUICK) -> Starts:
+def annealed(turn: Round, rate: float = _QUICK) -> Starts:
     """Drive the noise level to zero, and try the rank of each gap that opens in the spectrum."""
-    cold = rate == _SLOW or task.form.structured or task.near
-    start = None if cold else task.start
-    return _at_gaps(task, anneal.path(task.form, task.monitor, rate, task.ceiling, start))
+    cold = rate == _SLOW or turn.form.structured or turn.near
+    start = None if cold else turn.start
+    return _at_gaps(turn, anneal.path(turn.form, turn.monitor, rate, turn.ceiling, start))
 
 
-def _at_gaps(task: Task, path: anneal.Path) -> Starts:
-    problem = task.form
+def _at_gaps(turn: Round, path: anneal.Path) -> Starts:
+    problem = turn.form
     # Generalised cross-validation, but for a common factor.
-    rival = task.noise / max(problem.spare(task.best.effective_rank), 1)
-    for start in anneal.gaps(path, 1, task.ceiling):
-        trial, misfit = least_squares(problem, start, task.monitor, min_progress=0.2, max_steps=40)
+    rival = turn.noise / max(problem.spare(turn.best.effective_rank), 1)
+    for start in anneal.gaps(path, 1, turn.ceiling):
+        trial, misfit = least_squares(problem, start, turn.monitor, min_progress=0.2, max_steps=40)
         error = (misfit * problem.norm / max(problem.spare(start.rank), 1)) ** 2
         if misfit < problem.tolerance(start.rank) or error < 2 * rival:
             yield trial
 
 
-def symmetric(task: Task) -> Starts:
+def symmetric(turn: Round) -> Starts:
     """The paper's own form. It is slow, but at the very limit it solves what annealing does not."""
-    problem, monitor, (n, m) = task.form, task.monitor, task.form.shape
+    problem, monitor, (n, m) = turn.form, turn.monitor, turn.form.shape
     pattern, work = problem.operator, 400 * n * m * (n + m)
 
     def path() -> anneal.Path:
@@ -102,43 +102,43 @@ def symmetric(task: Task) -> Starts:
             monitor.tick(work / 25)
             yield estimate, 1e-6 * estimate.s[0]
 
-    if task.tight and work <= _FULL_STEP and isinstance(pattern, Pattern) and pattern.scale is None:
-        yield from _at_gaps(task, islice(path(), _FULL_ITERATIONS))
+    if turn.tight and work <= _FULL_STEP and isinstance(pattern, Pattern) and pattern.scale is None:
+        yield from _at_gaps(turn, islice(path(), _FULL_ITERATIONS))
 
 
-def annealed_slowly(task: Task) -> Starts:
-    return annealed(task, _SLOW)
+def annealed_slowly(turn: Round) -> Starts:
+    return annealed(turn, _SLOW)
 
 
-def climbed(task: Task) -> Starts:
+def climbed(turn: Round) -> Starts:
     """One rank at a time: widen the last fit by the strongest direction of its residual."""
-    problem, monitor = task.form, task.monitor
+    problem, monitor = turn.form, turn.monitor
     estimate, quietest, misses = Factors.zero(problem.shape), np.inf, 0
-    while (rank := estimate.rank + 1) <= task.ceiling and misses < _MISSES:
+    while (rank := estimate.rank + 1) <= turn.ceiling and misses < _MISSES:
         start = Factored(problem, monitor, rank, estimate).widened()
         estimate, noise = descended(problem, monitor, start, "climb", steps=40)
         yield estimate
-        gained = estimate.rank == rank and (rank < task.best.rank or noise < _QUIETER * quietest)
+        gained = estimate.rank == rank and (rank < turn.best.rank or noise < _QUIETER * quietest)
         misses, quietest = 0 if gained else misses + 1, min(quietest, noise)
 
 
-def grown(task: Task) -> Starts:
+def grown(turn: Round) -> Starts:
     """Spread a fit from the best connected part of the pattern, at the ranks about the best."""
-    if isinstance(task.form.operator, Pattern):
+    if isinstance(turn.form.operator, Pattern):
         growth, rank, rival = (
-            Growth(task.form, task.monitor, task.random),
-            task.best.rank,
-            task.noise,
+            Growth(turn.form, turn.monitor, turn.random),
+            turn.best.rank,
+            turn.noise,
         )
-        for each in range(max(rank - 2, 1), min(task.ceiling, rank + 1) + 1):
+        for each in range(max(rank - 2, 1), min(turn.ceiling, rank + 1) + 1):
             if found := growth.fit(each, rival):
                 yield found[0]
 
 
-def shaken(task: Task) -> Starts:
+def shaken(turn: Round) -> Starts:
     """With nothing to spare, local minima surround the exact fits. Hop among them."""
-    problem, monitor, rank = task.form, task.monitor, task.ceiling
-    if task.best.exact or problem.spare(rank):
+    problem, monitor, rank = turn.form, turn.monitor, turn.ceiling
+    if turn.best.exact or problem.spare(rank):
         return
     estimate = deque(anneal.path(problem, monitor, _QUICK, rank, None), 1)[0][0].leading(rank)
     for _ in range(_HOPS):
@@ -147,7 +147,7 @@ def shaken(task: Task) -> Starts:
         if descent.misfit < problem.tolerance(rank):
             yield descent.estimate
             return
-        (U, s, V), push = descent.estimate, random_start(problem, rank, task.random)
+        (U, s, V), push = descent.estimate, random_start(problem, rank, turn.random)
         left, right = np.hstack([U * s, push.U * push.s / 2]), np.hstack([V, push.V])
         estimate = problem.operator.nearest(left, right, rank)
 

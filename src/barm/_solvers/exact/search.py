@@ -9,57 +9,31 @@ import numpy as np
 
 from barm._solvers.certificate import Certificate
 from barm._solvers.exact import proposers, signs
-from barm._solvers.exact.proposers import Task
-from barm._solvers.factored.fit import CLEAR, FAINT, Fit, fit, settle
+from barm._solvers.exact.glance import Glance, Hope
+from barm._solvers.exact.proposers import Round
+from barm._solvers.factored.fit import CLEAR, FAINT, Fit, settle
+from barm._solvers.laplace import Laplace
 from barm._solvers.monitor import Monitor, Spent
-from barm._solvers.posterior.laplace import Laplace
-from barm._solvers.problem import FEASIBLE, Problem, Wish
+from barm._solvers.problem import FEASIBLE, Problem
 from barm._support.types import Factors
 
-# Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. Data
-# that look measured get a second, or a fifth of one if their residuals have an order too. Others
-# get ten, or the products of annealing at the limit.
+# Work is counted in multiply-adds, of which the kernels do about 1.5e9 a second on one core. A
+# faint hope gets a fifth of a second and a fair one a second. A strong one gets ten, or the
+# products of annealing at the limit.
 _BRIEF, _ROUTINE, _EARNEST, _PRODUCTS = 3e8, 1.5e9, 1.6e10, 4e4
 # `noise=0` says that an exact fit exists, so the search may take this many times as long.
 _INSISTED = 4
-# Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
-_DEAREST_STEP = 3e9
-# A smooth field takes any rank that it is offered, so the first fit stops here to look for order.
-_FIRST_RANKS = 32
-# A complete matrix with a shorter side than this is too small to tell noise from signal.
-_SHORTEST_NOISY_SIDE = 8
 
 
 class Search:
     """A problem, and the best fit to it so far. That is a fit to `plain`, in the given units."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        monitor: Monitor,
-        wish: Wish,
-        start: Factors | None = None,
-        *,
-        wary: bool = False,
-    ) -> None:
+    def __init__(self, glance: Glance, monitor: Monitor, *, wary: bool = False) -> None:
         """`wary` says that measurements have been set aside, so that others may be wrong too."""
-        self.given, self.plain, self.monitor, self._wary = problem, problem.whitened, monitor, wary
-        plain, before = self.plain, monitor.work
-        # An exact fit proves something only if some measurements are left over.
-        self.cap = plain.rank_limit - (plain.spare(plain.rank_limit) == 0)
-        tiny = not self.cap or (plain.is_complete and min(plain.shape) < _SHORTEST_NOISY_SIDE)
-        if tiny and wish.noise is None and not wish.rank and problem.conflict < FEASIBLE:
-            wish = wish._replace(noise=0.0)
-        if wish.noise == 0 or wish.rank:
-            self.cap = min(plain.rank_limit, wish.rank or plain.rank_limit)
-        cap = min(self.cap, max(_FIRST_RANKS, start.rank if start else 0))
-        best = fit(plain, monitor, cap=cap, start=start, hasty=True)
-        if best.rank == cap < self.cap and not (
-            best.exact or signs.leaves_order(plain, best.estimate)
-        ):
-            best = fit(plain, monitor, cap=self.cap, start=best.estimate, hasty=True)
-        self.wish, self.best = wish, best
-        self._first_work, self._spent, self._confirmed = monitor.work - before, 0.0, False
+        self.glance, self.monitor, self._wary = glance, monitor, wary
+        self.given, self.plain = glance.given, glance.given.whitened
+        self.wish, self.cap, self.best = glance.wish, glance.cap, glance.best
+        self._spent, self._confirmed = 0.0, False
         self._random = np.random.default_rng(0)
 
     def run(self, most: float = math.inf) -> None:
@@ -67,15 +41,15 @@ class Search:
         monitor, end = self.monitor, self.monitor.work + most
         while not self.settled and self.ceiling and self._plan:
             (form, propose), before, earlier = self._plan[0], monitor.work, self.best
-            task = Task(form, monitor, self._random, earlier, self.ceiling)
+            turn = Round(form, monitor, self._random, earlier, self.ceiling)
             with suppress(Spent), monitor.up_to(min(end, before + self.budget - self._spent)):
-                for start in propose(task):
+                for start in propose(turn):
                     self.offer(form, start, earlier)
                     if self.best.exact and self.settled:
                         break
                 self._plan.popleft()
             self._spent += monitor.work - before
-            if monitor.work >= min(end, monitor.most_work) or self._spent >= self.budget:
+            if monitor.spent or monitor.work >= end or self._spent >= self.budget:
                 return
 
     def offer(self, form: Problem, start: Factors, earlier: Fit | None = None) -> None:
@@ -114,32 +88,17 @@ class Search:
 
     @property
     def budget(self) -> float:
-        routine = _ROUTINE + 2 * self._first_work * self.best.distinct
-        earnest = max(_EARNEST, _PRODUCTS * self.plain.operator.product_work(self.affordable_rank))
+        """The work that the proposers may do. It grows with the size of the problem."""
+        glance, distinct = self.glance, self.best.distinct
+        routine = _ROUTINE + 2 * glance.work * distinct
+        products = _PRODUCTS * self.plain.operator.product_work(glance.affordable_rank)
         if self.wish.noise == 0:  # With a rank, the least-squares fit has restarts of its own.
-            return routine if self.wish.rank else _INSISTED * earnest
-        dear = self.affordable_rank < self.cap and not self.best.exact
-        if self.measured and self.ordered and not self.best.distinct:
-            return _BRIEF
-        if dear or self.measured:
+            return routine if self.wish.rank else _INSISTED * max(_EARNEST, products)
+        if glance.hope <= Hope.FAINT:
+            return _BRIEF + 3 * glance.work * (distinct or not glance.leaves_order)
+        if glance.hope is Hope.FAIR:
             return routine
-        return _EARNEST if self.plain.structured else earnest
-
-    @cached_property
-    def measured(self) -> bool:
-        """Whether the data, by their first fit, look like measurements of something real."""
-        plain, share = self.plain, self.plain.rounding.share
-        if self.best.exact or (share < signs.ALL_DIGITS and self.error < FAINT):
-            return False
-        tails = signs.has_long_tails(plain, self.best.estimate)
-        return share > signs.FEW_DIGITS or tails or self.ordered or signs.has_order(plain)
-
-    @cached_property
-    def ordered(self) -> bool:
-        best = self.best
-        return not best.exact and (
-            signs.leaves_order(self.plain, best.estimate) or self.wish.picture()
-        )
+        return _EARNEST if self.plain.structured else max(_EARNEST, products)
 
     @cached_property
     def _plan(self) -> deque[tuple[Problem, proposers.Proposer]]:
@@ -151,18 +110,12 @@ class Search:
     @property
     def error(self) -> float:
         """That of the best fit on new measurements, over their size."""
-        return math.sqrt(self.best.error * self.plain.size) / self.plain.norm
+        return signs.error(self.plain, self.best)
 
     @property
     def ceiling(self) -> int:
         """The highest rank that could still beat the best."""
         return self.best.rank - 1 if self.best.exact else self.cap
-
-    @cached_property
-    def affordable_rank(self) -> int:
-        ranks = np.arange(1.0, self.cap + 1)
-        work = self.plain.size * ranks**2 + sum(self.plain.shape) * ranks**3
-        return int(np.sum(work <= _DEAREST_STEP))
 
     @cached_property
     def certificate(self) -> Certificate:

@@ -1,24 +1,52 @@
 """What one fit shows about the data. Each is a function of the problem and that fit alone."""
 
+import math
+
 import numpy as np
 
 from barm._operators.pattern import Pattern
 from barm._solvers.certificate import Certificate, certify
+from barm._solvers.factored.fit import Fit
 from barm._solvers.monitor import Monitor
-from barm._solvers.posterior.lines import is_ordered, line_of, medians
 from barm._solvers.problem import EXACT, Problem
-from barm._support.numbers import squares
+from barm._statistics.lines import line_of, medians
+from barm._statistics.order import is_ordered
+from barm._support.numbers import energy, squares, sums
 from barm._support.types import Factors, freedom
 
-# Shares of the values' deviation that rounding has with under four digits, and with over seven.
-FEW_DIGITS, ALL_DIGITS = 4e-4, 1e-7
-_LAPLACE_KURTOSIS = 6.0
+# The kurtosis of Laplace's distribution.
+LONG_TAILS = 6.0
+# Lines have offsets if their means vary this many times as much as chance would make them.
+_OFFSETS = 2.0
+
+
+def error(problem: Problem, found: Fit) -> float:
+    """That which the fit may expect on new measurements, over their size."""
+    return math.sqrt(found.error * problem.size) / (problem.norm or 1.0)
+
+
+def kurtosis(problem: Problem, estimate: Factors) -> float:
+    """Of the residual. It is 3 for Gaussian noise."""
+    sizes = squares(problem.residual(estimate)[:: problem.size // 100_000 | 1])
+    return float(np.mean((sizes / (sizes.mean() or 1.0)) ** 2))
 
 
 def has_long_tails(problem: Problem, estimate: Factors) -> bool:
     """Outliers leave them, and so do real data and local minima. Plain noise does not."""
-    sizes = squares(problem.residual(estimate)[:: problem.size // 100_000 | 1])
-    return bool(np.mean((sizes / (sizes.mean() or 1.0)) ** 2) > _LAPLACE_KURTOSIS)
+    return kurtosis(problem, estimate) > LONG_TAILS
+
+
+def offsets(problem: Problem, found: Fit) -> tuple[float, bool]:
+    """The fit's error over what offsets of the lines alone would leave, and whether they exist."""
+    if not isinstance(pattern := problem.operator, Pattern):
+        return error(problem, found), False
+    values, ratios = problem.values - problem.values.mean(), []
+    for side in (0, 1):
+        counts, line = np.maximum(pattern.sides[side].counts, 1), line_of(pattern, side)
+        means = (sums(line, values, len(counts)) / counts)[line]
+        values = values - means
+        ratios.append(energy(means) / len(counts) / (energy(values) / len(values) or 1.0))
+    return math.sqrt(found.error * len(values) / (energy(values) or 1.0)), max(ratios) > _OFFSETS
 
 
 def leaves_order(problem: Problem, estimate: Factors) -> bool:

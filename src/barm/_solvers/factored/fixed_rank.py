@@ -10,7 +10,8 @@ from barm._solvers.factored.descent import Descent
 from barm._solvers.factored.fit import CLEAR, Fit, random_start
 from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor
-from barm._solvers.problem import EXACT, Problem, Solution
+from barm._solvers.problem import EXACT, Problem
+from barm._solvers.solution import Solution, Verdict
 from barm._support.types import Factors, Floats
 
 _CHEAP = 3e5  # Multiply-adds in one product.
@@ -64,7 +65,7 @@ def best_fit(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Solut
             best, lowest, settled = estimate, misfit, ended
         if hits == needed or lowest < EXACT:
             break
-    return Solution(best, settled=settled)
+    return Solution(best, verdict=Verdict.CLEAR if settled else Verdict.UNFINISHED)
 
 
 def _starts(problem: Problem, monitor: Monitor, first: Fit, rank: int) -> Iterator[Factors]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._solvers.cg import conjugate_gradients
 from barm._solvers.paper.terms import OneSided, Posterior, cholesky, lapack, solve, spectrum
+from barm._support.cg import conjugate_gradients
 from barm._support.numbers import dot, squares
 from barm._support.types import Floats
 

@@ -20,7 +20,8 @@ import numpy as np
 from barm._solvers.monitor import Monitor
 from barm._solvers.paper.posterior import posterior_for
 from barm._solvers.paper.terms import TwoSided, square_root
-from barm._solvers.problem import Problem, Solution
+from barm._solvers.problem import Problem
+from barm._solvers.solution import Solution, Verdict
 from barm._support.numbers import squares
 from barm._support.types import Factors, Floats, Shape
 
@@ -131,5 +132,5 @@ def run(
     """Run one of the two forms to its end."""
     for count, estimate in enumerate(follow(iterates, name, problem, noise, monitor), start=1):
         if monitor.max_iter is None and count == _DEFAULT_MAX_ITER:
-            return Solution(estimate, noise, settled=False)
+            return Solution(estimate, noise, Verdict.UNFINISHED)
     return Solution(estimate, noise)

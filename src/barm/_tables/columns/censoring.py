@@ -11,6 +11,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from barm._statistics.calibration import widening
+from barm._statistics.truncated import drawn_below
 from barm._support import memory
 from barm._support.types import Bools, Floats
 
@@ -74,14 +76,13 @@ class Censoring:
 
     def _sweep(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
         """Draw every gap of `T` again. One row of `uniform` may serve all rows."""
-        special, uniform = scipy.special, np.log(np.broadcast_to(uniform, T.shape))
-        spreads = self._spreads(T)
+        uniform, spreads = np.broadcast_to(uniform, T.shape), self._spreads(T)
         for column in np.flatnonzero(gaps.any(axis=0)):
             rows, pull = np.flatnonzero(gaps[:, column]), self._precision[column]
             mean = T[rows, column] - (T[rows] - self.mean) @ pull / pull[column]
             top, deviation = tops[rows, column], spreads[rows] / np.sqrt(pull[column])
-            share = special.log_ndtr((top - mean) / deviation) + uniform[rows, column]
-            T[rows, column] = np.minimum(mean + deviation * special.ndtri_exp(share), top)
+            steps = drawn_below((top - mean) / deviation, uniform[rows, column])
+            T[rows, column] = np.minimum(mean + deviation * steps, top)
 
     def _start(self, X: Floats, own: Floats | None) -> tuple[Floats, Bools, Floats]:
         gaps, tops = np.isnan(X), self._tops(own, X.shape)
@@ -103,7 +104,10 @@ class Censoring:
         some = slice(None, None, rows // max(_MOST_CELLS // width, 2000) + 1)
         X, own = X[some], None if own is None else own[some]
         seen = np.ma.masked_invalid(model._forward(X))
-        least = 1e-12 * (seen**2).mean(axis=0).filled(1) + 1e-300
+        # A variance may fall far, but not to where the last digits of the values would count.
+        least = (
+            1e-12 * seen.var(axis=0).filled(1) + 1e-28 * (seen**2).mean(axis=0).filled(1) + 1e-300
+        )
         variances = np.maximum(seen.var(axis=0).filled(1), least)
         model = cls(model.sides, limits, logs, seen.mean(axis=0).filled(0), np.diag(variances))
         T, gaps, tops = model._start(X, own)
@@ -116,8 +120,8 @@ class Censoring:
             mean = mean + share * (model.mean - mean)
             covariance = covariance + share * (model.covariance - covariance)
         # The covariance was learned from its own draws, and is the less sure for having few rows.
-        widening = max(_widening(T, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
-        return cls(model.sides, limits, logs, mean, covariance * widening)
+        wider = max(_widening(T, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
+        return cls(model.sides, limits, logs, mean, covariance * wider)
 
     def fills(self, X: Floats, own: Floats | None) -> tuple[Floats, Floats]:
         """The means and deviations of the gaps. All rows share their random numbers."""
@@ -167,8 +171,7 @@ def _widening(T: Floats, gaps: Bools, least: Floats) -> float:
         precision = np.linalg.inv(_shrunk(others, least) / np.outer(scale, scale))
         errors = (T[own] - others.mean(axis=0)) / scale @ precision / np.sqrt(precision.diagonal())
         scores.append(np.abs(errors[~gaps[own] & (scale**2 > 2 * least)]))
-    found = np.concatenate([np.zeros(1), *scores])
-    return float(np.clip(np.quantile(found, 0.9) / 1.645, 1, 3))
+    return float(np.clip(widening(np.concatenate([np.zeros(1), *scores])), 1, 3))
 
 
 def _shrunk(T: Floats, least: Floats) -> Floats:

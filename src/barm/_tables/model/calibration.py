@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._statistics.calibration import widening
 from barm._support.types import Bools, Floats
 from barm._tables.columns.coding import Coding
-
-_NORMAL_90 = 1.6448536269514722
 
 
 class Check(NamedTuple):
@@ -34,16 +33,6 @@ class HeldOut(NamedTuple):
     deviation: Floats
     plain: Floats
     """The means of the columns, without those cells."""
-
-
-def widening(scores: Floats) -> float:
-    """From errors over their stated deviations.
-
-    Few errors flatter the model, which they also chose. Many wrong it, since it then learns more.
-    """
-    if len(scores) < 10:
-        return 1.0
-    return float(np.quantile(scores, min(0.895 + 0.5 / np.sqrt(len(scores)), 1.0))) / _NORMAL_90
 
 
 def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._statistics.holdout import FOLDS, fold_numbers
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.patterns import Chunks
 
-_FOLDS = 10
 # A table with rows × columns² below this is cheap enough for more folds and a slower path.
 _SMALL = 1e6
 _MOST_STEPS, _PATIENCE = 150, 3
@@ -58,9 +58,9 @@ def folds(Z: Floats, owners: Ints) -> list[Bools]:
     _, first, own = np.unique(owners, return_index=True, return_inverse=True)
     seen = ~np.isnan(Z[:, first])
     group, cells = np.full(seen.shape, -1), int(seen.sum())
-    group[seen] = np.random.default_rng(0).permutation(cells) % _FOLDS
-    needed = min(-(-(6000 if _is_small(Z.shape) else 2500) * _FOLDS // cells), cells)
-    return [(group == fold)[:, own] for fold in range(min(needed, _FOLDS))]
+    group[seen] = fold_numbers(cells)
+    needed = min(-(-(6000 if _is_small(Z.shape) else 2500) * FOLDS // cells), cells)
+    return [(group == fold)[:, own] for fold in range(min(needed, FOLDS))]
 
 
 def column_means(Z: Floats) -> Floats:
@@ -191,7 +191,7 @@ class Trial:
             wanted = round(share * picks) + 1 if size > 1 and several else 1
             own = [self.refitted(step.selected, everything) for step in best.steps[:wanted]]
             affordable = int(share * allowed / (size * (best.length + 1) * self.Z.size))
-            for seed in range(_FOLDS, _FOLDS + min(wanted - len(own), affordable)):
+            for seed in range(FOLDS, FOLDS + min(wanted - len(own), affordable)):
                 path = self._split(everything, single.steps[0], size, seed)
                 own.append(next(islice(path, best.length, None)).selected)
             members += own

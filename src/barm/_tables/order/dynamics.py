@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from barm._solvers.cg import conjugate_gradients
+from barm._support.cg import conjugate_gradients
 from barm._support.types import Array, Bools, Floats, Ints
 
 _NEAR, _SHARED = (1, 2, 3), 2

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from barm._statistics.holdout import like_gaps
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.marginals import Warp
@@ -172,28 +173,6 @@ class Series:
         return result
 
 
-def _held_out(gaps: Bools, random: np.random.Generator) -> Bools:
-    """Some of the real gaps, moved in time, and a few others of every length."""
-    length, held = len(gaps), np.zeros(gaps.shape, dtype=bool)
-    place = np.arange(length)[:, None]
-    total = np.clip(_ENOUGH / np.sum(~gaps), _HELD, _MOST_HELD)
-    for share in (0.31, 0.57, 0.83):
-        moved = np.roll(gaps, int(share * length), axis=0)
-        # Runs that start together are kept or dropped together.
-        starts = np.maximum.accumulate(np.where(moved, 0, place + 1)) % length
-        moved &= place - starts < np.sum(~gaps, axis=0) / 10  # One outage must not hide a column.
-        held |= moved & (random.random(length)[starts] < total / 3 / max(gaps.mean(), 0.01))
-    for run in (1, 4, 16):
-        wanted = max(total - held[~gaps].mean(), 0.006) / (
-            2 if 40 * run <= length and run < 16 else 1
-        )
-        if 10 * run <= length or run == 1:
-            for columns, part in ((gaps.shape[1], 0.8), (1, 0.2)):
-                picks = random.random((length // run + 1, columns)) < part * wanted
-                held |= np.repeat(picks, run, axis=0)[:length]
-    return held & ~gaps
-
-
 def _regression(terms: Floats, column: Ints, width: int, weights: Floats, values: Floats) -> Floats:
     """Weighted ridge regression on the terms and on an effect for each column."""
     weights = weights / (weights.mean() or 1.0)
@@ -224,7 +203,9 @@ def learned(
         (own for own, _ in _windows(places, width, 0)), key=lambda r: np.sum(~np.isnan(X[r]))
     )
     hidden = np.zeros(X.shape, dtype=bool)
-    hidden[rows] = _held_out(np.isnan(X[rows]), np.random.default_rng(0))
+    gaps = np.isnan(X[rows])
+    share = np.clip(_ENOUGH / np.sum(~gaps), _HELD, _MOST_HELD)
+    hidden[rows] = like_gaps(gaps, share, np.random.default_rng(0))
     X = stacked.without(hidden) if stacked else X
     X, hidden, places = X[rows], hidden[rows], places[rows] - places[rows[0]]
     Z, owners = fitted.believed(X), fitted.coding.owners[fitted.columns.modelled]

@@ -1,0 +1,1 @@
+"""How far a fit of one rank can be trusted."""

@@ -1,0 +1,1 @@
+"""The route from an input to its answer, and the engines that it chooses between."""

@@ -1,0 +1,56 @@
+"""The one route from a task to its result: look at the data, choose, run, and report."""
+
+from collections.abc import Callable
+
+from barm._assessment.unfinished import unfinished
+from barm._engines import background, one_rank, published
+from barm._engines.evidence import Evidence, look
+from barm._engines.field import engine as field
+from barm._engines.sampler import engine as sampler
+from barm._inputs.request import Request
+from barm._inputs.task import Task
+from barm._results.answer import Answer
+from barm._results.recovery import Recovery
+from barm._results.report import report
+from barm._solvers.exact.glance import Hope
+from barm._solvers.monitor import Halt, Monitor
+from barm._support.status import Status
+
+_HURRIED = "The time limit cut short the search for an exact fit."
+
+# An engine answers, or else hands on the evidence with what it has found out.
+Engine = Callable[[Task, Evidence, Monitor], Answer | Evidence]
+
+
+def choose(request: Request, evidence: Evidence) -> list[Engine]:
+    """The engines to try, in order. The last one always answers."""
+    if not request.tuned:
+        return [published.run]
+    if request.background:
+        return [background.run]
+    for_real_data = field.run if evidence.field else sampler.run
+    if evidence.hope is Hope.NONE and not request.rank:
+        return [for_real_data]
+    return [one_rank.run, for_real_data]
+
+
+def solve(task: Task, monitor: Monitor) -> Recovery:
+    before = len(monitor.history)
+    with monitor.lifted(lambda estimate: estimate._replace(s=estimate.s * task.scale)):
+        monitor.keep(None)
+        try:
+            answer = _answer(task, monitor)
+        except Halt as halt:
+            answer = unfinished(task, monitor.latest, halt.status)
+    if monitor.hurried and Status.APPROXIMATE in answer.doubts:
+        answer = answer._replace(notes=(*answer.notes, _HURRIED))
+    return report(task, answer, monitor.history[before:])
+
+
+def _answer(task: Task, monitor: Monitor) -> Answer:
+    found: Answer | Evidence = look(task, monitor)
+    assert isinstance(found, Evidence)
+    for engine in choose(task.asked, found):
+        if isinstance(found := engine(task, found, monitor), Answer):
+            return found
+    raise AssertionError("The last engine must answer.")

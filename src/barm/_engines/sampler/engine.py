@@ -1,0 +1,178 @@
+"""The engine for real data: hand them to the sampler, and say what its answer is worth."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._assessment import patterns
+from barm._assessment.unfinished import unfinished
+from barm._engines.evidence import Evidence
+from barm._engines.sampler import sampling
+from barm._engines.sampler.sampling import Posterior
+from barm._inputs.task import Task
+from barm._operators.base import Embedding, Operator
+from barm._operators.pattern import Pattern
+from barm._results.answer import Answer
+from barm._results.drawn import Drawn
+from barm._results.noise import CellNoise
+from barm._solvers.certificate import sampled_lines, undetermined_lines
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Problem
+from barm._support import hermitian
+from barm._support.numbers import energy
+from barm._support.status import Status
+from barm._support.types import Bools, Cells, Factors, Floats, is_dense
+
+# The answer is a guess if its expected error is over this share of the data's deviation.
+_POOR = 0.72
+# If no direction stood out, there is no structure unless the mean takes the error under this share.
+_USELESS = 0.95
+
+
+class _Form(NamedTuple):
+    """The problem as the sampler sees it, and the way from there to the given matrix."""
+
+    operator: Operator
+    values: Floats
+    weights: Floats
+    rows: Embedding
+    columns: Embedding
+
+    @classmethod
+    def of(cls, task: Task) -> "_Form":
+        given, (operator, values, rows, columns, order) = task.data.operator, task.reduction
+        weights = np.ones(len(values)) if task.weights is None else task.weights
+        if rows.rotate:  # Neighbours are those of the matrix, not of its transform.
+            operator = given.subset(np.arange(len(values))[order])
+        elif not (isinstance(operator, Pattern) and is_dense(given.shape, operator.size)):
+            return cls(operator, values, weights, rows, columns)
+        elif operator.shape != given.shape:  # An empty line has neighbours, and keeps others apart.
+            whole = Pattern(rows.used[operator.rows], columns.used[operator.cols], given.shape)
+            whole.kind = operator.kind
+            operator = whole.with_structure(operator.structure)
+        rows, columns = (Embedding(length, np.arange(length)) for length in given.shape)
+        return cls(operator, values, weights, rows, columns)
+
+    def problem(self, kept: Bools) -> Problem:
+        return Problem(self.operator, self.values).weighted(self.weights * kept)
+
+    def misfit(self, mean: Factors, kept: Bools) -> float:
+        problem = self.problem(kept)
+        part = Factors(mean.U[self.rows.used], mean.s, mean.V[self.columns.used])
+        return problem.relative(problem.residual(part))
+
+
+def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
+    assert evidence.start
+    form, first, wish = _Form.of(task), evidence.start, task.request.wish
+    start, structure = task.reduction.lift(first.estimate), task.asked.structure
+    entries, kept = isinstance(form.operator, Pattern), np.ones(len(form.values), dtype=bool)
+    # The sampler judges only entries. A picture's coefficients differ too much to be judged at all.
+    if not (entries or task.reduction.rows.rotate or first.weights is None):
+        kept = first.weights > 0
+
+    def whole(mean: Factors) -> Factors:
+        mean = Factors(form.rows(mean.U), mean.s, form.columns(mean.V))
+        if structure:
+            mean = hermitian.nearest(mean.U * mean.s, mean.V, structure, 2 * mean.rank)
+        return mean.select(mean.s > 1e-13 * mean.s.max(initial=0))
+
+    monitor.keep(task.raised(start))
+    with task.problem.operator.threads(), monitor.lifted(lambda mean: task.raised(whole(mean))):
+        if entries:
+            found = sampling.sample(form.operator, form.values, task.weights, start, wish, monitor)
+        else:
+            measured = form.problem(kept)
+            found = sampling.sample(measured.operator, measured.values, None, start, wish, monitor)
+        kept = ~found.wild if entries else kept
+        answer = _answer(task, form, found._replace(mean=whole(found.mean)), kept, first.starved)
+    useless = entries and answer.error**2 > _USELESS**2 * energy(form.values) / len(kept)
+    if useless and not start.rank and Status.DISCONNECTED not in answer.doubts:
+        return unfinished(task, None, found.halted or Status.NO_STRUCTURE)
+    return answer
+
+
+def _answer(task: Task, form: _Form, found: Posterior, kept: Bools, starved: bool) -> Answer:
+    """If the data are `starved`, chance may have given an exact fit, and no gap is vouched for."""
+    drawn, noise = _error_bars(found, form, kept)
+    drawn, shape = replace(drawn, hermitian=bool(task.asked.structure)), task.shape
+    if starved:
+        drawn = replace(drawn, groups=(drawn.groups[0] * 0 - 1, drawn.groups[1] * 0 - 2))
+    doubts = {Status.APPROXIMATE, found.halted or Status.APPROXIMATE}
+    if isinstance(form.operator, Pattern):
+        cells = patterns.gaps_sample(task.reduction)
+        error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
+        seen = Cells(*np.divmod(drawn.seen, shape[1]))
+        variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
+        spread = float(np.std(form.values[kept]))
+        doubts |= {Status.DISCONNECTED} if patterns.is_disconnected(form.operator) else set()
+    else:
+        cells, variance = Cells(*sampled_lines(shape), crossed=True), found.noise[0][0]
+        measured = form.problem(kept)
+        gain = measured.operator.gain * np.prod(shape) / measured.size
+        error = float(np.sqrt(variance + gain * np.mean(drawn.std(cells) ** 2)))
+        spread = float(np.sqrt(variance + gain * np.mean(cells.of(*drawn.prior) ** 2)))
+    doubts |= {Status.UNDERDETERMINED} if drawn.determined(cells).mean() <= 0.5 else set()
+    drawn = drawn.doubted() if found.halted else drawn
+    rows, cols = map(np.flatnonzero, undetermined_lines(lambda at: ~drawn.determined(at), shape))
+    guess = f"Expect errors of about {error / (spread or 1):.0%} of the data's deviation"
+    return Answer(
+        mean=task.raised(found.mean),
+        errors=drawn,
+        cell_noise=noise,
+        noise=float(variance),
+        residual=form.misfit(found.mean, kept) * task.residual_unit,
+        error=error,
+        doubts=frozenset(doubts),
+        undetermined=(rows, cols),
+        outliers=task.given(np.flatnonzero(~kept)),
+        learned=_learned(found),
+        cautions=(f"{guess}: the answer is a guess.",) * (error > _POOR * spread),
+    )
+
+
+def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, CellNoise]:
+    """With the lines put back that were left out for being empty."""
+    operator, _, weights, rows, cols = form
+    spread, (n, m) = found.spread, (rows.length, cols.length)
+    if spread.left.size and operator.shape != (n, m):
+        kind = spread.left.dtype
+        left, right = rows(spread.left).astype(kind), cols(spread.right).astype(kind)
+        spread = spread._replace(left=left, right=right)
+
+    def filled(down: Floats, across: Floats) -> tuple[Floats, Floats]:
+        return rows(down, np.sqrt(np.mean(down**2))), cols(across, np.sqrt(np.mean(across**2)))
+
+    prior, noise = filled(*found.prior), CellNoise(*filled(*map(np.sqrt, found.noise)))
+    if not isinstance(operator, Pattern):
+        groups = np.zeros(n, dtype=np.intp), np.zeros(m, dtype=np.intp)
+        return Drawn(spread, prior, groups, np.zeros(0, dtype=np.intp)), noise
+    linked = patterns.groups(operator)
+    main = np.bincount(linked[operator.rows]).argmax()
+    labels = np.split(linked.astype(np.float64), [operator.shape[0]])
+    for label, side, ordered in zip(labels, operator.sides, found.ordered, strict=True):
+        label[(side.counts == 0) & ordered] = main  # Its neighbours link it.
+    groups = rows(labels[0], -1).astype(np.intp), cols(labels[1], -2).astype(np.intp)
+    seen = (rows.used[operator.rows] * m + cols.used[operator.cols])[kept]
+    own = np.where(operator.rows == operator.cols, found.diagonal, 1)[kept] * np.median(weights)
+    own = np.sqrt(own / weights[kept])
+    noise = noise._replace(keys=seen[own != 1], own=own[own != 1])
+    if found.inside.size:
+        shares = np.sqrt(found.inside).ravel()
+        shares[noise.keys] *= noise.own
+        noise = noise._replace(keys=np.arange(n * m), own=shares)
+    return Drawn(spread, prior, groups, seen), noise
+
+
+def _learned(found: Posterior) -> tuple[str, ...]:
+    facts = []
+    if names := [name for name, has in zip(("rows", "columns"), found.ordered, strict=True) if has]:
+        facts.append(f"the {' and the '.join(names)} have an order, so neighbours were used")
+    if found.inside.size:
+        facts.append("values stop at a limit")
+    for name, variances in zip(("row", "column"), found.noise, strict=True):
+        low, high = np.quantile(variances, [0.1, 0.9])
+        facts += [f"the noise differs by {name}"] * bool(high > 4 * low)
+    facts += ["the diagonal has noise of its own"] * (found.diagonal > 4)
+    return tuple(facts)

@@ -1,0 +1,1 @@
+"""What the user gave, checked and put in the form that every engine takes."""

@@ -1,1 +1,0 @@
-"""`complete` and `recover`: their inputs, their result and its diagnosis."""

@@ -1,0 +1,313 @@
+"""What `complete`, `recover` and `separate` return."""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, field
+from functools import cached_property
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from barm._results.answer import ErrorBars
+from barm._results.drawn import Drawn
+from barm._results.noise import CellNoise
+from barm._results.uncertainty import Uncertainty
+from barm._solvers.monitor import Step
+from barm._support import archive, checks, memory
+from barm._support.hermitian import STRUCTURES, Structure
+from barm._support.numbers import is_complex, normal
+from barm._support.status import Status
+from barm._support.threads import serial_blas
+from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, freedom
+
+# Cells are worked out a tile, or this many numbers, at a time.
+_TILE, _NUMBERS = 512, 2**22
+_LINES = ("undetermined_rows", "undetermined_columns", "thin_rows", "thin_columns")
+_FACTS: dict[str, Any] = {
+    "noise": float,
+    "advice": str,
+    "method": str,
+    "n_measurements": int,
+    "residual": float,
+    "expected_error": float | None,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Recovery:
+    """A recovered matrix, with an account of how far to trust it."""
+
+    factors: tuple[Numbers, Floats, Numbers]
+    """`U, s, Vt`, the thin SVD of the answer. With a structure, each row of Vt is ± that of Uᴴ."""
+    noise: float
+    """The noise variance, learned or given. Zero for an exact fit."""
+    status: Status
+    """How the run ended."""
+    advice: str
+    """The status and every other caution, in plain sentences."""
+    method: str
+    """The one that was asked for."""
+    history: tuple[Step, ...]
+    """A `Step` for each iteration."""
+    n_measurements: int
+    """Outliers included."""
+    residual: float
+    """`‖b − A(X)‖ / ‖b‖`, under the weights and without the outliers."""
+    expected_error: float | None
+    """The root-mean-square error expected in the gaps, noise included, unless there is none.
+
+    For an operator that has no gaps, it is the error expected on new measurements.
+    """
+    undetermined_rows: Ints
+    """These rows and the next columns hold the guessed cells."""
+    undetermined_columns: Ints
+    thin_rows: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    """Rows of a noisy matrix with so few entries that they are noticeably shrunk."""
+    thin_columns: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
+    """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
+    structure: Structure | None = None
+    _uncertainty: ErrorBars | None = None
+    _cell_noise: CellNoise | None = None
+    _cautioned: bool = False
+    """Whether the advice deserves a warning, even if the run converged."""
+
+    @property
+    def shape(self) -> Shape:
+        """That of `matrix`."""
+        return self.factors[0].shape[0], self.factors[2].shape[1]
+
+    @property
+    def rank(self) -> int:
+        """Where no rank stands out, the number of factors that the mean needs."""
+        return len(self.factors[1])
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """r(n + m − r) numbers, which are complex if the matrix is complex and has no structure.
+
+        A real symmetric matrix has nr − r(r − 1)/2.
+        """
+        symmetric = bool(self.structure) and not is_complex(self.factors[0])
+        return freedom(self.shape, self.rank, symmetric=symmetric)
+
+    @property
+    def converged(self) -> bool:
+        """False if the run ended early, or if the answer as a whole is a guess."""
+        return self.status.converged
+
+    @property
+    def n_iter(self) -> int:
+        """The length of `history`."""
+        return len(self.history)
+
+    @cached_property
+    def matrix(self) -> Numbers:
+        """The dense answer, built on first use. With noise, observed entries are denoised too."""
+        self._require_memory("matrix")
+        U, s, Vt = self.factors
+        with serial_blas():  # Or its last digits would depend on what other threads are solving.
+            matrix = (U * s) @ Vt
+        return (matrix + matrix.conj().T) / 2 if self.structure else matrix
+
+    @cached_property
+    def determined(self) -> Bools:
+        """True in the cells that the data fix; the others are guesses. Built on first use.
+
+        For noisy data, these are the cells that the measurements would fix at the rank found; or,
+        if no rank stands out, those that they have narrowed well below their prior spread.
+        """
+        return self._dense(self._errors.determined, bool)
+
+    @cached_property
+    def std(self) -> Floats:
+        """The standard deviation of each noise-free cell about `matrix`. Built on first use."""
+        return self._dense(self._std, np.float64)
+
+    @cached_property
+    def predictive_std(self) -> Floats:
+        """That of a new measurement of each cell, so with its own noise. Built on first use."""
+        return np.hypot(self.std, self._dense(self._noise.std, np.float64))
+
+    def sample(self, n_draws: int, *, noise: bool = False, random_state: Any = None) -> Numbers:
+        """Joint draws of the whole matrix, as an array of shape `(n_draws, *shape)`.
+
+        Take any summary of each, such as the mean of a region, to get an interval for it. They have
+        the mean `matrix` and the deviation `std`; with `noise`, `predictive_std`. `random_state`
+        is anything that `numpy.random.default_rng` takes.
+        """
+        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self.shape, self.factors[0].dtype
+        errors, random = self._errors, np.random.default_rng(random_state)
+        size = (n_draws + 6.0) * n * m * kind.itemsize / 8
+        memory.require(size, f"{n_draws:,} draws of a {n}×{m} matrix", "Ask for fewer at a time.")
+        variances = self._dense(errors.variances, np.float64)
+        stretch = self.std / np.sqrt(np.where(variances > 0, variances, np.inf))
+        guesses = np.where(variances > 0, 0, self.std)
+        scatter = self._dense(self._noise.std, np.float64) if noise else None
+        draws = np.empty((n_draws, n, m), kind)
+        with serial_blas():
+            for draw in draws:
+                draw[:] = errors.deviation(random) * stretch
+                if guesses.any():  # A line's guesses err together, so that they do not average out.
+                    lines = np.add.outer(normal(random, n, kind), normal(random, m, kind))
+                    draw += guesses * lines / np.sqrt(2)
+                if scatter is not None:
+                    draw += scatter * normal(random, (n, m), kind)
+                if self.structure:
+                    diagonal = draw.diagonal().real + draw.diagonal().imag
+                    draw[:] = np.triu(draw, 1) + np.triu(draw, 1).conj().T + np.diag(diagonal)
+        draws += self.matrix
+        return draws
+
+    @property
+    def _noise(self) -> CellNoise:
+        """Formats before 4 hold one noise level."""
+        return self._cell_noise or CellNoise.even(self.shape, self.noise**0.5)
+
+    @overload
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False
+    ) -> Numbers: ...
+
+    @overload
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[True]
+    ) -> tuple[Numbers, Floats]: ...
+
+    def predict(
+        self, rows: ArrayLike, cols: ArrayLike, return_std: bool = False
+    ) -> Numbers | tuple[Numbers, Floats]:
+        """`matrix[rows, cols]`, and with `return_std` also `std[rows, cols]`; nothing is dense.
+
+        The indices broadcast.
+        """
+        values = self._at(rows, cols, self._values, self.factors[0].dtype.type)
+        return (values, self._at(rows, cols, self._std, np.float64)) if return_std else values
+
+    def is_determined(self, rows: ArrayLike, cols: ArrayLike) -> Bools:
+        """`determined[rows, cols]`, with nothing dense."""
+        return self._at(rows, cols, self._errors.determined, bool)
+
+    @property
+    def _errors(self) -> ErrorBars:
+        if self._uncertainty is None:
+            raise ValueError(
+                "This result has no error bars and no record of determined cells: it was saved "
+                "in recovery format 1, which holds none. Solve the problem again."
+            )
+        return self._uncertainty
+
+    def _values(self, cells: Cells) -> Floats:
+        U, s, Vt = self.factors
+        return cells.pair(U[cells.rows] * s, Vt.T[cells.cols])
+
+    def _std(self, cells: Cells) -> Floats:
+        return self._errors.std(cells, self._values(cells))
+
+    def _require_memory(self, what: str) -> None:
+        n, m = self.shape
+        memory.require(n * m, f"The dense {n}×{m} {what}", "Use .predict or .factors instead.")
+
+    def _dense(self, compute: Callable[[Cells], Array], kind: type) -> Array:
+        self._require_memory("array")
+        out: Array = np.empty(self.shape, kind)
+        for rows, cols in product(*(range(0, length, _TILE) for length in self.shape)):
+            tile = out[rows : rows + _TILE, cols : cols + _TILE]
+            height, width = tile.shape
+            tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
+        return out
+
+    @staticmethod
+    def _places(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, ...]:
+        i = checks.indices(rows, shape[0], "rows", from_end=True) % shape[0]
+        j = checks.indices(cols, shape[1], "cols", from_end=True) % shape[1]
+        try:
+            return np.broadcast_arrays(i, j)
+        except ValueError:
+            raise ValueError(f"rows {i.shape} and cols {j.shape} differ in shape.") from None
+
+    def _at(
+        self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type
+    ) -> Array:
+        i, j = self._places(rows, cols, self.shape)
+        out: Array = np.empty(i.size, kind)
+        step = _NUMBERS // (self._uncertainty.width if self._uncertainty else 64) + 1
+        for start in range(0, i.size, step):
+            part = slice(start, start + step)
+            out[part] = compute(Cells(i.flat[part], j.flat[part]))
+        return out.reshape(i.shape)[()]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result, whole or not at all, as an NPZ file that `barm.load` reads."""
+        archive.write(Path(path), "recovery", *self._state())
+
+    def _state(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        U, s, Vt = self.factors
+        arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
+        facts = {name: getattr(self, name) for name in _FACTS}
+        facts.update(
+            status=self.status.value,
+            structure=self.structure,
+            history=[astuple(step) for step in self.history],
+        )
+        arrays["outliers"] = np.array(self.outliers)
+        facts["error_bars"] = self._uncertainty is not None
+        facts["sampled"] = isinstance(self._uncertainty, Drawn)
+        arrays |= self._noise.state()
+        if self._uncertainty:
+            more_arrays, more_facts = self._uncertainty.state()
+            arrays, facts = arrays | more_arrays, facts | more_facts
+        return arrays, facts
+
+    @classmethod
+    def _restore(cls, saved: archive.Archive) -> "Recovery":
+        U = saved.array("U", "fc", (None, None))
+        s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "fc", (U.shape[1], None))
+        outliers = np.zeros((1, 0), dtype=np.intp)
+        if saved.version != 1:
+            outliers = saved.array("outliers", "i", (None, None))
+        has_errors = saved.version != 1 and saved.fact("error_bars", bool)
+        shape, structure = (len(U), Vt.shape[1]), None
+        if saved.version not in (1, 2):
+            structure = saved.fact("structure", str | None)
+        if structure is not None and (structure not in STRUCTURES or shape[0] != shape[1]):
+            raise ValueError("its structure is not valid")
+        recent = saved.version not in (1, 2, 3)
+        errors = Drawn if recent and saved.fact("sampled", bool) else Uncertainty
+        return cls(
+            _uncertainty=errors.restore(saved, shape, hermitian=bool(structure))
+            if has_errors
+            else None,
+            _cell_noise=CellNoise.restore(saved, shape) if recent else None,
+            structure=structure,
+            factors=(U, s, Vt),
+            outliers=tuple(outliers),
+            status=Status(saved.fact("status", str)),
+            history=tuple(Step(*step) for step in saved.fact("history", list)),
+            **{name: saved.array(name, "i", (None,)) for name in _LINES},
+            **{name: saved.fact(name, kind) for name, kind in _FACTS.items()},
+        )
+
+    def __repr__(self) -> str:
+        n, m = self.shape
+        kind = "complex " * is_complex(self.factors[0])
+        if self.structure:
+            plain = "Hermitian " if kind else "symmetric "
+            kind = f"{kind}positive semidefinite " if self.structure == "psd" else plain
+        return self._summary(f"Recovery of a {n}×{m} {kind}matrix", f"rank {self.rank}")
+
+    def _summary(self, title: str, rank: str) -> str:
+        noise = f"noise variance {self.noise:.3g}" if self.noise else "no noise"
+        lines = [
+            f"{title} from {self.n_measurements:,} measurements",
+            f"  {rank}, {noise}, relative residual {self.residual:.2g}",
+            f"  {self.status.value} after {self.n_iter} iterations",
+        ]
+        if self.expected_error:
+            lines[1] += f", expected error {self.expected_error:.3g}"
+        if self.advice != Status.CONVERGED.message:
+            lines.append(f"  {self.advice.removeprefix(Status.CONVERGED.message).strip()}")
+        return "\n".join(lines)

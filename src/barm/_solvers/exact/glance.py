@@ -1,0 +1,138 @@
+"""The first fit to a problem, and the hope of an exact fit that it leaves."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._solvers.exact import signs
+from barm._solvers.factored.fit import FAINT, Fit, fit
+from barm._solvers.factored.state import Factored
+from barm._solvers.monitor import Monitor, Spent
+from barm._solvers.problem import FEASIBLE, Problem, Wish
+from barm._support.types import Factors
+
+# A smooth field takes any rank that it is offered, so the first fit stops here to look for order.
+_FIRST_RANKS = 32
+# A complete matrix with a shorter side than this is too small to tell noise from signal.
+_SHORTEST_NOISY_SIDE = 8
+# Multiply-adds in one step of the factored form, beyond which a rank is not tried unasked.
+_DEAREST_STEP = 3e9
+# With this share of the measurements to spare, a fit is far from the information limit.
+_ROOMY = 0.25
+# A residual with this kurtosis has gross errors in it, and the other entries may be exact.
+_GROSS = 30.0
+# A fit has found more than the lines' offsets if it leaves under this share of what they leave.
+_BEYOND_OFFSETS = 0.7
+
+
+class Hope(IntEnum):
+    """How long an exact fit is worth looking for."""
+
+    NONE = 0
+    FAINT = 1
+    FAIR = 2
+    STRONG = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Glance:
+    given: Problem
+    wish: Wish
+    cap: int
+    """The highest rank at which an exact fit would prove something."""
+    best: Fit
+    """A fit to `given.whitened`."""
+    work: float
+    """The multiply-adds that it took."""
+    picture: bool
+    """Whether the measurements, not being entries, show that neighbouring cells agree."""
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        monitor: Monitor,
+        wish: Wish,
+        start: Factors | None = None,
+        *,
+        picture: bool = False,
+        share: float = 1.0,
+    ) -> "Glance":
+        """A fit that is still far off after this `share` of the time that is left stops there."""
+        plain, before = problem.whitened, monitor.work
+        cap = plain.rank_limit - (plain.spare(plain.rank_limit) == 0)
+        tiny = not cap or (plain.is_complete and min(plain.shape) < _SHORTEST_NOISY_SIDE)
+        if tiny and wish.noise is None and not wish.rank and problem.conflict < FEASIBLE:
+            wish = wish._replace(noise=0.0)
+        if wish.noise == 0 or wish.rank:
+            cap, share = min(plain.rank_limit, wish.rank or plain.rank_limit), 1.0
+        try:
+            with monitor.up_to(share=share):
+                best = _first_fit(plain, monitor, cap, start)
+        except Spent:
+            if share == 1:
+                raise
+            state = Factored(plain, monitor, cap, monitor.latest)
+            best = Fit(state.estimate, state.noise, state.noise / state.share, 0.0, 0.0)
+            if signs.error(plain, best) < FAINT:
+                best = _first_fit(plain, monitor, cap, state.estimate)
+        return cls(problem, wish, cap, best, monitor.work - before, picture)
+
+    @cached_property
+    def hope(self) -> Hope:
+        """This follows from the data's values alone, and never from how many digits they have.
+
+        Most exact problems that the first fit misses need little more. The dear ones are narrow
+        bands, and problems near the information limit. Real data are neither, or give themselves
+        away: by an order, by offsets of their lines, by long tails, or by being a few scores.
+        """
+        plain, best = self.given.whitened, self.best
+        if best.exact or self.wish.noise == 0:
+            return Hope.STRONG
+        faint = signs.error(plain, best) < FAINT
+        roomy = plain.spare(best.effective_rank) >= _ROOMY * plain.size
+        tails = signs.kurtosis(plain, best.estimate)
+        irregular = tails > signs.LONG_TAILS or self.given.rounding.coarse
+        ordered = self.leaves_order or signs.has_order(plain)
+        if self._narrow:
+            return Hope.FAIR if (ordered or irregular) and not faint else Hope.STRONG
+        if self.leaves_order and roomy and tails < _GROSS and not (best.distinct or faint):
+            return Hope.NONE
+        if ordered:
+            return Hope.FAIR if faint and not roomy else Hope.FAINT
+        share, offsets = signs.offsets(plain, best)
+        if share < _BEYOND_OFFSETS and (offsets or irregular) and not faint:
+            return Hope.FAINT
+        dear = self.affordable_rank < self.cap
+        return Hope.FAIR if dear or (irregular and not faint) else Hope.STRONG
+
+    @cached_property
+    def leaves_order(self) -> bool:
+        """Whether neighbours share what the fit leaves."""
+        plain, best = self.given.whitened, self.best
+        return not best.exact and (self.picture or signs.leaves_order(plain, best.estimate))
+
+    @property
+    def _narrow(self) -> bool:
+        """Whether the entries are a band or blocks that allow little more than the fit's rank."""
+        plain = self.given.whitened
+        sparse = isinstance(plain.operator, Pattern) and plain.size < math.prod(plain.shape) / 2
+        return plain.structured and sparse and plain.rank_limit <= 2 * self.best.rank + 8
+
+    @cached_property
+    def affordable_rank(self) -> int:
+        plain, ranks = self.given.whitened, np.arange(1.0, self.cap + 1)
+        work = plain.size * ranks**2 + sum(plain.shape) * ranks**3
+        return int(np.sum(work <= _DEAREST_STEP))
+
+
+def _first_fit(plain: Problem, monitor: Monitor, cap: int, start: Factors | None) -> Fit:
+    first = min(cap, max(_FIRST_RANKS, start.rank if start else 0))
+    best = fit(plain, monitor, cap=first, start=start, hasty=True)
+    if best.rank == first < cap and not (best.exact or signs.leaves_order(plain, best.estimate)):
+        return fit(plain, monitor, cap=cap, start=best.estimate, hasty=True)
+    return best

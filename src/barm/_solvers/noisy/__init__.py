@@ -1,0 +1,1 @@
+"""Fits of one rank to noisy measurements."""

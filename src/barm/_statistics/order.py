@@ -1,0 +1,59 @@
+"""Whether neighbours are alike, so that the order of the rows, columns or cells means something.
+
+Every test here lets each pair of neighbouring lines cast one vote. Counting cells would overstate
+the evidence, since a single factor makes all the cells of two lines agree at once.
+"""
+
+import numpy as np
+
+from barm._operators.pattern import Pattern
+from barm._support.numbers import sums
+from barm._support.types import Array, Floats
+
+# Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
+_CLEAR = 3.5
+_FEWEST_VOTES, _MOST_PAIRS, _MOST_FRAMES = 6, 200_000, 64
+
+
+def _score(votes: Floats) -> float:
+    """How far the mean vote lies above zero, in deviations of chance."""
+    if len(votes) < _FEWEST_VOTES or not votes.any():
+        return 0.0
+    spread = votes.std(ddof=1) + 1e-12 * np.abs(votes).max()
+    return float(votes.mean() / spread * np.sqrt(len(votes) - 3))
+
+
+def is_ordered(pattern: Pattern, side: int, values: Floats) -> bool:
+    """Whether `values`, which are centred, agree in sign between neighbours on this side."""
+    other = pattern.sides[1 - side]
+    index = other.index[:_MOST_PAIRS].astype(np.intp)
+    values = values[:_MOST_PAIRS] if side else values[pattern.column_order[:_MOST_PAIRS]]
+    beside = np.diff(index) == 1
+    beside[other.starts[(other.starts > 0) & (other.starts < len(index))] - 1] = False
+    signs = np.sign((values[1:] * values[:-1].conj()).real[beside])
+    votes = sums(index[1:][beside], signs, pattern.shape[side])
+    return _score(votes[np.bincount(index[1:][beside], minlength=len(votes)) > 0]) > _CLEAR
+
+
+def is_smooth(matrix: Floats) -> bool:
+    """The same for a whole matrix, with the evidence of its two sides taken together."""
+    votes = []
+    for lines in (matrix, matrix.T):
+        lines = lines - lines.mean(axis=0)
+        lines = lines / (np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300)
+        votes.append(np.sum(lines[1:] * lines[:-1].conj(), axis=1).real)
+    return max(map(_score, [*votes, np.concatenate(votes)])) > _CLEAR
+
+
+def within_frames(stack: Array) -> bool:
+    """Whether neighbouring cells of a stack's frames rise and fall together. Gaps are NaN."""
+    some = stack[:: len(stack) // _MOST_FRAMES + 1]
+    seen = ~np.isnan(some)
+    means = np.sum(some, axis=0, where=seen) / np.maximum(seen.sum(axis=0), 1)
+    signs = np.sign(np.where(seen, some - means, 0))
+    for axis in range(1, signs.ndim):
+        along = np.moveaxis(signs, axis, 1)
+        pairs = along[:, 1:] * along[:, :-1]
+        if _score(pairs.sum(axis=0)[pairs.any(axis=0)]) > _CLEAR:
+            return True
+    return False

@@ -1,0 +1,23 @@
+"""The normal distribution, cut off above a limit."""
+
+import numpy as np
+import scipy
+
+from barm._support.types import Floats
+
+
+def drawn_below(limits: Floats, uniform: Floats) -> Floats:
+    """Standard normal numbers that are at most `limits`, from `uniform` ones in (0, 1]."""
+    shares = scipy.special.log_ndtr(limits) + np.log(uniform)
+    return np.asarray(np.minimum(scipy.special.ndtri_exp(shares), limits))
+
+
+def clipped(excess: Floats) -> tuple[Floats, Floats]:
+    """What clipping at a limit does to a normal number of variance 1, this far above that limit.
+
+    Gives the amount by which its mean falls, and the variance that is left.
+    """
+    z = np.maximum(excess, -8)
+    beyond, density = scipy.special.ndtr(z), np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    part = density - z * (1 - beyond)
+    return z * beyond + density, np.clip(1 - beyond - z * part - part**2, 0, 1)
