@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from barm._files.cells.selection import select
+from barm._files.contents.selection import select
 from barm._files.formats import choice
 from barm._files.options import ReadOptions
 from barm._files.writing import writer

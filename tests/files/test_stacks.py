@@ -13,7 +13,7 @@ import xarray as xr
 from fields import clouds, weather
 
 import barm
-from barm._cli import stacks
+from barm._cli import stack_files as stacks
 from barm._files.stacks import writer
 from barm._files.stacks.coding import Coding
 from barm._stacks import tiles

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from barm._cli import report
-from barm._files.cells.categories import Levels
+from barm._files.contents.categories import Levels
 from barm._support import archive
 from barm._support.checks import is_marker
 from barm._support.io import parsing

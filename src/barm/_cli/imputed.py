@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._cli import report
 from barm._cli.cells import FileImputer
-from barm._files.cells.categories import Plan
+from barm._files.contents.categories import Plan
 from barm._support.types import Ints
 
 _MOST_LISTED = 120

@@ -20,15 +20,15 @@ def inspect(
 ) -> None:
     """Say how a file is read, without fitting anything."""
     from barm._cli.understood import understood
-    from barm._files.cells.selection import select
+    from barm._files.contents.selection import select
     from barm._files.formats import choice
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
     if choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
         facts, lines = _arrays(file)
     elif file.is_dir():
-        from barm._files.cells.categories import Wanted
-        from barm._files.formats.folder import ParquetFolder
+        from barm._files.contents.categories import Wanted
+        from barm._files.contents.folder import ParquetFolder
 
         folder = ParquetFolder(file, reading, Wanted(chosen, excluded))
         facts, lines = understood(folder.table, folder.used, folder.reasons)

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import barm
-from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce, separate
+from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce
 from barm._cli.options import IN_THE_OUTPUT
 from barm._cli.report import say
 
@@ -20,7 +20,7 @@ FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(matrices.complete)
 app.command()(matrices.recover)
-app.command()(separate.separate)
+app.command()(matrices.separate)
 app.command()(impute.impute)
 app.command()(inspection.inspect)
 app.command()(rectify.rectify)

@@ -1,20 +1,16 @@
-"""`barm complete` and `barm recover`."""
+"""`barm complete`, `barm recover` and `barm separate`: their options."""
 
-import time
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import barm
-from barm._cli import options, report
+from barm._cli import flow, options, report
+from barm._cli.flow import Outputs, Solver, Source
 from barm._cli.reading import DETECTED, reads_tables
 from barm._files.options import ReadOptions
-
-if TYPE_CHECKING:
-    from barm._results.recovery import Recovery
-
-_FACTORS = ".npz"
 
 File = Annotated[
     Path, Argument(help="A table such as CSV; NPY, NPZ, MTX or MAT; or NetCDF, Zarr or TIFF.")
@@ -99,100 +95,14 @@ def complete(
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
-    from barm import _plots
-    from barm._cli.completed import Completed
-    from barm._cli.understood import understood
-    from barm._files.contents import entries, problems
-    from barm._files.formats import choice
-    from barm._files.stacks.source import is_stack
-    from barm._support import memory
-
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
-    if is_stack(file, variable):
-        from barm._cli import stacks
-
-        stacks.refuse(file, weights=weights, triplets=triplets, at=at, mask=mask, shape=shape)
-        stacks.refuse(file, columns=columns, exclude=exclude, base=base)
-        return stacks.complete(
-            file,
-            output,
-            variable=variable,
-            reading=reading,
-            settings=settings | {"outliers": not keep_outliers},
-            denoise=denoise,
-            leave_guesses=leave_guesses,
-            std=std,
-            outliers=outliers,
-            draws=draws,
-            seed=seed,
-            plot=plot,
-            scheduler=scheduler,
-            as_json=as_json,
-        )
-    if std == options.IN_THE_OUTPUT:
-        raise ValueError("--std needs a file, unless the input is a stack.")
-    options.refuse_scheduler(scheduler)
-    choice.check_output(output, choice.TABLES if at else (*choice.DENSE, _FACTORS))
-    choice.check_output(std, choice.TABLES if at else choice.DENSE)
-    choice.check_output(outliers, choice.TABLES)
-    options.check_side_files(weights, None, output, std, outliers, plot)
-    if (drawn := options.numbered(output, draws)) and choice.suffix_of(output) == _FACTORS:
-        raise ValueError("--draws writes filled matrices, so -o cannot name the factors (.npz).")
-    options.check_side_files(file, output, std, outliers, plot, *drawn)
-    options.check_side_files(weights, None, *drawn)
-    _plots.check_plot(plot)
-    chosen = options.names(columns), options.names(exclude) or []
-    if triplets and any(chosen):
-        raise ValueError("--columns and --exclude do not apply to --triplets.")
-    with report.working("Reading", file):
-        if triplets:
-            source = entries.read_triplets(file, reading, _shape(shape), base)
-        else:
-            source = problems.read_matrix(file, reading, variable, mask, base, chosen)
-    if source.hermitian and not structure and method in ("auto", "factored"):
-        settings["structure"] = "hermitian"
-    if weights and triplets:
-        settings["weights"] = entries.read_triplets(weights, reading, source.X.shape, source.base).X
-    elif weights:
-        settings["weights"] = problems.read_weights(weights, reading, file, chosen)
-    wanted = entries.read_queries(at, source, reading) if at else None
-    dense = not wanted and not source.writes_factors(output)
-    if leave_guesses and not (wanted or dense):
-        raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
-    for path in [output] * dense + [std] * bool(std and not wanted):
-        source.check(path)
-    if dense or drawn or (std and not wanted):
-        n, m = source.X.shape
-        advice = "Write the factors (-o FILE.npz), or only some entries (--at FILE)."
-        memory.require(4 * n * m, f"The filled {n}×{m} matrix", advice)
-
-    start = time.perf_counter()
-    result = barm.complete(source.X, outliers=not keep_outliers, **settings)
-    facts = facts_of(result, time.perf_counter() - start)
-    if weights:
-        source.forget_unweighted(settings["weights"])
-    completed = Completed(source, result, denoise=denoise, leave_guesses=leave_guesses)
-    with report.working("Writing", output):
-        if std:
-            completed.write_std(std, wanted)
-        completed.write_draws(drawn, wanted, seed)
-        if outliers:
-            completed.write_outliers(outliers)
-        if wanted or dense:
-            completed.write(output, wanted)
-        elif output:
-            result.save(output)
-    more, notes = completed.summary()
-    notes += source.notes + [f"Draws: {report.listed(list(map(str, drawn)), 3)}."] * bool(drawn)
-    facts["draws"] = draws
-    if source.table:
-        facts["columns"] = [source.table.label(column) for column in source.columns]
-    if table := source.table or source.listed_in:
-        read, how = understood(table, source.columns, source.reasons)
-        more, notes = more | read, notes + how
-    if plot:
-        _plots.plot_recovery(plot, result, completed.map())
-    return finish(result, facts | more, notes, output, as_json)
+    outputs = Outputs(
+        output, as_json, std, outliers, None, plot, draws, seed, denoise, leave_guesses
+    )
+    source = Source(
+        file, reading, variable, mask, weights, columns, exclude, triplets, at, base, _shape(shape)
+    )
+    _run(source, outputs, partial(barm.complete, outliers=not keep_outliers, **settings), scheduler)
 
 
 def recover(
@@ -215,35 +125,77 @@ def recover(
     as_json: options.Json = False,
 ) -> None:
     """Recover a low-rank matrix X from linear measurements b = A(X)."""
-    from barm import _plots
-    from barm._files.contents import problems
-    from barm._files.formats import choice
-    from barm._files.writing import writer
+    from barm._cli import measurement_files
 
-    choice.check_output(output, (*choice.DENSE, _FACTORS))
-    choice.check_output(std, choice.DENSE)
-    options.check_side_files(file, output, std, plot)
-    _plots.check_plot(plot)
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
-    with report.working("Reading", file):
-        source = problems.read_measurements(file, _shape(shape), order and order.upper())
-    settings["order"] = source.order
-    start = time.perf_counter()
-    result = barm.recover(source.A, source.b, source.shape, outliers=not keep_outliers, **settings)
-    facts = facts_of(result, time.perf_counter() - start)
-    if problems.is_same(output, file):  # The measurements stay beside the answer.
-        writer.write_matrix(output, result.matrix, among=file)
-    elif output and choice.suffix_of(output) == _FACTORS:
-        result.save(output)
+    solve = partial(barm.recover, outliers=not keep_outliers, **settings)
+    outputs = Outputs(output, as_json, std, plot=plot)
+    flow.deliver(
+        solved := measurement_files.solved(file, _shape(shape), order, outputs, solve), outputs
+    )
+    flow.finish(solved, outputs)
+
+
+@reads_tables
+def separate(
+    file: File,
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            "--background",
+            help="Where to write the background. Default: stdout, unless --foreground is given.",
+        ),
+    ] = None,
+    foreground: Annotated[
+        Path | None,
+        Option(help="Where to write FILE less the background on the outliers, and 0 elsewhere."),
+    ] = None,
+    outliers: Annotated[
+        Path | None, Option(help="Also list the cells of the foreground here, largest first.")
+    ] = None,
+    weights: Annotated[
+        Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
+    ] = None,
+    variable: Variable = None,
+    mask: Mask = None,
+    columns: options.Columns = None,
+    exclude: options.Exclude = None,
+    reading: ReadOptions = DETECTED,
+    rank: Rank = None,
+    max_iter: MaxIter = None,
+    time_limit: TimeLimit = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Split a matrix or a stack into a low-rank background and a sparse foreground (robust PCA).
+
+    An output named .npz receives the background's factors and the places of the outliers.
+    """
+    solve = partial(barm.separate, rank=rank, **_limits(max_iter, time_limit))
+    outputs = Outputs(
+        output, as_json, outliers=outliers, foreground=foreground, denoise=True, background=True
+    )
+    source = Source(file, reading, variable, mask, weights, columns, exclude)
+    _run(source, outputs, solve, scheduler)
+
+
+def _run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None) -> None:
+    from barm._files.stacks.source import is_stack
+
+    solved: flow.Solved
+    if is_stack(source.file, source.variable):
+        from barm._cli import stack_files
+
+        with stack_files.solved(source, outputs, solve, scheduler) as solved:
+            flow.deliver(solved, outputs)
     else:
-        writer.write_matrix(output, result.matrix)
-    if std:
-        writer.write_matrix(std, result.std)
-    if plot:
-        _plots.plot_recovery(plot, result)
-    by = "columns" if source.order == "F" else "rows"
-    notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
-    finish(result, facts, notes, output, as_json)
+        from barm._cli import matrix_files
+
+        options.refuse_scheduler(scheduler)
+        flow.deliver(solved := matrix_files.solved(source, outputs, solve), outputs)
+    flow.finish(solved, outputs)
 
 
 def _shape(text: str | None) -> tuple[int, int] | None:
@@ -264,32 +216,9 @@ def _settings(
         variance = noise if noise == "auto" else float(noise)
     except ValueError:
         raise ValueError(f"--noise must be auto or a number, not {noise!r}.") from None
-    limits = {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}
-    return {"structure": structure, "rank": rank, "noise": variance, "method": method, **limits}
+    model = {"structure": structure, "rank": rank, "noise": variance, "method": method}
+    return model | _limits(max_iter, time_limit)
 
 
-def facts_of(result: "Recovery", seconds: float, *, whole: bool = True) -> dict[str, Any]:
-    """A result that is not `whole`, but in tiles, is not factored for the sake of its summary."""
-    plain = "shape structure n_measurements noise residual expected_error converged n_iter"
-    plain += " method advice"
-    lines = "undetermined_rows undetermined_columns thin_rows thin_columns"
-    return {
-        "status": result.status.value,
-        **{name: getattr(result, name) for name in plain.split()},
-        **{name: getattr(result, name).tolist() for name in lines.split()},
-        "outliers": [axis.tolist() for axis in result.outliers],
-        "singular_values": result.factors[1].tolist() if whole else None,
-        "rank": result.rank if whole else None,
-        "seconds": round(seconds, 3),
-    }
-
-
-def finish(
-    result: "Recovery",
-    facts: dict[str, Any],
-    notes: list[str],
-    output: Path | None,
-    as_json: bool,
-) -> None:
-    lines = [*repr(result).splitlines(), *notes]
-    report.finish(facts, lines, as_json=as_json, output=output, converged=result.converged)
+def _limits(max_iter: int | None, time_limit: float | None) -> dict[str, Any]:
+    return {"max_iter": max_iter, "time_limit": time_limit, "progress": report.on_terminal()}

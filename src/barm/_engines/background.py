@@ -47,6 +47,7 @@ class _Split(NamedTuple):
 
 
 def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
+    task = constant.roughly(task, monitor) if task.level else task
     solution = _solve(task, monitor)
     if task.level:
         task, solution = constant.learned(task, solution, _solve, monitor)
@@ -86,7 +87,10 @@ def _background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
         # A high rank shows only when all of its directions are there, and the default finds those.
         other = ranked.solve(problem, monitor, wish)
         better = _split(problem, other.estimate).deviation < _GAIN * best.deviation
-        if other.stands and (better or (not other.noise and best.deviation <= _floor(problem))):
+        # With no more directions it is the same background, fitted to all that is not wild.
+        alike = not ordered and other.estimate.rank <= best.estimate.rank and other.noise
+        exact = not other.noise and best.deviation <= _floor(problem)
+        if other.stands and (better or exact or (alike and best.deviation > _floor(problem))):
             return other
     noise = energy(best.residual[kept]) / max(problem.spare(best.estimate.rank) - np.sum(~kept), 1)
     return Solution(best.estimate, noise, weights=kept.astype(np.float64))

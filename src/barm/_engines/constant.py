@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from barm._inputs.task import Task
+from barm._solvers import ranked
 from barm._solvers.factored.descent import least_squares
 from barm._solvers.factored.fit import fit
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
-from barm._solvers.solution import Solution
+from barm._solvers.solution import Solution, Verdict
 from barm._solvers.tangent import unexplained
 from barm._support.numbers import energy
 from barm._support.types import Factors, Floats
@@ -31,19 +32,30 @@ def learned(
 
     If nothing fits about the middle, the data may still have an exact rank as they were given.
     """
-    if first.stands and not first.starved:
-        if not first.estimate.rank or not (shift := _shift(task, first, monitor)):
-            return task, first
-        other = task.about(task.level + shift)
-    else:
-        other = task.about(0.0)
-    second = solve(other, monitor)
-    if first.stands and not first.starved:
-        better = second.stands and second.estimate.rank <= first.estimate.rank
-        better = better and not second.starved and (second.exact or not first.exact)
-    else:
-        better = second.exact
-    return (other, second) if better else (task, first)
+    sound = first.stands and not first.starved
+    shift = _shift(task, first, monitor) if first.estimate.rank else 0.0
+    for level in [task.level + shift] * bool(shift) + [0.0] * (not sound):
+        second = solve(other := task.about(level), monitor)
+        if second.exact and not sound:
+            return other, second
+        simpler = second.estimate.rank <= first.estimate.rank or not sound
+        if (
+            level
+            and simpler
+            and second.stands
+            and not second.starved
+            and second.exact >= first.exact
+        ):
+            return other, second
+    return task, first
+
+
+def roughly(task: Task, monitor: Monitor) -> Task:
+    """The task about the level that a first fit suggests."""
+    with task.problem.operator.threads():
+        start = ranked.first_look(task.problem, monitor.aside(), task.request.wish)[1]
+    first = Solution(start, verdict=Verdict.VAGUE)
+    return task.about(task.level + _shift(task, first, monitor)) if start.rank else task
 
 
 def _shift(task: Task, solution: Solution, monitor: Monitor) -> Any:

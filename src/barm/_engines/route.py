@@ -16,7 +16,7 @@ from barm._solvers.exact.glance import Hope
 from barm._solvers.monitor import Halt, Monitor
 from barm._support.status import Status
 
-_HURRIED = "The time limit cut short the search for an exact fit."
+_HURRIED = "The limit on time or steps cut short the search for an exact fit."
 
 # An engine answers, or else hands on the evidence with what it has found out.
 Engine = Callable[[Task, Evidence, Monitor], Answer | Evidence]

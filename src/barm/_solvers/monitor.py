@@ -74,10 +74,11 @@ class Monitor:
         self._steps = _Span(0, math.inf if max_iter is None else max_iter)
         self._time = _Span(0, math.inf if time_limit is None else time_limit)
         self.history: list[Step] = []
-        self.work, self._most_work, self._most_seconds = 0.0, math.inf, math.inf
+        self.work, self._most_work = 0.0, math.inf
+        self._most_seconds, self._most_steps = math.inf, math.inf
         self._stopped = False
         self.hurried = False
-        """Whether some work was given up because its share of the time had gone."""
+        """Whether some work was given up because its share of the limits had gone."""
         self._lifts: tuple[Lift, ...] = ()
         self._residual_unit = 1.0
         self._latest: tuple[Callable[[], Factors], tuple[Lift, ...]] | None = None
@@ -94,7 +95,8 @@ class Monitor:
     @property
     def spent(self) -> bool:
         """Whether what `up_to` granted is used up."""
-        return self.work > self._most_work or self.seconds > self._most_seconds
+        late = self.seconds > self._most_seconds or len(self.history) > self._most_steps
+        return late or self.work > self._most_work
 
     @property
     def latest(self) -> Factors | None:
@@ -136,16 +138,17 @@ class Monitor:
     def up_to(self, work: float = math.inf, *, share: float = 1.0) -> Iterator[None]:
         """Within, `tick` raises `Spent` once the run has done this much `work` in all.
 
-        It does so too when this `share` of the remaining time has gone.
+        It does so too when this `share` of the remaining time or steps has gone.
         """
-        before = self._most_work, self._most_seconds
+        before = self._most_work, self._most_seconds, self._most_steps
         self._most_work = min(work, self._most_work)
         if share < 1:
             self._most_seconds = min(self._time.share(self.seconds, share).last, self._most_seconds)
+            self._most_steps = min(self._steps.share(len(self.history), share).last, before[2])
         try:
             yield
         finally:
-            self._most_work, self._most_seconds = before
+            self._most_work, self._most_seconds, self._most_steps = before
 
     def tick(self, work: float = 0.0) -> None:
         """Call before each piece of work, so that a run that has just finished is not halted.

@@ -7,7 +7,7 @@ the evidence, since a single factor makes all the cells of two lines agree at on
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._support.numbers import sums
+from barm._support.numbers import squares, sums
 from barm._support.types import Array, Floats
 
 # Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
@@ -24,14 +24,18 @@ def _score(votes: Floats) -> float:
 
 
 def is_ordered(pattern: Pattern, side: int, values: Floats) -> bool:
-    """Whether `values`, which are centred, agree in sign between neighbours on this side."""
+    """Whether neighbours on this side agree in sign more often than any two cells of their line."""
     other = pattern.sides[1 - side]
     index = other.index[:_MOST_PAIRS].astype(np.intp)
     values = values[:_MOST_PAIRS] if side else values[pattern.column_order[:_MOST_PAIRS]]
+    counts = np.diff(np.minimum(other.starts, len(index)))
+    line, signs = np.repeat(np.arange(len(counts)), counts), np.sign(values)
+    means = sums(line, signs, len(counts)) / np.maximum(counts, 1)
+    chance = np.sum(counts**2 * squares(means) - counts) / max(np.sum(counts * (counts - 1)), 1)
     beside = np.diff(index) == 1
     beside[other.starts[(other.starts > 0) & (other.starts < len(index))] - 1] = False
-    signs = np.sign((values[1:] * values[:-1].conj()).real[beside])
-    votes = sums(index[1:][beside], signs, pattern.shape[side])
+    agreed = (signs[1:] * signs[:-1].conj()).real - max(chance, 0)
+    votes = sums(index[1:][beside], agreed[beside], pattern.shape[side])
     return _score(votes[np.bincount(index[1:][beside], minlength=len(votes)) > 0]) > _CLEAR
 
 

@@ -64,6 +64,18 @@ class Chain:
         start = self.random.integers(len(self._stock) - size + 1)
         return self._stock[start : start + size].reshape(shape) * (1 - 2 * (start & 1))
 
+    def start_from(self, fit: Factors) -> None:
+        """Take these directions, which are in the table's units, and the noise that they leave."""
+        (P, s, Q), (n, m) = fit.leading(self.factors[0].shape[1] - 3), self.table.pattern.shape
+        left = self.table.values - self.table.pattern.measure(P * s, Q)
+        free = max(1 - len(s) * (n + m - len(s)) / len(left), 0.1)
+        noise = 2 * float(np.mean(squares(left[~self.wild]))) / free
+        if noise < self.noise:
+            self.noise = max(noise, _LEAST_NOISE)
+            for side, (factor, own) in enumerate(zip(self.factors, (P, Q), strict=True)):
+                factor[:, 2:] *= self.noise**0.25
+                factor[:, 2 : 2 + len(s)], factor[:, 1 - side] = own * s**0.5, 0
+
     def warm(self) -> None:
         """A sweep under a nuclear-norm prior that weakens, so that factors come in by strength."""
         table, counts = self.table, self.table.pattern.size / np.array(self.table.pattern.shape)

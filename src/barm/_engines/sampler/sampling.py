@@ -25,7 +25,7 @@ from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Bools, Factors, Floats, Ints, Pair, is_dense
 
 _FACTORS, _MOST_FACTORS, _PICTURE_FACTORS = 24, 60, 9
-_WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 60, 150
+_WARMING, _HURRIED_WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 4, 60, 150
 # The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
 _WORK = 2.5e9
 # A smaller sweep is mostly Python, which two threads would only take turns at.
@@ -144,7 +144,12 @@ def _sample(
         summaries[number].add()
 
     with serial_blas():
-        for _ in range(_WARMING):
+        step("warm", lambda number: chains[number].warm())
+        # A slow warming forgets the faults of the first fit. Without time for it, that fit must do.
+        hurried = monitor.used * _WARMING > _WARM_SHARE
+        for chain in chains if hurried and entries else ():
+            chain.start_from(_within(table, start))
+        for _ in range(_HURRIED_WARMING if hurried else _WARMING - 1):
             step("warm", lambda number: chains[number].warm())
             if monitor.used > _WARM_SHARE:
                 break
@@ -207,6 +212,14 @@ def _so_far(table: Table, chain: Chain, summary: Summary) -> Factors:
     else:
         mean = summary.mean
     return _centred(table, mean.scaled(*table.units))
+
+
+def _within(table: Table, fit: Factors) -> Factors:
+    """In the table's units, and without its centres."""
+    (U, s, V), (rows, cols) = fit, table.centres
+    left = np.column_stack([U * s, -rows, np.ones(len(U))]) / table.units[0][:, None]
+    right = np.column_stack([V, np.ones(len(V)), -cols]) / table.units[1][:, None]
+    return Factors.of_product(left, right)
 
 
 def _centred(table: Table, mean: Factors) -> Factors:

@@ -7,8 +7,8 @@ from unicodedata import normalize
 
 import numpy as np
 
-from barm._files.cells.categories import Plan
 from barm._files.cells.parsing import Kind
+from barm._files.contents.categories import Plan
 from barm._files.contents.shapes import Cells, InMemory
 from barm._files.table import Table
 from barm._files.writing import writer

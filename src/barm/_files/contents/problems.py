@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from barm._files.cells.parsing import CellReader, Kind
-from barm._files.cells.selection import select
 from barm._files.contents.masks import choose, observed_where
+from barm._files.contents.selection import select
 from barm._files.formats import arrays, choice, market
 from barm._files.formats.matlab import is_hdf5
 from barm._files.options import ReadOptions

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from barm._files.cells.categories import Wanted, planned
+from barm._files.contents.categories import Wanted, planned
 from barm._files.table import Table
 from barm._files.writing import writer
 from barm._support.types import Array, Floats, Ints

@@ -13,11 +13,11 @@ import numpy as np
 
 from barm._files.cells.parsing import Kind
 from barm._files.formats.formulas import special_cells
+from barm._files.formats.sheet import write_edited
 from barm._files.layout.grid import Grid
 from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import Added, Changes, changed
-from barm._files.writing.sheet import write_edited
 from barm._support import memory
 from barm._support.extras import need
 from barm._support.io import opened, parsing, rehearse, unpacked

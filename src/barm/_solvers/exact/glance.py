@@ -25,6 +25,8 @@ _DEAREST_STEP = 3e9
 _ROOMY = 0.25
 # A residual with this kurtosis has gross errors in it, and the other entries may be exact.
 _GROSS = 30.0
+# The many directions that an exact problem near the limit has yet to fit leave no more.
+_GAUSSIAN = 3.5
 # A fit has found more than the lines' offsets if it leaves under this share of what they leave.
 _BEYOND_OFFSETS = 0.7
 
@@ -100,12 +102,14 @@ class Glance:
         ordered = self.leaves_order or signs.has_order(plain)
         if self._narrow:
             return Hope.FAIR if (ordered or irregular) and not faint else Hope.STRONG
-        if self.leaves_order and roomy and tails < _GROSS and not (best.distinct or faint):
+        vague = best.rank > 0 and not (best.distinct or faint)
+        if vague and self.leaves_order and roomy and tails < _GROSS:
             return Hope.NONE
         if ordered:
             return Hope.FAIR if faint and not roomy else Hope.FAINT
         share, offsets = signs.offsets(plain, best)
-        if share < _BEYOND_OFFSETS and (offsets or irregular) and not faint:
+        measured = irregular or (offsets and tails > _GAUSSIAN)
+        if measured and share < _BEYOND_OFFSETS and (roomy or not faint):
             return Hope.FAINT
         dear = self.affordable_rank < self.cap
         return Hope.FAIR if dear or (irregular and not faint) else Hope.STRONG

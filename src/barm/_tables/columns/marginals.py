@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.model.estimate import Estimate
+from barm._tables.estimate import Estimate
 
 KNOTS = 27
 _LEVELS = np.array([NormalDist().cdf(z) for z in np.linspace(-3, 3, KNOTS - 2)])

@@ -11,11 +11,11 @@ from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.coding import Coding
 from barm._tables.columns.marginals import Ranges, Warp
 from barm._tables.columns.scales import Columns
+from barm._tables.estimate import Estimate, Model
 from barm._tables.model.augmentation import drawn_model
 from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
 from barm._tables.model.ensemble import Ensemble
-from barm._tables.model.estimate import Estimate, Model
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.low_rank import LowRank
 from barm._tables.model.patterns import Chunks

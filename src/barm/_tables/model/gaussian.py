@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from barm._support.types import Floats, Ints
-from barm._tables.model.estimate import Estimate, row_scale
+from barm._tables.estimate import Estimate, row_scale
 from barm._tables.model.patterns import Chunk, Chunks, Inverses
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.

@@ -13,10 +13,10 @@ from barm._tables.columns.coding import Coding
 from barm._tables.columns.marginals import Ranges, Warp
 from barm._tables.columns.rows import ChangedRows, Rows
 from barm._tables.columns.scales import Columns
+from barm._tables.estimate import Model
 from barm._tables.model import typos
 from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check, HeldOut, checked
-from barm._tables.model.estimate import Model
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.gaussian import Mixture, Moments
 from barm._tables.model.low_rank import LowRank

@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._operators.sides import Side, padded
 from barm._support.types import Floats
-from barm._tables.model.estimate import Estimate, row_scale
+from barm._tables.estimate import Estimate, row_scale
 
 _MOST_DIRECTIONS = 40
 # A table of up to this many cells is sampled, and keeps up to this many directions of the mean.

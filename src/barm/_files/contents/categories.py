@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.cells.selection import NoNumbers, select
+from barm._files.contents.selection import NoNumbers, select
 from barm._files.table import Changes, Table
 from barm._support.types import Floats
 from barm._tables.columns.coding import UNKNOWN

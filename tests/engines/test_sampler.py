@@ -203,19 +203,20 @@ def test_a_large_sparse_matrix_is_never_dense():
     assert 0.3 < rms(std) / result.expected_error < 1
 
 
-@pytest.mark.parametrize("stage", ["warm", "sample"])
-def test_limits_hold_while_sampling(filled, stage, monkeypatch):
+@pytest.mark.parametrize("stages", [("warm", "burn", "sample"), ("sample",)])
+def test_limits_hold_while_sampling(filled, stages, monkeypatch):
     X, hidden, _ = filled
     clock = [0.0]
     monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
 
     def watch(progress):
-        clock[0] += progress.stage == stage
+        clock[0] += progress.stage in stages
         assert progress.matrix.shape == X.shape
 
     with pytest.warns(barm.RecoveryWarning, match="time limit"):
         result = barm.complete(np.where(hidden, np.nan, X), time_limit=9.5, callback=watch)
-    assert [step.stage for step in result.history].count(stage) == 10
+    assert sum(step.stage in stages for step in result.history) == 10
+    assert result.history[-1].stage == "sample"
     assert rms(result.matrix - X) < 0.7
     assert not result.determined.any()
 

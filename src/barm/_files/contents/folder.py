@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._files.cells.categories import Plan, Wanted, planned
+from barm._files.contents.categories import Plan, Wanted, planned
 from barm._files.contents.shapes import Cells
 from barm._files.formats.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
 from barm._files.options import ReadOptions

@@ -1,0 +1,215 @@
+"""What `barm impute` does, step by step: check, read, fit, write and report."""
+
+import math
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from barm import _plots
+from barm._cli import cluster, design, options, report
+from barm._cli.cells import FileImputer, ImputedCells
+from barm._cli.imputed import summary
+from barm._cli.understood import understood
+from barm._files.contents.categories import Wanted
+from barm._files.contents.folder import ParquetFolder, check_folders
+from barm._files.contents.long import Long
+from barm._files.contents.shapes import Wide
+from barm._files.formats import choice
+from barm._files.options import ReadOptions
+from barm._files.writing import writer
+from barm._support.progress import progress_bar
+from barm._support.status import RecoveryWarning
+from barm._support.types import Ints
+from barm._tables.columns import units
+from barm._tables.columns.censoring import SIDES, WORDS
+
+Source = Wide | Long | ParquetFolder
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imputation:
+    file: Path
+    output: Path | None
+    columns: list[str] | None
+    exclude: list[str]
+    categorical: list[str]
+    ordered: bool
+    by: list[str]
+    censored: str | None
+    long: bool
+    bounds: tuple[list[str] | None, list[str] | None]
+    std: Path | None
+    probabilities: Path | None
+    round_whole: bool
+    drawn: list[Path]
+    seed: int
+    save_model: Path | None
+    model: Path | None
+    reading: ReadOptions
+    scheduler: str | None
+    plot: Path | None
+
+    def run(self, *, as_json: bool) -> None:
+        tables = self._other_tables * (not self.file.is_dir())
+        options.check_side_files(self.file, self.output, self.save_model, self.plot, *tables)
+        _plots.check_plot(self.plot)
+        imputer = self._imputer()
+        with ExitStack() as stack:
+            advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
+            advance("reading")
+            source = self._read(imputer, stack)
+            advance("fitting (a first run compiles for a few seconds)")
+            notes = self._fit(imputer, source)
+            advance("filling")
+            counts = self._write(imputer, source)
+        facts, lines = self._summary(imputer, source, counts, notes)
+        report.finish(facts, lines, as_json=as_json, output=self.output)
+
+    @property
+    def _other_tables(self) -> list[Path]:
+        return [path for path in (self.std, self.probabilities, *self.drawn) if path]
+
+    def _imputer(self) -> FileImputer:
+        model, censored = self.model, self.censored
+        imputer = FileImputer.load(model) if model else FileImputer(ordered=self.ordered)
+        if self.ordered and not imputer.ordered:
+            raise ValueError(f"{model} was not fitted with --ordered.")
+        if censored not in (None, *SIDES):
+            raise ValueError(f"--censored must be below or above, not {censored!r}.")
+        if model and ((censored and not imputer.censored) or (self.by and not imputer.groups)):
+            raise ValueError(f"{model} was not fitted with {'--censored' if censored else '--by'}.")
+        imputer.censored = imputer.censored or censored
+        imputer.round_whole |= self.round_whole
+        return imputer
+
+    def _read(self, imputer: FileImputer, stack: ExitStack) -> Source:
+        """A folder's cluster stays open for as long as the `stack` does."""
+        reading, grouped = self.reading, self.by or imputer.groups
+        if imputer.censored:
+            reading = replace(reading, na=[*reading.na, *WORDS])
+        known = list(getattr(imputer, "feature_names_in_", [])) or None
+        levels = imputer.levels if self.model else None
+        chosen, filled = self.columns or known, self.categorical
+        wanted = Wanted(chosen, self.exclude, filled, reading.na, levels, self.by)
+        if self.file.is_dir():
+            given = {"long": self.long, "ordered": imputer.ordered, "by": grouped}
+            given |= {"censored": imputer.censored, "draws": self.drawn}
+            given |= {"probabilities": self.probabilities}
+            for name in filter(given.get, given):
+                raise ValueError(f"--{name} does not apply to a folder.")
+            check_folders(self.file, self.output, self.std)
+            stack.enter_context(cluster.client(self.scheduler))
+            return ParquetFolder(self.file, reading, wanted)
+        if self.scheduler:
+            raise ValueError("--scheduler applies only to a folder of Parquet files.")
+        if self.long and (filled or grouped):
+            raise ValueError(f"--{'categorical' if filled else 'by'} does not apply to --long.")
+        for path in (outputs := [self.output, *self._other_tables]):
+            choice.check_output(path, choice.TABLES)
+        table = choice.read_table(self.file, reading)
+        for path in outputs:
+            writer.check_conversion(path, table)
+        return Long(table, self.columns, known) if self.long else Wide(table, wanted)
+
+    def _fit(self, imputer: FileImputer, source: Source) -> list[str]:
+        """Returns what is worth saying about the table's design."""
+        plan = source.plan
+        _set_bounds(imputer, plan.names, *self.bounds)
+        if self.model and len(plan.names) != imputer.n_features_in_:
+            raise ValueError(
+                f"The model has {imputer.n_features_in_} columns, not {len(plan.names)}."
+            )
+        if self.by and not self.model:
+            imputer.groups = [position for position, own in plan.levels.items() if not own]
+        notes = [] if isinstance(source, ParquetFolder) else design.describe(imputer, source)
+        if self.model:
+            return notes
+        imputer.levels = plan.levels
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RecoveryWarning)
+            imputer.fit(source.X).feature_names_in_ = np.array(plan.names, dtype=object)
+        found = [] if isinstance(source, ParquetFolder) else design.hints(imputer, source)
+        warned = any(str(each.message) == units.ADVICE for each in caught)
+        return notes + (found or [units.ADVICE] * warned)
+
+    def _write(self, imputer: FileImputer, source: Source) -> Ints:
+        """Returns each column's counts of fills, unsupported fills and typos."""
+        cells, random = ImputedCells(imputer), np.random.default_rng(self.seed)
+        counts = source.total(cells.tally)
+        counts[0] = np.maximum(counts[0] - source.held(), 0)
+        for path, compute in ((self.std, cells.deviation), (self.probabilities, cells.probability)):
+            if path:
+                source.write(path, compute, fills=False)
+        for path in self.drawn:
+            source.write(
+                path, lambda X: cells.only_fills(X, imputer.sample(X, 1, random_state=random)[0])
+            )
+        if self.save_model:
+            imputer.save(self.save_model)
+        if self.plot:
+            _draw(self.plot, cells, source.X, source.plan.names)
+        source.write(self.output, cells.fills)
+        return counts
+
+    def _summary(
+        self, imputer: FileImputer, source: Source, counts: Ints, notes: list[str]
+    ) -> tuple[dict[str, Any], list[str]]:
+        facts, lines = summary(imputer, source.plan, len(source.X), counts)
+        read, lines[1:1] = understood(source.table, source.used, source.reasons)
+        if imputer.ordered and not imputer.uses_order_:
+            notes.append(
+                "The order of the rows says nothing, or they are too few, so it was not used."
+            )
+        if imputer.cycles_:
+            notes.append(f"Cycles found, in rows: {', '.join(map(str, imputer.cycles_))}.")
+        lines += notes
+        lines += [f"Draws: {report.listed(list(map(str, self.drawn)), 3)}."] * bool(self.drawn)
+        if facts["outliers"]:
+            lines.append(f"Possible typos, kept as they are but not used: {facts['outliers']:,}.")
+            if isinstance(source, ParquetFolder):
+                names = [source.plan.names[column] for column in np.flatnonzero(counts[2])]
+                lines.append(f"  In {report.listed(names)}.")
+            else:
+                lines += ImputedCells(imputer).worst_typos(source.X, source.place)
+        more = {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
+        return facts | read | more, lines
+
+
+def _draw(path: Path, cells: ImputedCells, X: Any, names: list[str]) -> None:
+    imputer = cells.imputer
+    if imputer.ordered:
+        numbers = [c for c in range(len(names)) if c not in imputer.levels]
+        order = (
+            np.arange(len(X)) if imputer.times is None else np.argsort(imputer.times, kind="stable")
+        )
+        parts = (own[order][:, numbers] for own in (X, cells.fills(X), cells.deviation(X)))
+        times = None if imputer.times is None else imputer.times[order]
+        _plots.plot_series(path, [names[c] for c in numbers], times, *parts)
+        return
+    pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
+    errors = imputer.holdout_error_, imputer.baseline_error_
+    _plots.plot_imputation(path, pattern, len(X), names, *errors, categories=list(imputer.levels))
+
+
+def _set_bounds(
+    imputer: FileImputer, names: list[str], minimum: list[str] | None, maximum: list[str] | None
+) -> None:
+    for option, given, unbounded in (("min", minimum, -math.inf), ("max", maximum, math.inf)):
+        by_name = {}
+        for text in given or []:
+            name, _, number = text.rpartition("=")
+            if name and name not in names:
+                raise ValueError(f"--{option} names {name!r}, which is not a column in use.")
+            try:
+                by_name[name] = float(number)
+            except ValueError:
+                raise ValueError(
+                    f"--{option} must be a number or NAME=NUMBER, not {text!r}."
+                ) from None
+        if by_name:
+            bounds = [by_name.get(name, by_name.get("", unbounded)) for name in names]
+            setattr(imputer, f"{option}_value", bounds)

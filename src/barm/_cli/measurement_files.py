@@ -1,0 +1,51 @@
+"""`barm recover`: a file of measurements, and the matrix that they give."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from barm import _plots
+from barm._cli import flow, report
+from barm._cli.flow import SAVED, Outputs, Solver, Summary
+from barm._files.contents import problems
+from barm._files.formats import choice
+from barm._files.writing import writer
+from barm._results.recovery import Recovery
+
+
+@dataclass
+class SolvedMeasurements:
+    file: Path
+    result: Recovery
+    seconds: float
+    notes: list[str]
+
+    def write(self, kind: str, path: Path | None) -> None:
+        if kind == "plot" and path:
+            _plots.plot_recovery(path, self.result)
+        elif kind == "std":
+            writer.write_matrix(path, self.result.std)
+        elif problems.is_same(path, self.file):  # The measurements stay beside the answer.
+            writer.write_matrix(path, self.result.matrix, among=self.file)
+        elif path and choice.suffix_of(path) == SAVED:
+            self.result.save(path)
+        else:
+            writer.write_matrix(path, self.result.matrix)
+
+    def summary(self) -> Summary:
+        return flow.facts_of(self.result, self.seconds), self.notes
+
+
+def solved(
+    file: Path, shape: tuple[int, int] | None, order: str | None, outputs: Outputs, solve: Solver
+) -> SolvedMeasurements:
+    choice.check_output(outputs.main, (*choice.DENSE, SAVED))
+    choice.check_output(outputs.std, choice.DENSE)
+    outputs.check(file)
+    with report.working("Reading", file):
+        source = problems.read_measurements(file, shape, order and order.upper())
+    start = time.perf_counter()
+    result = solve(source.A, source.b, source.shape, order=source.order)
+    by = "columns" if source.order == "F" else "rows"
+    notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
+    return SolvedMeasurements(file, result, time.perf_counter() - start, notes)
