@@ -20,9 +20,9 @@ FEASIBLE = 1e-6
 # A fit is exact if it leaves no more than this many times the rounding, which allows for values
 # that were computed in single precision, and not only stored in it.
 _SLACK = 3.0
-# Rounding that is this share of the values dwarfs such errors. It gets less slack, or else a fit
-# of too high a rank would pass for exact.
-_WRITTEN, _WRITTEN_SLACK = 1e-3, 1.5
+# Where the rounding is this share of the values, a fit of too high a rank can come as close to
+# them. It then takes this share of spare measurements to tell.
+_FEW_DIGITS, _TELLING = 3e-3, 1 / 3
 # Values count as tied if two are equal with this chance.
 _TIED = 0.02
 # Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
@@ -90,10 +90,10 @@ class Problem:
 
     def tolerance(self, rank: int) -> float:
         """The relative residual below which a fit of this rank may be exact."""
-        spare, slack = max(self.spare(rank), 0) + 2, _SLACK
-        if self.grain > _WRITTEN:
-            slack = min(slack, _WRITTEN_SLACK * (1 + 5 / spare**0.5))
-        return max(EXACT, slack * self.grain * min(spare / self.size, 1) ** 0.5)
+        free = min((max(self.spare(rank), 0) + 2) / self.size, 1)
+        if self.grain > _FEW_DIGITS and free < _TELLING:
+            return EXACT
+        return max(EXACT, _SLACK * self.grain * free**0.5)
 
     @property
     def precisions(self) -> Floats | None:

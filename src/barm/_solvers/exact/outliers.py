@@ -119,7 +119,7 @@ def best_account(glance: Glance, monitor: Monitor) -> Account:
         else math.inf
     )
     # Unless this search is sure to answer, another engine needs the rest of a time limit.
-    plain = glance.best.clearance > CLEAR and glance.hope > Hope.FAINT
+    plain = glance.best.clearance > CLEAR and glance.hope is Hope.STRONG
     answers = plain or glance.wish.rank or glance.wish.noise == 0
     try:
         with suppress(Spent), monitor.up_to(most, share=1 if answers else _SHARES[glance.hope]):
