@@ -16,6 +16,7 @@ from barm._support.types import freedom
 from barm.metrics import relative_error
 
 HERE = Path(__file__).parent
+PEERS_FOLDER = Path(os.environ.get("BARM_PEERS") or HERE.parent / ".venv-peers")
 FIGURES = HERE.parent / "docs" / "figures"
 
 warnings.simplefilter("ignore", barm.RecoveryWarning)
@@ -86,8 +87,7 @@ def in_new_process(function, *arguments):
 
 def peer_python():
     """The peers' own environment, made on first use: fancyimpute needs an older scikit-learn."""
-    folder = Path(os.environ.get("BARM_PEERS") or HERE.parent / ".venv-peers")
-    python = folder / "bin" / "python"
+    folder, python = PEERS_FOLDER, PEERS_FOLDER / "bin" / "python"
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run([python, "-m", "pip", "install", "-qr", HERE / "peers.txt"], check=True)

@@ -13,12 +13,12 @@ import sys
 import time
 from pathlib import Path
 
-from common import HERE, peer_python
+from common import HERE, PEERS_FOLDER, peer_python
 
 PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results"
 # A marker, and the tables or the sentence under it.
 BLOCK = re.compile(r"<!-- ([\w.]+) -->\n(?:(?:\|.*|Measured at .*|Not measured\.|)\n)*")
-OWN = "numpy scipy numba scikit-learn dask pydineof"
+OWN = "numpy scipy numba scikit-learn dask pydineof tensorly gpboost"
 PEERS = "scikit-surprise cmfrec myfm fancyimpute pyproximal cvxpy scs"
 
 
@@ -27,8 +27,10 @@ def _output(*command):
 
 
 def _versions(python, names):
-    script = f"from importlib.metadata import version as v; print(*map(v, {names.split()}))"
-    return dict(zip(names.split(), _output(python, "-c", script).split(), strict=True))
+    """Of those that are installed."""
+    listed = json.loads(_output(python, "-m", "pip", "list", "--format=json"))
+    found = {each["name"].lower().replace("_", "-"): each["version"] for each in listed}
+    return {name: found[name] for name in names.split() if name in found}
 
 
 def _machine():
@@ -44,9 +46,11 @@ def measure(name):
     facts = {
         "commit": _output("git", "rev-parse", "--short", "HEAD") + " with changes" * bool(changed),
         "machine": _machine(),
-        "versions": _versions(sys.executable, OWN) | _versions(peer_python(), PEERS),
     }
     start, tables = time.perf_counter(), _output(sys.executable, f"{script}.py", section)
+    facts["versions"] = _versions(sys.executable, OWN)
+    if (PEERS_FOLDER / "installed").exists():
+        facts["versions"] |= _versions(peer_python(), PEERS)
     facts |= {"seconds": round(time.perf_counter() - start), "lines": tables.splitlines()}
     RESULTS.mkdir(exist_ok=True)
     text = json.dumps(facts, indent=1, ensure_ascii=False)
@@ -65,7 +69,8 @@ def rewritten():
     def each(fact):
         return "; ".join(dict.fromkeys(map(fact, found.values())))
 
-    versions = each(lambda one: ", ".join(map(" ".join, one["versions"].items())))
+    pairs = (pair for one in found.values() for pair in one["versions"].items())
+    versions = ", ".join(dict.fromkeys(map(" ".join, pairs)))
     blocks = {name: "\n".join(result["lines"]) for name, result in found.items()}
     blocks["provenance"] = (
         f"Measured at commit {each(lambda one: one['commit'])}, on "
