@@ -4,8 +4,6 @@ import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
 from barm._engines import published, route
 from barm._inputs import measurements
 from barm._inputs.layout import is_array_of_its_own
@@ -25,6 +23,7 @@ def complete(
     X: Any,
     *,
     weights: Any = None,
+    fill_unseen: bool = False,
     outliers: bool = True,
     structure: Structure | None = None,
     rank: int | None = None,
@@ -45,10 +44,14 @@ def complete(
         or a SciPy sparse matrix whose stored entries (explicit zeros too) are the observations. It
         may be complex, and is never modified. With three or more axes it is a stack of frames,
         which run along its first axis, or a DataArray's time dimension. The result's arrays have
-        the form of X: a DataArray's coordinates are kept, and a Dask array's are lazy.
+        the form of X: a DataArray's coordinates are kept, and a Dask array's are lazy. With one
+        axis it is a series.
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
         Zero makes it a gap.
+    fill_unseen
+        In a stack, also fill the cells that no frame shows. By default they are taken for land,
+        and stay NaN.
     outliers
         Find wild entries, set them aside and name them in the result, and learn noise that differs
         by row or column. False keeps plain least squares.
@@ -81,7 +84,8 @@ def complete(
         If the run did not converge, or some of the answer is a guess.
     """
     request = _request(method, rank, noise, learn_scales, outliers, structure)
-    return _entries(X, weights, request, Run.of(max_iter, time_limit, callback, progress))
+    run = Run.of(max_iter, time_limit, callback, progress)
+    return _entries(X, weights, request, run, fill_unseen=checks.flag(fill_unseen, "fill_unseen"))
 
 
 def recover(
@@ -152,8 +156,7 @@ def separate(
 def _request(
     method: str, rank: Any, noise: Any, learn_scales: bool, outliers: Any, structure: Any
 ) -> Request:
-    if not isinstance(outliers, bool | np.bool_):
-        raise ValueError(f"outliers must be True or False, not {outliers!r:.60}.")
+    outliers = checks.flag(outliers, "outliers")
     checks.choice(method, METHODS, "method")
     if learn_scales and method != "column":
         raise ValueError('learn_scales applies only to method="column".')
@@ -164,7 +167,7 @@ def _request(
     rank = None if rank is None else checks.count(rank, "rank")
     learned = isinstance(noise, str) and noise == "auto"
     variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
-    return Request(method, rank, variance, learn_scales, bool(outliers), structure)
+    return Request(method, rank, variance, learn_scales, outliers, structure)
 
 
 def _solve(data: Data, request: Request, run: Run) -> Recovery:
@@ -172,11 +175,13 @@ def _solve(data: Data, request: Request, run: Run) -> Recovery:
         return route.solve(Task.of(data, request), monitor)
 
 
-def _entries(X: Any, weights: Any, request: Request, run: Run) -> Recovery:
+def _entries(
+    X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool = False
+) -> Recovery:
     if is_array_of_its_own(X):
         from barm._stacks import solve as stacks
 
-        whole = stacks.solve(X, weights, request, run)
+        whole = stacks.solve(X, weights, request, run, fill_unseen=fill_unseen)
         if not whole.is_lazy:
             _warn(whole, 4)
         return whole

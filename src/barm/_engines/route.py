@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 from barm._assessment.unfinished import unfinished
-from barm._engines import background, one_rank, published
+from barm._engines import background, one_rank, published, sampler
+from barm._engines.arrays import engine as arrays
 from barm._engines.evidence import Evidence, look
-from barm._engines.field import engine as field
-from barm._engines.sampler import engine as sampler
 from barm._inputs.request import Request
 from barm._inputs.task import Task
 from barm._results.answer import Answer
@@ -28,7 +27,7 @@ def choose(request: Request, evidence: Evidence) -> list[Engine]:
         return [published.run]
     if request.background:
         return [background.run]
-    for_real_data = field.run if evidence.field else sampler.run
+    for_real_data = arrays.run if evidence.array else sampler.run
     if evidence.hope is Hope.NONE and not request.rank:
         return [for_real_data]
     return [one_rank.run, for_real_data]

@@ -2,11 +2,17 @@
 
 import sys
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from barm._support import checks
+from barm._support.types import Array, Ints
+
+# Steps are uneven if one is this many times another. An even grid for them has at most this many
+# times as many places.
+_UNEVEN, _FINEST = 1.5, 6
 
 
 def _is(X: Any, module: str, name: str) -> bool:
@@ -18,15 +24,16 @@ def is_lazy(X: Any) -> bool:
 
 
 def is_array_of_its_own(X: Any) -> bool:
-    """Whether X is more than a plain matrix: a stack, a DataArray or a Dask array."""
+    """Whether X is no plain matrix: a series, a stack, a DataArray or a Dask array."""
     if _is(X, "xarray", "Dataset"):
         names = ", ".join(map(str, X.data_vars))
         raise ValueError(f"X is a Dataset. Give one of its variables: {names}.")
     if isinstance(X, list | tuple):
         row = X[0] if len(X) else ()
         first = row[0] if isinstance(row, list | tuple) and len(row) else None
-        return getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
-    plain = isinstance(X, np.ndarray) and X.ndim > 2
+        deep = getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
+        return deep or isinstance(row, Number)
+    plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or _is(X, "pandas", "Series")
     return plain or is_lazy(X) or _is(X, "xarray", "DataArray")
 
 
@@ -47,6 +54,22 @@ def time_axis(array: Any) -> int:
 
     timed = [axis for axis, name in enumerate(array.dims) if is_time(name)]
     return max(timed, key=lambda axis: array.shape[axis], default=0)
+
+
+def _places(coordinate: Array) -> Ints:
+    """Whole numbers that are spaced as the coordinate is. Labels and months count as even."""
+    even = np.arange(len(coordinate))
+    if coordinate.dtype.kind == "O" and len(even) and hasattr(coordinate[0], "calendar"):
+        coordinate = np.array([(each - coordinate[0]).total_seconds() for each in coordinate])
+    if coordinate.dtype.kind not in "iufMm" or len(even) < 3:
+        return even
+    timed = coordinate.dtype.kind in "Mm"
+    steps = np.diff(coordinate).astype(float) if timed else np.diff(coordinate.astype(float))
+    steps = steps * np.sign(steps[0])
+    if not 0 < steps.min() < steps.max() / _UNEVEN < np.inf:
+        return even
+    unit = max(np.median(steps[steps < _UNEVEN * steps.min()]), steps.mean() / _FINEST)
+    return np.append(0, np.cumsum(np.maximum(np.round(steps / unit), 1))).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +95,25 @@ class Layout:
                 raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
         else:
             X = checks.number_array(X, "X", gaps=True)
-        if X.ndim < 2 or not X.size:
-            raise ValueError(f"X must have two or more axes, none empty; its shape is {X.shape}.")
+        if not X.ndim or not X.size:
+            raise ValueError(f"X must have one or more axes, none empty; its shape is {X.shape}.")
         layout = cls(X.shape, axis, X.chunks if is_lazy(X) else None, labels)
-        return layout, np.moveaxis(X, axis, 0)
+        return layout, np.moveaxis(X, axis, 0) if X.ndim > 1 else X[:, None]
 
     @property
     def frames_first(self) -> tuple[int, ...]:
-        return self.shape[self.axis], *self.shape[: self.axis], *self.shape[self.axis + 1 :]
+        """A series is one column."""
+        others = *self.shape[: self.axis], *self.shape[self.axis + 1 :]
+        return self.shape[self.axis], *(others or (1,))
+
+    @property
+    def places(self) -> tuple[Ints, ...]:
+        """For each axis, frames first, where its slices lie on an even grid."""
+        places = [np.arange(length) for length in self.shape]
+        for axis, name in enumerate(self.labels["dims"] if self.labels else ()):
+            if self.labels and name in self.labels["coords"]:
+                places[axis] = _places(self.labels["coords"][name].values)
+        return places.pop(self.axis), *(places or [np.arange(1)])
 
     def beside(self, other: Any, name: str) -> Any:
         """Another array of the same shape, such as weights, with the frames first."""
@@ -87,15 +121,17 @@ class Layout:
             if set(other.dims) != set(self.labels["dims"]):
                 raise ValueError(f"{name} has dimensions {other.dims}, unlike X.")
             other = other.transpose(*self.labels["dims"]).data
-        if len(self.shape) > 2 or is_lazy(other):
+        if len(self.shape) != 2 or is_lazy(other):
             other = other if is_lazy(other) else checks.real_array(other, name, gaps=True)
             if other.shape != self.shape:
                 raise ValueError(f"{name} has shape {other.shape}, but X has shape {self.shape}.")
+        if len(self.shape) == 1:
+            return other[:, None]
         return np.moveaxis(other, self.axis, 0) if self.axis else other
 
     def dressed(self, values: Any, *, attributes: bool = True) -> Any:
         """`values`, which have the frames first, in the form of the input."""
-        values = np.moveaxis(values, 0, self.axis)
+        values = np.moveaxis(values, 0, self.axis) if len(self.shape) > 1 else values[:, 0]
         if self.chunks:
             values = sys.modules["dask.array"].asarray(values).rechunk(self.chunks)
         if self.labels is None:

@@ -27,6 +27,8 @@ class Grid(NamedTuple):
     """The deviation of each column over all frames, of which these may be only a part."""
     cells: int
     """How many the whole stack has."""
+    places: tuple[Ints, ...]
+    """For each axis, where its slices lie on an even grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,13 +126,19 @@ class Task:
             noise = max(min(noise / self.heaviest / self.scale / self.scale, 1e100), 1e-100)
         return replace(self.asked, rank=rank and min(rank, *self.problem.shape), noise=noise)
 
-    def stack(self) -> Array:
-        """The values on their `grid`, with NaN in the gaps."""
-        assert self.grid
-        (frames, columns), table = self.data.positions, (self.grid.shape[0], len(self.grid.shown))
-        values = np.full(table, np.nan)
-        values[frames, np.flatnonzero(self.grid.shown)[columns]] = self.values
-        return values.reshape(self.grid.shape)
+    @property
+    def whole_grid(self) -> Grid:
+        """The `grid`, or else that of the matrix itself."""
+        n, m = self.shape
+        places = np.arange(n), np.arange(m)
+        return self.grid or Grid((n, m), np.ones(m, dtype=bool), np.zeros(m), n * m, places)
+
+    def array(self) -> Array:
+        """The entries on their grid, with NaN in the gaps."""
+        grid, (frames, columns) = self.whole_grid, self.data.positions
+        values = np.full((grid.shape[0], len(grid.shown)), np.nan)
+        values[frames, np.flatnonzero(grid.shown)[columns]] = self.values
+        return values.reshape(grid.shape)
 
     def given(self, reduced: Ints) -> Ints:
         """Which of the `data` these measurements of the `reduction` are."""

@@ -93,6 +93,11 @@ class Monitor:
         return max(self._time.used(self.seconds), self._steps.used(len(self.history)))
 
     @property
+    def nearest_limit(self) -> Status:
+        by_steps = self._steps.used(len(self.history)) >= self._time.used(self.seconds)
+        return Status.MAX_ITER if by_steps else Status.TIME_LIMIT
+
+    @property
     def spent(self) -> bool:
         """Whether what `up_to` granted is used up."""
         late = self.seconds > self._most_seconds or len(self.history) > self._most_steps

@@ -22,7 +22,7 @@ from barm._stacks.result import Tiled
 from barm._stacks.tiles import Plan, Tile
 from barm._support import checks, memory
 from barm._support.progress import progress_bar
-from barm._support.types import Array, Floats
+from barm._support.types import Array, Floats, Ints
 
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
 _WHOLE_FIELD, _WHOLE_MATRIX = 2, 12
@@ -37,6 +37,8 @@ class _Job:
 
     request: Request
     cells: int
+    places: tuple[Ints, ...]
+    fill_unseen: bool
 
     def __call__(
         self, monitor: Monitor, tile: Tile, values: Any, weights: Any, usual: Floats
@@ -44,12 +46,16 @@ class _Job:
         values = checks.number_array(values, "X", gaps=True)
         table, seen = values.reshape(len(values), -1), ~np.isnan(values)
         solved, usual = seen.reshape(table.shape).any(axis=0), usual.reshape(2, -1)
-        solved |= values.ndim == 2 and solved.any()  # A matrix keeps its empty columns.
+        solved |= self.fill_unseen and solved.any()
         if not solved.any():
             return Piece(tile, seen, solved, None, usual)
         grid = None
+        places = [own[part] for own, part in zip(self.places, tile.whole, strict=True)]
+        uneven = any(own[-1] - own[0] >= len(own) for own in places)
+        if values.ndim > 2 or uneven or min(values.shape) == 1:
+            places = [own - own[0] for own in places]
+            grid = Grid(values.shape, solved, usual[1, solved].real, self.cells, tuple(places))
         if values.ndim > 2:
-            grid = Grid(values.shape, solved, usual[1, solved].real, self.cells)
             weights = None if weights is None else weights.reshape(table.shape)[:, solved]
         part = table if solved.all() else table[:, solved]
         data = Data.of_entries(part, weights, self.request.method)
@@ -58,8 +64,10 @@ class _Job:
         )
 
 
-def solve(X: Any, weights: Any, request: Request, run: Run) -> Tiled:
+def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool) -> Tiled:
     layout, values = Layout.of(X)
+    # A matrix keeps its empty columns, and a single frame has no others to say what is land.
+    fill_unseen = fill_unseen or values.ndim == 2 or len(values) == 1
     weights = None if weights is None else layout.beside(weights, "weights")
     if values.ndim > 2 and weights is not None:
         values = _without_weightless(values, weights)
@@ -75,8 +83,8 @@ def solve(X: Any, weights: Any, request: Request, run: Run) -> Tiled:
         raise ValueError("callback does not apply to a Dask array whose tiles are solved later.")
     with progress_bar(run.progress and count > 1, "Reading") as advance:
         advance("the mean of each cell")
-        usual = _usual(values)
-    job = _Job(request, values.size)
+        usual = _usual(values, fill_unseen)
+    job = _Job(request, values.size, layout.places, fill_unseen)
 
     def arguments(tile: Tile) -> tuple[Any, ...]:
         known = weights if weights is None or count == 1 else weights[tile.whole]
@@ -166,7 +174,7 @@ def _gaps_as_nan(block: Array) -> Array:
     return np.asarray(np.ma.filled(block.astype(np.result_type(block.dtype, float)), np.nan))
 
 
-def _usual(values: Any) -> Floats:
+def _usual(values: Any, fill_unseen: bool) -> Floats:
     """The mean of each cell, and a deviation that is at least the typical one; NaN on land."""
     if is_lazy(values):
         values = values.map_blocks(_gaps_as_nan, meta=np.zeros(0, np.result_type(values, float)))
@@ -183,11 +191,12 @@ def _usual(values: Any) -> Floats:
             raise ValueError("X holds infinity; values must be finite.")
         means = totals / np.where(counts, counts, np.nan)
         variances = (squares / np.where(counts, counts, np.nan) - abs(means) ** 2).real
-        if values.ndim == 2:
+        if fill_unseen:
             whole = np.nanmean(variances) + np.nanvar(means)
             means, variances = (
                 np.where(counts, means, np.nanmean(means)),
                 np.where(counts, variances, whole),
             )
-        deviations = np.sqrt(np.maximum(variances, max(np.nanmean(variances), 0)))
+        # The typical one is a median, so that a single giant cannot widen all the others.
+        deviations = np.sqrt(np.maximum(variances, max(np.nanmedian(variances), 0)))
         return np.asarray(unit * np.stack([means, deviations]))

@@ -12,13 +12,6 @@ def fold_numbers(count: int, seed: int = 0) -> Ints:
     return np.asarray(np.random.default_rng(seed).permutation(count) % FOLDS)
 
 
-def blocks(shape: tuple[int, ...], sides: list[int], share: float) -> Bools:
-    """About this share of an array, in blocks. A smooth field would give away single cells."""
-    numbers = [np.arange(length) // side for length, side in zip(shape, sides, strict=True)]
-    chosen = np.random.default_rng(0).random([each[-1] + 1 for each in numbers]) < share
-    return np.asarray(chosen[np.ix_(*numbers)])
-
-
 def like_gaps(gaps: Bools, total: float, random: np.random.Generator) -> Bools:
     """About a `total` share of a series: its own gaps moved in time, and runs of every length."""
     length, held = len(gaps), np.zeros(gaps.shape, dtype=bool)

@@ -4,6 +4,8 @@ Every test here lets each pair of neighbouring lines cast one vote. Counting cel
 the evidence, since a single factor makes all the cells of two lines agree at once.
 """
 
+import math
+
 import numpy as np
 
 from barm._operators.pattern import Pattern
@@ -61,3 +63,19 @@ def within_frames(stack: Array) -> bool:
         if _score(pairs.sum(axis=0)[pairs.any(axis=0)]) > _CLEAR:
             return True
     return False
+
+
+def steps(values: Array, axis: int) -> float:
+    """The mean square difference between neighbours along this axis; NaN if none are known."""
+    squares = np.diff(values, axis=axis) ** 2
+    count = np.count_nonzero(known := ~np.isnan(squares))
+    return float(np.sum(squares, where=known, dtype=float) / count) if count else math.nan
+
+
+def roughness(values: Array) -> Floats:
+    """For each axis, the `steps` between neighbours over those between slices taken at random."""
+    found = []
+    for axis, length in enumerate(values.shape):
+        mixed = values.take(np.random.default_rng(0).permutation(length), axis)
+        found.append(steps(values, axis) / (steps(mixed, axis) or math.nan))
+    return np.nan_to_num(found, nan=1.0)

@@ -29,6 +29,18 @@ def limits_of(values: Floats) -> tuple[float, float]:
     return ends[0] if low else -np.inf, ends[1] if high else np.inf
 
 
+def fill_limits(values: Floats, level: float = 0.0) -> tuple[float, float]:
+    """What no fill may pass: the `limits_of` the values, and zero if none is negative.
+
+    `level` has been taken from the values. The floor is just above zero, so that rounding in a
+    product of factors cannot take a fill below it.
+    """
+    low, high = limits_of(values)
+    if not is_complex(values) and values.min() + level >= 0:
+        low = max(low, 1e-11 * (values.max() + level) - level)
+    return low, high
+
+
 def at_limits(values: Floats, limits: tuple[float, float]) -> Floats:
     """For each value, −1 if it is at the lower limit, 1 if at the upper, and otherwise 0."""
     if limits == NO_LIMITS:

@@ -144,3 +144,9 @@ def matrix_shape(value: Any) -> Shape:
 def choice(value: Any, options: Any, name: str) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r:.60}.")
+    return bool(value)

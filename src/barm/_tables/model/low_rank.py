@@ -25,7 +25,7 @@ class LowRank:
     @classmethod
     def fitted(cls, Z: Floats, previous: Any = None) -> tuple["LowRank", Any]:
         """The model, and the fit from which another can start."""
-        from barm._engines.sampler.sampling import sample
+        from barm._engines.gibbs.sampling import sample
         from barm._operators.pattern import Pattern
         from barm._solvers.factored.fit import fit
         from barm._solvers.monitor import Monitor

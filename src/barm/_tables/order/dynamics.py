@@ -15,7 +15,6 @@ from barm._support.types import Array, Bools, Floats, Ints
 _NEAR, _SHARED = (1, 2, 3), 2
 # Other columns act through this many leading directions at most.
 _DIRECTIONS = 40
-_LONGEST_CYCLE = 2500
 _EM_STEPS, _LEARNING_STEPS = 8, 25
 # The most steps of conjugate gradients under each round of weights.
 _ROUNDS = (80, 30, 30)
@@ -23,35 +22,6 @@ _ROUNDS = (80, 30, 30)
 _OWN_RIDGE, _SHARED_RIDGE = 2.0, 300.0
 # Innovations come in bursts, so rows are weighted as under Student's t: these degrees a column.
 _STEADY = 0.5
-
-
-def cycles(T: Floats) -> list[int]:
-    """A period such as a day, and a longer one such as a week, if the changes repeat with them."""
-    changes, longest = (
-        np.diff(T[:, :: T.shape[1] // 64 + 1], axis=0),
-        min(len(T) // 3, _LONGEST_CYCLE),
-    )
-    if longest < 8:
-        return []
-    sums, pairs = (
-        np.fft.irfft(np.sum(np.abs(np.fft.rfft(own, 2 * len(T), axis=0)) ** 2, axis=1))[:longest]
-        for own in (np.nan_to_num(np.clip(changes, -2, 2)), 1.0 * ~np.isnan(changes))
-    )
-    if pairs[0] < 1 or not sums[0] > 0:
-        return []
-    likeness = sums / np.maximum(pairs, 0.2 * pairs[0]) / (sums[0] / pairs[0])
-    # A peak counts for as much as it rises above the trough before it.
-    rise = np.minimum(likeness, likeness - np.minimum.accumulate(likeness))[:-1]
-    peaks = 4 + np.flatnonzero((likeness[4:-1] >= likeness[3:-2]) & (likeness[4:-1] > likeness[5:]))
-    if not len(peaks) or rise[peaks].max() < max(0.03, 5 / np.sqrt(len(T))):
-        return []
-    day = int(peaks[np.argmax(rise[peaks] > 0.5 * rise[peaks].max())])
-    multiples = likeness[day::day][:14]
-    if len(multiples) < 4:
-        return [day]
-    week = 3 + int(np.argmax(multiples[2:] > multiples[2:].max() - 0.1 * np.ptp(multiples)))
-    stands_out = multiples[week - 1] > 1.05 * np.median(multiples)
-    return [day, week * day] if stands_out else [day]
 
 
 @dataclass(frozen=True, eq=False)

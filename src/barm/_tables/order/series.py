@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from barm._statistics.cycles import cycles
 from barm._statistics.holdout import like_gaps
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
@@ -213,7 +214,7 @@ def learned(
     if held.sum() < _FEWEST_HELD or places[-1] < 10:
         return fitted, None
     training, warp = np.where(held, np.nan, Z), Warp.learned(Z, fitted.numbers)
-    periods = dynamics.cycles(grid := warp.forward(_gridded(Z, places)))
+    periods = cycles(grid := warp.forward(_gridded(Z, places)))
     periods = [period for period in periods if not stacked or 2 * period <= stacked.longest]
     if not periods and not np.any(np.abs(_likeness(grid)) > _CHANCE / np.sqrt(len(grid))):
         return fitted, None

@@ -15,10 +15,11 @@ import math
 import numpy as np
 
 from barm import _kernels as kernels
-from barm._engines.sampler.priors import FactorPrior, line_variances
-from barm._engines.sampler.table import Table
+from barm._engines.gibbs.priors import FactorPrior
+from barm._engines.gibbs.table import Table
 from barm._statistics import lines
 from barm._statistics.truncated import drawn_below
+from barm._statistics.variances import line_variances
 from barm._support.numbers import dot, is_complex, normal, squares
 from barm._support.types import Factors, Floats, Pair
 

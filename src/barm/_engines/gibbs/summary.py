@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from barm._engines.sampler.chain import Chain
-from barm._engines.sampler.measured import Measured
+from barm._engines.gibbs.chain import Chain
+from barm._engines.gibbs.measured import Measured
 from barm._results.drawn import Spread
 from barm._statistics.truncated import clipped
 from barm._support.numbers import narrow, squares

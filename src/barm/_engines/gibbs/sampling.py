@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from barm._engines.sampler.chain import Chain
-from barm._engines.sampler.measured import Measured, first_table
-from barm._engines.sampler.summary import Summary, pooled
-from barm._engines.sampler.table import Table
+from barm._engines.gibbs.chain import Chain
+from barm._engines.gibbs.measured import Measured, first_table
+from barm._engines.gibbs.summary import Summary, pooled
+from barm._engines.gibbs.table import Table
 from barm._operators.base import Operator
 from barm._operators.least_norm import least_norm
 from barm._operators.pattern import Pattern

@@ -8,8 +8,8 @@ import numpy as np
 from barm._assessment import patterns
 from barm._assessment.unfinished import unfinished
 from barm._engines.evidence import Evidence
-from barm._engines.sampler import sampling
-from barm._engines.sampler.sampling import Posterior
+from barm._engines.gibbs import sampling
+from barm._engines.gibbs.sampling import Posterior
 from barm._inputs.task import Task
 from barm._operators.base import Embedding, Operator
 from barm._operators.pattern import Pattern
@@ -19,8 +19,9 @@ from barm._results.noise import CellNoise
 from barm._solvers.certificate import sampled_lines, undetermined_lines
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
+from barm._statistics.ties import fill_limits
 from barm._support import hermitian
-from barm._support.numbers import energy
+from barm._support.numbers import energy, is_complex
 from barm._support.status import Status
 from barm._support.types import Bools, Cells, Factors, Floats, is_dense
 
@@ -86,11 +87,22 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
             measured = form.problem(kept)
             found = sampling.sample(measured.operator, measured.values, None, start, wish, monitor)
         kept = ~found.wild if entries else kept
-        answer = _answer(task, form, found._replace(mean=whole(found.mean)), kept, first.starved)
+        mean = _floored(task, whole(found.mean))
+        answer = _answer(task, form, found._replace(mean=mean), kept, first.starved)
     useless = entries and answer.error**2 > _USELESS**2 * energy(form.values) / len(kept)
     if useless and not start.rank and Status.DISCONNECTED not in answer.doubts:
         return unfinished(task, None, found.halted or Status.NO_STRUCTURE)
     return answer
+
+
+def _floored(task: Task, mean: Factors) -> Factors:
+    """Entries that are never negative get fills that are never negative, if they can be listed."""
+    if not task.data.are_entries or task.asked.structure or is_complex(values := task.values):
+        return mean
+    if values.min() + task.level < 0 or not is_dense(task.shape, len(values)):
+        return mean
+    floor, matrix = fill_limits(values, task.level)[0], mean.dense()
+    return Factors.of_matrix(np.maximum(matrix, floor)) if matrix.min() < -task.level else mean
 
 
 def _answer(task: Task, form: _Form, found: Posterior, kept: Bools, starved: bool) -> Answer:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from barm._engines.sampler.chain import Chain
-from barm._engines.sampler.table import Table
+from barm._engines.gibbs.chain import Chain
+from barm._engines.gibbs.table import Table
 from barm._operators.base import Operator
 from barm._operators.least_norm import flattest, least_norm
 from barm._operators.pattern import Pattern

@@ -1,0 +1,1 @@
+"""The engine for real arrays with any number of axes."""

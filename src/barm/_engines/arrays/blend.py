@@ -1,0 +1,280 @@
+"""Fit the model in several forms, and blend their fills by how well they do on held-out gaps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from barm._engines.arrays import factors
+from barm._engines.arrays.basis import LONGEST, Basis, frequencies, other_axes
+from barm._engines.arrays.canvas import Fold
+from barm._engines.arrays.field import Field, solve
+from barm._engines.arrays.scale import Scale, steadying_power
+from barm._engines.gibbs import sampling
+from barm._operators.pattern import Pattern
+from barm._solvers.monitor import Monitor
+from barm._solvers.problem import Wish
+from barm._statistics import gaps
+from barm._statistics.order import steps
+from barm._support.threads import side_by_side
+from barm._support.types import Array, Bools, Factors, Floats
+
+# The share of the known cells that is held out. A small array needs more, to reach this many.
+_HELD, _MOST_HELD, _ENOUGH = 0.05, 0.15, 1500
+# The chains are judged after each batch of sweeps, and only the later batches are averaged.
+_SWEEPS, _BATCHES, _BURNED = 5, 11, 3
+_FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS, _HARMONIC_STEPS = 3, 8, 2, 20
+# A form is given up if its error is this many times the best, and falls by less than this share.
+_BEHIND, _PROGRESS = 1.4, 0.25
+# The sampler for matrices runs if the chains' error is under this many times the best. It runs
+# again on all the data if its weight is over this.
+_SCOUTED, _RERUN = 2.0, 0.3
+# Factors are learned for an axis that has this many times as many fibres as slices.
+_FIBRES = 3
+# Under a limit on time or steps, the three stages end when these shares of it have gone.
+_SHARES = 0.2, 0.5, 0.7
+# This many held-out cells count for as much as the belief that all forms deserve a say.
+_BELIEF = 15.0
+
+
+@dataclass(eq=False)
+class Form:
+    """One fill of the whole canvas, on the data's scale."""
+
+    name: str
+    fill: Array
+    missed: Floats
+    """Its errors on the held-out cells, from before it saw them."""
+    variances: Floats
+    """Its typical squared error on its own scale, for each kind of gap."""
+    field: Field | None = None
+    fold: Fold | None = None
+    surprises: list[Array] | None = None
+    """The field's, from before it saw the held-out cells."""
+
+
+@dataclass(eq=False)
+class Blend:
+    values: Array
+    """NaN in the gaps."""
+    wanted: Bools
+    effort: float
+    """The share of the usual work that an array of this size gets."""
+    monitor: Monitor
+    note: Callable[[str, float, Callable[[], Array]], None]
+    """Is told each step: its stage, the held-out error over the deviation, and the fill so far."""
+    forms: dict[str, Form] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        values, random = self.values, np.random.default_rng(0)
+        self.seen, self.kind = ~np.isnan(values), gaps.kinds(np.isnan(values))
+        share = np.clip(_ENOUGH / self.seen.sum(), _HELD, _MOST_HELD)
+        self.held = gaps.held_out(self.seen, self.wanted, self.kind, float(share), random)
+        self.held &= self.held.sum() < self.seen.sum() / 2
+        self.known = self.seen & ~self.held
+        self.held_kind = gaps.kinds(~self.known)[self.held]
+        self.plain, self.scale = Scale.of(values), Scale.of(values, steadying_power(values))
+        self.scaled, self.fold = self.scale(values), Fold.of(self.plain(values))
+        self._shocks = random.standard_normal(values.shape, np.float32)
+        self.doubt: Array | None = None
+        """The variance of each cell under the chains, if they ran."""
+        self.hurried = False
+
+    def error(self, form: Form | None = None) -> float:
+        """On the held-out cells: that of this form, or else of the best."""
+        forms = [form] if form else self.forms.values()
+        return min(float(np.sqrt(np.sum(f.missed**2) / max(len(f.missed), 1))) for f in forms)
+
+    def _turns(self, count: float, stage: int) -> Iterator[int]:
+        for turn in range(max(round(count), 1)):
+            if turn and self.monitor.used > _SHARES[stage]:
+                self.hurried = True
+                return
+            self.monitor.tick()
+            yield turn
+
+    def _offer(
+        self,
+        name: str,
+        scale: Scale,
+        fill: Array,
+        own: Field | None = None,
+        fold: Fold | None = None,
+    ) -> Form:
+        """Under a power, the mean of a gap is more than its median, by how far off it may be."""
+        squares, variances = (fill[self.held] - scale(self.values[self.held])) ** 2, np.zeros(3)
+        for kind in np.unique(self.held_kind):
+            variances[kind:] = 1.5 * np.median(squares[self.held_kind == kind])
+        fill = scale.back(fill, variances[self.kind] if scale.power < 1 else 0.0)
+        form = Form(name, fill, fill[self.held] - self.values[self.held], variances, own, fold)
+        self.forms[name] = form
+        self.note(name.split()[0], self.error() / self.plain.unit, self.mean)
+        return form
+
+    def _harmonic(self, seen: Bools, start: Array) -> Array:
+        """Each gap is the mean of its neighbours, weighted by how alike they are on each axis."""
+        values = np.where(seen, self.scaled, np.nan)
+        rough = np.nan_to_num([steps(values, a) for a in range(values.ndim)], nan=1.0) + 1e-9
+        variances = 1 / (frequencies(values.shape, (rough.min() / rough) ** 2) + 1e-4)
+        start, gone = np.where(seen, values, start), (~seen).astype(np.float32)
+        return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS)[0]
+
+    def _offsets(self) -> Array:
+        """The mean of the known cells, with an offset for each slice of each axis."""
+        fit, left = np.zeros_like(self.scaled), np.where(self.known, self.scaled, 0)
+        for axes in [None, *(other_axes(fit, axis) for axis in range(fit.ndim * (fit.ndim > 1)))]:
+            counts = self.known.sum(axes, np.float32, keepdims=True)
+            move = left.sum(axes, keepdims=True) / (counts + (axes is not None))
+            fit, left = fit + move, left - move * self.known
+        return fit
+
+    def _field(self, basis: Basis, fold: Fold, start: Array) -> Field:
+        missed = np.abs(start - self.scaled)[self.held]
+        size = np.float32(1.25 * missed.mean() if len(missed) else 0.5)
+        filled = fold(np.where(self.known, self.scaled, start))
+        return Field(basis, filled, fold(self.known), fold(size * self._shocks))
+
+    def _improve(self, name: str, own: Field, fold: Fold, rounds: float, stage: int) -> None:
+        last = np.inf
+        for turn in self._turns(rounds * self.effort, stage):
+            own.improve()
+            form = self._offer(name, self.scale, fold.back(own.filled), own, fold)
+            last, before = self.error(form), last
+            if turn and last > max(_BEHIND * self.error(), (1 - _PROGRESS) * before):
+                return
+
+    def fit_locally(self) -> None:
+        """Interpolation, and a field whose spectrum is learned."""
+        self.monitor.tick()
+        start, flat = self._harmonic(self.known, self._offsets()), Fold(self.values.shape)
+        self._offer("interpolation", self.scale, start)
+        own = self._field(Basis(start.shape), flat, start)
+        self._improve("field", own, flat, _FIRST_ROUNDS / self.effort**0.5, 0)
+
+    def fit_factors(self) -> None:
+        """Two chains: one on the data's scale, and one on the steadier scale if there is one."""
+        fold, seen, scales = self.fold, self.fold(self.known), (self.plain, self.scale)
+        if seen.ndim < 2:
+            return
+        count, last = factors.count_for(seen), np.inf
+        chains = [
+            factors.Chain(fold(scale(self.values)), seen, count, seed)
+            for seed, scale in enumerate(scales)
+        ]
+        for batch in self._turns(_BATCHES * self.effort**0.5, 1):
+            for chain in chains if batch <= _BURNED else ():
+                chain.restart_average()
+            for _ in self._turns(_SWEEPS, 1):
+                side_by_side([chain.sweep for chain in chains], seen.size * count**2 / 4)
+            found = [
+                self._offer(f"factors {number}", scale, fold.back(chain.mean))
+                for number, (scale, chain) in enumerate(zip(scales, chains, strict=True))
+            ]
+            last, before = min(map(self.error, found)), last
+            # Two more batches like the last must be enough to catch up.
+            if (batch and last * min(last / before, 1) ** 2 > _BEHIND * self.error()) or (
+                batch == _BURNED and seen.ndim == 2
+            ):
+                break
+        self.doubt = fold.back(chains[0].variances)
+        if self.values.ndim == 2 and last < _SCOUTED * self.error() and not self.hurried:
+            self._offer("panel", self.plain, self._panel(self.known))
+
+    def _panel(self, seen: Bools) -> Array:
+        """The matrix sampler's mean. Its factors and its field are drawn together."""
+        rows, cols = np.nonzero(seen)
+        pattern, values = Pattern(rows, cols, seen.shape), self.plain(self.values[seen], np.float64)
+        start, wish = Factors.zero(seen.shape), Wish(None, None, robust=True)
+        with pattern.threads():
+            found = sampling.sample(pattern, values, None, start, wish, self.monitor.aside())
+        return found.mean.dense()
+
+    def fit_bases(self) -> None:
+        """Fields whose bases are the blend's own factors: along some axes, and along all."""
+        local = self.forms["field"]
+        assert local.field and local.fold
+        if self.error(local) < _BEHIND * self.error():
+            self._improve("field", local.field, local.fold, _ROUNDS - _FIRST_ROUNDS, 2)
+        fold, shape = self.fold, self.fold.shape
+        axes = [
+            axis
+            for axis in np.argsort(shape, kind="stable").tolist()
+            if shape[axis] <= LONGEST and _FIBRES * shape[axis] ** 2 <= np.prod(shape)
+        ]
+        for count in sorted({min(len(axes), len(shape) - 1), len(axes)} - {0}):
+            whole = fold(np.where(self.known, self.scaled, start := self.scale(self.mean())))
+            own = self._field(Basis.fitted(whole, axes[:count]), fold, start)
+            self._improve(f"bases {count}", own, fold, _ROUNDS, 2)
+            if self.error(self.forms[f"bases {count}"]) > self.error(local):
+                break
+
+    def finish(self) -> None:
+        """Show the held-out cells to the forms that count."""
+        for form, weight in zip(self.forms.values(), self.shares(), strict=True):
+            counted = weight > 0
+            if (
+                form.field
+                and form.fold
+                and (counted or form in (self.best_field, self.forms["field"]))
+            ):
+                form.surprises = form.field.surprises() if form is self.best_field else None
+                form.field.show(form.fold(self.scaled), form.fold(self.held))
+                for turn in range(1 if self.hurried else _LAST_ROUNDS):
+                    form.field.improve(learn=turn < _LAST_ROUNDS - 1 and not self.hurried)
+                fill = form.fold.back(form.field.filled)
+            elif counted and form.name == "interpolation":
+                fill = self._harmonic(self.seen, self.scale(form.fill))
+            else:
+                if form.name == "panel" and weight > _RERUN and not self.hurried:
+                    form.fill = self.plain.back(self._panel(self.seen))
+                continue
+            form.fill = self.scale.back(fill, form.variances[self.kind])
+
+    @property
+    def best_field(self) -> Form:
+        return min((form for form in self.forms.values() if form.field), key=self.error)
+
+    def weights(self) -> Floats:
+        """For each kind of gap, the weight of each form. They add up to 1."""
+        missed = np.array([form.missed for form in self.forms.values()]) / self.plain.unit
+        if missed.shape[1]:  # A few wild errors must not decide.
+            sizes = np.abs(missed).mean(axis=0)
+            missed = missed / np.maximum(sizes / (np.quantile(sizes, 0.98) + 1e-30), 1)
+        local = np.array([form.name in ("interpolation", "field") for form in self.forms.values()])
+        found = []
+        for kind in (gaps.SCATTERED, gaps.SOLID, gaps.EMPTY):
+            own = missed[:, self.held_kind == kind]
+            usable = local if kind == gaps.EMPTY and own.shape[1] < _BELIEF else np.ones_like(local)
+            pooled = missed @ missed.T / max(missed.shape[1], 1)
+            moments = own @ own.T + _BELIEF * (pooled + np.diag(pooled.diagonal() + 1e-20))
+            found.append(_least_variance(moments, usable))
+        return np.array(found)
+
+    def shares(self) -> Floats:
+        """The weight of each form, over all the gaps that are wanted."""
+        counts = np.bincount(self.kind[self.wanted], minlength=3) + np.array([1e-9, 0, 0])
+        return np.asarray(counts @ self.weights() / counts.sum())
+
+    def mean(self, of: Callable[[Form], Array] = lambda form: form.fill) -> Array:
+        total = np.zeros(self.values.shape)
+        for weights, form in zip(self.weights().T, self.forms.values(), strict=True):
+            if weights.any():
+                total += weights[self.kind] * of(form)
+        return total
+
+    def missed(self) -> Floats:
+        """The blend's errors on the held-out cells."""
+        errors = np.array([form.missed for form in self.forms.values()])
+        return np.asarray(np.sum(self.weights()[self.held_kind].T * errors, axis=0))
+
+
+def _least_variance(moments: Floats, usable: Bools) -> Floats:
+    """The weights, none negative, under which errors with these moments are least."""
+    usable, weights = usable.copy(), np.zeros(len(usable))
+    while True:
+        weights[:] = 0
+        weights[usable] = np.linalg.solve(moments[np.ix_(usable, usable)], np.ones(usable.sum()))
+        weights /= weights.sum()
+        if weights[usable].min() > 0.02:
+            return weights
+        usable[np.flatnonzero(usable)[weights[usable].argmin()]] = False

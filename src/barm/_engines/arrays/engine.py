@@ -1,0 +1,178 @@
+"""The engine for a real array with any number of axes: factors along each, and a local field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from barm._engines.arrays import exact
+from barm._engines.arrays.blend import Blend
+from barm._engines.arrays.canvas import Canvas, Fold
+from barm._engines.arrays.errors import errors
+from barm._engines.arrays.field import Field
+from barm._engines.arrays.spikes import spikes
+from barm._engines.evidence import Evidence
+from barm._inputs.task import Task
+from barm._results.answer import Answer
+from barm._results.drawn import Drawn, Spread
+from barm._results.noise import CellNoise
+from barm._solvers.monitor import Halt, Monitor
+from barm._statistics.ties import fill_limits
+from barm._support import memory
+from barm._support.status import Status
+from barm._support.threads import serial_blas
+from barm._support.types import Array, Bools, Factors, Floats
+
+# An array gets the full effort up to this many cells, and then less, down to this share of it.
+_FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
+# An exact fit is tried if the held-out error is under this share of the deviation.
+_CLOSE = 0.1
+_DOUBLES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """Between the canvas and the task's matrix, which is frames × the cells that are shown."""
+
+    canvas: Canvas
+    shown: Bools
+
+    def table(self, array: Array) -> Array:
+        return self.canvas.back(array).reshape(-1, len(self.shown))[:, self.shown]
+
+    def deviations(self, field: Field, fold: Fold, count: int) -> Array:
+        return np.stack([self.table(fold.back(each)) for each in field.errors(count)])
+
+
+def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
+    grid, given = task.whole_grid, task.array()
+    view = _View(Canvas.of(given, grid.places), grid.shown)
+    values = view.canvas(given, np.nan)
+    memory.require(_DOUBLES * values.size, "Filling this array", "Give it as a Dask array.")
+    shown = np.broadcast_to(grid.shown.reshape(given.shape[1:]), given.shape)
+    wanted = view.canvas(shown & np.isnan(given), False)
+    if task.asked.outliers:
+        values = np.where(spikes(values), np.nan, values)
+
+    def note(stage: str, error: float, mean: Callable[[], Array]) -> None:
+        monitor.note(stage, min(task.shape), error, lambda: Factors.of_matrix(view.table(mean())))
+
+    effort = float(np.clip((_FULL_EFFORT / max(grid.cells, values.size)) ** 0.5, _LEAST_EFFORT, 1))
+    with serial_blas(), monitor.lifted(task.raised), monitor.portion(1.0):
+        blend = Blend(values, wanted, effort, monitor, note)
+        try:
+            blend.fit_locally()
+            blend.fit_factors()
+            blend.fit_bases()
+            if found := _exactly(blend):
+                return _exact_answer(task, view, values, found)
+        except Halt as halt:
+            if halt.status is Status.STOPPED or "field" not in blend.forms:
+                raise
+            blend.hurried = True
+        blend.finish()
+        return _answer(task, view, blend, monitor.nearest_limit if blend.hurried else None)
+
+
+def _exactly(blend: Blend) -> exact.Exact | None:
+    chains = [form for name, form in blend.forms.items() if name.startswith("factors")]
+    if blend.values.ndim < 3 or not chains:
+        return None
+    best = min(chains, key=blend.error)
+    if (error := blend.error(best)) > _CLOSE * blend.plain.unit:
+        return None
+    return exact.finished(blend.values, best.fill, error, blend.monitor.tick)
+
+
+def _prior(task: Task, mean: Array, variances: Array) -> Floats:
+    """Before any neighbour is known, a cell varies as it does over the frames."""
+    own = np.mean((mean - mean.mean(axis=0)) ** 2 + variances, axis=0)
+    usual = task.whole_grid.usual / task.scale
+    return np.asarray(np.fmax(np.sqrt(np.maximum(own, np.median(own))), usual))
+
+
+def _exact_answer(task: Task, view: _View, values: Array, found: exact.Exact) -> Answer:
+    table, sure, seen = (view.table(each) for each in (*found[:2], ~np.isnan(values)))
+    mean, prior = Factors.of_matrix(table), _prior(task, table, 0 * table)
+    std = np.where(sure, 0.0, prior)
+    guessed = f"The data do not fix {np.count_nonzero(~sure):,} gaps, so they are guesses."
+    return Answer(
+        mean=task.raised(mean.select(mean.s > 1e-10 * mean.s[0])),
+        errors=_bars(std, prior, seen, 1.0, partial(_independent, std.shape)),
+        cell_noise=CellNoise.even(task.shape, 0.0),
+        noise=0.0,
+        residual=_residual(task, table, seen),
+        error=float(np.sqrt(np.mean(std[~seen] ** 2))) if not sure.all() else 0.0,
+        outliers=np.flatnonzero(~seen[task.data.positions]),
+        learned=("the array has a low rank along all its axes",),
+        cautions=(guessed,) * (not sure.all()),
+    )
+
+
+def _independent(shape: tuple[int, ...], count: int) -> Array:
+    return np.random.default_rng(0).standard_normal((count, *shape), np.float32)
+
+
+def _bars(
+    std: Array, prior: Floats, seen: Bools, unit: float, later: Callable[[int], Array]
+) -> Drawn:
+    n, m = std.shape
+    groups = np.zeros(n, np.intp), np.zeros(m, np.intp)
+    spread = Spread.of_cells((std / unit).astype(np.float32))
+    return Drawn(
+        spread, (np.ones(n), prior / unit), groups, np.flatnonzero(seen), unit, later=later
+    )
+
+
+def _residual(task: Task, mean: Array, seen: Bools) -> float:
+    kept = seen[task.data.positions]
+    left, size = (mean[task.data.positions] - task.values)[kept], np.linalg.norm(task.values[kept])
+    return float(np.linalg.norm(left) / (size or 1.0)) * task.residual_unit
+
+
+def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Answer:
+    best, unit = blend.best_field, blend.plain.unit
+    assert best.field and best.fold
+    mean = blend.mean()
+    found = errors(blend, mean)
+    denoised = blend.scale.back(best.fold.back(best.field.denoised()))
+    mean, seen = view.table(np.where(blend.seen, denoised, mean)), view.table(blend.seen)
+    limits = fill_limits(task.values[seen[task.data.positions]], task.level)
+    mean, gaps = np.clip(mean, *limits), ~seen if not seen.all() else seen
+
+    variances, noise = (view.table(each) for each in (found.variances, found.noise))
+    rows = noise.mean(axis=1, dtype=float) / (noise.mean(dtype=float) or 1.0)
+    columns = 1 / np.mean(rows[:, None] / (noise + 1e-30), axis=0)
+    variances = np.maximum(variances - np.outer(rows, columns), 0.1 * variances) * unit**2
+    prior, remote = _prior(task, mean, variances), view.table(found.remote)
+    std = np.where(remote, np.maximum(np.sqrt(variances), prior), np.sqrt(variances))
+    bars = _bars(std, prior, seen, unit, partial(view.deviations, best.field, best.fold))
+
+    guesses = ~seen & ~bars.narrowed(std, prior)
+    doubts = {Status.APPROXIMATE, halted or Status.APPROXIMATE}
+    doubts |= {Status.UNDERDETERMINED} if guesses.sum() > gaps.sum() / 2 else set()
+    far = f"Too little is seen near {guesses.sum():,} gaps, so they are guesses."
+    squares = np.maximum(view.table(found.squares) * unit**2, remote * prior**2)
+    factors = Factors.of_matrix(mean)
+    return Answer(
+        mean=task.raised(factors.select(factors.s > 1e-14 * factors.s[0])),
+        errors=bars.doubted() if halted else bars,
+        cell_noise=CellNoise(np.sqrt(rows) * unit, np.sqrt(columns)),
+        noise=float(rows.mean() * columns.mean()) * unit**2,
+        residual=_residual(task, mean, seen),
+        error=float(np.sqrt(np.mean(squares[gaps]))),
+        doubts=frozenset(doubts),
+        outliers=np.flatnonzero(~seen[task.data.positions]),
+        learned=_learned(blend),
+        notes=(far,) * bool(guesses.any()),
+    )
+
+
+def _learned(blend: Blend) -> tuple[str, ...]:
+    local = sum(blend.shares()[:2])
+    facts = ["neighbours are alike, so they were used"] * bool(local > 0.2)
+    facts += ["the slices share patterns"] * bool(local < 0.8)
+    if blend.fold.periods and local < 0.8:
+        facts.append(f"values repeat every {' and '.join(map(str, blend.fold.periods))} steps")
+    return *facts, *["larger values vary more"] * (blend.scale.power < 1)

@@ -1,0 +1,148 @@
+"""A Gibbs chain for `x = Σₖ uₖ ⊗ vₖ ⊗ wₖ ⊗ … + noise`, with one factor for each axis.
+
+Each axis is drawn in turn, as a regression of its slices on the products of the others' factors.
+It has a learned mean, a covariance between its factors, a correlation between neighbours, and a
+noise level for each slice (compare Xiong et al. 2010).
+"""
+
+from functools import reduce
+
+import numpy as np
+
+from barm._engines.arrays.basis import other_axes
+from barm._statistics.variances import line_variances
+from barm._support.types import Array, Bools
+
+_MOST = 40
+# The multiply-adds that a sweep may take, unless that leaves fewer factors than this.
+_WORK, _FEWEST = 1.5e9, 16
+# The prior's scale for a factor's variance, and the neighbours that a correlation is pooled with.
+_SCALE, _POOLED = 0.3, 20
+
+
+def _products(factors: list[Array]) -> Array:
+    """A row for each combination of the factors' rows."""
+    return reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), factors)
+
+
+def count_for(seen: Bools) -> int:
+    """As many factors as the data can support, and the time allows."""
+    sides, counts = sum(seen.shape), np.arange(1.0, _MOST + 1)
+    affordable = np.sum(seen.size * counts**2 + 12 * sides * counts**3 <= _WORK)
+    supported = min(2 + seen.sum() / sides, seen.size / max(seen.shape))
+    return int(max(min(supported, max(affordable, _FEWEST)), 1))
+
+
+class Chain:
+    def __init__(self, values: Array, seen: Bools, count: int, seed: int) -> None:
+        """`values` have a deviation of about 1. The work is least with the longest axis last."""
+        self._order = np.argsort(values.shape, kind="stable")
+        self._seen = np.ascontiguousarray(seen.transpose(self._order), np.float32)
+        self._values = np.ascontiguousarray(np.where(seen, values, 0).transpose(self._order))
+        self._random, shape = np.random.default_rng(seed), self._seen.shape
+        self._sides = [0.5 * self._random.standard_normal((length, count)) for length in shape]
+        self._noise, self._scales = 1.0, [np.ones(length) for length in shape]
+        self._lower, self._sweeps = np.tril_indices(count), 0
+        self._square = np.zeros((count, count), np.intp)
+        self._square[self._lower] = self._square.T[self._lower] = np.arange(len(self._lower[0]))
+        self._slices = [self._seen.sum(other_axes(seen, a), float) for a in range(seen.ndim)]
+        self._draw = self._values
+        self.restart_average()
+
+    def restart_average(self) -> None:
+        self._count, self._total, self._squares = 0, *np.zeros((2, *self._seen.shape), np.float32)
+
+    def _given_order(self, array: Array) -> Array:
+        return np.ascontiguousarray(array.transpose(np.argsort(self._order)))
+
+    @property
+    def mean(self) -> Array:
+        return self._given_order(self._total / self._count)
+
+    @property
+    def variances(self) -> Array:
+        """Those of new measurements."""
+        spread = self._squares / self._count - (self._total / self._count) ** 2
+        return self._given_order(np.maximum(spread, 0) + self._noise_at_cells())
+
+    def _noise_at_cells(self) -> Array:
+        scales = [self._noise * self._scales[0], *self._scales[1:]]
+        return reduce(np.multiply.outer, (each.astype(np.float32) for each in scales))
+
+    def sweep(self) -> None:
+        shape, last = self._seen.shape, self._seen.ndim - 1
+        weights = self._seen / self._noise_at_cells()
+        flat, pulls = (
+            weights.reshape(-1, shape[-1]),
+            (weights * self._values).reshape(-1, shape[-1]),
+        )
+        sides = [side.astype(np.float32) for side in self._sides]
+        pairs = [side[:, self._lower[0]] * side[:, self._lower[1]] for side in sides]
+        # One large product sums over the last axis, on behalf of all the others.
+        sums = [(a @ b[-1]).reshape(*shape[:-1], -1) for a, b in ((flat, pairs), (pulls, sides))]
+        for axis in range(last):
+            grams, targets = (
+                _summed(a, b, axis) for a, b in zip(sums, (pairs, sides), strict=True)
+            )
+            sides[axis] = self._draw_side(axis, grams, targets)
+            pairs[axis] = sides[axis][:, self._lower[0]] * sides[axis][:, self._lower[1]]
+        design = _products(sides[:-1])
+        own = self._draw_side(last, flat.T @ _products(pairs[:-1]), pulls.T @ design)
+        self._draw = (design @ own.T).reshape(shape)
+        self._learn_noise(np.square(self._values - self._draw) * weights)
+        self._count, self._sweeps = self._count + 1, self._sweeps + 1
+        self._total += self._draw
+        self._squares += self._draw**2
+
+    def _learn_noise(self, energies: Array) -> None:
+        axis = self._sweeps % energies.ndim
+        sums, counts = energies.sum(other_axes(energies, axis), float), self._slices[axis]
+        ratio = max(sums.sum() / self._random.chisquare(counts.sum()), 1e-6)
+        self._noise = max(self._noise * ratio, 1e-8)
+        if self._sweeps > energies.ndim:
+            scales = line_variances(self._random, sums / ratio * self._scales[axis], counts)
+            self._scales[axis] = np.minimum(scales, 1e4)
+
+    def _prior(self, side: Array) -> tuple[Array, Array, Array]:
+        """A draw of the factors' mean and of their innovations' precision; and their lags."""
+        (length, count), random = side.shape, self._random
+        mean = side.sum(axis=0) / (length + 1)
+        shocks = side - mean
+        lags = np.sum(shocks[1:] * shocks[:-1], axis=0) / (np.sum(shocks**2, axis=0) + 1e-12)
+        lags = np.clip((length * lags + _POOLED * lags.mean()) / (length + _POOLED), 0, 0.99)
+        shocks[1:] -= lags * shocks[:-1]
+        shocks[0] *= np.sqrt(1 - lags**2)
+        # Bartlett's draw from a Wishart distribution.
+        root: Array = np.tril(random.standard_normal((count, count)), -1)
+        root += np.diag(np.sqrt(random.chisquare(length + count - np.arange(count))))
+        scatter = np.linalg.cholesky(shocks.T @ shocks + _SCALE * np.eye(count))
+        root = np.linalg.solve(scatter.T, root)
+        mean += np.linalg.solve(root.T, random.standard_normal(count)) / np.sqrt(length + 1)
+        return mean, root @ root.T, lags
+
+    def _draw_side(self, axis: int, grams: Array, targets: Array) -> Array:
+        """The even slices given the odd ones, and then the reverse."""
+        side = self._sides[axis]
+        mean, precision, lags = self._prior(side)
+        before, after = np.ones((2, len(side), 1))
+        before[0], after[-1] = 1 - np.mean(lags**2), 0
+        systems = grams.astype(np.float64)[:, self._square]
+        np.einsum("iaa->ia", systems)[:] *= 1 + 1e-5  # Their single precision needs this much.
+        systems += before[:, :, None] * precision
+        systems[:-1] += precision * np.outer(lags, lags)
+        shocks = self._random.standard_normal((*side.shape, 1))
+        targets = targets + (np.linalg.cholesky(systems) @ shocks)[:, :, 0]
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            near = np.pad(side - mean, ((1, 1), (0, 0)))
+            pull = before * (mean + lags * near[:-2]) @ precision
+            pull += after * (near[2:] + lags * mean) @ precision * lags
+            side[half] = np.linalg.solve(systems[half], (targets + pull)[half, :, None])[:, :, 0]
+        return side.astype(np.float32)
+
+
+def _summed(table: Array, sides: list[Array], axis: int) -> Array:
+    """Sum `table` against the factors of every axis but this one. Its last axis lists factors."""
+    for other in reversed(range(table.ndim - 1)):
+        if other != axis:
+            table = np.einsum("...ik,ik->...k", np.moveaxis(table, other, -2), sides[other])
+    return table

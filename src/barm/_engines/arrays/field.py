@@ -1,0 +1,124 @@
+"""A Gaussian whose coefficients in a `Basis` are independent, with variances that are learned.
+
+Under cosines it is a local field. Under learned factors it is of low rank along those axes, as far
+as the data are. The variance that all coefficients share is the noise.
+
+A *twin* is drawn from the model and hidden by the same gaps, and every step is taken on both. The
+variances are scaled until the twin's residuals match the data's, which is MacKay's update; and the
+twin's errors, which are known, are the posterior's spread.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from barm._engines.arrays.basis import Basis
+from barm._engines.arrays.spectrum import Spectrum
+from barm._support.threads import serial_blas, side_by_side
+from barm._support.types import Array, Bools
+
+_STEPS = 10
+# The solver adds white noise to the model, as the paper anneals λ: without it, a smooth field's
+# system is too stiff. It is a share of the gaps' squared error, which cools with each round.
+_FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
+# The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge.
+_SMOOTHING = 0.3
+
+
+def solve(
+    basis: Basis, variances: Array, gaps: Array, filled: Array, steps: int
+) -> tuple[Array, Array]:
+    """Conjugate gradients on the gaps of `filled`, towards their mean given the other cells.
+
+    Returns their move, and the *score*: the coefficients after it, over their variances.
+    """
+    precisions, smooth = 1 / variances, len(basis.learned) < filled.ndim
+    smoother = variances**_SMOOTHING if smooth else variances
+    score, last = basis(filled) * precisions, 1.0
+    move, direction = np.zeros_like(filled), np.zeros_like(filled)
+    for _ in range(steps):
+        descent = gradient = basis(score, back=True)
+        gradient *= gaps
+        if smooth:
+            waves = basis(gradient)
+            waves *= smoother
+            descent = basis(waves, back=True)
+            descent *= gaps
+        if not (size := float(np.vdot(gradient, descent))) > 1e-20:
+            break
+        direction *= size / last
+        direction -= descent
+        moved = basis(direction)
+        turn = moved * precisions
+        length, last = size / max(float(np.vdot(moved, turn)), 1e-30), size
+        move += np.multiply(direction, length, out=moved)
+        score += np.multiply(turn, length, out=turn)
+    return move, score
+
+
+class Field:
+    def __init__(self, basis: Basis, filled: Array, seen: Bools, error: Array) -> None:
+        """`filled` has a first guess in its gaps, and `error` is a random one of its size."""
+        self.basis, self.filled, self._gaps = basis, filled.copy(), (~seen).astype(np.float32)
+        self.error = error * self._gaps
+        """The twin's fill, less its truth."""
+        self._spectrum = Spectrum(basis(self.filled + self.error) ** 2)
+        self._shocks = np.random.default_rng(0).standard_normal(filled.shape, np.float32)
+        self._share, self._variances = _FIRST_NUGGET, self._spectrum.values
+        self._scores = self._shocks, self._shocks
+
+    def _twin(self) -> Array:
+        return self.basis(self._shocks * np.sqrt(self._spectrum.values), back=True)
+
+    def improve(self, *, learn: bool = True) -> None:
+        """Move the gaps towards their mean, and the variances towards their likeliest values."""
+        size = float(np.vdot(self.error, self.error)) / max(float(self._gaps.sum()), 1)
+        self._variances = variances = self._spectrum.values + max(self._share * size, 1e-9)
+        step = partial(solve, self.basis, variances, self._gaps, steps=_STEPS)
+        tasks = [lambda: step(self.filled), lambda: step(self._twin() + self.error)]
+        (move, score), (slip, theirs) = side_by_side(tasks, 300.0 * variances.size)
+        self.filled += move
+        self.error += slip
+        self._scores, self._share = (score, theirs), max(self._share * _COOLING, _LAST_NUGGET)
+        if learn:
+            self._spectrum.match(score**2 * variances, theirs**2 * variances)
+
+    def show(self, values: Array, cells: Bools) -> None:
+        """These gaps become known."""
+        np.copyto(self.filled, values, where=cells)
+        self.error[cells] = self._gaps[cells] = 0
+
+    @property
+    def noise(self) -> float:
+        """The variance that all coefficients share: that of the finest ones."""
+        finest = tuple(slice(2 * length // 3, None) for length in self.basis.shape)
+        return float(np.median(self._spectrum.values[finest]))
+
+    def denoised(self) -> Array:
+        noise = np.minimum(self.noise, self._spectrum.values)
+        return self.filled - self.basis(noise * self._scores[0], back=True) * (1 - self._gaps)
+
+    def surprises(self) -> list[Array]:
+        """How badly the other cells predict each known one: in the data, and in the twin."""
+        return [self.basis(score, back=True) ** 2 * (1 - self._gaps) for score in self._scores]
+
+    def errors(self, count: int) -> Array:
+        """Those of further twins, without their noise. They show how cells err together."""
+        spread, basis = np.sqrt(self._spectrum.values), self.basis
+        noise = np.minimum(self.noise, self._spectrum.values)
+        typical = float(np.vdot(self.error, self.error)) / max(float(self._gaps.sum()), 1)
+
+        def one(seed: int) -> Array:
+            shocks = np.random.default_rng([seed, 1]).standard_normal(spread.shape, np.float32)
+            truth = basis(spread * shocks, back=True)
+            error = -self._gaps * truth
+            for nugget in (10 * typical, typical, 0.1 * typical, 0.0):
+                move, score = solve(
+                    basis, self._variances + nugget, self._gaps, truth + error, _STEPS
+                )
+                error += move
+            return np.asarray(error + basis(noise * (shocks / spread - score), back=True))
+
+        tasks = [partial(one, seed) for seed in range(count)]
+        with serial_blas():
+            return np.stack(side_by_side(tasks, 1e3 * spread.size * count))

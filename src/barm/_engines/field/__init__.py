@@ -1,1 +1,0 @@
-"""The posterior of a stack: factors and a field, whose neighbours lie along every axis."""

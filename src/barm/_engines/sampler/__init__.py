@@ -1,1 +1,0 @@
-"""The posterior of a matrix that has no plain rank, by Gibbs sampling."""

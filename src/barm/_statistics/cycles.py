@@ -1,0 +1,58 @@
+"""The periods with which a series repeats."""
+
+import numpy as np
+
+from barm._statistics.order import steps
+from barm._support.types import Array, Floats
+
+_LONGEST_CYCLE = 2500
+# An array is folded by a cycle that it holds this many times.
+_REPEATS = 3
+
+
+def cycles(T: Floats) -> list[int]:
+    """A period such as a day, and a longer one such as a week, if the changes repeat with them."""
+    changes, longest = (
+        np.diff(T[:, :: T.shape[1] // 64 + 1], axis=0),
+        min(len(T) // 3, _LONGEST_CYCLE),
+    )
+    if longest < 8:
+        return []
+    sums, pairs = (
+        np.fft.irfft(np.sum(np.abs(np.fft.rfft(own, 2 * len(T), axis=0)) ** 2, axis=1))[:longest]
+        for own in (np.nan_to_num(np.clip(changes, -2, 2)), 1.0 * ~np.isnan(changes))
+    )
+    if pairs[0] < 1 or not sums[0] > 0:
+        return []
+    likeness = sums / np.maximum(pairs, 0.2 * pairs[0]) / (sums[0] / pairs[0])
+    # A peak counts for as much as it rises above the trough before it.
+    rise = np.minimum(likeness, likeness - np.minimum.accumulate(likeness))[:-1]
+    peaks = 4 + np.flatnonzero((likeness[4:-1] >= likeness[3:-2]) & (likeness[4:-1] > likeness[5:]))
+    if not len(peaks) or rise[peaks].max() < max(0.03, 5 / np.sqrt(len(T))):
+        return []
+    day = int(peaks[np.argmax(rise[peaks] > 0.5 * rise[peaks].max())])
+    # A peak is broad, and its multiples say better where it lies. Chance would not repeat it.
+    near = [own for own in range(day - 1 - day // 20, day + 2 + day // 20) if 3 < own < longest]
+    count = min((longest - 1) // near[-1], 8)
+    day = max(near, key=lambda own: likeness[own::own][:count].sum())
+    multiples = likeness[day::day][:14]
+    if len(multiples) > 1 and multiples[1:4].mean() < 0.4 * multiples[0]:
+        return []
+    if len(multiples) < 4:
+        return [day]
+    week = 3 + int(np.argmax(multiples[2:] > multiples[2:].max() - 0.1 * np.ptp(multiples)))
+    stands_out = multiples[week - 1] > 1.05 * np.median(multiples)
+    return [day, week * day] if stands_out else [day]
+
+
+def cycles_along(values: Array) -> tuple[int, tuple[int, ...]]:
+    """The longest axis of an array that has cycles, and their periods. Gaps are NaN."""
+    for axis in np.argsort(values.shape, kind="stable")[::-1].tolist():
+        if (length := values.shape[axis]) ** 3 < values.size:
+            break
+        series = np.moveaxis(values, axis, 0).reshape(length, -1)
+        series = series[:, :: series.shape[1] // 64 + 1]
+        series = series / (np.sqrt(np.nan_to_num(steps(series, 0))) or 1.0) / 2
+        if periods := tuple(each for each in cycles(series) if _REPEATS * each <= length):
+            return axis, periods
+    return 0, ()

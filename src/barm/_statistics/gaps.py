@@ -1,0 +1,113 @@
+"""The shapes of an array's gaps, and held-out cells that have the same shapes.
+
+Cells hidden at random are much easier to fill than real gaps, so they would flatter every method.
+"""
+
+import math
+
+import numpy as np
+
+from barm._support.types import Array, Bools, Ints
+
+# Kinds of gap: among known cells, in a run that chance would not give, or in a wholly empty slice.
+SCATTERED, SOLID, EMPTY = range(3)
+_CHANCE = 0.005
+# An axis that is no longer than this holds channels or lanes, which do not touch.
+_SHORT = 4
+
+
+def run_lengths(gaps: Bools, axis: int) -> Ints:
+    """For each gap, the length of its run along this axis; 0 for any other cell."""
+    gaps = np.moveaxis(gaps, axis, -1)
+    place = np.arange(1, gaps.shape[-1] + 1, dtype=np.int32)
+    before, after = (
+        place - np.maximum.accumulate(np.where(own, 0, place), axis=-1)
+        for own in (gaps, gaps[..., ::-1])
+    )
+    return np.asarray(np.moveaxis((before + after[..., ::-1] - 1) * gaps, -1, axis))
+
+
+def kinds(gaps: Bools) -> Array:
+    """That of each gap. Other cells count as `SCATTERED`."""
+    found = np.zeros(gaps.shape, np.int8)
+    for axis in range(gaps.ndim):
+        along = np.moveaxis(gaps, axis, 0)
+        # How often a gap follows a known cell says how long a run chance would give.
+        rate = (np.count_nonzero(along[1:] & ~along[:-1]) + 1) / (np.count_nonzero(~along[:-1]) + 2)
+        least = max(math.log(_CHANCE * (1 - rate)) / math.log(rate), 2)
+        found[run_lengths(gaps, axis) >= least] = SOLID
+    for axis in range(gaps.ndim * (gaps.ndim > 1)):
+        along = np.moveaxis(gaps, axis, 0)
+        np.moveaxis(found, axis, 0)[along.reshape(len(along), -1).all(axis=1)] = EMPTY
+    return found
+
+
+def held_out(
+    seen: Bools, wanted: Bools, kind: Ints, share: float, random: np.random.Generator
+) -> Bools:
+    """About this share of the cells that are `seen`, shaped like the gaps that are `wanted`.
+
+    Each `kind` of gap gets a part. Even a rare kind gets enough to be judged by.
+    """
+    total, held = share * np.count_nonzero(seen), np.zeros(seen.shape, dtype=bool)
+    counts = np.bincount(kind[wanted], minlength=3) if wanted.any() else np.array([1, 0, 0])
+    parts = np.sqrt(counts) / np.sqrt(counts).sum()
+    if counts[SOLID] > counts.sum() / 2 and (whole := _islands(seen, total, random)) is not None:
+        return whole
+    for own in (EMPTY, SOLID):
+        if counts[own]:
+            shapes = kind == own if own == EMPTY else wanted & (kind == own)
+            held |= _moved(shapes, seen & ~held, parts[own] * total, random)
+    rest = max(parts[SCATTERED] * total, total - np.count_nonzero(held))
+    return held | (seen & (random.random(seen.shape, np.float32) < share * rest / total))
+
+
+def _islands(seen: Bools, count: float, random: np.random.Generator) -> Bools | None:
+    """If most known cells lie in small islands, such as tracks, about `count` in whole islands.
+
+    The cells of one island share more than their place, so a part of it would give the rest away.
+    """
+    from scipy import ndimage
+
+    touching = np.zeros((3,) * seen.ndim, dtype=bool)
+    touching[tuple(slice(None) if length > _SHORT else 1 for length in seen.shape)] = True
+    labels = ndimage.label(seen, touching)[0]
+    sizes = np.bincount(labels[seen])
+    small = np.flatnonzero((sizes > 0) & (sizes < count / 2))
+    if sizes[small].sum() < sizes.sum() / 2:
+        return None
+    return np.asarray(_some(small, sizes, count, random)[labels] & seen)
+
+
+def _some(numbers: Ints, sizes: Ints, count: float, random: np.random.Generator) -> Bools:
+    """Choose among these `numbers` at random, until their `sizes` add up to `count`."""
+    order, chosen = random.permutation(numbers), np.zeros(len(sizes), dtype=bool)
+    chosen[order[np.cumsum(sizes[order]) - sizes[order] < count]] = True
+    return chosen
+
+
+def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator) -> Bools:
+    """About `count` known cells that the `shapes` cover once they are rolled or mirrored.
+
+    They are taken in blocks that are large enough to hold a whole gap.
+    """
+    runs = [int(np.median(run_lengths(shapes, axis)[shapes])) for axis in range(seen.ndim)]
+    sides = [min(2 * run - 1, length) for run, length in zip(runs, seen.shape, strict=True)]
+    # A roll along any one axis keeps most shapes, and a mirror keeps a gap at the end at an end.
+    moves = [(axis, mirror) for axis in range(seen.ndim) for mirror in (False, False, True)]
+    moves = [(axis, mirror) for axis, mirror in moves if runs[axis] < seen.shape[axis]]
+    moves = [moves[number] for number in random.permutation(len(moves))]
+    held = np.zeros(seen.shape, dtype=bool)
+    for turn, (axis, mirror) in enumerate(moves):
+        shift = random.integers(1, seen.shape[axis])
+        moved = seen & ~held & (np.flip(shapes, axis) if mirror else np.roll(shapes, shift, axis))
+        blocks = [
+            (np.arange(length) + random.integers(side) * (side < length)) // side
+            for length, side in zip(seen.shape, sides, strict=True)
+        ]
+        numbers = np.asarray(np.ravel_multi_index(np.ix_(*blocks), [b[-1] + 1 for b in blocks]))
+        sizes = np.bincount(numbers[moved], minlength=numbers.max() + 1)
+        usable = np.flatnonzero((sizes > 0) & (sizes < seen.sum() / 4))
+        wanted = (count - np.count_nonzero(held)) / (len(moves) - turn)
+        held |= moved & _some(usable, sizes, wanted, random)[numbers]
+    return held
