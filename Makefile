@@ -25,7 +25,7 @@ gallery: .venv/installed-dev
 
 # About an hour. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
-	$(BIN)/pip install --quiet pydineof
+	$(BIN)/pip install --quiet pydineof tensorly gpboost
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 $(BIN)/python:

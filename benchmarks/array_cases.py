@@ -1,11 +1,15 @@
 """The public benchmarks for arrays, with the masks that their published figures were made with."""
 
+import math
+
 import numpy as np
 import xarray as xr
 from common import data_folder
 from fields import clouds
 from matplotlib import cbook
+from scipy import sparse
 from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import cg
 
 # The best RMSE in Xinyu Chen's transdim and its papers, with settings chosen for each set.
 TRAFFIC = {
@@ -48,3 +52,29 @@ def pictures():
     yield "Terrain", np.where(hidden, np.nan, truth), truth, None
     truth = xr.load_dataset(data_folder() / "stacks" / "era5_uk.nc").t2m.values[:240].astype(float)
     yield "ERA5", np.where(clouds(truth.shape), np.nan, truth), truth, None
+
+
+def linear(given, axis):
+    """Along one axis. A fibre with no value gets the mean."""
+    filled = np.moveaxis(given, axis, -1).copy()
+    places = np.arange(filled.shape[-1])
+    for fibre in filled.reshape(-1, len(places)):
+        seen = ~np.isnan(fibre)
+        fibre[:] = np.interp(places, places[seen], fibre[seen]) if seen.any() else np.nanmean(given)
+    return np.moveaxis(filled, -1, axis)
+
+
+def harmonic(given, axes=None):
+    """Each gap is the mean of its neighbours along these axes."""
+    laplacian = 1e-9 * sparse.eye_array(given.size)
+    for axis in range(given.ndim) if axes is None else axes:
+        n = given.shape[axis]
+        step = sparse.eye_array(n - 1, n) - sparse.eye_array(n - 1, n, k=1)
+        before, after = (
+            sparse.eye_array(math.prod(s)) for s in (given.shape[:axis], given.shape[axis + 1 :])
+        )
+        laplacian = laplacian + sparse.kron(sparse.kron(before, step.T @ step), after)
+    gaps, mean = np.isnan(given).ravel(), np.nanmean(given)
+    filled, rows = np.nan_to_num(given.ravel() - mean), laplacian.tocsr()[gaps]
+    filled[gaps] = cg(rows[:, gaps], -rows @ filled, rtol=1e-6, maxiter=3000)[0]
+    return filled.reshape(given.shape) + mean

@@ -26,6 +26,12 @@ def test_stack_1():
     assert np.nanmax(result.sample(50, random_state=0).std(axis=0) / result.std) < 1.5
 
 
+def test_stack_2():
+    result = barm.load(FIXTURES / "stack-2.npz")
+    assert_allclose(result.matrix, np.sin(np.arange(40) / 4), atol=0.05)
+    assert result.std.shape == (40,) and result.sample(2).shape == (2, 40)
+
+
 def test_recovery_1():
     result = barm.load(FIXTURES / "recovery-1.npz")
     assert_allclose(result.matrix, np.outer([1, 2, 3, 4], [1, 2, 5]))

@@ -73,7 +73,7 @@ CHANGES = {
 }
 PLANTED = [(kind, noise) for kind in ("matrix", "stack") for noise in (0, 0.2)]
 CASES = [
-    *((by_complete, *case) for case in [*PLANTED, ("panel", 0.2)]),
+    *((by_complete, *case) for case in [*PLANTED, ("panel", 0.2), ("field", 0.1)]),
     *((by_separate, *case) for case in PLANTED),
     *((by_recover, "matrix", noise) for noise in (0, 0.2)),
 ]

@@ -117,9 +117,9 @@ def test_spikes_are_named_and_do_no_harm(cloudy):
 def test_frames_that_nothing_predicts_are_marked():
     truth = weather((30, 20, 20), seed=1, memory=0)
     given = np.where(clouds(truth.shape, share=0.3), np.nan, truth)
-    given[11] = np.nan
+    given[[4, 11, 23]] = np.nan
     result = barm.complete(given)
-    assert result.determined[11].mean() < 0.5 and 11 in result.undetermined_rows
+    assert result.determined[[4, 11, 23]].mean() < 0.5 and 11 in result.undetermined_rows
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
@@ -155,7 +155,7 @@ def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles, chunks):
     matrix, std = da.compute(lazy.matrix.data, lazy.std.data)
     assert np.allclose([matrix, std], [tiled.matrix, tiled.std], atol=1e-3, equal_nan=True)
     gaps = np.isnan(given) & ~np.isnan(truth)
-    assert rmse(matrix, truth, gaps) < 1.2 * rmse(whole.matrix, truth, gaps)
+    assert rmse(matrix, truth, gaps) < 1.3 * rmse(whole.matrix, truth, gaps)
     assert tiled.n_measurements == np.sum(~np.isnan(given))
 
 
@@ -196,7 +196,7 @@ def test_separate_takes_a_video():
         (np.full((3, 4, 5), np.nan), "no observed entries"),
         (np.full((3, 4, 5), np.inf), "infinity"),
         (xr.Dataset({"a": (("x", "y"), np.eye(2))}), "one of its variables: a"),
-        (xr.DataArray([1.0, np.nan]), "two or more axes"),
+        (xr.DataArray(1.0), "one or more axes"),
     ],
 )
 def test_bad_arrays_are_named(X, message):

@@ -47,6 +47,10 @@ def complete(
     leave_guesses: Annotated[
         bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
     ] = False,
+    fill_unseen: Annotated[
+        bool,
+        Option("--fill-unseen", help="In a stack, also fill the cells that no frame shows."),
+    ] = False,
     std: Annotated[
         Path | None,
         Option(
@@ -102,7 +106,8 @@ def complete(
     source = Source(
         file, reading, variable, mask, weights, columns, exclude, triplets, at, base, _shape(shape)
     )
-    _run(source, outputs, partial(barm.complete, outliers=not keep_outliers, **settings), scheduler)
+    settings |= {"outliers": not keep_outliers, "fill_unseen": fill_unseen}
+    _run(source, outputs, partial(barm.complete, **settings), scheduler)
 
 
 def recover(

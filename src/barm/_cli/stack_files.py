@@ -20,7 +20,7 @@ from barm._files.formats import choice
 from barm._files.stacks import writer
 from barm._files.stacks.source import StackFile
 from barm._files.writing.writer import write_columns
-from barm._inputs.layout import Layout
+from barm._inputs.layout import Layout, Placed
 from barm._stacks import spilled
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
@@ -40,7 +40,7 @@ def solved(
     beside = _check_names(given, outputs)
     source = StackFile.read(given.file, given.variable, given.reading)
     if not outputs.denoise:
-        _require_gaps(source)
+        _require_gaps(source, bool(solve.keywords.get("fill_unseen")))
     doubles, start = DOUBLES * math.prod(source.shape), time.perf_counter()
     if not scheduler and not find_spec("distributed"):
         advice = "With the 'dask' extra it is solved in tiles: pip install 'barm-lowrank[dask]'"
@@ -50,7 +50,9 @@ def solved(
         client = stack.enter_context(cluster.client(scheduler)) if lazy else None
         with report.working("Reading", source.path):
             values = source.lazy() if lazy else source.values()
-        result = solve(values)
+        names = list(writer.sizes(source))
+        names.insert(0, names.pop(source.axis))
+        result = solve(Placed(values, tuple(map(source.coordinate, names))))
         if result.is_lazy:
             prefix, suffix = TEMPORARY.split("*")
             scratch = tempfile.TemporaryDirectory(suffix, prefix, beside.resolve().parent, True)
@@ -193,16 +195,16 @@ class SolvedStack:
         return facts | {"gaps": gaps, "guessed": guessed, "draws": self.outputs.draws}, notes
 
 
-def _require_gaps(source: StackFile) -> None:
-    first = None
+def _require_gaps(source: StackFile, fill_unseen: bool) -> None:
+    first, fill_unseen = None, fill_unseen or len(source.shape) == 2 or source.shape[0] == 1
     for frames in source.slabs():
         gaps = np.isnan(source.values(frames))
         first = gaps[0] if first is None else first
-        if np.any(gaps != first) or (gaps.ndim == 2 and 0 < first.mean() < 1):
+        if np.any(gaps != first) or (fill_unseen and 0 < first.mean() < 1):
             return
     if first is None or first.all():
         raise ValueError(f"{source.path} has no observed values: every cell is a gap.")
-    but = ", but for cells that no frame shows" * bool(first.any())
+    but = ", but for cells that no frame shows, which --fill-unseen fills" * bool(first.any())
     raise ValueError(
         f"{source.path} has no gaps{but}. If a number marks them, pass it as --na; to estimate "
         "the observed cells again, pass --denoise."

@@ -8,6 +8,7 @@ from barm._inputs.task import Task
 from barm._operators.least_norm import flattest
 from barm._operators.pattern import Pattern
 from barm._operators.sampled import Sampled
+from barm._results.answer import Answer
 from barm._solvers import ranked
 from barm._solvers.exact.glance import Glance, Hope
 from barm._solvers.exact.thinned import starts_from_a_sample
@@ -41,6 +42,8 @@ class Evidence:
     """The first fit, if the look needed one. The search goes on from it."""
     start: Solution | None = None
     """The best fit of one rank so far, to the task's problem."""
+    partly_exact: Answer | None = None
+    """An exact answer that leaves some gaps open. Only another exact one can replace it."""
 
 
 def look(task: Task, monitor: Monitor) -> Evidence:

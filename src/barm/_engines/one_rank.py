@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from barm._assessment.diagnosis import diagnose
 from barm._engines import constant
 from barm._engines.evidence import Evidence
@@ -14,14 +16,41 @@ from barm._solvers.monitor import Monitor
 from barm._solvers.solution import Solution
 from barm._support.types import Factors
 
+# If a picture's gaps expect this many times the variance of the noise, neighbours can do better.
+_LOOSE = 2.0
+# Patterns have a low rank if a third of their directions hold this share of them.
+_MOST = 0.85
+
 
 def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer | Evidence:
     solution = _solve(task, monitor, evidence.glance)
     if task.level and (solution.stands or evidence.hope > Hope.FAINT):
         task, solution = constant.learned(task, solution, _solve, monitor)
-    if solution.stands:
-        return diagnose(task, solution, monitor)
-    return replace(evidence, start=solution)
+    if not solution.stands:
+        return replace(evidence, start=solution)
+    answer = diagnose(task, solution, monitor)
+    if not evidence.array or (solution.exact and not any(map(len, answer.undetermined))):
+        return answer
+    if len(task.whole_grid.shape) > 2:
+        better = _has_more_structure(task, answer.mean)
+    else:
+        better = not solution.exact and answer.error**2 > _LOOSE * answer.noise
+    return replace(evidence, partly_exact=answer if solution.exact else None) if better else answer
+
+
+def _has_more_structure(task: Task, mean: Factors) -> bool:
+    """Whether a stack's patterns are themselves of low rank, along some axis within the frames."""
+    grid = task.whole_grid
+    patterns = np.zeros((len(grid.shown), mean.rank))
+    patterns[grid.shown] = (mean.V - mean.V.mean(axis=0)) * mean.s
+    patterns = patterns.reshape(*grid.shape[1:], -1)
+    for axis, length in enumerate(grid.shape[1:]):
+        powers = (
+            np.linalg.svd(np.moveaxis(patterns, axis, 0).reshape(length, -1), False, False) ** 2
+        )
+        if len(powers) > 7 and powers[: len(powers) // 3].sum() > _MOST * powers.sum():
+            return True
+    return False
 
 
 def _solve(task: Task, monitor: Monitor, glance: Glance | None = None) -> Solution:

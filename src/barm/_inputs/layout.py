@@ -3,7 +3,7 @@
 import sys
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from barm._support.types import Array, Ints
 # Steps are uneven if one is this many times another. An even grid for them has at most this many
 # times as many places.
 _UNEVEN, _FINEST = 1.5, 6
+
+
+class Placed(NamedTuple):
+    """An array with its frames first, and with a coordinate or None for each axis."""
+
+    values: Any
+    coordinates: tuple[Array | None, ...]
 
 
 def _is(X: Any, module: str, name: str) -> bool:
@@ -28,13 +35,13 @@ def is_array_of_its_own(X: Any) -> bool:
     if _is(X, "xarray", "Dataset"):
         names = ", ".join(map(str, X.data_vars))
         raise ValueError(f"X is a Dataset. Give one of its variables: {names}.")
-    if isinstance(X, list | tuple):
+    if isinstance(X, list | tuple) and not isinstance(X, Placed):
         row = X[0] if len(X) else ()
         first = row[0] if isinstance(row, list | tuple) and len(row) else None
         deep = getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
         return deep or isinstance(row, Number)
     plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or _is(X, "pandas", "Series")
-    return plain or is_lazy(X) or _is(X, "xarray", "DataArray")
+    return plain or isinstance(X, Placed) or is_lazy(X) or _is(X, "xarray", "DataArray")
 
 
 def time_axis(array: Any) -> int:
@@ -81,13 +88,16 @@ class Layout:
     chunks: Any = None
     labels: dict[str, Any] | None = None
     """What makes a DataArray of an array."""
+    coordinates: tuple[Array | None, ...] = ()
 
     @classmethod
     def of(cls, X: Any) -> tuple["Layout", Any]:
         """Also gives the bare values, with the frames first."""
         labels, axis = None, 0
+        X, coordinates = X if isinstance(X, Placed) else (X, ())
         if _is(X, "xarray", "DataArray"):
             labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": dict(X.attrs)}
+            coordinates = tuple(X[name].values if name in X.coords else None for name in X.dims)
             axis, X = time_axis(X) * (X.ndim > 2), X.data
         if is_lazy(X):
             checks.number_kind(X.dtype, "X")
@@ -97,7 +107,7 @@ class Layout:
             X = checks.number_array(X, "X", gaps=True)
         if not X.ndim or not X.size:
             raise ValueError(f"X must have one or more axes, none empty; its shape is {X.shape}.")
-        layout = cls(X.shape, axis, X.chunks if is_lazy(X) else None, labels)
+        layout = cls(X.shape, axis, X.chunks if is_lazy(X) else None, labels, coordinates)
         return layout, np.moveaxis(X, axis, 0) if X.ndim > 1 else X[:, None]
 
     @property
@@ -110,9 +120,8 @@ class Layout:
     def places(self) -> tuple[Ints, ...]:
         """For each axis, frames first, where its slices lie on an even grid."""
         places = [np.arange(length) for length in self.shape]
-        for axis, name in enumerate(self.labels["dims"] if self.labels else ()):
-            if self.labels and name in self.labels["coords"]:
-                places[axis] = _places(self.labels["coords"][name].values)
+        for axis, coordinate in enumerate(self.coordinates):
+            places[axis] = places[axis] if coordinate is None else _places(coordinate)
         return places.pop(self.axis), *(places or [np.arange(1)])
 
     def beside(self, other: Any, name: str) -> Any:

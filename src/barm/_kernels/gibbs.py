@@ -201,3 +201,45 @@ def draw_rows(
             field[i, np.uintp(place)] += spreads[np.uintp(place)] * field[i, np.uintp(place - 1)]
         for e in range(starts[i], starts[i + 1]):
             residual[np.uintp(e)] -= field[i, index[np.uintp(e)]]
+
+
+@kernel
+def draw_slices(
+    grams: Floats,
+    targets: Floats,
+    mean: Floats,
+    precision: Floats,
+    lags: Floats,
+    shocks: Floats,
+    side: Floats,
+    scratch: Floats,
+) -> None:
+    """Draw each row of `side` in turn, given its neighbours and the upper triangle of its Gram.
+
+    The rows are an autoregression about the `mean`, whose innovations have this `precision`.
+    `scratch` has a padded width, with a column to spare, and two more rows than that.
+    """
+    (length, count), width = side.shape, scratch.shape[1]
+    system, drawn, noise = scratch[:-1], scratch[-1:], np.zeros((1, width))
+    before, after = np.zeros(count), np.zeros(count)
+    for i in range(length):
+        first, follows = 1.0 if i else 1 - np.sum(lags**2) / count, 1.0 * (i + 1 < length)
+        scratch[:] = 0
+        for a in range(count):
+            before[a] = mean[a] + (i > 0) * lags[a] * (side[i - 1, a] - mean[a])
+            after[a] = side[min(i + 1, length - 1), a] - (1 - lags[a]) * mean[a]
+            noise[0, a] = shocks[i, a]
+        at = 0
+        for a in range(count):
+            later, pull = follows * lags[a], 0.0
+            for b in range(count):
+                pull += precision[a, b] * (first * before[b] + later * after[b])
+            for b in range(a, count):
+                system[a, b] = grams[i, at + b - a] + precision[a, b] * (first + later * lags[b])
+            system[a, a] += 1e-5 * grams[i, at]  # The Gram has only single precision.
+            system[a, width - 1], at = targets[i, a] + pull, at + count - a
+        for a in range(count, width - 1):
+            system[a, a] = 1
+        _draw(system, noise, drawn, 0)
+        for a in range(count):
+            side[i, a] = drawn[0, a]

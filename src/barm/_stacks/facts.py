@@ -13,6 +13,10 @@ UNSEEN = (
     "Some cells are seen, but not in the frames around their gaps. Those gaps hold the cell's "
     "mean, and are guesses."
 )
+LAND = (
+    "Cells that no frame shows are taken for land, and stay empty. To fill them, pass "
+    "fill_unseen=True, or --fill-unseen to the command."
+)
 
 
 class Facts(NamedTuple):
@@ -46,7 +50,7 @@ def merged(parts: list[Facts]) -> Facts:
     advice = [status.message, f"It was solved in {len(parts):,} tiles."]
     if guessed:
         advice.append(f"Guesses: {guessed:,} gaps, which `determined` marks.")
-    advice += [UNSEEN] * any(UNSEEN in part.advice for part in parts)
+    advice += [each for each in (UNSEEN, LAND) if any(each in part.advice for part in parts)]
     steps = [step for part in parts for step in part.history]
     error = np.average([(part.expected_error or 0) ** 2 for part in parts], weights=gaps) ** 0.5
     return Facts(

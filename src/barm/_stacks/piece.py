@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from barm._results.recovery import Recovery
-from barm._stacks.facts import UNSEEN, Facts
+from barm._stacks.facts import LAND, UNSEEN, Facts
 from barm._stacks.tiles import Tile
 from barm._support.status import Status
 from barm._support.types import Array, Bools, Floats, Ints
@@ -73,17 +73,18 @@ class Piece:
         }
         counts = int(seen.sum()), int(gaps.sum()), int(guesses.sum())
         unseen = [UNSEEN] * bool(np.any(shown & ~self.solved))
+        land = [LAND] * (not shown.all())
         if result is None:
             lines |= dict.fromkeys(("thin_rows", "thin_columns"), np.zeros(0, np.intp))
             status = Status.UNDERDETERMINED if unseen else Status.CONVERGED
             error = float(np.sqrt(np.mean(self.usual[1, shown].real ** 2))) if unseen else None
             none = np.zeros((len(shape), 0), np.intp)
-            return Facts(status, " ".join(unseen), 0, 0, error, 0, *counts, none, lines, ())
+            return Facts(status, " ".join(unseen + land), 0, 0, error, 0, *counts, none, lines, ())
         lines["thin_rows"] = result.thin_rows + first[0]
         lines["thin_columns"] = columns(cells[:, result.thin_columns] + first[1:])
         return Facts(
             result.status,
-            " ".join([result.advice, *unseen]),
+            " ".join([result.advice, *unseen, *land]),
             result.noise,
             result.residual,
             result.expected_error,

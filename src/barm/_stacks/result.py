@@ -140,7 +140,7 @@ class Tiled(Recovery):
     def outliers(self) -> Any:
         frames, *others = self.facts.outliers
         places = np.array([*others[: self._layout.axis], frames, *others[self._layout.axis :]])
-        return tuple(places[:, np.lexsort(places[::-1])])
+        return tuple(places[: len(self.shape), np.lexsort(places[::-1])])
 
     def _table(self, name: str) -> Any:
         return (values := self.bare(name)).reshape(len(values), -1)
@@ -177,7 +177,8 @@ class Tiled(Recovery):
         seeds = np.random.default_rng(random_state).integers(2**63, size=len(self._tasks))
         pairs = zip(self._tasks, seeds, strict=True)
         parts = [task(methodcaller("sample", count, noise, seed)) for task, seed in pairs]
-        return np.moveaxis(self._joined(parts, self._kind, (count,)), 1, 1 + self._layout.axis)
+        draws = np.moveaxis(self._joined(parts, self._kind, (count,)), 1, 1 + self._layout.axis)
+        return draws if len(self.shape) > 1 else draws[:, :, 0]
 
     def _cells(self, name: str, rows: Any, cols: Any) -> Any:
         frames, *others = self._layout.frames_first
@@ -202,6 +203,7 @@ class Tiled(Recovery):
             memory.require(12.0 * np.prod(self.shape, dtype=float), "Saving this result", advice)
             pieces = sys.modules["dask"].compute(*self.each(lambda piece: piece))
         arrays, facts = {"counts": np.array(self._plan.counts)}, {"axis": self._layout.axis}
+        facts["axes"] = len(self.shape)
         for number, piece in enumerate(pieces):
             own, said = piece.recovery._state() if piece.recovery else ({}, {})
             ends = [[(side.start, side.stop) for side in part] for part in piece.tile]
@@ -224,12 +226,13 @@ class Tiled(Recovery):
             recovery = Recovery._restore(part) if solved.any() else None
             pieces.append(Piece(tile, seen, solved, recovery, usual))
         (frames, *others), axis = (side.stop for side in tile.whole), saved.fact("axis", int)
-        layout = Layout((*others[:axis], frames, *others[axis:]), axis)
+        axes = saved.fact("axes", int) if saved.version != 1 else len(counts)
+        layout = Layout((*others[:axis], frames, *others[axis:])[:axes], axis)
         return cls.of(layout, Plan([piece.tile for piece in pieces], tuple(counts)), pieces)
 
     def __repr__(self) -> str:
-        kind = "stack" if len(self.shape) > 2 else "matrix"
-        title = f"Recovery of a {'×'.join(map(str, self.shape))} {kind}"
+        kind = {1: "-step series", 2: " matrix"}.get(len(self.shape), " stack")
+        title = f"Recovery of a {'×'.join(map(str, self.shape))}{kind}"
         if self.is_lazy and "facts" not in vars(self):
             return f"{title}, in {len(self._tasks):,} tiles that are solved when it is computed"
         rank = f"rank {'up to ' * (len(self._tasks) > 1)}{self.facts.rank}"

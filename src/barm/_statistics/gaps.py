@@ -57,9 +57,26 @@ def held_out(
     for own in (EMPTY, SOLID):
         if counts[own]:
             shapes = kind == own if own == EMPTY else wanted & (kind == own)
-            held |= _moved(shapes, seen & ~held, parts[own] * total, random)
+            free = seen & ~held & (own != EMPTY or _as_near(seen, wanted))
+            held |= _moved(shapes, free, parts[own] * total, random)
     rest = max(parts[SCATTERED] * total, total - np.count_nonzero(held))
     return held | (seen & (random.random(seen.shape, np.float32) < share * rest / total))
+
+
+def _as_near(seen: Bools, wanted: Bools) -> Bools:
+    """The slices that, if they were hidden, would be about as near to others as empty ones are."""
+    near = np.ones(seen.shape, dtype=bool)
+    for axis in range(seen.ndim):
+        others = tuple(each for each in range(seen.ndim) if each != axis)
+        full = np.flatnonzero(seen.any(others))
+        empty = np.setdiff1d(np.flatnonzero(wanted.any(others)), full)
+        if len(empty) and len(full) > 1:
+            after = np.searchsorted(full, empty)
+            reach = np.minimum(*(np.abs(full.take(after - n, mode="clip") - empty) for n in (0, 1)))
+            apart = np.pad(np.diff(full), 1, "edge")
+            lonely = np.minimum(apart[1:], apart[:-1]) > 2 * reach.max()
+            np.moveaxis(near, axis, 0)[full[lonely]] = False
+    return near
 
 
 def _islands(seen: Bools, count: float, random: np.random.Generator) -> Bools | None:
@@ -76,6 +93,8 @@ def _islands(seen: Bools, count: float, random: np.random.Generator) -> Bools | 
     small = np.flatnonzero((sizes > 0) & (sizes < count / 2))
     if sizes[small].sum() < sizes.sum() / 2:
         return None
+    smaller = small[sizes[small] < count / 10]  # Each island is one trial, so many are wanted.
+    small = smaller if sizes[smaller].sum() > 2 * count else small
     return np.asarray(_some(small, sizes, count, random)[labels] & seen)
 
 
@@ -98,7 +117,7 @@ def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator
     moves = [(axis, mirror) for axis, mirror in moves if runs[axis] < seen.shape[axis]]
     moves = [moves[number] for number in random.permutation(len(moves))]
     held = np.zeros(seen.shape, dtype=bool)
-    for turn, (axis, mirror) in enumerate(moves):
+    for turn, (axis, mirror) in enumerate(moves * 2):
         shift = random.integers(1, seen.shape[axis])
         moved = seen & ~held & (np.flip(shapes, axis) if mirror else np.roll(shapes, shift, axis))
         blocks = [
@@ -108,6 +127,7 @@ def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator
         numbers = np.asarray(np.ravel_multi_index(np.ix_(*blocks), [b[-1] + 1 for b in blocks]))
         sizes = np.bincount(numbers[moved], minlength=numbers.max() + 1)
         usable = np.flatnonzero((sizes > 0) & (sizes < seen.sum() / 4))
-        wanted = (count - np.count_nonzero(held)) / (len(moves) - turn)
+        wanted = (count - np.count_nonzero(held)) / max(len(moves) - turn, 1)
+        wanted *= wanted > 0.05 * count
         held |= moved & _some(usable, sizes, wanted, random)[numbers]
     return held

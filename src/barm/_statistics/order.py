@@ -14,7 +14,7 @@ from barm._support.types import Array, Floats
 
 # Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
 _CLEAR = 3.5
-_FEWEST_VOTES, _MOST_PAIRS, _MOST_FRAMES = 6, 200_000, 64
+_FEWEST_VOTES, _MOST_PAIRS, _MOST_FRAMES, _FARTHEST = 6, 200_000, 64, 12
 
 
 def _score(votes: Floats) -> float:
@@ -66,10 +66,16 @@ def within_frames(stack: Array) -> bool:
 
 
 def steps(values: Array, axis: int) -> float:
-    """The mean square difference between neighbours along this axis; NaN if none are known."""
-    squares = np.diff(values, axis=axis) ** 2
-    count = np.count_nonzero(known := ~np.isnan(squares))
-    return float(np.sum(squares, where=known, dtype=float) / count) if count else math.nan
+    """The mean square difference between neighbours along this axis; NaN if none are known.
+
+    If no two that are known touch, it is that at the nearest distance, over the distance.
+    """
+    along = np.moveaxis(values, axis, 0)
+    for lag in range(1, min(len(along), _FARTHEST)):
+        squares = (along[lag:] - along[:-lag]) ** 2
+        if count := np.count_nonzero(known := ~np.isnan(squares)):
+            return float(np.sum(squares, where=known, dtype=float) / count / lag)
+    return math.nan
 
 
 def roughness(values: Array) -> Floats:

@@ -15,26 +15,35 @@ from barm._operators.pattern import Pattern
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Wish
 from barm._statistics import gaps
-from barm._statistics.order import steps
+from barm._statistics.interpolation import linear
+from barm._statistics.order import roughness
 from barm._support.threads import side_by_side
 from barm._support.types import Array, Bools, Factors, Floats
 
 # The share of the known cells that is held out. A small array needs more, to reach this many.
-_HELD, _MOST_HELD, _ENOUGH = 0.05, 0.15, 1500
+_HELD, _MOST_HELD, _ENOUGH = 0.03, 0.15, 1000
 # The chains are judged after each batch of sweeps, and only the later batches are averaged.
-_SWEEPS, _BATCHES, _BURNED = 5, 11, 3
+_SWEEPS, _BATCHES, _BURNED, _LAST_SWEEPS = 5, 11, 3, 20
+# Chains that take their error to this share of it in two batches may run this many times as long.
+_FALLING, _LONGER = 0.9, 4
 _FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS, _HARMONIC_STEPS = 3, 8, 2, 20
 # A form is given up if its error is this many times the best, and falls by less than this share.
 _BEHIND, _PROGRESS = 1.4, 0.25
 # The sampler for matrices runs if the chains' error is under this many times the best. It runs
 # again on all the data if its weight is over this.
 _SCOUTED, _RERUN = 2.0, 0.3
+# Chains whose error is under this many times the best have the last word on the bases.
+_LEVEL = 1.1
 # Factors are learned for an axis that has this many times as many fibres as slices.
 _FIBRES = 3
 # Under a limit on time or steps, the three stages end when these shares of it have gone.
 _SHARES = 0.2, 0.5, 0.7
 # This many held-out cells count for as much as the belief that all forms deserve a say.
 _BELIEF = 15.0
+_CLEAR = 0.75
+# An axis has an order if it is no rougher than this.
+_ORDERED = 0.6
+LOCAL = "linear", "harmonic", "field"
 
 
 @dataclass(eq=False)
@@ -78,7 +87,9 @@ class Blend:
         self._shocks = random.standard_normal(values.shape, np.float32)
         self.doubt: Array | None = None
         """The variance of each cell under the chains, if they ran."""
-        self.hurried = False
+        self._chains: list[tuple[Scale, factors.Chain, Form]] = []
+        self.ordered = roughness(self.scaled) < _ORDERED
+        self.hurried, self._axis = False, 0
 
     def error(self, form: Form | None = None) -> float:
         """On the held-out cells: that of this form, or else of the best."""
@@ -111,11 +122,15 @@ class Blend:
         self.note(name.split()[0], self.error() / self.plain.unit, self.mean)
         return form
 
+    def _linear(self, seen: Bools, axis: int, otherwise: Array) -> Array:
+        filled = linear(np.where(seen, self.scaled, np.nan), axis)
+        return np.where(np.isnan(filled), otherwise, filled)
+
     def _harmonic(self, seen: Bools, start: Array) -> Array:
-        """Each gap is the mean of its neighbours, weighted by how alike they are on each axis."""
+        """Each gap is the mean of its neighbours, along the axes that have an order."""
         values = np.where(seen, self.scaled, np.nan)
-        rough = np.nan_to_num([steps(values, a) for a in range(values.ndim)], nan=1.0) + 1e-9
-        variances = 1 / (frequencies(values.shape, (rough.min() / rough) ** 2) + 1e-4)
+        weights = np.where(self.ordered | ~self.ordered.any(), 1.0, 1e-3)
+        variances = (frequencies(values.shape, weights.tolist()) + 1e-4) ** -1
         start, gone = np.where(seen, values, start), (~seen).astype(np.float32)
         return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS)[0]
 
@@ -146,9 +161,15 @@ class Blend:
     def fit_locally(self) -> None:
         """Interpolation, and a field whose spectrum is learned."""
         self.monitor.tick()
-        start, flat = self._harmonic(self.known, self._offsets()), Fold(self.values.shape)
-        self._offer("interpolation", self.scale, start)
-        own = self._field(Basis(start.shape), flat, start)
+        offsets, flat = self._offsets(), Fold(self.values.shape)
+        axes = np.flatnonzero(self.ordered | ~self.ordered.any()).tolist()
+        lines = [self._linear(self.known, axis, offsets) for axis in axes]
+        best = int(np.argmin([np.sum((own - self.scaled)[self.held] ** 2) for own in lines]))
+        self._axis = int(axes[best])
+        self._offer("linear", self.scale, start := lines[best])
+        del lines
+        self._offer("harmonic", self.scale, self._harmonic(self.known, start))
+        own = self._field(Basis(start.shape), flat, self.scale(self.mean()))
         self._improve("field", own, flat, _FIRST_ROUNDS / self.effort**0.5, 0)
 
     def fit_factors(self) -> None:
@@ -156,13 +177,14 @@ class Blend:
         fold, seen, scales = self.fold, self.fold(self.known), (self.plain, self.scale)
         if seen.ndim < 2:
             return
-        count, last = factors.count_for(seen), np.inf
+        count, errors, falling = factors.count_for(seen), [np.inf], True
         chains = [
             factors.Chain(fold(scale(self.values)), seen, count, seed)
             for seed, scale in enumerate(scales)
         ]
-        for batch in self._turns(_BATCHES * self.effort**0.5, 1):
-            for chain in chains if batch <= _BURNED else ():
+        planned = round(_BATCHES * self.effort**0.5)
+        for batch in self._turns(_LONGER * planned, 1):
+            for chain in chains if batch <= _BURNED or falling else ():
                 chain.restart_average()
             for _ in self._turns(_SWEEPS, 1):
                 side_by_side([chain.sweep for chain in chains], seen.size * count**2 / 4)
@@ -170,14 +192,18 @@ class Blend:
                 self._offer(f"factors {number}", scale, fold.back(chain.mean))
                 for number, (scale, chain) in enumerate(zip(scales, chains, strict=True))
             ]
-            last, before = min(map(self.error, found)), last
+            errors.append(min(map(self.error, found)))
+            pace = min(errors[-1] / (errors[-2] or 1.0), 1)
+            falling = errors[-1] < _FALLING * errors[max(batch - 1, 0)]
             # Two more batches like the last must be enough to catch up.
-            if (batch and last * min(last / before, 1) ** 2 > _BEHIND * self.error()) or (
-                batch == _BURNED and seen.ndim == 2
-            ):
+            lost = errors[-1] * pace**2 > _BEHIND * self.error()
+            done = batch >= (_BURNED if seen.ndim == 2 else planned - 1)
+            if lost or (done and not (falling and seen.ndim > 2)):
                 break
         self.doubt = fold.back(chains[0].variances)
-        if self.values.ndim == 2 and last < _SCOUTED * self.error() and not self.hurried:
+        if errors[-1] < _LEVEL * self.error() and seen.ndim > 2:
+            self._chains = list(zip(scales, chains, found, strict=True))
+        if self.values.ndim == 2 and errors[-1] < _SCOUTED * self.error() and not self.hurried:
             self._offer("panel", self.plain, self._panel(self.known))
 
     def _panel(self, seen: Bools) -> Array:
@@ -210,25 +236,42 @@ class Blend:
 
     def finish(self) -> None:
         """Show the held-out cells to the forms that count."""
-        for form, weight in zip(self.forms.values(), self.shares(), strict=True):
-            counted = weight > 0
-            if (
-                form.field
-                and form.fold
-                and (counted or form in (self.best_field, self.forms["field"]))
-            ):
-                form.surprises = form.field.surprises() if form is self.best_field else None
+        best, shares = self.best_field, self.shares()
+        assert best.field
+        best.surprises = best.field.surprises()
+        if self._chains and not self.hurried:
+            self._finish_factors()
+        for form, share in zip(self.forms.values(), shares, strict=True):
+            if form.field and form.fold and (share or form is best or form.name == "field"):
                 form.field.show(form.fold(self.scaled), form.fold(self.held))
                 for turn in range(1 if self.hurried else _LAST_ROUNDS):
                     form.field.improve(learn=turn < _LAST_ROUNDS - 1 and not self.hurried)
                 fill = form.fold.back(form.field.filled)
-            elif counted and form.name == "interpolation":
+            elif share and form.name == "linear":
+                fill = self._linear(self.seen, self._axis, self.scale(form.fill))
+            elif share and form.name == "harmonic":
                 fill = self._harmonic(self.seen, self.scale(form.fill))
+            elif share > _RERUN and form.name == "panel" and not self.hurried:
+                fill = self.scale(self.plain.back(self._panel(self.seen)))
             else:
-                if form.name == "panel" and weight > _RERUN and not self.hurried:
-                    form.fill = self.plain.back(self._panel(self.seen))
                 continue
             form.fill = self.scale.back(fill, form.variances[self.kind])
+
+    def _finish_factors(self) -> None:
+        """The chains go on with all the data, and the learned bases follow them."""
+        fold = self.fold
+        for scale, chain, _ in self._chains:
+            chain.show(fold(scale(self.values)), fold(self.seen))
+            chain.restart_average()
+        for _ in range(round(_LAST_SWEEPS * self.effort)):
+            side_by_side([chain.sweep for _, chain, _ in self._chains], 400.0 * self.values.size)
+        for scale, chain, form in self._chains:
+            form.fill = scale.back(fold.back(chain.mean), form.variances[self.kind])
+        start = self.scale(np.mean([form.fill for *_, form in self._chains], axis=0))
+        whole = fold(np.where(self.seen, self.scaled, start))
+        for form in self.forms.values():
+            if form.field and form.field.basis.learned:
+                form.field.basis = Basis.fitted(whole, form.field.basis.learned)
 
     @property
     def best_field(self) -> Form:
@@ -240,11 +283,14 @@ class Blend:
         if missed.shape[1]:  # A few wild errors must not decide.
             sizes = np.abs(missed).mean(axis=0)
             missed = missed / np.maximum(sizes / (np.quantile(sizes, 0.98) + 1e-30), 1)
-        local = np.array([form.name in ("interpolation", "field") for form in self.forms.values()])
+        local = np.array([form.name in LOCAL for form in self.forms.values()])
         found = []
         for kind in (gaps.SCATTERED, gaps.SOLID, gaps.EMPTY):
             own = missed[:, self.held_kind == kind]
-            usable = local if kind == gaps.EMPTY and own.shape[1] < _BELIEF else np.ones_like(local)
+            usable, sizes = np.ones_like(local), np.linalg.norm(own, axis=1)
+            # The cells of one slice err together, so a few slices can show only a clear gain.
+            if kind == gaps.EMPTY and not sizes.min() < _CLEAR * sizes[local].min():
+                usable = local
             pooled = missed @ missed.T / max(missed.shape[1], 1)
             moments = own @ own.T + _BELIEF * (pooled + np.diag(pooled.diagonal() + 1e-20))
             found.append(_least_variance(moments, usable))

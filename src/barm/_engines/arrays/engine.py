@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from barm._engines.arrays import exact
-from barm._engines.arrays.blend import Blend
+from barm._engines.arrays.blend import LOCAL, Blend
 from barm._engines.arrays.canvas import Canvas, Fold
 from barm._engines.arrays.errors import errors
 from barm._engines.arrays.field import Field
@@ -18,6 +18,7 @@ from barm._results.answer import Answer
 from barm._results.drawn import Drawn, Spread
 from barm._results.noise import CellNoise
 from barm._solvers.monitor import Halt, Monitor
+from barm._statistics.lines import MEDIAN
 from barm._statistics.ties import fill_limits
 from barm._support import memory
 from barm._support.status import Status
@@ -64,9 +65,11 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
         try:
             blend.fit_locally()
             blend.fit_factors()
-            blend.fit_bases()
             if found := _exactly(blend):
                 return _exact_answer(task, view, values, found)
+            if evidence.partly_exact:
+                return evidence.partly_exact
+            blend.fit_bases()
         except Halt as halt:
             if halt.status is Status.STOPPED or "field" not in blend.forms:
                 raise
@@ -80,7 +83,8 @@ def _exactly(blend: Blend) -> exact.Exact | None:
     if blend.values.ndim < 3 or not chains:
         return None
     best = min(chains, key=blend.error)
-    if (error := blend.error(best)) > _CLOSE * blend.plain.unit:
+    error = float(np.median(np.abs(best.missed))) / MEDIAN if len(best.missed) else np.inf
+    if error > _CLOSE * blend.plain.unit:
         return None
     return exact.finished(blend.values, best.fill, error, blend.monitor.tick)
 
@@ -136,7 +140,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
     assert best.field and best.fold
     mean = blend.mean()
     found = errors(blend, mean)
-    denoised = blend.scale.back(best.fold.back(best.field.denoised()))
+    denoised = blend.scale.back(best.fold.back(best.field.denoised(best.variances[0] or np.inf)))
     mean, seen = view.table(np.where(blend.seen, denoised, mean)), view.table(blend.seen)
     limits = fill_limits(task.values[seen[task.data.positions]], task.level)
     mean, gaps = np.clip(mean, *limits), ~seen if not seen.all() else seen
@@ -146,15 +150,18 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
     columns = 1 / np.mean(rows[:, None] / (noise + 1e-30), axis=0)
     variances = np.maximum(variances - np.outer(rows, columns), 0.1 * variances) * unit**2
     prior, remote = _prior(task, mean, variances), view.table(found.remote)
-    std = np.where(remote, np.maximum(np.sqrt(variances), prior), np.sqrt(variances))
+    # A remote cell may be as far from its fill as two unrelated cells are from each other.
+    std = np.sqrt(np.maximum(variances, 2 * remote * prior**2))
     bars = _bars(std, prior, seen, unit, partial(view.deviations, best.field, best.fold))
 
     guesses = ~seen & ~bars.narrowed(std, prior)
     doubts = {Status.APPROXIMATE, halted or Status.APPROXIMATE}
     doubts |= {Status.UNDERDETERMINED} if guesses.sum() > gaps.sum() / 2 else set()
     far = f"Too little is seen near {guesses.sum():,} gaps, so they are guesses."
-    squares = np.maximum(view.table(found.squares) * unit**2, remote * prior**2)
+    squares = np.maximum(view.table(found.squares) * unit**2, 2 * remote * prior**2)
     factors = Factors.of_matrix(mean)
+    # A stack lists its own lines, once its tiles are joined.
+    lines = [np.flatnonzero(guesses.any(axis) & (not task.grid)) for axis in (1, 0)]
     return Answer(
         mean=task.raised(factors.select(factors.s > 1e-14 * factors.s[0])),
         errors=bars.doubted() if halted else bars,
@@ -163,6 +170,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
         residual=_residual(task, mean, seen),
         error=float(np.sqrt(np.mean(squares[gaps]))),
         doubts=frozenset(doubts),
+        undetermined=(lines[0], lines[1]),
         outliers=np.flatnonzero(~seen[task.data.positions]),
         learned=_learned(blend),
         notes=(far,) * bool(guesses.any()),
@@ -170,7 +178,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
 
 
 def _learned(blend: Blend) -> tuple[str, ...]:
-    local = sum(blend.shares()[:2])
+    local = sum(blend.shares()[: len(LOCAL)])
     facts = ["neighbours are alike, so they were used"] * bool(local > 0.2)
     facts += ["the slices share patterns"] * bool(local < 0.8)
     if blend.fold.periods and local < 0.8:

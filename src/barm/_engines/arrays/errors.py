@@ -7,19 +7,20 @@ import numpy as np
 from barm._engines.arrays.basis import Blurs, other_axes
 from barm._engines.arrays.blend import Blend
 from barm._statistics.calibration import NORMAL_90
-from barm._statistics.order import roughness
+from barm._statistics.gaps import EMPTY
 from barm._support.types import Array, Bools, Floats
 
 # Widths in cells, over which the share that is seen says how deep a gap is.
 _ALONG, _AROUND = (1.5, 6.0), (1.0, 3.0, 10.0)
-# The width over which the data's roughness is compared with the twin's, on axes that are no
-# rougher than this.
-_NEARBY, _ORDERED = 2.5, 0.7
+# The width over which the data's roughness is compared with the twin's.
+_NEARBY = 2.5
 # One twin says too little about a small array, so it gets more, up to this many cells in all.
 _TWIN_CELLS, _MOST_TWINS = 120_000, 6
 _SAMPLE, _STEPS = 40_000, 12
 # A regression counts this many cells as already agreeing with its prior.
 _BELIEF = 30.0
+# No gap is taken to be easier than this share of the held-out cells were.
+_SUREST = 0.1
 # A cell is remote if, within an eighth of each axis, under this much of the usual share is seen.
 _REACH, _REMOTE = 1 / 8, 0.05
 
@@ -48,28 +49,38 @@ def errors(blend: Blend, mean: Array) -> Errors:
     logs = [np.log(sign + np.float32(1e-12)) for sign in signs]
     prior = np.array([1.0, 0.5, 0.5, 1.0, 0.0][: len(logs) + 1])
     # The regression speaks only for depths that were tried. Beyond them, the twin does.
-    low, high = np.quantile(before if len(before) else after, [0.02, 0.99]).astype(np.float32)
+    low, high = np.quantile(before if len(before) else after, [_SUREST, 0.99]).astype(np.float32)
     design = [np.log(before), *(each[held] for each in logs)]
     features = [np.log(tried := np.clip(after, low, high)), *logs]
     weights = _regression(squares, np.array(design).T, prior)
-    expected = _predicted(features, weights) * np.maximum(after / tried, 1)
-    scores = np.sqrt(squares / np.exp(weights[:-1] @ design + weights[-1]))
+    fitted = np.exp(weights[:-1] @ design + weights[-1])
+    scores = np.sqrt(squares / fitted)
+    surest = np.float32(np.quantile(fitted / slope[held], _SUREST) if held.any() else 0)
+    expected = np.maximum(_predicted(features, weights), surest * slope)
+    expected *= np.maximum(after / tried, 1)
     widening = np.full(3, _widening(scores, 1.0))
     for kind in np.unique(blend.held_kind):
         widening[kind:] = _widening(scores[blend.held_kind == kind], _widening(scores, 1.0))
     widening = (widening**2).astype(np.float32)[blend.kind]
-    variances = np.maximum(expected * widening, apart * ~blend.seen)
+    # Nor can the held-out cells discount what lies beyond them, or a kind of gap that they hardly
+    # tried: a few empty slices may all have been lucky.
+    tried_empty = blend.held_kind == EMPTY
+    local = np.sum((blend.forms["field"].missed[tried_empty] / unit) ** 2)
+    gain = min(squares[tried_empty].sum() / local, 1) if local else 1.0
+    least = np.maximum(after - high, (blend.kind == EMPTY) * np.float32(gain) * after)
+    least = np.maximum(least * slope, apart) * ~blend.seen
+    variances, expected = np.maximum(expected * widening, least), np.maximum(expected, least)
 
     best = blend.best_field.field
     assert best
-    least = float(np.quantile(after[~blend.seen], 0.02)) if not blend.seen.all() else after.mean()
-    floor = variances * np.minimum(least / after, 1)
+    nearest = float(np.quantile(after[~blend.seen], 0.02)) if not blend.seen.all() else after.mean()
+    floor = variances * np.minimum(nearest / after, 1)
     typical = float(np.mean(floor / slope)) + 1e-30
     noise = floor * min(best.noise / typical, 0.9)
     # A known cell is its measurement, less some of the noise.
     variances = np.where(blend.seen, np.minimum(variances, 2 * noise), variances)
     near = Blurs(blend.seen)([_REACH * length for length in mean.shape])
-    return Errors(variances, np.maximum(expected, apart), noise, near < _REMOTE * blend.seen.mean())
+    return Errors(variances, expected, noise, near < _REMOTE * near[blend.seen].mean())
 
 
 def _widening(scores: Floats, usual: float) -> float:
@@ -100,12 +111,12 @@ def _foretold(blend: Blend) -> tuple[Floats, Array]:
     if more := min(_TWIN_CELLS // seen.size, _MOST_TWINS) * (not blend.hurried):
         squares = (squares + np.sum(field.errors(more) ** 2 + field.noise, axis=0)) / (more + 1)
     cells = np.flatnonzero(blend.wanted if blend.wanted.any() else ~seen)
-    cells, depths = cells[:: len(cells) // _SAMPLE | 1], _depths(seen)
+    cells, depths = cells[:: len(cells) // _SAMPLE | 1], [*_depths(seen), blend.kind == EMPTY]
     design = np.array([depth.ravel()[cells] for depth in depths]).T
     weights = _regression(squares.ravel()[cells], design, np.zeros(len(depths)))
     after = np.minimum(_predicted(depths, weights), squares.max() + np.float32(1e-12))
-    del depths
-    before = _predicted([depth[blend.held] for depth in _depths(blend.known)], weights)
+    depths = [depth[blend.held] for depth in _depths(blend.known)]
+    before = _predicted([*depths, blend.held_kind == EMPTY], weights)
     return np.minimum(before, after.max()), after
 
 
@@ -118,7 +129,7 @@ def _roughness(blend: Blend) -> list[Array]:
     assert form.fold and form.surprises
     data, twin = (form.fold.back(each) for each in form.surprises)
     twin = twin * np.float32(data.mean() / (twin.mean() or 1.0))
-    floor, ordered = twin.mean() + np.float32(1e-20), roughness(blend.scaled) < _ORDERED
+    floor, ordered = twin.mean() + np.float32(1e-20), blend.ordered
     near = [Blurs(each)(_NEARBY * ordered) + 0.2 * floor for each in (data, twin)]
     slices = np.ones(data.shape, np.float32)
     for axes in (other_axes(data, axis) for axis in range(data.ndim * (data.ndim > 1))):

@@ -9,11 +9,13 @@ from functools import reduce
 
 import numpy as np
 
+from barm import _kernels as kernels
 from barm._engines.arrays.basis import other_axes
+from barm._operators.sides import width
 from barm._statistics.variances import line_variances
 from barm._support.types import Array, Bools
 
-_MOST = 40
+_MOST = 39
 # The multiply-adds that a sweep may take, unless that leaves fewer factors than this.
 _WORK, _FEWEST = 1.5e9, 16
 # The prior's scale for a factor's variance, and the neighbours that a correlation is pooled with.
@@ -37,17 +39,19 @@ class Chain:
     def __init__(self, values: Array, seen: Bools, count: int, seed: int) -> None:
         """`values` have a deviation of about 1. The work is least with the longest axis last."""
         self._order = np.argsort(values.shape, kind="stable")
-        self._seen = np.ascontiguousarray(seen.transpose(self._order), np.float32)
-        self._values = np.ascontiguousarray(np.where(seen, values, 0).transpose(self._order))
+        self.show(values, seen)
         self._random, shape = np.random.default_rng(seed), self._seen.shape
         self._sides = [0.5 * self._random.standard_normal((length, count)) for length in shape]
         self._noise, self._scales = 1.0, [np.ones(length) for length in shape]
-        self._lower, self._sweeps = np.tril_indices(count), 0
-        self._square = np.zeros((count, count), np.intp)
-        self._square[self._lower] = self._square.T[self._lower] = np.arange(len(self._lower[0]))
-        self._slices = [self._seen.sum(other_axes(seen, a), float) for a in range(seen.ndim)]
+        self._upper, self._sweeps = np.triu_indices(count), 0
+        self._scratch = np.zeros((width(count + 1) + 2, width(count + 1)))
         self._draw = self._values
         self.restart_average()
+
+    def show(self, values: Array, seen: Bools) -> None:
+        self._seen = np.ascontiguousarray(seen.transpose(self._order), np.float32)
+        self._values = np.ascontiguousarray(np.where(seen, values, 0).transpose(self._order))
+        self._slices = [self._seen.sum(other_axes(seen, a), float) for a in range(seen.ndim)]
 
     def restart_average(self) -> None:
         self._count, self._total, self._squares = 0, *np.zeros((2, *self._seen.shape), np.float32)
@@ -77,7 +81,7 @@ class Chain:
             (weights * self._values).reshape(-1, shape[-1]),
         )
         sides = [side.astype(np.float32) for side in self._sides]
-        pairs = [side[:, self._lower[0]] * side[:, self._lower[1]] for side in sides]
+        pairs = [side[:, self._upper[0]] * side[:, self._upper[1]] for side in sides]
         # One large product sums over the last axis, on behalf of all the others.
         sums = [(a @ b[-1]).reshape(*shape[:-1], -1) for a, b in ((flat, pairs), (pulls, sides))]
         for axis in range(last):
@@ -85,7 +89,7 @@ class Chain:
                 _summed(a, b, axis) for a, b in zip(sums, (pairs, sides), strict=True)
             )
             sides[axis] = self._draw_side(axis, grams, targets)
-            pairs[axis] = sides[axis][:, self._lower[0]] * sides[axis][:, self._lower[1]]
+            pairs[axis] = sides[axis][:, self._upper[0]] * sides[axis][:, self._upper[1]]
         design = _products(sides[:-1])
         own = self._draw_side(last, flat.T @ _products(pairs[:-1]), pulls.T @ design)
         self._draw = (design @ own.T).reshape(shape)
@@ -121,22 +125,10 @@ class Chain:
         return mean, root @ root.T, lags
 
     def _draw_side(self, axis: int, grams: Array, targets: Array) -> Array:
-        """The even slices given the odd ones, and then the reverse."""
         side = self._sides[axis]
-        mean, precision, lags = self._prior(side)
-        before, after = np.ones((2, len(side), 1))
-        before[0], after[-1] = 1 - np.mean(lags**2), 0
-        systems = grams.astype(np.float64)[:, self._square]
-        np.einsum("iaa->ia", systems)[:] *= 1 + 1e-5  # Their single precision needs this much.
-        systems += before[:, :, None] * precision
-        systems[:-1] += precision * np.outer(lags, lags)
-        shocks = self._random.standard_normal((*side.shape, 1))
-        targets = targets + (np.linalg.cholesky(systems) @ shocks)[:, :, 0]
-        for half in (slice(0, None, 2), slice(1, None, 2)):
-            near = np.pad(side - mean, ((1, 1), (0, 0)))
-            pull = before * (mean + lags * near[:-2]) @ precision
-            pull += after * (near[2:] + lags * mean) @ precision * lags
-            side[half] = np.linalg.solve(systems[half], (targets + pull)[half, :, None])[:, :, 0]
+        shocks = self._random.standard_normal(side.shape)
+        grams, targets = np.ascontiguousarray(grams), np.ascontiguousarray(targets)
+        kernels.gibbs.draw_slices(grams, targets, *self._prior(side), shocks, side, self._scratch)
         return side.astype(np.float32)
 
 

@@ -17,7 +17,8 @@ from barm._engines.arrays.spectrum import Spectrum
 from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Array, Bools
 
-_STEPS = 10
+# A round takes more steps of conjugate gradients on a small array, up to this many cells in all.
+_STEPS, _MOST_STEPS, _VISITS, _SETTLED = 10, 30, 6e5, 1e-9
 # The solver adds white noise to the model, as the paper anneals λ: without it, a smooth field's
 # system is too stiff. It is a share of the gaps' squared error, which cools with each round.
 _FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
@@ -34,7 +35,7 @@ def solve(
     """
     precisions, smooth = 1 / variances, len(basis.learned) < filled.ndim
     smoother = variances**_SMOOTHING if smooth else variances
-    score, last = basis(filled) * precisions, 1.0
+    score, last, settled = basis(filled) * precisions, 1.0, 1e-20
     move, direction = np.zeros_like(filled), np.zeros_like(filled)
     for _ in range(steps):
         descent = gradient = basis(score, back=True)
@@ -44,13 +45,16 @@ def solve(
             waves *= smoother
             descent = basis(waves, back=True)
             descent *= gaps
-        if not (size := float(np.vdot(gradient, descent))) > 1e-20:
+        size = float(np.vdot(gradient, descent))
+        if not size > (settled := max(settled, _SETTLED * size)):
             break
         direction *= size / last
         direction -= descent
         moved = basis(direction)
         turn = moved * precisions
-        length, last = size / max(float(np.vdot(moved, turn)), 1e-30), size
+        # The slope is measured, not assumed, so that rounding can never make a step go uphill.
+        slope, last = -float(np.vdot(direction, gradient)), size
+        length = slope / max(float(np.vdot(moved, turn)), 1e-30)
         move += np.multiply(direction, length, out=moved)
         score += np.multiply(turn, length, out=turn)
     return move, score
@@ -62,7 +66,8 @@ class Field:
         self.basis, self.filled, self._gaps = basis, filled.copy(), (~seen).astype(np.float32)
         self.error = error * self._gaps
         """The twin's fill, less its truth."""
-        self._spectrum = Spectrum(basis(self.filled + self.error) ** 2)
+        waves = [axis for axis in range(filled.ndim) if axis not in basis.learned]
+        self._spectrum = Spectrum(basis(self.filled + self.error) ** 2, waves)
         self._shocks = np.random.default_rng(0).standard_normal(filled.shape, np.float32)
         self._share, self._variances = _FIRST_NUGGET, self._spectrum.values
         self._scores = self._shocks, self._shocks
@@ -74,7 +79,8 @@ class Field:
         """Move the gaps towards their mean, and the variances towards their likeliest values."""
         size = float(np.vdot(self.error, self.error)) / max(float(self._gaps.sum()), 1)
         self._variances = variances = self._spectrum.values + max(self._share * size, 1e-9)
-        step = partial(solve, self.basis, variances, self._gaps, steps=_STEPS)
+        steps = int(np.clip(_VISITS / variances.size, _STEPS, _MOST_STEPS))
+        step = partial(solve, self.basis, variances, self._gaps, steps=steps)
         tasks = [lambda: step(self.filled), lambda: step(self._twin() + self.error)]
         (move, score), (slip, theirs) = side_by_side(tasks, 300.0 * variances.size)
         self.filled += move
@@ -94,8 +100,9 @@ class Field:
         finest = tuple(slice(2 * length // 3, None) for length in self.basis.shape)
         return float(np.median(self._spectrum.values[finest]))
 
-    def denoised(self) -> Array:
-        noise = np.minimum(self.noise, self._spectrum.values)
+    def denoised(self, most: float) -> Array:
+        """Without the noise, whose variance is at `most` this."""
+        noise = np.minimum(min(self.noise, most), self._spectrum.values)
         return self.filled - self.basis(noise * self._scores[0], back=True) * (1 - self._gaps)
 
     def surprises(self) -> list[Array]:

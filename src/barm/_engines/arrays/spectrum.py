@@ -6,7 +6,7 @@ from barm._support.types import Array
 
 # Each knot is at this many times the index of the last. Closer ones overfit.
 _SPACING = 2.5
-_LONGEST_STEP, _DAMPING = 3.0, 0.7
+_LONGEST_STEP, _DAMPING, _COARSE = 3.0, 0.7, 4
 # Each knot counts this many coefficients as already fitted.
 _BELIEF = 3.0
 
@@ -22,8 +22,13 @@ def _hats(length: int) -> Array:
 class Spectrum:
     """The logarithms of the `values` are linear between knots, along each axis."""
 
-    def __init__(self, powers: Array) -> None:
-        """Starts as the best fit to these squared coefficients."""
+    def __init__(self, powers: Array, waves: list[int]) -> None:
+        """Starts as the best fit to these squared coefficients.
+
+        Along the axes that hold `waves`, the finer ones may not rise again. With every other slice
+        missing, the finest would explain the data as well as the slowest do.
+        """
+        self._waves = waves
         self._hats = [_hats(length) for length in powers.shape]
         self.values: Array = np.full_like(powers, 1e-12 + powers.mean())
         ones = self._sums(np.ones_like(powers))
@@ -40,6 +45,9 @@ class Spectrum:
         for hats in self._hats:
             steps = steps.reshape(len(hats), -1).T @ hats
         self.values = np.maximum(self.values * np.exp(steps.reshape(self.values.shape)), 1e-12)
+        for axis in self._waves:
+            finer = np.moveaxis(self.values, axis, 0)[self.values.shape[axis] // _COARSE :]
+            np.minimum.accumulate(finer, axis=0, out=finer)
 
     def match(self, found: Array, expected: Array) -> None:
         """Scale each knot by the ratio of the squares `found` about it to those `expected`."""

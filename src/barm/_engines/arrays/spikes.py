@@ -29,9 +29,11 @@ def _spread(values: Array) -> float:
 
 def spikes(array: Array) -> Bools:
     """Values that are far from what is usual along the steadiest axis, and their neighbours not."""
-    values = min((_about_usual(array, axis) for axis in range(array.ndim)), key=_spread)
+    values, *others = sorted((_about_usual(array, a) for a in range(array.ndim)), key=_spread)
+    for other in others:
+        np.copyto(values, other, where=np.isnan(values))
     sizes, wild = np.nan_to_num(np.abs(values)), np.zeros(array.shape, dtype=bool)
-    far = sizes > _WILD * _spread(values)
+    far = sizes > (limit := _WILD * _spread(values))
     # A slice of large values, such as a busy station, is judged by its own spread.
     for axes in (other_axes(array, axis) for axis in range(array.ndim * (array.ndim > 1))):
         usual = np.sqrt(sizes).sum(axes, keepdims=True) / ((sizes > 0).sum(axes, keepdims=True) + 1)
@@ -45,5 +47,6 @@ def spikes(array: Array) -> Bools:
             beside[axis] = beside[axis] % length
             share = values[tuple(beside)] / values[places]
             near, apart = near + (inside & (share > 0.25)), apart + (inside & (share <= 0.25))
-    wild[places] = (apart > 4 * near) & (apart > 1)
+    # A value that is twice as far off needs less of a majority, and no neighbour at all.
+    wild[places] = np.where(sizes[places] > 2 * limit, apart >= 2 * near, apart > 4 * near)
     return wild
