@@ -248,7 +248,7 @@ def test_predict(planted):
     [
         (lambda: barm.complete([[1, np.inf]]), r"X holds infinity at index \(0, 1\)"),
         (lambda: barm.complete([[1, 2]], weights=[[1j, 2]]), "weights holds complex"),
-        (lambda: barm.complete([1, 2]), "X must be two-dimensional"),
+        (lambda: barm.complete(1), "X must be two-dimensional"),
         (lambda: barm.complete([[1, 2], [3]]), "X is not a rectangular"),
         (lambda: barm.complete([[_, _]]), "X has no observed"),
         (lambda: barm.complete(pd.DataFrame({"a": [1], "b": ["x"]})), "column 'b'"),

@@ -135,7 +135,7 @@ class Task:
 
     def array(self) -> Array:
         """The entries on their grid, with NaN in the gaps."""
-        grid, (frames, columns) = self.whole_grid, self.data.positions
+        grid, (frames, columns, _) = self.whole_grid, self.data.cells
         values = np.full((grid.shape[0], len(grid.shown)), np.nan)
         values[frames, np.flatnonzero(grid.shown)[columns]] = self.values
         return values.reshape(grid.shape)

@@ -12,6 +12,8 @@ from barm._support.types import Array, Bools, Ints
 # Kinds of gap: among known cells, in a run that chance would not give, or in a wholly empty slice.
 SCATTERED, SOLID, EMPTY = range(3)
 _CHANCE = 0.005
+# The cells of one gap err together, so it takes about this many gaps to judge a fill.
+_TRIALS = 40
 # An axis that is no longer than this holds channels or lanes, which do not touch.
 _SHORT = 4
 
@@ -105,13 +107,23 @@ def _some(numbers: Ints, sizes: Ints, count: float, random: np.random.Generator)
     return chosen
 
 
+def _block(runs: list[int], shape: tuple[int, ...], cells: float) -> list[int]:
+    """Sides that hold a whole gap, or most of one if the block may have only these `cells`."""
+    for reach in (2, 1.5, 1, 0.6):
+        pairs = zip(runs, shape, strict=True)
+        sides = [n if run == n else min(round(reach * (run - 1)) + 1, n) for run, n in pairs]
+        if math.prod(sides) <= cells:
+            break
+    return sides
+
+
 def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator) -> Bools:
     """About `count` known cells that the `shapes` cover once they are rolled or mirrored.
 
-    They are taken in blocks that are large enough to hold a whole gap.
+    They are taken a block at a time.
     """
     runs = [int(np.median(run_lengths(shapes, axis)[shapes])) for axis in range(seen.ndim)]
-    sides = [min(2 * run - 1, length) for run, length in zip(runs, seen.shape, strict=True)]
+    sides = _block(runs, seen.shape, count / _TRIALS / max(shapes.mean() * seen.mean(), 0.05))
     # A roll along any one axis keeps most shapes, and a mirror keeps a gap at the end at an end.
     moves = [(axis, mirror) for axis in range(seen.ndim) for mirror in (False, False, True)]
     moves = [(axis, mirror) for axis, mirror in moves if runs[axis] < seen.shape[axis]]

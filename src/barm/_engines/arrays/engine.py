@@ -108,7 +108,7 @@ def _exact_answer(task: Task, view: _View, values: Array, found: exact.Exact) ->
         noise=0.0,
         residual=_residual(task, table, seen),
         error=float(np.sqrt(np.mean(std[~seen] ** 2))) if not sure.all() else 0.0,
-        outliers=np.flatnonzero(~seen[task.data.positions]),
+        outliers=np.flatnonzero(~seen[task.data.cells[:2]]),
         learned=("the array has a low rank along all its axes",),
         cautions=(guessed,) * (not sure.all()),
     )
@@ -130,8 +130,8 @@ def _bars(
 
 
 def _residual(task: Task, mean: Array, seen: Bools) -> float:
-    kept = seen[task.data.positions]
-    left, size = (mean[task.data.positions] - task.values)[kept], np.linalg.norm(task.values[kept])
+    kept = seen[task.data.cells[:2]]
+    left, size = (mean[task.data.cells[:2]] - task.values)[kept], np.linalg.norm(task.values[kept])
     return float(np.linalg.norm(left) / (size or 1.0)) * task.residual_unit
 
 
@@ -142,7 +142,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
     found = errors(blend, mean)
     denoised = blend.scale.back(best.fold.back(best.field.denoised(best.variances[0] or np.inf)))
     mean, seen = view.table(np.where(blend.seen, denoised, mean)), view.table(blend.seen)
-    limits = fill_limits(task.values[seen[task.data.positions]], task.level)
+    limits = fill_limits(task.values[seen[task.data.cells[:2]]], task.level)
     mean, gaps = np.clip(mean, *limits), ~seen if not seen.all() else seen
 
     variances, noise = (view.table(each) for each in (found.variances, found.noise))
@@ -171,7 +171,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
         error=float(np.sqrt(np.mean(squares[gaps]))),
         doubts=frozenset(doubts),
         undetermined=(lines[0], lines[1]),
-        outliers=np.flatnonzero(~seen[task.data.positions]),
+        outliers=np.flatnonzero(~seen[task.data.cells[:2]]),
         learned=_learned(blend),
         notes=(far,) * bool(guesses.any()),
     )

@@ -21,7 +21,7 @@ _SAMPLE, _STEPS = 40_000, 12
 _BELIEF = 30.0
 # No gap is taken to be easier than this share of the held-out cells were.
 _SUREST = 0.1
-# A cell is remote if, within an eighth of each axis, under this much of the usual share is seen.
+# A cell is remote if, within an eighth of the data's span, under this much of the usual share is seen.
 _REACH, _REMOTE = 1 / 8, 0.05
 
 
@@ -79,7 +79,8 @@ def errors(blend: Blend, mean: Array) -> Errors:
     noise = floor * min(best.noise / typical, 0.9)
     # A known cell is its measurement, less some of the noise.
     variances = np.where(blend.seen, np.minimum(variances, 2 * noise), variances)
-    near = Blurs(blend.seen)([_REACH * length for length in mean.shape])
+    spans = [np.ptp(np.flatnonzero(blend.seen.any(other_axes(mean, a)))) for a in range(mean.ndim)]
+    near = Blurs(blend.seen)([max(_REACH * span, 1) for span in spans])
     return Errors(variances, expected, noise, near < _REMOTE * near[blend.seen].mean())
 
 

@@ -15,7 +15,7 @@ from barm._operators.sides import width
 from barm._statistics.variances import line_variances
 from barm._support.types import Array, Bools
 
-_MOST = 39
+_MOST, _FINEST = 39, 2**11
 # The multiply-adds that a sweep may take, unless that leaves fewer factors than this.
 _WORK, _FEWEST = 1.5e9, 16
 # The prior's scale for a factor's variance, and the neighbours that a correlation is pooled with.
@@ -50,7 +50,9 @@ class Chain:
 
     def show(self, values: Array, seen: Bools) -> None:
         self._seen = np.ascontiguousarray(seen.transpose(self._order), np.float32)
-        self._values = np.ascontiguousarray(np.where(seen, values, 0).transpose(self._order))
+        # A chain magnifies the last bit of its input, which a change of unit could alter.
+        values = np.where(seen, np.round(values * _FINEST) / _FINEST, 0)
+        self._values = np.ascontiguousarray(values.transpose(self._order))
         self._slices = [self._seen.sum(other_axes(seen, a), float) for a in range(seen.ndim)]
 
     def restart_average(self) -> None:
