@@ -48,10 +48,11 @@ def measure(name):
         "machine": _machine(),
     }
     start, tables = time.perf_counter(), _output(sys.executable, f"{script}.py", section)
+    lines = [line for line in tables.splitlines() if not line.startswith("[")]  # A peer's log.
     facts["versions"] = _versions(sys.executable, OWN)
     if (PEERS_FOLDER / "installed").exists():
         facts["versions"] |= _versions(peer_python(), PEERS)
-    facts |= {"seconds": round(time.perf_counter() - start), "lines": tables.splitlines()}
+    facts |= {"seconds": round(time.perf_counter() - start), "lines": lines}
     RESULTS.mkdir(exist_ok=True)
     text = json.dumps(facts, indent=1, ensure_ascii=False)
     (RESULTS / f"{name}.json").write_text(text + "\n", encoding="utf-8")

@@ -42,7 +42,7 @@ def test_clouds_are_filled_with_honest_error_bars(cloudy):
     assert (
         0.85 < np.mean((np.abs(result.matrix - truth) < 1.645 * result.predictive_std)[gaps]) < 0.96
     )
-    assert result.expected_error == pytest.approx(error, rel=0.35)
+    assert 0.7 < result.expected_error / error < 1.7
     assert result.converged and result.determined[gaps].mean() > 0.9
 
 

@@ -29,10 +29,10 @@ _FALLING, _LONGER = 0.9, 4
 _FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS, _HARMONIC_STEPS = 3, 8, 2, 20
 # A form is given up if its error is this many times the best, and falls by less than this share.
 _BEHIND, _PROGRESS = 1.4, 0.25
-# The sampler for matrices runs if the chains' error is under this many times the best. It runs
-# again on all the data if its weight is over this.
+# The sampler for matrices runs if the chains' error is under this many times the best. It and
+# the chains run again on all the data if their weight is over this.
 _SCOUTED, _RERUN = 2.0, 0.3
-# Chains whose error is under this many times the best have the last word on the bases.
+# More bases are learned while the last have under this many times the local field's error.
 _LEVEL = 1.1
 # Factors are learned for an axis that has this many times as many fibres as slices.
 _FIBRES = 3
@@ -40,7 +40,12 @@ _FIBRES = 3
 _SHARES = 0.2, 0.5, 0.7
 # This many held-out cells count for as much as the belief that all forms deserve a say.
 _BELIEF = 15.0
+# The cells of one gap err together, so they say less. Each form's variance is raised by this share.
+_SHARED = 0.02
+# On empty slices, factors count only if they take the error under this share of the others'.
 _CLEAR = 0.75
+# Errors beyond this quantile count as no larger than it, so that a few wild ones cannot decide.
+_CLIPPED = 0.8
 # An axis has an order if it is no rougher than this.
 _ORDERED = 0.6
 LOCAL = "linear", "harmonic", "field"
@@ -201,7 +206,7 @@ class Blend:
             if lost or (done and not (falling and seen.ndim > 2)):
                 break
         self.doubt = fold.back(chains[0].variances)
-        if errors[-1] < _LEVEL * self.error() and seen.ndim > 2:
+        if seen.ndim > 2:
             self._chains = list(zip(scales, chains, found, strict=True))
         if self.values.ndim == 2 and errors[-1] < _SCOUTED * self.error() and not self.hurried:
             self._offer("panel", self.plain, self._panel(self.known))
@@ -231,7 +236,7 @@ class Blend:
             whole = fold(np.where(self.known, self.scaled, start := self.scale(self.mean())))
             own = self._field(Basis.fitted(whole, axes[:count]), fold, start)
             self._improve(f"bases {count}", own, fold, _ROUNDS, 2)
-            if self.error(self.forms[f"bases {count}"]) > self.error(local):
+            if self.error(self.forms[f"bases {count}"]) > _LEVEL * self.error(local):
                 break
 
     def finish(self) -> None:
@@ -239,7 +244,8 @@ class Blend:
         best, shares = self.best_field, self.shares()
         assert best.field
         best.surprises = best.field.surprises()
-        if self._chains and not self.hurried:
+        chained = sum(s for s, name in zip(shares, self.forms, strict=True) if "factors" in name)
+        if self._chains and chained > _RERUN and not self.hurried:
             self._finish_factors()
         for form, share in zip(self.forms.values(), shares, strict=True):
             if form.field and form.fold and (share or form is best or form.name == "field"):
@@ -258,7 +264,7 @@ class Blend:
             form.fill = self.scale.back(fill, form.variances[self.kind])
 
     def _finish_factors(self) -> None:
-        """The chains go on with all the data, and the learned bases follow them."""
+        """The chains go on with all the data."""
         fold = self.fold
         for scale, chain, _ in self._chains:
             chain.show(fold(scale(self.values)), fold(self.seen))
@@ -267,11 +273,6 @@ class Blend:
             side_by_side([chain.sweep for _, chain, _ in self._chains], 400.0 * self.values.size)
         for scale, chain, form in self._chains:
             form.fill = scale.back(fold.back(chain.mean), form.variances[self.kind])
-        start = self.scale(np.mean([form.fill for *_, form in self._chains], axis=0))
-        whole = fold(np.where(self.seen, self.scaled, start))
-        for form in self.forms.values():
-            if form.field and form.field.basis.learned:
-                form.field.basis = Basis.fitted(whole, form.field.basis.learned)
 
     @property
     def best_field(self) -> Form:
@@ -280,9 +281,9 @@ class Blend:
     def weights(self) -> Floats:
         """For each kind of gap, the weight of each form. They add up to 1."""
         missed = np.array([form.missed for form in self.forms.values()]) / self.plain.unit
-        if missed.shape[1]:  # A few wild errors must not decide.
+        if missed.shape[1]:
             sizes = np.abs(missed).mean(axis=0)
-            missed = missed / np.maximum(sizes / (np.quantile(sizes, 0.98) + 1e-30), 1)
+            missed = missed / np.maximum(sizes / (np.quantile(sizes, _CLIPPED) + 1e-30), 1)
         local = np.array([form.name in LOCAL for form in self.forms.values()])
         found = []
         for kind in (gaps.SCATTERED, gaps.SOLID, gaps.EMPTY):
@@ -293,6 +294,7 @@ class Blend:
                 usable = local
             pooled = missed @ missed.T / max(missed.shape[1], 1)
             moments = own @ own.T + _BELIEF * (pooled + np.diag(pooled.diagonal() + 1e-20))
+            moments += np.diag(moments.diagonal() * _SHARED * (kind != gaps.SCATTERED))
             found.append(_least_variance(moments, usable))
         return np.array(found)
 

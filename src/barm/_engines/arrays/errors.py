@@ -21,7 +21,10 @@ _SAMPLE, _STEPS = 40_000, 12
 _BELIEF = 30.0
 # No gap is taken to be easier than this share of the held-out cells were.
 _SUREST = 0.1
-# A cell is remote if, within an eighth of the data's span, under this much of the usual share is seen.
+# A gap is deep if the twin leaves this share of the data's variance there.
+_DEEP = 0.1
+_BINS = 12
+# A cell is remote if, within an eighth of the span, under this much of the usual share is seen.
 _REACH, _REMOTE = 1 / 8, 0.05
 
 
@@ -62,12 +65,10 @@ def errors(blend: Blend, mean: Array) -> Errors:
     for kind in np.unique(blend.held_kind):
         widening[kind:] = _widening(scores[blend.held_kind == kind], _widening(scores, 1.0))
     widening = (widening**2).astype(np.float32)[blend.kind]
-    # Nor can the held-out cells discount what lies beyond them, or a kind of gap that they hardly
-    # tried: a few empty slices may all have been lucky.
-    tried_empty = blend.held_kind == EMPTY
-    local = np.sum((blend.forms["field"].missed[tried_empty] / unit) ** 2)
-    gain = min(squares[tried_empty].sum() / local, 1) if local else 1.0
-    least = np.maximum(after - high, (blend.kind == EMPTY) * np.float32(gain) * after)
+    # Nor can the held-out cells discount what lies beyond them. And where little of the data's
+    # variance is explained, or in an empty slice, the few that were tried may all have been lucky.
+    credit = np.where(blend.kind == EMPTY, 1, after / (after + _DEEP))
+    least = np.maximum(after - high, credit * after) * _gains(blend)[blend.kind]
     least = np.maximum(least * slope, apart) * ~blend.seen
     variances, expected = np.maximum(expected * widening, least), np.maximum(expected, least)
 
@@ -82,6 +83,15 @@ def errors(blend: Blend, mean: Array) -> Errors:
     spans = [np.ptp(np.flatnonzero(blend.seen.any(other_axes(mean, a)))) for a in range(mean.ndim)]
     near = Blurs(blend.seen)([max(_REACH * span, 1) for span in spans])
     return Errors(variances, expected, noise, near < _REMOTE * near[blend.seen].mean())
+
+
+def _gains(blend: Blend) -> Array:
+    """For each kind of gap, the share of the local field's squared error that the blend leaves."""
+    ours, theirs = (
+        np.bincount(blend.held_kind, missed**2, 3) + 1e-30
+        for missed in (blend.missed(), blend.forms["field"].missed)
+    )
+    return np.minimum(ours / theirs, 1).astype(np.float32)
 
 
 def _widening(scores: Floats, usual: float) -> float:
@@ -115,10 +125,22 @@ def _foretold(blend: Blend) -> tuple[Floats, Array]:
     cells, depths = cells[:: len(cells) // _SAMPLE | 1], [*_depths(seen), blend.kind == EMPTY]
     design = np.array([depth.ravel()[cells] for depth in depths]).T
     weights = _regression(squares.ravel()[cells], design, np.zeros(len(depths)))
-    after = np.minimum(_predicted(depths, weights), squares.max() + np.float32(1e-12))
+    after = _predicted(depths, weights)
     depths = [depth[blend.held] for depth in _depths(blend.known)]
     before = _predicted([*depths, blend.held_kind == EMPTY], weights)
-    return np.minimum(before, after.max()), after
+    # The regression ranks the gaps well, but is wrong at its ends. Means of its bins are not.
+    order = cells[np.argsort(after.ravel()[cells])]
+    bins = np.array_split(order, min(_BINS, len(order) // 50 + 1))
+    said, found = (
+        [np.log(own.ravel()[b].mean() + 1e-12) for b in bins] for own in (after, squares)
+    )
+
+    def mended(variances: Array) -> Array:
+        logs = np.log(np.minimum(variances, np.exp(said[-1])))
+        shifts = np.maximum.accumulate(found) - said
+        return np.asarray(np.exp(logs + np.interp(logs, said, shifts)), np.float32)
+
+    return mended(before), mended(after)
 
 
 def _roughness(blend: Blend) -> list[Array]:

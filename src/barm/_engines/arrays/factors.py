@@ -18,8 +18,11 @@ from barm._support.types import Array, Bools
 _MOST, _FINEST = 39, 2**11
 # The multiply-adds that a sweep may take, unless that leaves fewer factors than this.
 _WORK, _FEWEST = 1.5e9, 16
-# The prior's scale for a factor's variance, and the neighbours that a correlation is pooled with.
-_SCALE, _POOLED = 0.3, 20
+# The prior's scale for a factor's variance, in each of two chains. The wider one allows for unusual
+# slices, and the narrower finds a plain rank sooner.
+_SCALES = 4.0, 0.3
+# A factor's correlation is pooled with the others' as if by this many more neighbours.
+_POOLED = 20
 
 
 def _products(factors: list[Array]) -> Array:
@@ -45,7 +48,7 @@ class Chain:
         self._noise, self._scales = 1.0, [np.ones(length) for length in shape]
         self._upper, self._sweeps = np.triu_indices(count), 0
         self._scratch = np.zeros((width(count + 1) + 2, width(count + 1)))
-        self._draw = self._values
+        self._draw, self._scale = self._values, _SCALES[seed % 2]
         self.restart_average()
 
     def show(self, values: Array, seen: Bools) -> None:
@@ -121,7 +124,7 @@ class Chain:
         # Bartlett's draw from a Wishart distribution.
         root: Array = np.tril(random.standard_normal((count, count)), -1)
         root += np.diag(np.sqrt(random.chisquare(length + count - np.arange(count))))
-        scatter = np.linalg.cholesky(shocks.T @ shocks + _SCALE * np.eye(count))
+        scatter = np.linalg.cholesky(shocks.T @ shocks + self._scale * np.eye(count))
         root = np.linalg.solve(scatter.T, root)
         mean += np.linalg.solve(root.T, random.standard_normal(count)) / np.sqrt(length + 1)
         return mean, root @ root.T, lags

@@ -23,7 +23,7 @@ _STEPS, _MOST_STEPS, _VISITS, _SETTLED = 10, 30, 6e5, 1e-9
 # system is too stiff. It is a share of the gaps' squared error, which cools with each round.
 _FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
 # The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge.
-_SMOOTHING = 0.3
+_SMOOTHING = 0.2
 
 
 def solve(
