@@ -25,7 +25,7 @@ from barm._support.progress import progress_bar
 from barm._support.types import Array, Floats, Ints
 
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
-_WHOLE_FIELD, _WHOLE_MATRIX = 2, 12
+_WHOLE_FIELD, _WHOLE_MATRIX = 3, 18
 # What a stack in memory takes, in doubles for each cell.
 DOUBLES = 16
 _FEW_LAYERS = 8

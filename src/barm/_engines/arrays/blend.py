@@ -26,7 +26,9 @@ _HELD, _MOST_HELD, _ENOUGH = 0.03, 0.15, 1000
 _SWEEPS, _BATCHES, _BURNED, _LAST_SWEEPS = 5, 11, 3, 20
 # Chains that take their error to this share of it in two batches may run this many times as long.
 _FALLING, _LONGER = 0.9, 4
-_FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS, _HARMONIC_STEPS = 3, 8, 2, 20
+_FIRST_ROUNDS, _ROUNDS, _HARMONIC_STEPS = 3, 8, 20
+# With less effort than this, the steps that gain least are left out.
+_THRIFTY = 0.5
 # A form is given up if its error is this many times the best, and falls by less than this share.
 _BEHIND, _PROGRESS = 1.4, 0.25
 # The sampler for matrices runs if the chains' error is under this many times the best. It and
@@ -94,7 +96,7 @@ class Blend:
         """The variance of each cell under the chains, if they ran."""
         self._chains: list[tuple[Scale, factors.Chain, Form]] = []
         self.ordered = roughness(self.scaled) < _ORDERED
-        self.hurried, self._axis = False, 0
+        self.hurried, self._factors_lost, self._axis = False, False, 0
 
     def error(self, form: Form | None = None) -> float:
         """On the held-out cells: that of this form, or else of the best."""
@@ -122,7 +124,8 @@ class Blend:
         for kind in np.unique(self.held_kind):
             variances[kind:] = 1.5 * np.median(squares[self.held_kind == kind])
         fill = scale.back(fill, variances[self.kind] if scale.power < 1 else 0.0)
-        form = Form(name, fill, fill[self.held] - self.values[self.held], variances, own, fold)
+        missed = fill[self.held] - self.values[self.held]
+        form = Form(name, fill.astype(np.float32), missed, variances, own, fold)
         self.forms[name] = form
         self.note(name.split()[0], self.error() / self.plain.unit, self.mean)
         return form
@@ -206,7 +209,8 @@ class Blend:
             if lost or (done and not (falling and seen.ndim > 2)):
                 break
         self.doubt = fold.back(chains[0].variances)
-        if seen.ndim > 2:
+        self._factors_lost = lost
+        if seen.ndim > 2 and not lost:
             self._chains = list(zip(scales, chains, found, strict=True))
         if self.values.ndim == 2 and errors[-1] < _SCOUTED * self.error() and not self.hurried:
             self._offer("panel", self.plain, self._panel(self.known))
@@ -226,6 +230,8 @@ class Blend:
         assert local.field and local.fold
         if self.error(local) < _BEHIND * self.error():
             self._improve("field", local.field, local.fold, _ROUNDS - _FIRST_ROUNDS, 2)
+        if self._factors_lost and self.effort < _THRIFTY:
+            return
         fold, shape = self.fold, self.fold.shape
         axes = [
             axis
@@ -236,7 +242,10 @@ class Blend:
             whole = fold(np.where(self.known, self.scaled, start := self.scale(self.mean())))
             own = self._field(Basis.fitted(whole, axes[:count]), fold, start)
             self._improve(f"bases {count}", own, fold, _ROUNDS, 2)
-            if self.error(self.forms[f"bases {count}"]) > _LEVEL * self.error(local):
+            if (
+                self.error(self.forms[f"bases {count}"]) > _LEVEL * self.error(local)
+                or self.effort < _THRIFTY
+            ):
                 break
 
     def finish(self) -> None:
@@ -250,8 +259,9 @@ class Blend:
         for form, share in zip(self.forms.values(), shares, strict=True):
             if form.field and form.fold and (share or form is best or form.name == "field"):
                 form.field.show(form.fold(self.scaled), form.fold(self.held))
-                for turn in range(1 if self.hurried else _LAST_ROUNDS):
-                    form.field.improve(learn=turn < _LAST_ROUNDS - 1 and not self.hurried)
+                if not self.hurried and (self.effort >= _THRIFTY or self._factors_lost):
+                    form.field.improve()
+                form.field.improve(learn=False)
                 fill = form.fold.back(form.field.filled)
             elif share and form.name == "linear":
                 fill = self._linear(self.seen, self._axis, self.scale(form.fill))
@@ -261,7 +271,10 @@ class Blend:
                 fill = self.scale(self.plain.back(self._panel(self.seen)))
             else:
                 continue
-            form.fill = self.scale.back(fill, form.variances[self.kind])
+            form.fill = self.scale.back(fill, form.variances[self.kind]).astype(np.float32)
+        self._chains = []
+        for form in self.forms.values():
+            form.field = form.field if form is best or form.name == "field" else None
 
     def _finish_factors(self) -> None:
         """The chains go on with all the data."""
@@ -304,8 +317,10 @@ class Blend:
         return np.asarray(counts @ self.weights() / counts.sum())
 
     def mean(self, of: Callable[[Form], Array] = lambda form: form.fill) -> Array:
-        total = np.zeros(self.values.shape)
-        for weights, form in zip(self.weights().T, self.forms.values(), strict=True):
+        total = np.zeros(self.values.shape, np.float32)
+        for weights, form in zip(
+            self.weights().T.astype(np.float32), self.forms.values(), strict=True
+        ):
             if weights.any():
                 total += weights[self.kind] * of(form)
         return total

@@ -29,7 +29,7 @@ from barm._support.types import Array, Bools, Factors, Floats
 _FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
 # An exact fit is tried if the held-out error is under this share of the deviation.
 _CLOSE = 0.1
-_DOUBLES = 30
+_DOUBLES = 34
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     view = _View(Canvas.of(given, grid.places), grid.shown)
     values = view.canvas(given, np.nan)
     memory.require(_DOUBLES * values.size, "Filling this array", "Give it as a Dask array.")
-    shown = np.broadcast_to(grid.shown.reshape(given.shape[1:]), given.shape)
-    wanted = view.canvas(shown & np.isnan(given), False)
+    wanted = view.canvas(grid.shown.reshape(given.shape[1:]) & np.isnan(given), False)
+    del given
     if task.asked.outliers:
         values = np.where(spikes(values), np.nan, values)
 

@@ -7,7 +7,7 @@ import numpy as np
 from barm._engines.arrays.basis import Blurs, other_axes
 from barm._engines.arrays.blend import Blend
 from barm._statistics.calibration import NORMAL_90
-from barm._statistics.gaps import EMPTY
+from barm._statistics.gaps import EMPTY, SCATTERED
 from barm._support.types import Array, Bools, Floats
 
 # Widths in cells, over which the share that is seen says how deep a gap is.
@@ -22,7 +22,7 @@ _BELIEF = 30.0
 # No gap is taken to be easier than this share of the held-out cells were.
 _SUREST = 0.1
 # A gap is deep if the twin leaves this share of the data's variance there.
-_DEEP = 0.1
+_DEEP = 0.08
 _BINS = 12
 # A cell is remote if, within an eighth of the span, under this much of the usual share is seen.
 _REACH, _REMOTE = 1 / 8, 0.05
@@ -42,9 +42,7 @@ class Errors(NamedTuple):
 
 def errors(blend: Blend, mean: Array) -> Errors:
     unit, held = blend.plain.unit, blend.held
-    level = blend.scale(mean)
-    slope = (blend.scale.back(level - 0.05) - blend.scale.back(level - 0.1)) / 0.05 / unit
-    slope = np.maximum(slope, 0.05 * slope.mean()).astype(np.float32) ** 2 + np.float32(1e-12)
+    slope = _slope(blend, mean)
     before, after = _foretold(blend)
     apart = blend.mean(lambda form: ((form.fill - mean) / unit) ** 2).astype(np.float32)
     squares = (blend.missed() / unit) ** 2
@@ -58,8 +56,10 @@ def errors(blend: Blend, mean: Array) -> Errors:
     weights = _regression(squares, np.array(design).T, prior)
     fitted = np.exp(weights[:-1] @ design + weights[-1])
     scores = np.sqrt(squares / fitted)
-    surest = np.float32(np.quantile(fitted / slope[held], _SUREST) if held.any() else 0)
-    expected = np.maximum(_predicted(features, weights), surest * slope)
+    local = slope * signs[1]
+    surest = np.float32(np.quantile(fitted / local[held], _SUREST) if held.any() else 0)
+    expected = np.maximum(_predicted(features, weights), surest * local)
+    del features, logs, signs
     expected *= np.maximum(after / tried, 1)
     widening = np.full(3, _widening(scores, 1.0))
     for kind in np.unique(blend.held_kind):
@@ -67,10 +67,13 @@ def errors(blend: Blend, mean: Array) -> Errors:
     widening = (widening**2).astype(np.float32)[blend.kind]
     # Nor can the held-out cells discount what lies beyond them. And where little of the data's
     # variance is explained, or in an empty slice, the few that were tried may all have been lucky.
-    credit = np.where(blend.kind == EMPTY, 1, after / (after + _DEEP))
+    credit = np.where(blend.kind == EMPTY, np.float32(1), (after / (after + _DEEP)) ** 2)
     least = np.maximum(after - high, credit * after) * _gains(blend)[blend.kind]
-    least = np.maximum(least * slope, apart) * ~blend.seen
-    variances, expected = np.maximum(expected * widening, least), np.maximum(expected, least)
+    least = np.maximum(least * local, apart) * (blend.kind != SCATTERED)
+    variances = np.maximum(expected * widening, least)
+    # The regression fits each error's ratio to its variance, which need not fit their sum.
+    total = float(np.clip(squares.sum() / (fitted.sum() or 1.0), 0.4, 1.5)) if held.any() else 1.0
+    expected = np.maximum(expected * total, least)
 
     best = blend.best_field.field
     assert best
@@ -83,6 +86,16 @@ def errors(blend: Blend, mean: Array) -> Errors:
     spans = [np.ptp(np.flatnonzero(blend.seen.any(other_axes(mean, a)))) for a in range(mean.ndim)]
     near = Blurs(blend.seen)([max(_REACH * span, 1) for span in spans])
     return Errors(variances, expected, noise, near < _REMOTE * near[blend.seen].mean())
+
+
+def _slope(blend: Blend, mean: Array) -> Array:
+    """What turns a variance on the model's scale into one on the data's."""
+    if blend.scale.power == 1:
+        return np.broadcast_to(np.float32(1), mean.shape)
+    level = blend.scale(mean)
+    slope = (blend.scale.back(level - 0.05) - blend.scale.back(level - 0.1)) / 0.05
+    slope = np.maximum(slope, 0.05 * slope.mean()) / blend.plain.unit
+    return np.asarray(slope**2 + 1e-12, np.float32)
 
 
 def _gains(blend: Blend) -> Array:
