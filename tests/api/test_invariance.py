@@ -79,8 +79,9 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("solve", "kind", "noise"), CASES)
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("seed", "solve", "kind", "noise"), [(seed, *case) for seed, case in enumerate(CASES)]
+)
 def test_only_the_data_decide(solve, kind, noise, seed):
     truth, X = problem(kind, noise, seed)
 

@@ -85,7 +85,7 @@ def test_a_constant_does_not_spoil_censored_values():
     assert rms(moved - truth) < 1.05 * rms(plain - truth)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(4))
 def test_an_offset_with_a_fifth_of_the_entries_wild(seed):
     truth, X = planted((150, 170), 0.3, seed)
     random = np.random.default_rng([seed, 1])

@@ -7,7 +7,7 @@ from barm._support.types import Array, Floats
 
 _LONGEST_CYCLE = 2500
 # An array is folded by a cycle that it holds this many times.
-_REPEATS = 3
+_REPEATS, _NEARER = 3, 0.8
 
 
 def cycles(T: Floats) -> list[int]:
@@ -53,6 +53,17 @@ def cycles_along(values: Array) -> tuple[int, tuple[int, ...]]:
         series = np.moveaxis(values, axis, 0).reshape(length, -1)
         series = series[:, :: series.shape[1] // 64 + 1]
         series = series / (np.sqrt(np.nan_to_num(steps(series, 0))) or 1.0) / 2
-        if periods := tuple(each for each in cycles(series) if _REPEATS * each <= length):
-            return axis, periods
+        if (found := cycles(series)) and _REPEATS * found[0] <= length:
+            return axis, (found[0], *_longer(series, found[0]))
     return 0, ()
+
+
+def _longer(series: Array, period: int) -> tuple[int, ...]:
+    """The multiple of the `period`, if any, after which the values come back much nearer."""
+    lags = period * np.arange(1, min(len(series) // period // (_REPEATS + 1), 12) + 1)
+    apart = [steps(np.stack([series[lag:], series[:-lag]]), 0) for lag in lags]
+    for number in range(2, len(lags)):
+        nearest = apart[number] <= min(apart[1 : number + 2])
+        if nearest and apart[number] < _NEARER * np.median(apart[1:]):
+            return (int(lags[number]),)
+    return ()

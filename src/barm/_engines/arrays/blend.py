@@ -33,7 +33,7 @@ _THRIFTY = 0.5
 _BEHIND, _PROGRESS = 1.4, 0.25
 # The sampler for matrices runs if the chains' error is under this many times the best. It and
 # the chains run again on all the data if their weight is over this.
-_SCOUTED, _RERUN = 2.0, 0.3
+_SCOUTED, _RERUN = 1.7, 0.3
 # More bases are learned while the last have under this many times the local field's error.
 _LEVEL = 1.1
 # Factors are learned for an axis that has this many times as many fibres as slices.
@@ -140,7 +140,7 @@ class Blend:
         weights = np.where(self.ordered | ~self.ordered.any(), 1.0, 1e-3)
         variances = (frequencies(values.shape, weights.tolist()) + 1e-4) ** -1
         start, gone = np.where(seen, values, start), (~seen).astype(np.float32)
-        return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS)[0]
+        return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS, 0.7)[0]
 
     def _offsets(self) -> Array:
         """The mean of the known cells, with an offset for each slice of each axis."""

@@ -27,14 +27,21 @@ _SMOOTHING = 0.2
 
 
 def solve(
-    basis: Basis, variances: Array, gaps: Array, filled: Array, steps: int
+    basis: Basis,
+    variances: Array,
+    gaps: Array,
+    filled: Array,
+    steps: int,
+    power: float = _SMOOTHING,
 ) -> tuple[Array, Array]:
     """Conjugate gradients on the gaps of `filled`, towards their mean given the other cells.
 
-    Returns their move, and the *score*: the coefficients after it, over their variances.
+    The preconditioner is the variances to this `power`.
+
+    Returns the move, and the *score*: the coefficients after it, over their variances.
     """
     precisions, smooth = 1 / variances, len(basis.learned) < filled.ndim
-    smoother = variances**_SMOOTHING if smooth else variances
+    smoother = variances**power if smooth else variances
     score, last, settled = basis(filled) * precisions, 1.0, 1e-20
     move, direction = np.zeros_like(filled), np.zeros_like(filled)
     for _ in range(steps):
