@@ -6,7 +6,10 @@ from barm._statistics.order import steps
 from barm._support.types import Array, Floats
 
 _LONGEST_CYCLE = 2500
-# An array is folded by a cycle that it holds this many times.
+# A cycle is looked for along the longest axis, and along any other of this length.
+_LONG = 96
+# An array is folded by a cycle that it holds this many times. A longer cycle must also bring the
+# values back to within this share of their usual distance.
 _REPEATS, _NEARER = 3, 0.8
 
 
@@ -48,7 +51,9 @@ def cycles(T: Floats) -> list[int]:
 def cycles_along(values: Array) -> tuple[int, tuple[int, ...]]:
     """The longest axis of an array that has cycles, and their periods. Gaps are NaN."""
     for axis in np.argsort(values.shape, kind="stable")[::-1].tolist():
-        if (length := values.shape[axis]) ** 3 < values.size:
+        if (length := values.shape[axis]) ** 3 < values.size or length < min(
+            _LONG, max(values.shape)
+        ):
             break
         series = np.moveaxis(values, axis, 0).reshape(length, -1)
         series = series[:, :: series.shape[1] // 64 + 1]

@@ -99,7 +99,7 @@ class Glance:
         roomy = plain.spare(best.effective_rank) >= _ROOMY * plain.size
         tails = signs.kurtosis(plain, best.estimate)
         irregular = tails > signs.LONG_TAILS or self.given.rounding.coarse
-        ordered = self.leaves_order or signs.has_order(plain)
+        ordered = self.leaves_order or self.has_order
         if self._narrow:
             return Hope.FAIR if (ordered or irregular) and not faint else Hope.STRONG
         vague = best.rank > 0 and not (best.distinct or faint)
@@ -113,6 +113,11 @@ class Glance:
             return Hope.FAINT
         dear = self.affordable_rank < self.cap
         return Hope.FAIR if dear or (irregular and not faint) else Hope.STRONG
+
+    @cached_property
+    def has_order(self) -> bool:
+        """Whether neighbours share their values."""
+        return signs.has_order(self.given.whitened)
 
     @cached_property
     def leaves_order(self) -> bool:

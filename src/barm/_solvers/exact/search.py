@@ -95,7 +95,8 @@ class Search:
         if self.wish.noise == 0:  # With a rank, the least-squares fit has restarts of its own.
             return routine if self.wish.rank else _INSISTED * max(_EARNEST, products)
         if glance.hope <= Hope.FAINT:
-            return _BRIEF + 3 * glance.work * (distinct or not glance.leaves_order)
+            measured = glance.leaves_order or (glance.has_order and self.error > FAINT)
+            return _BRIEF + 3 * glance.work * (distinct or not measured)
         if glance.hope is Hope.FAIR:
             return routine
         return _EARNEST if self.plain.structured else max(_EARNEST, products)

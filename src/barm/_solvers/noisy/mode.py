@@ -114,6 +114,6 @@ def _has_order(search: Search) -> bool:
     # Offsets are directions that centring both ways takes out of the matrix.
     centred = Factors.of_product((U - U.mean(axis=0)) * s, V - V.mean(axis=0)).s
     edge = np.sqrt(search.best.noise / pattern.gain) * np.sqrt(pattern.shape).sum()
-    if centred[-1] > edge and search.error < _POOR:
+    if centred[-1] > edge and search.error < _POOR and search.best.clearance > CLEAR:
         return False
     return has_order(problem)
