@@ -193,7 +193,7 @@ def test_a_large_sparse_matrix_is_never_dense():
     values = np.einsum("ij,ij->i", U[rows], V[cols]).round(1)
     given = scipy.sparse.coo_array((values[5000:], (rows[5000:], cols[5000:])), shape=(n, m))
     tracemalloc.start()
-    result = barm.complete(given, outliers=False)
+    result = barm.complete(given)
     mean, std = result.predict(rows[:5000], cols[:5000], return_std=True)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -22,7 +22,7 @@ FEASIBLE = 1e-6
 _SLACK = 3.0
 # Where the rounding is this share of the values, a fit of too high a rank can come as close to
 # them. It then takes this share of spare measurements to tell.
-_FEW_DIGITS, _TELLING = 3e-3, 1 / 3
+FEW_DIGITS, _TELLING = 3e-3, 1 / 3
 # Values count as tied if two are equal with this chance.
 _TIED = 0.02
 # Gaussian factors of rank 4 give rows and columns this `Scales.spread`, which does no harm.
@@ -91,7 +91,7 @@ class Problem:
     def tolerance(self, rank: int) -> float:
         """The relative residual below which a fit of this rank may be exact."""
         free = min((max(self.spare(rank), 0) + 2) / self.size, 1)
-        if self.grain > _FEW_DIGITS and free < _TELLING:
+        if self.grain > FEW_DIGITS and free < _TELLING:
             return EXACT
         return max(EXACT, _SLACK * self.grain * free**0.5)
 

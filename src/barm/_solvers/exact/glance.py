@@ -12,7 +12,7 @@ from barm._solvers.exact import signs
 from barm._solvers.factored.fit import FAINT, Fit, fit
 from barm._solvers.factored.state import Factored
 from barm._solvers.monitor import Monitor, Spent
-from barm._solvers.problem import FEASIBLE, Problem, Wish
+from barm._solvers.problem import FEASIBLE, FEW_DIGITS, Problem, Wish
 from barm._support.types import Factors
 
 # A smooth field takes any rank that it is offered, so the first fit stops here to look for order.
@@ -86,7 +86,7 @@ class Glance:
 
     @cached_property
     def hope(self) -> Hope:
-        """This follows from the data's values alone, and never from how many digits they have.
+        """This follows from the data's values. Having many digits adds nothing to it.
 
         Most exact problems that the first fit misses need little more. The dear ones are narrow
         bands, and problems near the information limit. Real data are neither, or give themselves
@@ -111,7 +111,8 @@ class Glance:
         measured = irregular or (offsets and tails > _GAUSSIAN)
         if measured and share < _BEYOND_OFFSETS and (roomy or not faint):
             return Hope.FAINT
-        dear = self.affordable_rank < self.cap
+        # The long search is for fits near the limit, which two digits could never confirm.
+        dear = self.affordable_rank < self.cap or plain.grain > FEW_DIGITS
         return Hope.FAIR if dear or (irregular and not faint) else Hope.STRONG
 
     @cached_property
