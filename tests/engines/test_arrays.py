@@ -124,7 +124,8 @@ def test_a_series_is_filled_from_its_cycles(tmp_path):
 
 
 def test_a_short_series_follows_its_trend():
-    assert barm.complete([0, 1, np.nan, 3, 4, 5]).matrix[2] == pytest.approx(2, abs=0.15)
+    assert_allclose(barm.complete([0, 1, np.nan, 3, 4, 5]).matrix, np.arange(6), atol=0.15)
+    assert_allclose(barm.complete([1, 2, np.nan, 4, 5, 6, np.nan, 8]).matrix[[2, 6]], [3, 7], 0.05)
 
 
 def test_a_coordinate_gives_the_distances():

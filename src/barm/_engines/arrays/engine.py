@@ -18,6 +18,7 @@ from barm._results.answer import Answer
 from barm._results.drawn import Drawn, Spread
 from barm._results.noise import CellNoise
 from barm._solvers.monitor import Halt, Monitor
+from barm._statistics.gaps import EMPTY
 from barm._statistics.lines import MEDIAN
 from barm._statistics.ties import fill_limits
 from barm._support import memory
@@ -29,6 +30,8 @@ from barm._support.types import Array, Bools, Factors, Floats
 _FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
 # An exact fit is tried if the held-out error is under this share of the deviation.
 _CLOSE = 0.1
+# With fewer held-out cells than this, noise is hard to tell from signal, and less of it is removed.
+_TELLING = 10
 _DOUBLES = 34
 
 
@@ -140,7 +143,11 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
     assert best.field and best.fold
     mean = blend.mean()
     found = errors(blend, mean)
-    denoised = blend.scale.back(best.fold.back(best.field.denoised(best.variances[0] or np.inf)))
+    # The noise can be no more than the error of the best fill on the easiest held-out cells.
+    easiest = blend.held_kind.min(initial=EMPTY)
+    most = min(form.variances[easiest] for form in (best, *map(blend.forms.__getitem__, LOCAL)))
+    most *= min(len(blend.held_kind) / _TELLING, 1) ** 2
+    denoised = blend.scale.back(best.fold.back(best.field.denoised(most)))
     mean, seen = view.table(np.where(blend.seen, denoised, mean)), view.table(blend.seen)
     limits = fill_limits(task.values[seen[task.data.cells[:2]]], task.level)
     mean, gaps = np.clip(mean, *limits), ~seen if not seen.all() else seen
