@@ -14,6 +14,7 @@ from barm._solvers import intensities, ranked
 from barm._solvers.exact.glance import Glance, Hope
 from barm._solvers.monitor import Monitor
 from barm._solvers.solution import Solution
+from barm._support.axes import unfolded
 from barm._support.types import Factors
 
 # If a picture's gaps expect this many times the variance of the noise, neighbours can do better.
@@ -44,10 +45,8 @@ def _has_more_structure(task: Task, mean: Factors) -> bool:
     patterns = np.zeros((len(grid.shown), mean.rank))
     patterns[grid.shown] = (mean.V - mean.V.mean(axis=0)) * mean.s
     patterns = patterns.reshape(*grid.shape[1:], -1)
-    for axis, length in enumerate(grid.shape[1:]):
-        powers = (
-            np.linalg.svd(np.moveaxis(patterns, axis, 0).reshape(length, -1), False, False) ** 2
-        )
+    for axis in range(len(grid.shape) - 1):
+        powers = np.linalg.svd(unfolded(patterns, axis), False, False) ** 2
         if len(powers) > 7 and powers[: len(powers) // 3].sum() > _MOST * powers.sum():
             return True
     return False

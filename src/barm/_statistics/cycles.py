@@ -3,6 +3,7 @@
 import numpy as np
 
 from barm._statistics.order import steps
+from barm._support.axes import unfolded
 from barm._support.types import Array, Floats
 
 _LONGEST_CYCLE = 2500
@@ -55,7 +56,7 @@ def cycles_along(values: Array) -> tuple[int, tuple[int, ...]]:
             _LONG, max(values.shape)
         ):
             break
-        series = np.moveaxis(values, axis, 0).reshape(length, -1)
+        series = unfolded(values, axis)
         series = series[:, :: series.shape[1] // 64 + 1]
         series = series / (np.sqrt(np.nan_to_num(steps(series, 0))) or 1.0) / 2
         if (found := cycles(series)) and _REPEATS * found[0] <= length:

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from barm._support.axes import other_axes
 from barm._support.types import Array, Bools, Ints
 
 # Kinds of gap: among known cells, in a run that chance would not give, or in a wholly empty slice.
@@ -39,8 +40,7 @@ def kinds(gaps: Bools) -> Array:
         least = max(math.log(_CHANCE * (1 - rate)) / math.log(rate), 2)
         found[run_lengths(gaps, axis) >= least] = SOLID
     for axis in range(gaps.ndim * (gaps.ndim > 1)):
-        along = np.moveaxis(gaps, axis, 0)
-        np.moveaxis(found, axis, 0)[along.reshape(len(along), -1).all(axis=1)] = EMPTY
+        np.moveaxis(found, axis, 0)[gaps.all(other_axes(gaps, axis))] = EMPTY
     return found
 
 
@@ -69,7 +69,7 @@ def _as_near(seen: Bools, wanted: Bools) -> Bools:
     """The slices that, if they were hidden, would be about as near to others as empty ones are."""
     near = np.ones(seen.shape, dtype=bool)
     for axis in range(seen.ndim):
-        others = tuple(each for each in range(seen.ndim) if each != axis)
+        others = other_axes(seen, axis)
         full = np.flatnonzero(seen.any(others))
         empty = np.setdiff1d(np.flatnonzero(wanted.any(others)), full)
         if len(empty) and len(full) > 1:

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
+from barm._support.axes import unfolded
 from barm._support.types import Array
 
 # Beyond this length, the fast cosine transform beats a matrix product even at a prime length.
@@ -19,13 +20,9 @@ def _cosines(length: int) -> Array:
     return np.asarray(waves / np.linalg.norm(waves, axis=1, keepdims=True), np.float32)
 
 
-def other_axes(array: Array, axis: int) -> tuple[int, ...]:
-    return tuple(each for each in range(array.ndim) if each != axis)
-
-
 def gram(array: Array, axis: int) -> Array:
     """The inner products of the slices along this axis."""
-    slices = np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
+    slices = unfolded(array, axis)
     return np.asarray(slices @ slices.T, np.float64)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from barm._engines.arrays import factors
-from barm._engines.arrays.basis import LONGEST, Basis, frequencies, other_axes
+from barm._engines.arrays.basis import LONGEST, Basis, frequencies
 from barm._engines.arrays.canvas import Fold
 from barm._engines.arrays.field import Field, solve
 from barm._engines.arrays.scale import Scale, steadying_power
@@ -17,6 +17,7 @@ from barm._solvers.problem import Wish
 from barm._statistics import gaps
 from barm._statistics.interpolation import linear
 from barm._statistics.order import roughness
+from barm._support.axes import other_axes
 from barm._support.threads import side_by_side
 from barm._support.types import Array, Bools, Factors, Floats
 
@@ -136,10 +137,9 @@ class Blend:
 
     def _harmonic(self, seen: Bools, start: Array) -> Array:
         """Each gap is the mean of its neighbours, along the axes that have an order."""
-        values = np.where(seen, self.scaled, np.nan)
         weights = np.where(self.ordered | ~self.ordered.any(), 1.0, 1e-3)
-        variances = (frequencies(values.shape, weights.tolist()) + 1e-4) ** -1
-        start, gone = np.where(seen, values, start), (~seen).astype(np.float32)
+        variances = (frequencies(seen.shape, weights.tolist()) + 1e-4) ** -1
+        start, gone = np.where(seen, self.scaled, start), (~seen).astype(np.float32)
         return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS, 0.7)[0]
 
     def _offsets(self) -> Array:
@@ -298,14 +298,13 @@ class Blend:
             sizes = np.abs(missed).mean(axis=0)
             missed = missed / np.maximum(sizes / (np.quantile(sizes, _CLIPPED) + 1e-30), 1)
         local = np.array([form.name in LOCAL for form in self.forms.values()])
-        found = []
+        pooled, found = missed @ missed.T / max(missed.shape[1], 1), []
         for kind in (gaps.SCATTERED, gaps.SOLID, gaps.EMPTY):
             own = missed[:, self.held_kind == kind]
             usable, sizes = np.ones_like(local), np.linalg.norm(own, axis=1)
             # The cells of one slice err together, so a few slices can show only a clear gain.
             if kind == gaps.EMPTY and not sizes.min() < _CLEAR * sizes[local].min():
                 usable = local
-            pooled = missed @ missed.T / max(missed.shape[1], 1)
             moments = own @ own.T + _BELIEF * (pooled + np.diag(pooled.diagonal() + 1e-20))
             moments += np.diag(moments.diagonal() * _SHARED * (kind != gaps.SCATTERED))
             found.append(_least_variance(moments, usable))

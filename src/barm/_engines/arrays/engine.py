@@ -100,7 +100,7 @@ def _prior(task: Task, mean: Array, variances: Array) -> Floats:
 
 
 def _exact_answer(task: Task, view: _View, values: Array, found: exact.Exact) -> Answer:
-    table, sure, seen = (view.table(each) for each in (*found[:2], ~np.isnan(values)))
+    table, sure, seen = (view.table(each) for each in (*found, ~np.isnan(values)))
     mean, prior = Factors.of_matrix(table), _prior(task, table, 0 * table)
     std = np.where(sure, 0.0, prior)
     guessed = f"The data do not fix {np.count_nonzero(~sure):,} gaps, so they are guesses."

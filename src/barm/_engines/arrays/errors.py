@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._engines.arrays.basis import Blurs, other_axes
+from barm._engines.arrays.basis import Blurs
 from barm._engines.arrays.blend import Blend
 from barm._statistics.calibration import NORMAL_90
 from barm._statistics.gaps import EMPTY, SCATTERED
+from barm._support.axes import other_axes
 from barm._support.types import Array, Bools, Floats
 
 # Widths in cells, over which the share that is seen says how deep a gap is.
@@ -61,9 +62,9 @@ def errors(blend: Blend, mean: Array) -> Errors:
     expected = np.maximum(_predicted(features, weights), surest * local)
     del features, logs, signs
     expected *= np.maximum(after / tried, 1)
-    widening = np.full(3, _widening(scores, 1.0))
+    widening = np.full(3, overall := _widening(scores, 1.0))
     for kind in np.unique(blend.held_kind):
-        widening[kind:] = _widening(scores[blend.held_kind == kind], _widening(scores, 1.0))
+        widening[kind:] = _widening(scores[blend.held_kind == kind], overall)
     widening = (widening**2).astype(np.float32)[blend.kind]
     # Nor can the held-out cells discount what lies beyond them. And where little of the data's
     # variance is explained, or in an empty slice, the few that were tried may all have been lucky.
@@ -169,7 +170,7 @@ def _roughness(blend: Blend) -> list[Array]:
     near = [Blurs(each)(_NEARBY * ordered) + 0.2 * floor for each in (data, twin)]
     slices = np.ones(data.shape, np.float32)
     for axes in (other_axes(data, axis) for axis in range(data.ndim * (data.ndim > 1))):
-        sums = [each.sum(axes, keepdims=True) + 10 * floor for each in (data * 1, twin * slices)]
+        sums = [each.sum(axes, keepdims=True) + 10 * floor for each in (data, twin * slices)]
         slices *= sums[0] / sums[1]
     return [near[0] / near[1], slices]
 

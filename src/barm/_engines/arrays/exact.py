@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._engines.arrays.basis import gram
+from barm._support.axes import unfolded
 from barm._support.cg import conjugate_gradients
 from barm._support.types import Array, Bools
 
@@ -19,7 +20,6 @@ _EXACT = 1e-6
 class Exact(NamedTuple):
     values: Array
     determined: Bools
-    ranks: tuple[int, ...]
 
 
 def _times(array: Array, matrices: list[Array | None]) -> Array:
@@ -30,24 +30,20 @@ def _times(array: Array, matrices: list[Array | None]) -> Array:
     return array
 
 
-def _slices(array: Array, axis: int) -> Array:
-    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], -1)
-
-
 class _Tucker:
     """The array of these ranks that is near the given one (De Lathauwer et al. 2000)."""
 
     def __init__(self, array: Array, ranks: tuple[int, ...]) -> None:
         self.sides = []
         for axis, rank in enumerate(ranks):
-            slices = _slices(array, axis)
+            slices = unfolded(array, axis)
             side = np.linalg.eigh(slices @ slices.T)[1][:, -rank:]
             # A step of the power method regains the digits that the squares have lost.
             self.sides.append(np.linalg.qr(slices @ np.linalg.qr(slices.T @ side)[0])[0])
         self._back: list[Array | None] = [side.T for side in self.sides]
         core = _times(array, list(self.sides))
         self.values = _times(core, self._back)
-        self._spans = [np.linalg.qr(_slices(core, axis).T)[0] for axis in range(array.ndim)]
+        self._spans = [np.linalg.qr(unfolded(core, axis).T)[0] for axis in range(array.ndim)]
 
     def tangent(self, array: Array) -> Array:
         """The part of `array` along which the fit can move and keep its ranks."""
@@ -104,5 +100,5 @@ def finished(values: Array, close: Array, error: float, tick: Callable[[], None]
             # A cell is determined if no move that the known cells allow can change it.
             probe = fit.tangent(np.random.default_rng(0).standard_normal(values.shape))
             free = probe - fit.step(seen, probe, _NULL_STEPS, 1e-12)
-            return Exact(fit.values, seen | (np.abs(free) < 1e-5 * probe.std()), ranks)
+            return Exact(fit.values, seen | (np.abs(free) < 1e-5 * probe.std()))
     return None

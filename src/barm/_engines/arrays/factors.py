@@ -10,9 +10,9 @@ from functools import reduce
 import numpy as np
 
 from barm import _kernels as kernels
-from barm._engines.arrays.basis import other_axes
 from barm._operators.sides import width
 from barm._statistics.variances import line_variances
+from barm._support.axes import other_axes
 from barm._support.types import Array, Bools
 
 _MOST, _FINEST = 39, 2**11
@@ -48,7 +48,7 @@ class Chain:
         self._noise, self._scales = 1.0, [np.ones(length) for length in shape]
         self._upper, self._sweeps = np.triu_indices(count), 0
         self._scratch = np.zeros((width(count + 1) + 2, width(count + 1)))
-        self._draw, self._scale = self._values, _SCALES[seed % 2]
+        self._scale = _SCALES[seed % 2]
         self.restart_average()
 
     def show(self, values: Array, seen: Bools) -> None:
@@ -97,11 +97,11 @@ class Chain:
             pairs[axis] = sides[axis][:, self._upper[0]] * sides[axis][:, self._upper[1]]
         design = _products(sides[:-1])
         own = self._draw_side(last, flat.T @ _products(pairs[:-1]), pulls.T @ design)
-        self._draw = (design @ own.T).reshape(shape)
-        self._learn_noise(np.square(self._values - self._draw) * weights)
+        draw = (design @ own.T).reshape(shape)
+        self._learn_noise(np.square(self._values - draw) * weights)
         self._count, self._sweeps = self._count + 1, self._sweeps + 1
-        self._total += self._draw
-        self._squares += self._draw**2
+        self._total += draw
+        self._squares += draw**2
 
     def _learn_noise(self, energies: Array) -> None:
         axis = self._sweeps % energies.ndim

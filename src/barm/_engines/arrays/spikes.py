@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from barm._engines.arrays.basis import other_axes
 from barm._statistics.calibration import NORMAL_90
 from barm._statistics.lines import MEDIAN
+from barm._support.axes import other_axes
 from barm._support.types import Array, Bools
 
 # In deviations of the cells about their usual values.
