@@ -42,7 +42,7 @@ LAYERS = [
     "_kernels",
     "_support",
 ]
-ENGINES = {"arrays", "background", "one_rank", "published", "sampler"}
+ENGINES = {"arrays", "background", "measured", "one_rank", "published", "sampler"}
 
 
 def imports():

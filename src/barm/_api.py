@@ -91,7 +91,7 @@ def complete(
 def recover(
     A: Any,
     b: Any,
-    shape: tuple[int, int] | None = None,
+    shape: tuple[int, ...] | None = None,
     *,
     order: Literal["C", "F"] = "C",
     weights: Any = None,
@@ -116,14 +116,18 @@ def recover(
     b
         The p measurements. X is complex if A or b is.
     shape
-        (n, m). It may be left out when A carries it.
+        (n, m). It may be left out when A carries it. With three or more axes, X is a film whose
+        frames run along the first, and neighbouring cells within a frame are used. The result's
+        `matrix` and `std` then have this shape, and its `factors` are of frames × cells.
     order
         How a two-dimensional A flattens X: "C" by rows, or "F" by columns, as MATLAB does.
 
     The other arguments are those of `complete`; `weights` has one number for each measurement.
     """
-    operator, values = measurements.of_operator(A, b, shape, order)
+    operator, axes = measurements.as_operator(A, shape, order)
+    values = measurements.measured_values(A, operator, b)
     request = _request(method, rank, noise, learn_scales, outliers, structure)
+    request = replace(request, axes=axes if len(axes) > 2 else ())
     data = Data.of(operator, values, weights, method, entries=False)
     result = _solve(data, request, Run.of(max_iter, time_limit, callback, progress))
     _warn(result, 3)

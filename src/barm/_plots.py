@@ -10,7 +10,7 @@ import numpy as np
 from barm._statistics.calibration import NORMAL_90
 from barm._support.extras import need
 from barm._support.io import atomic, check_writable
-from barm._support.types import Array, Bools, Floats, Shape
+from barm._support.types import Array, Bools, Floats
 
 if TYPE_CHECKING:
     from barm._images.rectify import Rectification
@@ -54,8 +54,8 @@ def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) ->
         axes = drawing.subplot_mosaic(layout, height_ratios=[2, 1])
         if kinds is not None:
             _draw_kinds(axes["map"], kinds, result.shape)
-        n, m = result.shape
-        drawing.suptitle(f"{n}×{m}, rank {result.rank}: {result.status.value}")
+        size = "×".join(map(str, result.shape))
+        drawing.suptitle(f"{size}, rank {result.rank}: {result.status.value}")
 
         s = result.factors[1][result.factors[1] > 0]
         axes["s"].set(title="Spectrum", xlabel="index", ylabel="singular value")
@@ -81,7 +81,7 @@ def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) ->
             axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
 
-def _draw_kinds(axes: Any, kinds: Array, shape: Shape) -> None:
+def _draw_kinds(axes: Any, kinds: Array, shape: tuple[int, ...]) -> None:
     colours = np.array(list(_KINDS.values())) / 255
     extent = (-0.5, shape[1] - 0.5, shape[0] - 0.5, -0.5)
     axes.imshow(colours[kinds], aspect="auto", interpolation="nearest", extent=extent)

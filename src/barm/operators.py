@@ -26,6 +26,7 @@ __all__ = [
     "dense",
     "entries",
     "fourier",
+    "kspace",
     "orthogonal",
     "quadratic",
     "rank_one",
@@ -40,7 +41,7 @@ def entries(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
 
 def dense(A: ArrayLike, shape: Shape | None = None, *, order: Literal["C", "F"] = "C") -> Operator:
     """`(A * X).sum((1, 2))` for a (p, n, m) array, or `A @ X.ravel(order)` for a (p, n*m) one."""
-    return measurements.as_operator(checks.number_array(A, "A"), shape, order)
+    return measurements.as_operator(checks.number_array(A, "A"), shape, order)[0]
 
 
 def dct(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
@@ -58,6 +59,19 @@ def fourier(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> Operator:
     forward, inverse = (partial(f, axis=0, norm="ortho") for f in (np.fft.fft, np.fft.ifft))
     basis = Basis(forward, inverse, complex)
     return Sampled(*_positions(rows, cols, shape), shape, (basis, basis))
+
+
+def kspace(mask: ArrayLike, coils: ArrayLike | None = None) -> Operator:
+    """The values `numpy.fft.fft2(X, norm="ortho")[mask]`, as in magnetic resonance imaging.
+
+    `mask` is true or false, and has the shape of X: frames × rows × columns, or rows × columns for
+    one picture. Its zero frequency is at index 0, as `fft2` has it. `coils` is coils × rows ×
+    columns, of sensitivities. The values are then those of `coil * X` for each coil in turn.
+    A product is worked out in single precision if its argument is.
+    """
+    from barm._operators.kspace import checked
+
+    return checked(mask, coils)
 
 
 def orthogonal(rows: ArrayLike, cols: ArrayLike, left: Any, right: Any) -> Operator:
@@ -102,13 +116,17 @@ def block_diagonal(blocks: Sequence[ArrayLike]) -> Operator:
 
 
 def check_adjoint(
-    A: Any, shape: Shape | None = None, *, order: Literal["C", "F"] = "C", tolerance: float = 1e-5
+    A: Any,
+    shape: tuple[int, ...] | None = None,
+    *,
+    order: Literal["C", "F"] = "C",
+    tolerance: float = 1e-5,
 ) -> float:
     """Check that `⟨A(X), y⟩ = ⟨X, A*(y)⟩` on random X and y, for any A that `recover` takes.
 
     Returns the relative mismatch, and raises `ValueError` if it exceeds `tolerance`.
     """
-    return measurements.adjoint_mismatch(measurements.as_operator(A, shape, order), tolerance)
+    return measurements.adjoint_mismatch(measurements.as_operator(A, shape, order)[0], tolerance)
 
 
 def _positions(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, Ints]:

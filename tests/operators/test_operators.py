@@ -45,7 +45,7 @@ def build(kind, n, m, p):
             operators.block_diagonal([W[seen] for seen in mask.T]),
             lambda X: (W @ X).T[mask.T],
         ),
-        "linear": (as_operator(aslinearoperator(A), (n, m), "F"), lambda X: A @ X.ravel("F")),
+        "linear": (as_operator(aslinearoperator(A), (n, m), "F")[0], lambda X: A @ X.ravel("F")),
     }[kind]
 
 

@@ -111,9 +111,14 @@ def complete(
 
 
 def recover(
-    file: Annotated[Path, Argument(help="NPZ or MAT with A, b and, for a 2-D A, shape.")],
+    file: Annotated[
+        Path, Argument(help="An NPZ or MAT file with A and b, or with a k-space mask and b.")
+    ],
     output: options.Output = None,
-    shape: Shape = None,
+    shape: Annotated[
+        str | None,
+        Option(metavar="N,M,...", help="The shape, if FILE does not give it. Frames come first."),
+    ] = None,
     order: Annotated[
         str | None,
         Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
@@ -135,9 +140,7 @@ def recover(
     settings = _settings(structure, rank, noise, method, max_iter, time_limit)
     solve = partial(barm.recover, outliers=not keep_outliers, **settings)
     outputs = Outputs(output, as_json, std, plot=plot)
-    flow.deliver(
-        solved := measurement_files.solved(file, _shape(shape), order, outputs, solve), outputs
-    )
+    flow.deliver(solved := measurement_files.solved(file, shape, order, outputs, solve), outputs)
     flow.finish(solved, outputs)
 
 

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from barm import _plots
-from barm._cli import flow, report
+from barm._cli import flow, options, report
 from barm._cli.flow import SAVED, Outputs, Solver, Summary
 from barm._files.contents import problems
+from barm._files.contents.measured import read_measurements
 from barm._files.formats import choice
 from barm._files.writing import writer
 from barm._results.recovery import Recovery
+
+_ANY_AXES = ".npy", ".mat"
 
 
 @dataclass
@@ -36,16 +39,29 @@ class SolvedMeasurements:
         return flow.facts_of(self.result, self.seconds), self.notes
 
 
+def _check_holds_axes(path: Path | None, option: str, suffixes: tuple[str, ...]) -> None:
+    if choice.suffix_of(path) not in suffixes:
+        raise ValueError(
+            f"A table cannot hold an array of more than two axes. Give {option} a file that ends "
+            f"in one of {', '.join(suffixes)}."
+        )
+
+
 def solved(
-    file: Path, shape: tuple[int, int] | None, order: str | None, outputs: Outputs, solve: Solver
+    file: Path, shape: str | None, order: str | None, outputs: Outputs, solve: Solver
 ) -> SolvedMeasurements:
     choice.check_output(outputs.main, (*choice.DENSE, SAVED))
     choice.check_output(outputs.std, choice.DENSE)
     outputs.check(file)
+    sizes = None if shape is None else options.integers(shape, "--shape", "N,M,...")
     with report.working("Reading", file):
-        source = problems.read_measurements(file, shape, order and order.upper())
+        source = read_measurements(file, sizes, order and order.upper())
+    if len(source.shape) > 2:
+        _check_holds_axes(outputs.main, "-o", (*_ANY_AXES, SAVED))
+        if outputs.std:
+            _check_holds_axes(outputs.std, "--std", _ANY_AXES)
     start = time.perf_counter()
     result = solve(source.A, source.b, source.shape, order=source.order)
     by = "columns" if source.order == "F" else "rows"
-    notes = [f"A acts on X flattened by {by} (--order {source.order})."] * (source.A.ndim == 2)
+    notes = [f"A acts on X flattened by {by} (--order {source.order})."] * source.flattened
     return SolvedMeasurements(file, result, time.perf_counter() - start, notes)

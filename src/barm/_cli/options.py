@@ -70,12 +70,16 @@ def names(text: str | None) -> list[str] | None:
 
 
 def integers(text: str, option: str, form: str) -> list[int]:
-    """Whole numbers laid out like `form`, such as "N,M". An x may stand for a comma."""
+    """Whole numbers laid out like `form`, such as "N,M". An x may stand for a comma.
+
+    A form that ends in ",..." allows more.
+    """
     try:
         numbers = [int(part) for part in text.lower().replace("x", ",").split(",")]
     except ValueError:
         numbers = []
-    if len(numbers) != len(form.split(",")):
+    wanted = len(form.removesuffix(",...").split(","))
+    if len(numbers) < wanted or (len(numbers) > wanted and not form.endswith("...")):
         raise ValueError(f"{option} must be whole numbers of the form {form}, not {text!r}.")
     return numbers
 

@@ -1,6 +1,7 @@
 """One cheap look at the data. With the user's request, it decides which engine answers."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from barm._operators.pattern import Pattern
 from barm._operators.sampled import Sampled
 from barm._results.answer import Answer
 from barm._solvers import ranked
+from barm._solvers.exact import signs
 from barm._solvers.exact.glance import Glance, Hope
 from barm._solvers.exact.thinned import starts_from_a_sample
 from barm._solvers.factored.fit import CLEAR, FAINT
-from barm._solvers.monitor import Monitor
+from barm._solvers.monitor import Monitor, Spent
 from barm._solvers.problem import Problem
 from barm._solvers.solution import Solution, Verdict
 from barm._statistics import lines, order
 from barm._statistics.cycles import cycles_along
+from barm._support import memory
 from barm._support.numbers import is_complex
 from barm._support.types import is_dense
 
@@ -29,6 +32,11 @@ _FIRST_FIT_SHARE = 0.25
 # smoother, since it has less to learn a field from: the limit is its share of these cells.
 _PICTURE, _PICTURE_CELLS = (0.05, 0.3), 60_000
 _MOST_ENTRIES = 6_000_000
+# A first fit that was put off may take the work of this many steps at this rank.
+_SECOND_LOOK, _USUAL_RANK = 1000, 8
+# Under an operator, a picture has at most this many cells for each measurement. A first fit is
+# made to one of up to this many cells.
+_PICTURE_SHARE, _FIRST_FIT_CELLS = 100, 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +46,18 @@ class Evidence:
     array: bool = False
     """Whether the data are more than a table of rows and columns: they have more axes, or one, or
     uneven steps, or a cycle, or they are a picture with holes."""
+    entries: bool = True
+    """Whether the measurements are entries, rather than those of another operator."""
+    put_off: bool = False
+    """Whether an operator shows a picture or a film that is too large for a first fit to pay."""
     glance: Glance | None = None
     """The first fit, if the look needed one. The search goes on from it."""
     start: Solution | None = None
     """The best fit of one rank so far, to the task's problem."""
     partly_exact: Answer | None = None
     """An exact answer that leaves some gaps open. Only another exact one can replace it."""
+    fallback: Answer | None = None
+    """The answer for real data, if that came first. It stands unless one rank fits."""
 
 
 def look(task: Task, monitor: Monitor) -> Evidence:
@@ -53,14 +67,36 @@ def look(task: Task, monitor: Monitor) -> Evidence:
         shape = task.whole_grid.shape
         if min(task.shape) == 1 or (len(shape) > 2 and not _has_a_plain_rank(task, monitor)):
             return Evidence(Hope.NONE, array)
+    entries = task.data.are_entries
+    picture = not entries and _is_picture(task, monitor)
+    if picture and math.prod(task.shape) > _FIRST_FIT_CELLS and _may_be_rough(task):
+        return Evidence(entries=False, put_off=True)
     problem, wish = task.problem, task.request.wish
     if not problem.norm or starts_from_a_sample(problem, wish):
-        return Evidence(array=array)
-    share = _FIRST_FIT_SHARE if task.data.are_entries and is_dense(task.shape, problem.size) else 1
+        return Evidence(array=array, entries=entries)
+    share = _FIRST_FIT_SHARE if entries and is_dense(task.shape, problem.size) else 1
+    return replace(_first_fit(task, monitor, picture, share), array=array)
+
+
+def second_look(task: Task, monitor: Monitor, *, picture: bool) -> Evidence | None:
+    """The first fit that was put off, if with little work it comes near to showing one rank."""
+    work = _SECOND_LOOK * task.problem.step_work(_USUAL_RANK)
+    try:
+        with monitor.up_to(monitor.work + work, share=0.9):
+            found = _first_fit(task, monitor, picture, 1.0)
+    except Spent:
+        return None
+    assert found.glance
+    best, plain = found.glance.best, found.glance.given.whitened
+    return found if signs.error(plain, best) < FAINT or not picture else None
+
+
+def _first_fit(task: Task, monitor: Monitor, picture: bool, share: float) -> Evidence:
+    problem, wish = task.problem, task.request.wish
     with problem.operator.threads(), monitor.lifted(task.lift, task.residual_unit):
-        picture = _is_picture(task, monitor)
         glance, start = ranked.first_look(problem, monitor, wish, picture=picture, share=share)
-        return Evidence(glance.hope, array, glance, Solution(start, verdict=Verdict.VAGUE))
+    first = Solution(start, verdict=Verdict.VAGUE)
+    return Evidence(glance.hope, entries=task.data.are_entries, glance=glance, start=first)
 
 
 def _is_array(task: Task) -> bool:
@@ -108,6 +144,18 @@ def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:
 def _is_picture(task: Task, monitor: Monitor) -> bool:
     """Whether measurements that are not entries show a matrix whose neighbouring cells agree."""
     operator = task.data.operator
-    if task.data.are_entries or task.asked.structure or not is_dense(task.shape, operator.size):
+    if (
+        task.asked.structure
+        or (cells := math.prod(task.shape)) > _PICTURE_SHARE * operator.size + 2**18
+    ):
         return False
-    return order.is_smooth(flattest(operator, task.values, monitor.aside().tick))
+    memory.require(
+        12.0 * cells, f"An answer of shape {task.axes}", "Recover a smaller part at a time."
+    )
+    steps = 20 if cells <= _FIRST_FIT_CELLS else 1  # Many cells show an order from a rough look.
+    return order.is_smooth(flattest(operator, task.values, steps, monitor.aside().tick))
+
+
+def _may_be_rough(task: Task) -> bool:
+    """Whether the user allows an answer that has no one rank, and that leaves a residual."""
+    return not task.asked.rank and task.asked.noise != 0

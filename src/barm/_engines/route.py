@@ -6,6 +6,7 @@ from barm._assessment.unfinished import unfinished
 from barm._engines import background, one_rank, published, sampler
 from barm._engines.arrays import engine as arrays
 from barm._engines.evidence import Evidence, look
+from barm._engines.measured import engine as measured
 from barm._inputs.request import Request
 from barm._inputs.task import Task
 from barm._results.answer import Answer
@@ -27,7 +28,10 @@ def choose(request: Request, evidence: Evidence) -> list[Engine]:
         return [published.run]
     if request.background:
         return [background.run]
-    for_real_data = arrays.run if evidence.array else sampler.run
+    if evidence.put_off:
+        return [measured.run, one_rank.run, measured.run]
+    for_real_data: Engine = arrays.run if evidence.array else sampler.run
+    for_real_data = for_real_data if evidence.entries else measured.run
     if evidence.hope is Hope.NONE and not request.rank:
         return [for_real_data]
     return [one_rank.run, for_real_data]
@@ -50,6 +54,13 @@ def _answer(task: Task, monitor: Monitor) -> Answer:
     found: Answer | Evidence = look(task, monitor)
     assert isinstance(found, Evidence)
     for engine in choose(task.asked, found):
-        if isinstance(found := engine(task, found, monitor), Answer):
+        fallback = found.fallback
+        try:
+            found = engine(task, found, monitor)
+        except Halt as halt:
+            if not fallback:
+                raise
+            return fallback._replace(doubts=fallback.doubts | {halt.status})
+        if isinstance(found, Answer):
             return found
     raise AssertionError("The last engine must answer.")

@@ -1,4 +1,4 @@
-"""The engine for real data: hand them to the sampler, and say what its answer is worth."""
+"""The engine for the entries of a real matrix: sample, and say what the answer is worth."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,12 +11,12 @@ from barm._engines.evidence import Evidence
 from barm._engines.gibbs import sampling
 from barm._engines.gibbs.sampling import Posterior
 from barm._inputs.task import Task
-from barm._operators.base import Embedding, Operator
+from barm._operators.base import Embedding
 from barm._operators.pattern import Pattern
 from barm._results.answer import Answer
 from barm._results.drawn import Drawn
 from barm._results.noise import CellNoise
-from barm._solvers.certificate import sampled_lines, undetermined_lines
+from barm._solvers.certificate import undetermined_lines
 from barm._solvers.monitor import Monitor
 from barm._solvers.problem import Problem
 from barm._statistics.ties import fill_limits
@@ -34,7 +34,7 @@ _USELESS = 0.95
 class _Form(NamedTuple):
     """The problem as the sampler sees it, and the way from there to the given matrix."""
 
-    operator: Operator
+    operator: Pattern
     values: Floats
     weights: Floats
     rows: Embedding
@@ -42,24 +42,20 @@ class _Form(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "_Form":
-        given, (operator, values, rows, columns, order) = task.data.operator, task.reduction
+        given, (operator, values, rows, columns, _) = task.data.operator, task.reduction
         weights = np.ones(len(values)) if task.weights is None else task.weights
-        if rows.rotate:  # Neighbours are those of the matrix, not of its transform.
-            operator = given.subset(np.arange(len(values))[order])
-        elif not (isinstance(operator, Pattern) and is_dense(given.shape, operator.size)):
+        assert isinstance(operator, Pattern)
+        if not is_dense(given.shape, operator.size):
             return cls(operator, values, weights, rows, columns)
-        elif operator.shape != given.shape:  # An empty line has neighbours, and keeps others apart.
+        if operator.shape != given.shape:  # An empty line has neighbours, and keeps others apart.
             whole = Pattern(rows.used[operator.rows], columns.used[operator.cols], given.shape)
             whole.kind = operator.kind
             operator = whole.with_structure(operator.structure)
         rows, columns = (Embedding(length, np.arange(length)) for length in given.shape)
         return cls(operator, values, weights, rows, columns)
 
-    def problem(self, kept: Bools) -> Problem:
-        return Problem(self.operator, self.values).weighted(self.weights * kept)
-
     def misfit(self, mean: Factors, kept: Bools) -> float:
-        problem = self.problem(kept)
+        problem = Problem(self.operator, self.values).weighted(self.weights * kept)
         part = Factors(mean.U[self.rows.used], mean.s, mean.V[self.columns.used])
         return problem.relative(problem.residual(part))
 
@@ -68,10 +64,6 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     assert evidence.start
     form, first, wish = _Form.of(task), evidence.start, task.request.wish
     start, structure = task.reduction.lift(first.estimate), task.asked.structure
-    entries, kept = isinstance(form.operator, Pattern), np.ones(len(form.values), dtype=bool)
-    # The sampler judges only entries. A picture's coefficients differ too much to be judged at all.
-    if not (entries or task.reduction.rows.rotate or first.weights is None):
-        kept = first.weights > 0
 
     def whole(mean: Factors) -> Factors:
         mean = Factors(form.rows(mean.U), mean.s, form.columns(mean.V))
@@ -81,15 +73,11 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
 
     monitor.keep(task.raised(start))
     with task.problem.operator.threads(), monitor.lifted(lambda mean: task.raised(whole(mean))):
-        if entries:
-            found = sampling.sample(form.operator, form.values, task.weights, start, wish, monitor)
-        else:
-            measured = form.problem(kept)
-            found = sampling.sample(measured.operator, measured.values, None, start, wish, monitor)
-        kept = ~found.wild if entries else kept
+        found = sampling.sample(form.operator, form.values, task.weights, start, wish, monitor)
+        kept = ~found.wild
         mean = _floored(task, whole(found.mean))
         answer = _answer(task, form, found._replace(mean=mean), kept, first.starved)
-    useless = entries and answer.error**2 > _USELESS**2 * energy(form.values) / len(kept)
+    useless = answer.error**2 > _USELESS**2 * energy(form.values) / len(kept)
     if useless and not start.rank and Status.DISCONNECTED not in answer.doubts:
         return unfinished(task, None, found.halted or Status.NO_STRUCTURE)
     return answer
@@ -97,7 +85,7 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
 
 def _floored(task: Task, mean: Factors) -> Factors:
     """Entries that are never negative get fills that are never negative, if they can be listed."""
-    if not task.data.are_entries or task.asked.structure or is_complex(values := task.values):
+    if task.asked.structure or is_complex(values := task.values):
         return mean
     if values.min() + task.level < 0 or not is_dense(task.shape, len(values)):
         return mean
@@ -112,19 +100,11 @@ def _answer(task: Task, form: _Form, found: Posterior, kept: Bools, starved: boo
     if starved:
         drawn = replace(drawn, groups=(drawn.groups[0] * 0 - 1, drawn.groups[1] * 0 - 2))
     doubts = {Status.APPROXIMATE, found.halted or Status.APPROXIMATE}
-    if isinstance(form.operator, Pattern):
-        cells = patterns.gaps_sample(task.reduction)
-        error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
-        seen = Cells(*np.divmod(drawn.seen, shape[1]))
-        variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
-        spread = float(np.std(form.values[kept]))
-        doubts |= {Status.DISCONNECTED} if patterns.is_disconnected(form.operator) else set()
-    else:
-        cells, variance = Cells(*sampled_lines(shape), crossed=True), found.noise[0][0]
-        measured = form.problem(kept)
-        gain = measured.operator.gain * np.prod(shape) / measured.size
-        error = float(np.sqrt(variance + gain * np.mean(drawn.std(cells) ** 2)))
-        spread = float(np.sqrt(variance + gain * np.mean(cells.of(*drawn.prior) ** 2)))
+    cells, seen = patterns.gaps_sample(task.reduction), Cells(*np.divmod(drawn.seen, shape[1]))
+    error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
+    variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
+    spread = float(np.std(form.values[kept]))
+    doubts |= {Status.DISCONNECTED} if patterns.is_disconnected(form.operator) else set()
     doubts |= {Status.UNDERDETERMINED} if drawn.determined(cells).mean() <= 0.5 else set()
     drawn = drawn.doubted() if found.halted else drawn
     rows, cols = map(np.flatnonzero, undetermined_lines(lambda at: ~drawn.determined(at), shape))
@@ -157,9 +137,6 @@ def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, Cell
         return rows(down, np.sqrt(np.mean(down**2))), cols(across, np.sqrt(np.mean(across**2)))
 
     prior, noise = filled(*found.prior), CellNoise(*filled(*map(np.sqrt, found.noise)))
-    if not isinstance(operator, Pattern):
-        groups = np.zeros(n, dtype=np.intp), np.zeros(m, dtype=np.intp)
-        return Drawn(spread, prior, groups, np.zeros(0, dtype=np.intp)), noise
     linked = patterns.groups(operator)
     main = np.bincount(linked[operator.rows]).argmax()
     labels = np.split(linked.astype(np.float64), [operator.shape[0]])

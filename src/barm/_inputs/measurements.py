@@ -11,11 +11,11 @@ import scipy
 
 from barm._operators.base import Operator
 from barm._operators.dense import Dense
-from barm._operators.matrix_free import MatrixFree
+from barm._operators.matrix_free import Folded, MatrixFree
 from barm._operators.sampled import Sampled
 from barm._support import checks, frames
 from barm._support.numbers import normal
-from barm._support.types import Bools, Cells, Factors, Floats, Ints, Shape
+from barm._support.types import Bools, Cells, Factors, Floats, Ints, folded
 
 _BATCH = 2**16
 PADDING = (
@@ -68,11 +68,11 @@ def _stored_entries(X: Any) -> tuple[Any, Any, Floats]:
     return stored.row[seen], stored.col[seen], values[seen]
 
 
-def of_operator(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, Floats]:
-    """The operator and the values of what `recover` was given."""
-    operator = as_operator(A, shape, order)
+def measured_values(A: Any, operator: Operator, b: Any) -> Floats:
+    """`b` may also have the shape that A gives to its results, by `kspace`'s name or PyLops's."""
     values = checks.number_array(b, "b")
-    if values.size != max(values.shape, default=1):
+    natural = getattr(A, "value_shape", None) or getattr(A, "dimsd", None)
+    if values.size != max(values.shape, default=1) and values.shape != natural:
         raise ValueError(f"b must be a vector, but its shape is {values.shape}.")
     if values.size != operator.size:
         raise ValueError(f"b has {values.size} values, but A makes {operator.size} measurements.")
@@ -80,7 +80,7 @@ def of_operator(A: Any, b: Any, shape: Any, order: Literal["C", "F"]) -> tuple[O
         raise ValueError("A and b hold no measurements.")
     if isinstance(operator, MatrixFree):
         adjoint_mismatch(operator, 1e-3)  # A wrong adjoint would give a wrong answer, silently.
-    return operator, values.ravel().astype(np.result_type(values, operator.kind), copy=False)
+    return values.ravel().astype(np.result_type(values, operator.kind), copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,38 +227,40 @@ def adjoint_mismatch(operator: Operator, tolerance: float) -> float:
     return mismatch
 
 
-def as_operator(A: Any, shape: Shape | None, order: Literal["C", "F"]) -> Operator:
+def as_operator(A: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator, tuple[int, ...]]:
+    """An operator on a matrix of frames × cells, and the shape of the array that A measures."""
     checks.choice(order, ("C", "F"), "order")
-    shape = None if shape is None else checks.matrix_shape(shape)
+    shape = None if shape is None else checks.array_shape(shape)
+    operator: Operator
     if isinstance(A, Operator):
-        operator = A
+        operator, own = Folded(A) if len(A.shape) > 2 else A, tuple(A.shape)
     elif checks.is_sparse(A):
         from scipy.sparse.linalg import aslinearoperator
 
         matrix = scipy.sparse.csr_array(A, dtype=checks.number_kind(A.dtype, "A"))
         checks.number_array(matrix.data, "A's stored data")
-        operator = MatrixFree(aslinearoperator(matrix), _flattened(A.shape, shape), order)
+        operator = MatrixFree(aslinearoperator(matrix), own := _flattened(A.shape, shape), order)
     elif hasattr(A, "matvec"):
-        operator = MatrixFree(A, _flattened(A.shape, shape), order)
+        if shape is None and len(dims := getattr(A, "dims", ())) > 1:  # As PyLops gives it.
+            shape = checks.array_shape(dims)
+        operator = MatrixFree(A, own := _flattened(A.shape, shape), order)
     else:
         array = checks.number_array(A, "A")
-        if array.ndim != 3:
-            n, m = _flattened(array.shape, shape)
-            array = array.reshape(-1, n, m) if order == "C" else array.reshape(-1, m, n).mT
-        operator = Dense(np.ascontiguousarray(array))
-    if shape is not None and operator.shape != shape:
-        raise ValueError(f"A measures matrices of shape {operator.shape}, but shape is {shape}.")
-    return operator
+        own = array.shape[1:] if array.ndim > 2 else _flattened(array.shape, shape)
+        if array.ndim == 2 and order == "F":
+            array = np.moveaxis(array.reshape(len(array), *own[::-1]).T, -1, 0)
+        operator = Dense(np.ascontiguousarray(array).reshape(len(array), *folded(own)))
+    if shape is not None and own not in (shape, folded(shape)):
+        raise ValueError(f"A measures arrays of shape {own}, but shape is {shape}.")
+    return operator, shape or own
 
 
-def _flattened(given: tuple[int, ...], shape: Shape | None) -> Shape:
-    """`shape`, once it is known to suit an A of shape `given` that acts on flattened matrices."""
+def _flattened(given: tuple[int, ...], shape: tuple[int, ...] | None) -> tuple[int, ...]:
+    """`shape`, once it is known to suit an A of shape `given` that acts on flattened arrays."""
     if len(given) != 2:
         raise ValueError(f"A must have shape (p, n, m) or (p, n*m), but its shape is {given}.")
     if shape is None:
         raise ValueError("shape is needed when A acts on the flattened matrix.")
-    if given[1] != shape[0] * shape[1]:
-        raise ValueError(
-            f"A has {given[1]} columns, but shape {shape} needs {shape[0] * shape[1]}."
-        )
+    if given[1] != math.prod(shape):
+        raise ValueError(f"A has {given[1]} columns, but shape {shape} needs {math.prod(shape)}.")
     return shape

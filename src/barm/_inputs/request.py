@@ -17,6 +17,8 @@ class Request:
     structure: Structure | None = None
     background: bool = False
     """Whether to keep only the directions that most cells share."""
+    axes: tuple[int, ...] = ()
+    """The shape of the answer, if an operator measures an array of more than two axes."""
 
     @property
     def wish(self) -> Wish:

@@ -48,9 +48,10 @@ class Task:
     @classmethod
     def of(cls, data: Data, request: Request, grid: Grid | None = None) -> "Task":
         shape = data.operator.shape
-        if request.structure and shape[0] != shape[1]:
+        if request.structure and (request.axes or shape[0] != shape[1]):
             raise ValueError(
-                f'structure="{request.structure}" needs a square matrix, but the shape is {shape}.'
+                f'structure="{request.structure}" needs a square matrix, but the shape is '
+                f"{request.axes or shape}."
             )
         if request.rank and request.rank > min(shape):
             raise ValueError(
@@ -75,6 +76,11 @@ class Task:
     @property
     def shape(self) -> tuple[int, int]:
         return self.data.operator.shape
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The shape of what an operator measures. The matrix is its frames × cells."""
+        return self.asked.axes or self.shape
 
     @cached_property
     def heaviest(self) -> float:

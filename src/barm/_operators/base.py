@@ -100,9 +100,9 @@ class Operator(ABC):
         """The dense matrix `Σ values[i] · conj(Aᵢ)`."""
 
     def __repr__(self) -> str:
-        return (
-            f"<barm operator: {self.size} measurements of a {self.shape[0]}×{self.shape[1]} matrix>"
-        )
+        noun = "matrix" if len(self.shape) == 2 else "array"
+        size = "×".join(map(str, self.shape))
+        return f"<barm operator: {self.size} measurements of a {size} {noun}>"
 
     @property
     def free(self) -> "Operator":

@@ -1,4 +1,4 @@
-"""The smallest matrix that has given measurements."""
+"""The flattest matrix that has given measurements."""
 
 from collections.abc import Callable
 
@@ -10,20 +10,17 @@ from barm._support.numbers import dot, energy
 from barm._support.types import Floats
 
 
-def least_norm(operator: Operator, values: Floats, tick: Callable[[], None]) -> Floats:
-    """It is found only roughly."""
+def flattest(operator: Operator, values: Floats, steps: int, tick: Callable[[], None]) -> Floats:
+    """The one that is nearest to a constant, roughly, by so many `steps` of conjugate gradients."""
+    flat = operator(np.ones(operator.shape))
+    level = dot(flat, values) / (
+        energy(flat) + 1e-6 * operator.gain * np.prod(operator.shape) or 1.0
+    )
     pull = conjugate_gradients(
         lambda z: operator(operator.adjoint(z)),
-        values,
-        max_steps=20,
+        values - level * flat,
+        max_steps=steps,
         tick=tick,
         relative_tolerance=1e-3,
     )
-    return operator.adjoint(pull)
-
-
-def flattest(operator: Operator, values: Floats, tick: Callable[[], None]) -> Floats:
-    """The one that is nearest to a constant."""
-    flat = operator(np.ones(operator.shape))
-    level = dot(flat, values) / (energy(flat) + 1e-6 * operator.gain * np.prod(operator.shape))
-    return np.asarray(level + least_norm(operator, values - level * flat, tick))
+    return np.asarray(level + operator.adjoint(pull))

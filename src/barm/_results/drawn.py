@@ -14,7 +14,7 @@ from barm._support.types import Array, Bools, Cells, Floats, Ints, Pair, Shape
 
 # A cell is determined if the data have taken its deviation to under this share of the prior's.
 _NARROWED = 0.75
-_LATER_DRAWS = 24
+LATER_DRAWS = 24
 
 
 class Spread(NamedTuple):
@@ -74,7 +74,7 @@ class Drawn:
     def _whole_spread(self) -> Spread:
         if not self.later:
             return self.spread
-        cells = self.later(_LATER_DRAWS) + np.float32(1e-15)
+        cells = self.later(LATER_DRAWS) + np.float32(1e-15)
         return self.spread._replace(cells=cells / np.linalg.norm(cells, axis=0))
 
     @staticmethod

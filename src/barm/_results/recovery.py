@@ -21,7 +21,7 @@ from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.numbers import is_complex, normal
 from barm._support.status import Status
 from barm._support.threads import serial_blas
-from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, freedom
+from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, folded, freedom
 
 # Cells are worked out a tile, or this many numbers, at a time.
 _TILE, _NUMBERS = 512, 2**22
@@ -74,10 +74,16 @@ class Recovery:
     _cell_noise: CellNoise | None = None
     _cautioned: bool = False
     """Whether the advice deserves a warning, even if the run converged."""
+    _axes: tuple[int, ...] = ()
+    """The shape of `matrix`, if it has more than two axes. The `factors` are of frames × cells."""
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> tuple[int, ...]:
         """That of `matrix`."""
+        return self._axes or self._sides
+
+    @property
+    def _sides(self) -> Shape:
         return self.factors[0].shape[0], self.factors[2].shape[1]
 
     @property
@@ -92,7 +98,7 @@ class Recovery:
         A real symmetric matrix has nr − r(r − 1)/2.
         """
         symmetric = bool(self.structure) and not is_complex(self.factors[0])
-        return freedom(self.shape, self.rank, symmetric=symmetric)
+        return freedom(self._sides, self.rank, symmetric=symmetric)
 
     @property
     def converged(self) -> bool:
@@ -111,7 +117,7 @@ class Recovery:
         U, s, Vt = self.factors
         with serial_blas():  # Or its last digits would depend on what other threads are solving.
             matrix = (U * s) @ Vt
-        return (matrix + matrix.conj().T) / 2 if self.structure else matrix
+        return (matrix + matrix.conj().T) / 2 if self.structure else matrix.reshape(self.shape)
 
     @cached_property
     def determined(self) -> Bools:
@@ -139,14 +145,14 @@ class Recovery:
         the mean `matrix` and the deviation `std`; with `noise`, `predictive_std`. `random_state`
         is anything that `numpy.random.default_rng` takes.
         """
-        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self.shape, self.factors[0].dtype
+        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self._sides, self.factors[0].dtype
         errors, random = self._errors, np.random.default_rng(random_state)
         size = (n_draws + 6.0) * n * m * kind.itemsize / 8
         memory.require(size, f"{n_draws:,} draws of a {n}×{m} matrix", "Ask for fewer at a time.")
-        variances = self._dense(errors.variances, np.float64)
-        stretch = self.std / np.sqrt(np.where(variances > 0, variances, np.inf))
-        guesses = np.where(variances > 0, 0, self.std)
-        scatter = self._dense(self._noise.std, np.float64) if noise else None
+        std, variances = self.std.reshape(n, m), self._dense(errors.variances, float).reshape(n, m)
+        stretch = std / np.sqrt(np.where(variances > 0, variances, np.inf))
+        guesses = np.where(variances > 0, 0, std)
+        scatter = self._dense(self._noise.std, np.float64).reshape(n, m) if noise else None
         draws = np.empty((n_draws, n, m), kind)
         with serial_blas():
             for draw in draws:
@@ -159,13 +165,13 @@ class Recovery:
                 if self.structure:
                     diagonal = draw.diagonal().real + draw.diagonal().imag
                     draw[:] = np.triu(draw, 1) + np.triu(draw, 1).conj().T + np.diag(diagonal)
-        draws += self.matrix
-        return draws
+        draws += self.matrix.reshape(n, m)
+        return draws.reshape(n_draws, *self.shape)
 
     @property
     def _noise(self) -> CellNoise:
         """Formats before 4 hold one noise level."""
-        return self._cell_noise or CellNoise.even(self.shape, self.noise**0.5)
+        return self._cell_noise or CellNoise.even(self._sides, self.noise**0.5)
 
     @overload
     def predict(
@@ -182,7 +188,7 @@ class Recovery:
     ) -> Numbers | tuple[Numbers, Floats]:
         """`matrix[rows, cols]`, and with `return_std` also `std[rows, cols]`; nothing is dense.
 
-        The indices broadcast.
+        The indices broadcast. With more than two axes, they are those of frames × cells.
         """
         values = self._at(rows, cols, self._values, self.factors[0].dtype.type)
         return (values, self._at(rows, cols, self._std, np.float64)) if return_std else values
@@ -208,17 +214,17 @@ class Recovery:
         return self._errors.std(cells, self._values(cells))
 
     def _require_memory(self, what: str) -> None:
-        n, m = self.shape
+        n, m = self._sides
         memory.require(n * m, f"The dense {n}×{m} {what}", "Use .predict or .factors instead.")
 
     def _dense(self, compute: Callable[[Cells], Array], kind: type) -> Array:
         self._require_memory("array")
-        out: Array = np.empty(self.shape, kind)
-        for rows, cols in product(*(range(0, length, _TILE) for length in self.shape)):
+        out: Array = np.empty(self._sides, kind)
+        for rows, cols in product(*(range(0, length, _TILE) for length in self._sides)):
             tile = out[rows : rows + _TILE, cols : cols + _TILE]
             height, width = tile.shape
             tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
-        return out
+        return out.reshape(self.shape)
 
     @staticmethod
     def _places(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, ...]:
@@ -232,7 +238,7 @@ class Recovery:
     def _at(
         self, rows: ArrayLike, cols: ArrayLike, compute: Callable[[Cells], Array], kind: type
     ) -> Array:
-        i, j = self._places(rows, cols, self.shape)
+        i, j = self._places(rows, cols, self._sides)
         out: Array = np.empty(i.size, kind)
         step = _NUMBERS // (self._uncertainty.width if self._uncertainty else 64) + 1
         for start in range(0, i.size, step):
@@ -254,6 +260,7 @@ class Recovery:
             history=[astuple(step) for step in self.history],
         )
         arrays["outliers"] = np.array(self.outliers)
+        arrays["axes"] = np.array(self._axes, np.intp)
         facts["error_bars"] = self._uncertainty is not None
         facts["sampled"] = isinstance(self._uncertainty, Drawn)
         arrays |= self._noise.state()
@@ -276,12 +283,20 @@ class Recovery:
         if structure is not None and (structure not in STRUCTURES or shape[0] != shape[1]):
             raise ValueError("its structure is not valid")
         recent = saved.version not in (1, 2, 3)
+        axes = (
+            ()
+            if saved.version in (1, 2, 3, 4)
+            else tuple(saved.array("axes", "i", (None,)).tolist())
+        )
+        if axes and (min(axes) < 1 or folded(axes) != shape):
+            raise ValueError("its axes do not match its factors")
         errors = Drawn if recent and saved.fact("sampled", bool) else Uncertainty
         return cls(
             _uncertainty=errors.restore(saved, shape, hermitian=bool(structure))
             if has_errors
             else None,
             _cell_noise=CellNoise.restore(saved, shape) if recent else None,
+            _axes=axes,
             structure=structure,
             factors=(U, s, Vt),
             outliers=tuple(outliers),
@@ -292,12 +307,12 @@ class Recovery:
         )
 
     def __repr__(self) -> str:
-        n, m = self.shape
+        size, noun = "×".join(map(str, self.shape)), "array" if self._axes else "matrix"
         kind = "complex " * is_complex(self.factors[0])
         if self.structure:
             plain = "Hermitian " if kind else "symmetric "
             kind = f"{kind}positive semidefinite " if self.structure == "psd" else plain
-        return self._summary(f"Recovery of a {n}×{m} {kind}matrix", f"rank {self.rank}")
+        return self._summary(f"Recovery of a {size} {kind}{noun}", f"rank {self.rank}")
 
     def _summary(self, title: str, rank: str) -> str:
         noise = f"noise variance {self.noise:.3g}" if self.noise else "no noise"

@@ -49,6 +49,7 @@ def report(task: Task, answer: Answer, history: Sequence[Step]) -> Recovery:
         thin_rows=answer.thin[0],
         thin_columns=answer.thin[1],
         outliers=places,
+        _axes=asked.axes,
         _cautioned=bool(cautions),
         _uncertainty=answer.errors.in_units(scale, hermitian=bool(asked.structure)),
         _cell_noise=answer.cell_noise._replace(rows=answer.cell_noise.rows * scale),
@@ -89,7 +90,7 @@ def _advice(
         notes += [f"Set aside as outliers: {count}.", *marker_advice(wild)]
     if task.asked.structure:
         cautions += symmetry.contradiction(task.problem)
-    elif not task.grid:
+    elif not (task.grid or task.asked.axes):
         notes += symmetry.advice(task.reduction, answer.mean)
     return cautions, notes
 

@@ -141,6 +141,14 @@ def matrix_shape(value: Any) -> Shape:
         raise ValueError(f"shape must be two positive integers, not {value!r}.") from None
 
 
+def array_shape(value: Any) -> tuple[int, ...]:
+    try:
+        n, m, *others = value
+        return tuple(count(length, "shape") for length in (n, m, *others))
+    except (TypeError, ValueError):
+        raise ValueError(f"shape must be two or more positive integers, not {value!r}.") from None
+
+
 def choice(value: Any, options: Any, name: str) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")

@@ -24,6 +24,11 @@ def freedom(shape: Shape, rank: int, *, symmetric: bool = False) -> int:
     return (general + rank) // 2 if symmetric else general
 
 
+def folded(shape: tuple[int, ...]) -> Shape:
+    """That of an array as a matrix of frames × cells."""
+    return shape[0], math.prod(shape[1:])
+
+
 def is_dense(shape: Shape, entries: int) -> bool:
     """Whether the whole matrix takes little more room than the entries do."""
     return shape[0] * shape[1] <= max(10 * entries, 2**18)

@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from barm._engines.gibbs.chain import Chain
-from barm._engines.gibbs.measured import Measured, first_table
 from barm._engines.gibbs.summary import Summary, pooled
 from barm._engines.gibbs.table import Table
-from barm._operators.base import Operator
-from barm._operators.least_norm import least_norm
 from barm._operators.pattern import Pattern
 from barm._operators.sides import width
 from barm._results.drawn import Spread
@@ -19,12 +16,12 @@ from barm._solvers.monitor import Halt, Monitor
 from barm._solvers.problem import Wish
 from barm._statistics import lines
 from barm._support import memory
-from barm._support.numbers import dot, energy
+from barm._support.numbers import energy
 from barm._support.status import Status
 from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Bools, Factors, Floats, Ints, Pair, is_dense
 
-_FACTORS, _MOST_FACTORS, _PICTURE_FACTORS = 24, 60, 9
+_FACTORS, _MOST_FACTORS = 24, 60
 _WARMING, _HURRIED_WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 4, 60, 150
 # The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
 _WORK = 2.5e9
@@ -68,16 +65,16 @@ class Posterior(NamedTuple):
 
 
 def sample(
-    operator: Operator,
+    operator: Pattern,
     values: Floats,
     weights: Floats | None,
     start: Factors,
     wish: Wish,
     monitor: Monitor,
 ) -> Posterior:
-    """`start` is the best fit of one rank. Only entries can have `weights`."""
+    """`start` is the best fit of one rank."""
     with monitor.portion(1.0):
-        if not (isinstance(operator, Pattern) and _lies_on_its_side(operator, values)):
+        if not _lies_on_its_side(operator, values):
             return _sample(operator, values, weights, start, wish, monitor)
         order = operator.column_order
         turned = Pattern(
@@ -100,22 +97,16 @@ def _lies_on_its_side(pattern: Pattern, values: Floats) -> bool:
 
 
 def _sample(
-    operator: Operator,
+    operator: Pattern,
     values: Floats,
     weights: Floats | None,
     start: Factors,
     wish: Wish,
     monitor: Monitor,
 ) -> Posterior:
-    (n, m), entries = operator.shape, isinstance(operator, Pattern)
-    if isinstance(operator, Pattern):
-        table = Table.of(operator, values, weights, wish.robust)
-    else:
-        table = first_table(operator, values, start, monitor)
+    (n, m), table = operator.shape, Table.of(operator, values, weights, wish.robust)
     dense, size = is_dense((n, m), table.pattern.size), table.pattern.size
     wanted = np.clip(start.rank + 4, _FACTORS, _MOST_FACTORS)
-    if not entries and any(table.ordered):  # The field does the rest, and mixes faster.
-        wanted = _PICTURE_FACTORS
     columns = width(int(min(wanted, n, m, 2 + 2 * operator.size / (n + m))) + 3)
     memory.require(
         30.0 * size + (50.0 * n * m if dense else 40.0 * (n + m) * columns),
@@ -123,13 +114,11 @@ def _sample(
         "Give a rank, or solve a part of the matrix.",
     )
     work = (size + (n + m) * columns / 3) * (columns**2 + 300.0) + 300.0 * dense * n * m
-    work += 0 if entries else 20.0 * n * m * (operator.size + n + m)
     sweeps = int(np.clip(_WORK / work, _FEWEST_SWEEPS, _MOST_SWEEPS))
     typical = 1.0 if weights is None else float(np.median(weights))
     noise = wish.noise and wish.noise / typical / np.prod([np.mean(u**2) for u in table.units])
-    kind, noise = (Chain, noise) if entries else (Measured, None)
     chains = [
-        kind(table, columns, seed, field=dense, robust=wish.robust, noise=noise) for seed in (0, 1)
+        Chain(table, columns, seed, field=dense, robust=wish.robust, noise=noise) for seed in (0, 1)
     ]
     summaries = [Summary(chain, sweeps - sweeps // 3, dense) for chain in chains]
 
@@ -147,7 +136,7 @@ def _sample(
         step("warm", lambda number: chains[number].warm())
         # A slow warming forgets the faults of the first fit. Without time for it, that fit must do.
         hurried = monitor.used * _WARMING > _WARM_SHARE
-        for chain in chains if hurried and entries else ():
+        for chain in chains if hurried else ():
             chain.start_from(_within(table, start))
         for _ in range(_HURRIED_WARMING if hurried else _WARMING - 1):
             step("warm", lambda number: chains[number].warm())
@@ -155,8 +144,6 @@ def _sample(
                 break
         for chain in chains:
             chain.begin()
-            if isinstance(chain, Measured):
-                chain.attach(operator, values, wish.noise, monitor.aside())
         for _ in range(sweeps // 3):
             step("burn", lambda number: chains[number].sweep())
             if monitor.used > _BURN_SHARE:
@@ -168,40 +155,19 @@ def _sample(
         except Halt as halt:
             if (halted := halt.status) is Status.STOPPED or min(s.count for s in summaries) < 2:
                 raise
-        if not entries:
-            _steady(summaries, operator, table, Monitor())
         mean, spread = pooled(summaries, table.units)
 
     def average(part: Callable[[Summary], Any]) -> Floats:
         return np.asarray(np.mean([part(each) / each.count for each in summaries], axis=0))
 
-    if entries:
-        rows = average(lambda each: each.noise[0]) * average(lambda each: each.level)
-        scales = (
-            rows * table.units[0] ** 2,
-            average(lambda each: each.noise[1]) * table.units[1] ** 2,
-        )
-    else:
-        scales = np.full(n, average(lambda each: each.measurement_noise)), np.ones(m)
-    wild = average(lambda each: each.wild) > 0.5 if entries else np.zeros(operator.size, bool)
+    rows = average(lambda each: each.noise[0]) * average(lambda each: each.level)
+    scales = rows * table.units[0] ** 2, average(lambda each: each.noise[1]) * table.units[1] ** 2
+    wild = average(lambda each: each.wild) > 0.5
     diagonal = float(average(lambda each: each.diagonal))
     inside = average(lambda each: each.inside) if table.bounds else np.zeros(0)
-    prior = table.prior(~wild if entries else np.ones(size, dtype=bool))
+    prior = table.prior(~wild)
     mean = _centred(table, mean)
     return Posterior(mean, spread, scales, diagonal, wild, table.ordered, prior, inside, halted)
-
-
-def _steady(summaries: list[Summary], operator: Operator, table: Table, monitor: Monitor) -> None:
-    """Chains move slowly where nothing is measured, so keep of that only as much as both show."""
-    unit = np.outer(*table.units)
-    means = [(each.first + each.total / each.count) * unit for each in summaries]
-    one, other = (mean - least_norm(operator, operator(mean), monitor.tick) for mean in means)
-    both = (one + other) / 2
-    # Chains share the faults of the model too, so their agreement is discounted.
-    share = np.clip(dot(one, other) / (energy(both) or 1.0), 0, 1)
-    shift = both / unit * (1 - share**2)
-    for each in summaries:
-        each.first = each.first - shift
 
 
 def _so_far(table: Table, chain: Chain, summary: Summary) -> Factors:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from barm._engines.gibbs.chain import Chain
-from barm._engines.gibbs.measured import Measured
 from barm._results.drawn import Spread
 from barm._statistics.truncated import clipped
 from barm._support.numbers import narrow, squares
@@ -25,7 +24,7 @@ class Summary:
         self._stored = set(np.linspace(0, sweeps - 1, stored).round().astype(int).tolist())
         self.count, self.wild = 0, np.zeros(len(chain.wild), np.int16)
         self.noise = [np.zeros(n), np.zeros(m)]
-        self.level = self.diagonal = self.measurement_noise = 0.0
+        self.level = self.diagonal = 0.0
         self.draws: list[tuple[Array, ...]] = []
         self.first: Floats = np.zeros((0, 0))
         self.total: Floats = self.first
@@ -49,12 +48,11 @@ class Summary:
         chain, (U, V) = self.chain, self.chain.factors
         if self.dense:
             draw = self._within_limits(chain.dense()) if chain.table.bounds else chain.dense()
-            mean = chain.mean if isinstance(chain, Measured) else draw
             if not self.count:
-                self.first, self.total = mean, np.zeros_like(draw)
+                self.first, self.total = draw, np.zeros_like(draw)
                 self.second = np.zeros(draw.shape)
-            self.total += mean - self.first
-            self.second += squares(draw := draw - self.first)
+            self.total += (draw := draw - self.first)
+            self.second += squares(draw)
         else:
             P, s, Q = self.mean
             left, right = np.hstack([P * s * self.count, U]), np.hstack([Q, V])
@@ -66,7 +64,6 @@ class Summary:
         for total, scales, unit in zip(self.noise, chain.scales, typical, strict=True):
             total += scales / unit
         self.diagonal += chain.diagonal
-        self.measurement_noise += chain.measurement_noise if isinstance(chain, Measured) else 0
         self.wild += chain.wild
         self.count += 1
 
@@ -101,8 +98,6 @@ def pooled(summaries: list[Summary], units: Pair) -> tuple[Factors, Spread]:
     # Directions are weighed against the doubt of the lines that they lie in.
     rows = np.sqrt(np.median(variances, axis=1))
     cols = np.sqrt(np.median(variances / rows[:, None] ** 2, axis=0))
-    # Under an operator, the weakest directions may be just those that were measured.
-    slack = matrix.size / (100 if isinstance(one.chain, Measured) else 1)
-    mean = Factors.of_matrix(matrix / np.outer(rows, cols)).compressed(_LOSS * slack)
+    mean = Factors.of_matrix(matrix / np.outer(rows, cols)).compressed(_LOSS * matrix.size)
     spread = Spread.of_cells(np.sqrt(variances) * np.outer(*units), deviations)
     return mean.scaled(rows * units[0], cols * units[1]), spread

@@ -1,4 +1,4 @@
-"""Matrices with gaps, and sets of measurements, as files hold them."""
+"""Matrices with gaps, as files hold them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ from barm._files.writing import writer
 from barm._files.writing.variables import matlab_name
 from barm._inputs import measurements
 from barm._support import checks
-from barm._support.types import Floats, Ints, Shape
+from barm._support.types import Floats, Ints
 
 
 @dataclass
@@ -223,31 +223,3 @@ def _are_positions(pairs: Floats) -> bool:
     whole = pairs.min() >= 0 and not np.any(pairs % 1)
     recurring = all(2 * len(np.unique(column)) <= len(pairs) for column in pairs.T)
     return bool(whole and recurring and len(np.unique(pairs, axis=0)) > 0.9 * len(pairs))
-
-
-@dataclass
-class MeasurementFile:
-    A: Any
-    b: Any
-    shape: Shape | None
-    order: str
-
-
-def read_measurements(path: Path, shape: Shape | None, order: str | None) -> MeasurementFile:
-    """The variables A, b and, if they are there, shape and order. The arguments override those."""
-    suffix = choice.suffix_of(path)
-    if suffix not in (".npz", ".mat"):
-        raise ValueError(f"{path} must be an NPZ or MAT file that holds A and b.")
-    found = arrays.read_arrays(path, suffix)
-    A, b = arrays.pick(found, "A", path), arrays.dense(arrays.pick(found, "b", path))
-    if shape is None and ("shape" in found or {"n", "m"} <= set(found)):
-        parts = [found["shape"]] if "shape" in found else [found["n"], found["m"]]
-        sizes = np.concatenate([checks.real_array(part, "shape").ravel() for part in parts])
-        shape = checks.matrix_shape([int(n) if n % 1 == 0 else n for n in sizes.tolist()])
-    if order is None:
-        order = str(np.squeeze(found.get("order", "F" if suffix == ".mat" else "C")))
-    if np.ndim(A) == 3 and A.shape[0] != np.size(b) == A.shape[2]:  # MATLAB stacks along the end.
-        A = np.moveaxis(A, 2, 0)
-    if shape is None and np.ndim(A) == 2:
-        raise ValueError(f"{path} does not give the matrix's shape; pass it as --shape N,M.")
-    return MeasurementFile(A, b, shape, order)

@@ -32,12 +32,13 @@ class LowRank:
         from barm._solvers.problem import Problem, Wish
 
         rows, cols = np.nonzero(~np.isnan(Z))
-        problem = Problem(Pattern(rows, cols, (Z.shape[0], Z.shape[1])), Z[rows, cols])
+        pattern = Pattern(rows, cols, (Z.shape[0], Z.shape[1]))
+        problem = Problem(pattern, Z[rows, cols])
         cap = min(max(problem.rank_limit - 1, 0), _MOST_DIRECTIONS)
         found = fit(problem, Monitor(), cap=cap, start=previous and previous.estimate, hasty=True)
         if not found.distinct and Z.size <= _SAMPLED_CELLS:
             wish = Wish(None, None, robust=True)
-            drawn = sample(problem.operator, problem.values, None, found.estimate, wish, Monitor())
+            drawn = sample(pattern, problem.values, None, found.estimate, wish, Monitor())
             _, s, V = drawn.mean.leading(_SAMPLED_DIRECTIONS)
             variances = np.mean(drawn.noise[0]) * drawn.noise[1]
             variances += np.mean(drawn.spread.std**2, axis=0) if drawn.spread.std.size else 0
