@@ -40,6 +40,7 @@ nav:
   - Guide:
       - matrices.md
       - stacks.md
+      - films.md
       - structure.md
       - tables.md
       - ratings.md

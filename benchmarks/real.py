@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from common import data_folder, heading, main, row, timed, timed_alone
-from PIL import Image
 from tables import soft_impute
 
 import barm
@@ -134,26 +133,5 @@ def video():
             axes.set_axis_off()
 
 
-def pictures():
-    heading("40×40 from 640", "Measurements", "Error", "Nuclear norm", "Zero-filling", "Seconds")
-    paths = [*sorted((data_folder() / "photos").iterdir()), data_folder() / "chessboard/left01.jpg"]
-    lowest = np.argsort(np.hypot(*np.indices((40, 40))), axis=None, kind="stable")[:640]
-    operators = {
-        "Gaussian": barm.operators.dense(np.random.default_rng(0).standard_normal((640, 40, 40))),
-        "Low DCT": barm.operators.dct(*np.divmod(lowest, 40), (40, 40)),
-    }
-    for kind, A in operators.items():
-        for path in paths:
-            X = np.asarray(Image.open(path).convert("L").resize((40, 40)), float)
-            result, seconds = timed(barm.recover, A, A(X))
-            nuclear = barm.recover(A, A(X), method="nuclear", noise=0).matrix
-            flat = A.as_array().reshape(640, -1)
-            least = np.linalg.lstsq(flat, A(X))[0].reshape(40, 40)
-            errors = np.linalg.norm([result.matrix, nuclear, least] - X, axis=(1, 2))
-            row(
-                path.stem, kind, *(f"{e:.3f}" for e in errors / np.linalg.norm(X)), f"{seconds:.1f}"
-            )
-
-
 if __name__ == "__main__":
-    main(matrices, spoiled, video, pictures)
+    main(matrices, spoiled, video)

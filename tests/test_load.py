@@ -32,6 +32,12 @@ def test_stack_2():
     assert result.std.shape == (40,) and result.sample(2).shape == (2, 40)
 
 
+def test_recovery_5():
+    result = barm.load(FIXTURES / "recovery-5.npz")
+    assert_allclose(result.matrix, np.sin(np.indices((4, 6, 5)).sum(axis=0) / 4) + 2, atol=0.3)
+    assert result.std.shape == (4, 6, 5) and result.sample(2).shape == (2, 4, 6, 5)
+
+
 def test_recovery_1():
     result = barm.load(FIXTURES / "recovery-1.npz")
     assert_allclose(result.matrix, np.outer([1, 2, 3, 4], [1, 2, 5]))

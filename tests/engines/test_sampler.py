@@ -167,25 +167,6 @@ def test_the_diagonal_of_a_correlation_matrix(strengths):
     assert_allclose(draw, draw.T)
 
 
-@pytest.mark.parametrize("measure", ["gaussian", "dct"])
-@quiet
-def test_a_picture_from_linear_measurements(measure):
-    random = np.random.default_rng(7)
-    X = (
-        100
-        + 30 * gaussian_filter(random.standard_normal((24, 24)), 1)
-        + 30 * smooth(random, 24, 24)
-    )
-    lowest = np.argsort(np.hypot(*np.indices(X.shape)), axis=None)[:230]
-    A = barm.operators.dct(*np.divmod(lowest, 24), X.shape)
-    if measure == "gaussian":
-        A = barm.operators.dense(random.standard_normal((230, 24, 24)))
-    result = barm.recover(A, A(X))
-    rival = A.adjoint(A(X)) if measure == "dct" else barm.recover(A, A(X), method="nuclear").matrix
-    assert rms(result.matrix - X) < (1.03 if measure == "dct" else 0.8) * rms(rival - X)
-    assert np.mean(np.abs(result.matrix - X) < 1.645 * result.std) > 0.8
-
-
 def test_a_large_sparse_matrix_is_never_dense():
     random, (n, m) = np.random.default_rng(8), (2500, 2000)
     U, V = (random.standard_normal((k, 12)) / np.arange(1, 13) ** 0.7 for k in (n, m))

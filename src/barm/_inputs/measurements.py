@@ -13,7 +13,7 @@ from barm._operators.base import Operator
 from barm._operators.dense import Dense
 from barm._operators.matrix_free import Folded, MatrixFree
 from barm._operators.sampled import Sampled
-from barm._support import checks, frames
+from barm._support import checks, frames, memory
 from barm._support.numbers import normal
 from barm._support.types import Bools, Cells, Factors, Floats, Ints, folded
 
@@ -137,7 +137,9 @@ class Data:
     @cached_property
     def flat(self) -> Floats:
         """The measurements of a matrix of ones. For entries, a single 1 stands for them all."""
-        return np.ones(1) if self.are_entries else self.operator(np.ones(self.operator.shape))
+        if self.are_entries:
+            return np.ones(1)
+        return self.operator.measure(*(np.ones((length, 1)) for length in self.operator.shape))
 
     def measure(self, estimate: Factors) -> Floats:
         left, right = estimate.U * estimate.s, estimate.V
@@ -233,6 +235,8 @@ def as_operator(A: Any, shape: Any, order: Literal["C", "F"]) -> tuple[Operator,
     shape = None if shape is None else checks.array_shape(shape)
     operator: Operator
     if isinstance(A, Operator):
+        if not isinstance(A, Sampled):  # That one is worked with through its entries alone.
+            _require_products(A.shape, A.kind)
         operator, own = Folded(A) if len(A.shape) > 2 else A, tuple(A.shape)
     elif checks.is_sparse(A):
         from scipy.sparse.linalg import aslinearoperator
@@ -263,4 +267,10 @@ def _flattened(given: tuple[int, ...], shape: tuple[int, ...] | None) -> tuple[i
         raise ValueError("shape is needed when A acts on the flattened matrix.")
     if given[1] != math.prod(shape):
         raise ValueError(f"A has {given[1]} columns, but shape {shape} needs {math.prod(shape)}.")
+    _require_products(shape, float)
     return shape
+
+
+def _require_products(shape: tuple[int, ...], kind: type) -> None:
+    doubles = 8.0 * math.prod(shape) * (1 + (kind is complex))
+    memory.require(doubles, f"An answer of shape {shape}", "Recover a smaller part at a time.")

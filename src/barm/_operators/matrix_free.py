@@ -9,7 +9,7 @@ import numpy as np
 
 from barm._operators.base import Operator, Reduction
 from barm._operators.dense import Dense
-from barm._support import checks, memory
+from barm._support import checks
 from barm._support.numbers import is_complex
 from barm._support.types import Bools, Floats, Ints, folded
 
@@ -48,7 +48,6 @@ class MatrixFree(_Products):
     """Wraps anything with `matvec` and `rmatvec` that acts on `X.ravel(order)`."""
 
     def __init__(self, linear: Any, axes: tuple[int, ...], order: Literal["C", "F"]) -> None:
-        memory.require(6.0 * math.prod(axes), f"A product with an array of shape {axes}", "")
         self.shape, self._axes, self.size = folded(axes), axes, int(linear.shape[0])
         self._linear = linear
         self._order: Literal["C", "F"] = order

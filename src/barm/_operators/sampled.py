@@ -1,13 +1,14 @@
 """Entries of a matrix in any order, or of its transform by two unitary maps."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from barm._operators.base import Embedding, Operator, Reduction
 from barm._support.numbers import is_complex
-from barm._support.types import Bools, Floats, Ints, Numbers, Shape
+from barm._support.types import Bools, Cells, Floats, Ints, Numbers, Shape
 
 
 class Basis(NamedTuple):
@@ -39,6 +40,15 @@ class Sampled(Operator):
         if self.bases:
             matrix = self.bases[1].inverse(self.bases[0].inverse(matrix).T).T
         return matrix
+
+    def measure(self, left: Floats, right: Floats) -> Floats:
+        if self.bases:
+            left, right = self.bases[0].forward(left), self.bases[1].forward(right)
+        return Cells(self.rows, self.cols).of(left, right)
+
+    @cached_property
+    def gain(self) -> float:
+        return self.size / (self.shape[0] * self.shape[1])
 
     def subset(self, keep: Bools | Ints) -> "Sampled":
         return Sampled(self.rows[keep], self.cols[keep], self.shape, self.bases)

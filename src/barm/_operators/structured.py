@@ -12,6 +12,7 @@ from barm._operators.matrix_free import SMALL
 from barm._operators.rank_one import RankOne
 from barm._operators.sampled import Sampled
 from barm._operators.tempering import MOST_MIXED, spectrum, tempering
+from barm._support import memory
 from barm._support.hermitian import Structure, Tie
 from barm._support.numbers import energy, is_complex, normal, squares
 from barm._support.types import Bools, Floats, Ints, Pair
@@ -27,6 +28,7 @@ def reduce(operator: Operator, values: Floats, structure: Structure) -> Reductio
     if isinstance(operator, Sampled) and not operator.bases:
         return _mirrored(operator, values, structure)
     kind, n = complex if is_complex(values) else float, operator.shape[0]
+    memory.require(12.0 * n * n * (1 + (kind is complex)), f"A {n}×{n} matrix with a structure", "")
     if not isinstance(operator, RankOne | Dense) and operator.size * n * n <= SMALL:
         operator = Dense(operator.as_array())
     # A part, real or imaginary, that is zero for every Hermitian matrix is no measurement.

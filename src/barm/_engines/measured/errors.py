@@ -17,15 +17,13 @@ from barm._support.types import Array, Bools
 
 # A coefficient's variance is its local energy, within these multiples of the held-out error's.
 # A larger one would change little but the time to solve, so long as the limit is at least the last.
-_LEAST, _MOST, _LOWEST_LIMIT = 0.05, 100.0, 0.01
+_LEAST, _MOST, _LOWEST_LIMIT = 0.05, 40.0, 0.01
 # At least this share of the held-out error is put down to the estimate, rather than to the noise.
 _UNEXPLAINED = 0.1
-# Held-out errors may narrow the variances to this share. They say little of what is never measured.
-_NARROWEST = 0.5
 # The estimate is taken to show at least this share of the energy at any frequency.
 _SHOWN = 0.1
 # Draws hold about this many numbers in all, and a cell's variance rests on this many squares.
-_NUMBERS, _MOST_DRAWS, _SQUARES = 2**16, 32, 64
+_NUMBERS, _MOST_DRAWS, _SQUARES = 2**16, 32, 24
 _STEPS, _LATER_STEPS = 20, 10
 # A cell is remote if no measurement touches any cell that is this near to it in its frame.
 _REACH = 4
@@ -78,7 +76,10 @@ class Simulation:
         return np.asarray(fft.idctn(fft.dctn(truth - mean) * np.clip(more, 1, 1 / _SHOWN) ** 0.5))
 
     def variances(self) -> Array:
-        """Those of the cells, scaled until they foretell the held-out error."""
+        """Those of the cells, widened until they foretell the held-out error.
+
+        They are never narrowed, since that error says little of what is never measured.
+        """
         scan, found, random = self.scan, self.found, np.random.default_rng(0)
         count = int(np.clip(_NUMBERS // found.mean.size, 1, _MOST_DRAWS))
         total, misses = np.zeros(scan.shape, np.float32), []
@@ -89,7 +90,7 @@ class Simulation:
             misses.append(scan(error)[held])
         slack = _UNEXPLAINED * found.noise
         ratio = (self.excess + slack) / (typical(np.concatenate(misses)) + slack or 1.0)
-        return found.shrinkage.pooled(total * (max(ratio, _NARROWEST) / count), _SQUARES / count)
+        return found.shrinkage.pooled(total * (max(ratio, 1) / count), _SQUARES / count)
 
     def __call__(self, count: int) -> Array:
         """So many errors, each as a matrix of frames × cells."""
