@@ -169,6 +169,13 @@ def test_a_texture_that_cannot_be_predicted_is_not_taken_for_noise():
     assert error(result.matrix, X) < 1.3 * error(A.adjoint(A(X)), X)
 
 
+def test_a_run_of_kspace_is_one_row_through_all_coils():
+    mask = np.array([[[1, 1, 0], [0, 0, 0]], [[0, 1, 0], [1, 1, 1]]])
+    assert (
+        barm.operators.kspace(mask, np.ones((2, 2, 3))).runs(3).tolist() == [0, 0, 1, 2, 2, 2] * 2
+    )
+
+
 def test_a_frame_that_is_never_measured_is_a_guess():
     X, random = phantom(SHAPE), np.random.default_rng(0)
     mask = rows_kept(SHAPE, random, 0.3) & (np.arange(12) != 4)[:, None, None]

@@ -138,6 +138,13 @@ class Operator(ABC):
         """Each measurement times its own number, which is not zero."""
         return _Reweighted(self, np.arange(self.size), scale)
 
+    def runs(self, length: int) -> Ints:
+        """A label for each measurement, shared by those that are taken or missed together.
+
+        Unless an operator knows better, they are runs of this length.
+        """
+        return np.arange(self.size) // length
+
     def threads(self) -> AbstractContextManager[None]:
         """The thread settings under which this operator is fastest."""
         return nullcontext()

@@ -10,7 +10,7 @@ from scipy import fft
 from barm._operators.base import Operator
 from barm._support import checks
 from barm._support.threads import over_rows
-from barm._support.types import Array, Bools
+from barm._support.types import Array, Bools, Ints
 
 # Frames are transformed about this many cells at a time, which the processor's cache can hold.
 _BATCH = 2**16
@@ -101,6 +101,11 @@ class KSpace(Operator):
 
         self._each(film.dtype, task)
         return film.reshape(self.shape)
+
+    def runs(self, length: int) -> Ints:
+        """Each row of each frame, through all the coils."""
+        counts = self._mask.sum(axis=2)[self._rows]
+        return np.tile(np.repeat(np.arange(len(counts)), counts), self.value_shape[0])
 
     @cached_property
     def gain(self) -> float:

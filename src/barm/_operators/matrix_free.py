@@ -43,6 +43,9 @@ class Folded(_Products):
     def adjoint(self, values: Floats) -> Floats:
         return self._whole.adjoint(values).reshape(self.shape)
 
+    def runs(self, length: int) -> Ints:
+        return self._whole.runs(length)
+
 
 class MatrixFree(_Products):
     """Wraps anything with `matvec` and `rmatvec` that acts on `X.ravel(order)`."""

@@ -67,7 +67,9 @@ class RankOne(Operator):
         return float(energy) / (self.shape[0] * self.shape[1])
 
     def workspace(self, rank: int) -> float:
-        return super().workspace(rank) + self._left.size + self._right.size + self.size * rank**2
+        return super().workspace(rank) + float(
+            self._left.size + self._right.size + self.size * rank**2
+        )
 
     def product_work(self, rank: int) -> float:
         return self.size * sum(self.shape) * max(rank, 8) / BLAS_SPEED

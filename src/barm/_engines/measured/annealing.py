@@ -20,6 +20,8 @@ _FIRST, _LAST, _MOMENTUM = 0.5, 1e-4, 0.7
 SMALL, _FOLDS, _FALL, _SLOW_FALL = 2**13, 4, 0.9, 0.96
 # A fold holds out this many measurements, within these shares of them all.
 _HELD, _SHARES = 1500, (0.01, 0.1)
+# So many whole runs of measurements are held out too, if they are at most this share of all runs.
+_FEWEST_RUNS, _MOST_RUNS, _RUN_SHARE = 4, 24, 0.04
 # Those of over this many times the usual size, such as a frame's mean, cannot be spared.
 _LARGE = 3.0
 # Two scores are tied if they differ by less than this many standard errors.
@@ -28,6 +30,7 @@ _TIE = 1.5
 _PREDICTED = 0.5
 # The others are met when their residual is this share of the held-out one's; or this, if blind.
 _MET, _FULLY_MET = 0.3, 0.02
+_FAVOUR = 0.93
 # After k steps, a shrinkage is dropped if its score is over 1 + this / k times the best.
 _BEHIND = 4.0
 # A step takes the noise's variance to be this share of the held-out error's, unless it is given.
@@ -48,6 +51,9 @@ class Found(NamedTuple):
     """The measurements that each path held out."""
     misses: Array
     """Their residuals, one fold after another."""
+    runs: Bools
+    """Whole runs of measurements that every path held out too."""
+    run_misses: Array
     noise: float
     """The variance of a measurement."""
     hurried: bool
@@ -104,21 +110,26 @@ def _score(misses: Array) -> float:
 class _Trial:
     """The paths of one shrinkage, one for each fold, and the best that they have done."""
 
-    def __init__(self, scan: Scan, shrinkage: Shrinkage, folds: list[Bools], first: bool) -> None:
-        self.shrinkage, self._kept = shrinkage, scan.kept
-        self.paths = [_Path(scan, shrinkage, held, seed) for seed, held in enumerate(folds)]
+    def __init__(
+        self, scan: Scan, shrinkage: Shrinkage, folds: list[Bools], runs: Bools, first: bool
+    ) -> None:
+        self.shrinkage, self._kept, self._folds = shrinkage, scan.kept, folds
+        self.paths = [_Path(scan, shrinkage, held | runs, seed) for seed, held in enumerate(folds)]
         self._given = self._least = np.concatenate([scan.values[held] for held in folds])
-        # The first shrinkage is the default: another must also predict better than zero does.
-        self._most = 0.95 * _score(self._given) if first else math.inf
+        self._default = first
         self.best, self.noise, self.over = self._stage(math.inf), 0.0, False
         self._progress = math.inf, _FIRST
 
     @property
     def score(self) -> float:
-        return min(_score(self._least), self._most)
+        """The first shrinkage is the default. Another must clearly beat both it and zero."""
+        score = _score(self._least)
+        return _FAVOUR * min(score, _score(self._given)) if self._default else score
 
     def _stage(self, threshold: float) -> _Stage:
-        misses = np.concatenate([path.residual[path.held] for path in self.paths])
+        misses = np.concatenate(
+            [p.residual[held] for p, held in zip(self.paths, self._folds, strict=True)]
+        )
         fitted = np.mean([typical(path.residual[self._kept & ~path.held]) for path in self.paths])
         return _Stage(threshold, [path.x for path in self.paths], misses, float(fitted))
 
@@ -143,9 +154,24 @@ class _Trial:
         self.over = past or (met and threshold < self._progress[1] / 1.5)
 
 
-def _folds(scan: Scan, count: int) -> list[Bools]:
+def _runs(scan: Scan) -> Bools:
+    """Real gaps are often whole runs, such as rows of k-space, and those are harder to predict.
+
+    The error lies mostly where the measurements are large, so large runs are likelier to be chosen.
+    Those above the mean are seldom missing in a real scan, and cannot be spared.
+    """
+    labels = scan.runs()
+    sizes = np.bincount(labels, squares(scan.values)) / np.maximum(np.bincount(labels), 1)
+    chances = np.where(sizes <= sizes.mean(), np.sqrt(sizes), 0)
+    if (count := min(int(_RUN_SHARE * np.count_nonzero(chances)), _MOST_RUNS)) < _FEWEST_RUNS:
+        return np.zeros(len(labels), dtype=bool)
+    chosen = np.random.default_rng(0).choice(len(sizes), count, False, chances / chances.sum())
+    return np.isin(labels, chosen) & scan.kept
+
+
+def _folds(scan: Scan, runs: Bools, count: int) -> list[Bools]:
     sizes, random = squares(scan.values), np.random.default_rng(0)
-    spare = scan.kept & (sizes <= _LARGE**2 * sizes[scan.kept].mean())
+    spare = scan.kept & ~runs & (sizes <= _LARGE**2 * sizes[scan.kept].mean())
     places = random.permutation(np.flatnonzero(spare))
     size = math.ceil(np.clip(_HELD, *np.multiply(_SHARES, len(places))))
     parts = [places[start : start + size] for start in range(0, len(places), size)[:count]]
@@ -161,8 +187,8 @@ def anneal(
 ) -> Found:
     """`noise` is a variance, if it is known. `used` gives the share of the limits that has gone."""
     small = math.prod(scan.shape) <= SMALL
-    folds = _folds(scan, _FOLDS if small else 1)
-    trials = [_Trial(scan, each, folds, each is shrinkages[0]) for each in shrinkages]
+    folds = _folds(scan, runs := _runs(scan), _FOLDS if small else 1)
+    trials = [_Trial(scan, each, folds, runs, each is shrinkages[0]) for each in shrinkages]
     threshold, steps, leader, hurried = _FIRST, 0, trials[0], False
     while (running := [trial for trial in trials if not trial.over]) and threshold > _LAST:
         for trial in running:
@@ -180,6 +206,7 @@ def anneal(
     del trials, running
 
     best, total, count = leader.best, np.zeros(scan.shape, scan.kind), 0
+    run_misses = (scan.values - scan(best.estimates[0]))[runs]
     for path, x in zip(leader.paths, best.estimates, strict=True):
         path.restart(x, np.zeros_like(path.held))
     for step in range((_SETTLING + _AVERAGED) * (1 + small)):
@@ -195,4 +222,6 @@ def anneal(
         noise is None
     ):  # A held-out residual is as many times too large as a fitted one is too small.
         noise = math.sqrt((missed := typical(best.misses)) * min(best.fitted, missed))
-    return Found(total / count, leader.shrinkage, folds, best.misses, noise, hurried)
+    return Found(
+        total / count, leader.shrinkage, folds, best.misses, runs, run_misses, noise, hurried
+    )

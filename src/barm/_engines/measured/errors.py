@@ -20,6 +20,8 @@ from barm._support.types import Array, Bools
 _LEAST, _MOST, _LOWEST_LIMIT = 0.05, 40.0, 0.01
 # At least this share of the held-out error is put down to the estimate, rather than to the noise.
 _UNEXPLAINED = 0.1
+# The few held-out runs have up to this many times the foretold error even where the bars are right.
+_CHANCE = 2.3
 # The estimate is taken to show at least this share of the energy at any frequency.
 _SHOWN = 0.1
 # Draws hold about this many numbers in all, and a cell's variance rests on this many squares.
@@ -83,14 +85,30 @@ class Simulation:
         scan, found, random = self.scan, self.found, np.random.default_rng(0)
         count = int(np.clip(_NUMBERS // found.mean.size, 1, _MOST_DRAWS))
         total, misses = np.zeros(scan.shape, np.float32), []
+        in_runs = np.zeros(len(found.run_misses))
         for number in range(count):
             held = found.folds[number % len(found.folds)]
-            error = self.error(scan.kept & ~held, random, _STEPS)
+            error = self.error(scan.kept & ~held & ~found.runs, random, _STEPS)
             total += squares(error)
-            misses.append(scan(error)[held])
-        slack = _UNEXPLAINED * found.noise
-        ratio = (self.excess + slack) / (typical(np.concatenate(misses)) + slack or 1.0)
-        return found.shrinkage.pooled(total * (max(ratio, 1) / count), _SQUARES / count)
+            misses.append((seen := scan(error))[held])
+            in_runs += squares(seen[found.runs]) / count
+        slack, foretold = _UNEXPLAINED * found.noise, np.concatenate(misses)
+        ratio = (self.excess + slack) / (typical(foretold) + slack or 1.0)
+        widening = max(ratio, self._ratio_in_runs(in_runs) / _CHANCE, 1)
+        return found.shrinkage.pooled(total * (widening / count), _SQUARES / count)
+
+    def _ratio_in_runs(self, foretold: Array) -> float:
+        """The squared errors in the held-out runs over these, as a weighted geometric mean."""
+        found = self.found
+        if not len(foretold):
+            return 1.0
+        runs = np.unique(self.scan.runs()[found.runs], return_inverse=True)[1]
+        noise = found.noise * np.bincount(runs)
+        real = np.maximum(np.bincount(runs, squares(found.run_misses)) - noise, 0)
+        real, foretold = (
+            each + _UNEXPLAINED * noise + 1e-20 for each in (real, np.bincount(runs, foretold))
+        )
+        return float(np.exp(np.average(np.log(real / foretold), weights=foretold)))
 
     def __call__(self, count: int) -> Array:
         """So many errors, each as a matrix of frames × cells."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._inputs.task import Task
 from barm._support.numbers import energy, is_complex, narrow, normal
-from barm._support.types import Array, Bools
+from barm._support.types import Array, Bools, Ints
 
 _POWER_STEPS, _MOST_STEPS = 3, 4
 # One step is enough if the mean square singular value, damping included, is this share of the top.
@@ -45,6 +45,9 @@ class Scan:
         self.values *= size / self.unit
         self.value_unit = self.unit * math.sqrt(gain * largest)
         """The same for a measurement of the largest weight."""
+
+    def runs(self) -> Ints:
+        return self._operator.runs(self.shape[-1])
 
     def normal(self, random: np.random.Generator, shape: int | tuple[int, ...]) -> Array:
         return narrow(normal(random, shape, self.kind))
