@@ -36,7 +36,7 @@ _BEHIND = 4.0
 # A step takes the noise's variance to be this share of the held-out error's, unless it is given.
 _NOISE = 0.3
 _DAMPINGS = 1e-4, 0.5
-_SETTLING, _AVERAGED = 4, 8
+_SETTLING, _AVERAGED = 3, 7
 # Under a limit on time or steps, the two stages end when these shares of it have gone.
 _ANNEALING_SHARE, _AVERAGING_SHARE = 0.55, 0.7
 

@@ -7,7 +7,7 @@ low rank that does the cleaning. The ways differ in what they assume within a fr
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import pairwise
 from typing import Protocol
 
@@ -16,7 +16,7 @@ from scipy import fft, ndimage
 
 from barm._support.hermitian import Structure
 from barm._support.numbers import squares
-from barm._support.threads import over_rows
+from barm._support.threads import over_rows, side_by_side
 from barm._support.types import Array, Ints
 
 Random = np.random.Generator
@@ -71,7 +71,14 @@ def _gain(energies: Array, threshold: float, power: float = 1.0) -> Array:
 
 def _components(table: Array) -> Array:
     """Orthonormal columns, strongest first, that span the table's columns."""
-    return np.linalg.eigh(table @ table.conj().T)[1][:, ::-1].copy()
+    count = table.size // (4 * _BATCH + len(table) ** 2) + 1
+    tasks = [partial(_gram, part) for part in np.array_split(table, count, axis=1)]
+    gram = np.sum(side_by_side(tasks, float(table.size * len(table))), axis=0)
+    return np.asarray(np.linalg.eigh(gram)[1][:, ::-1].copy())
+
+
+def _gram(table: Array) -> Array:
+    return np.asarray(table @ table.conj().T)
 
 
 @dataclass(frozen=True)
@@ -192,8 +199,9 @@ class Blocks:
     def _windows(self, x: Array, random: Random) -> list[tuple[slice, Array]]:
         """Runs of frames that are cut at random places, each with its components."""
         film = self._film(x)
-        shift = random.integers(_WINDOW // 4, _WINDOW) if len(film) > _WINDOW else _WINDOW
-        cuts = pairwise([0, *range(shift, len(film) - _WINDOW // 4, _WINDOW), len(film)])
+        step = 2 * _WINDOW // 3
+        shift = random.integers(step // 2, _WINDOW) if len(film) > _WINDOW else _WINDOW
+        cuts = pairwise([0, *range(shift, len(film) - step // 2, step), len(film)])
         return [(slice(a, b), _components(film[a:b].reshape(b - a, -1))) for a, b in cuts]
 
     def _filtered(
