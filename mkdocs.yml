@@ -38,6 +38,7 @@ nav:
   - Home: index.md
   - gallery.md
   - Guide:
+      - evaluation.md
       - matrices.md
       - stacks.md
       - films.md

@@ -27,7 +27,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top. A module may import from its own layer and from those below.
 LAYERS = [
     "__main__ _cli",
-    "_reproduce",
+    "_reproduce _evaluation",
     "_files _plots _load",
     "_api",
     "_stacks",

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import complete, recover, separate
+    from barm._evaluation.evaluate import evaluate
+    from barm._evaluation.result import Evaluation
     from barm._images.rectify import Rectification, rectify
     from barm._inputs.run import Progress
     from barm._load import load
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "BARMImputer",
+    "Evaluation",
     "Progress",
     "Recommender",
     "Recovery",
@@ -26,6 +29,7 @@ __all__ = [
     "Status",
     "Step",
     "complete",
+    "evaluate",
     "load",
     "metrics",
     "operators",
@@ -38,6 +42,7 @@ __all__ = [
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
     "BARMImputer": "_tables.front.imputer",
+    "Evaluation": "_evaluation.result",
     "Progress": "_inputs.run",
     "Recommender": "_ratings.recommender",
     "Recovery": "_results.recovery",
@@ -46,6 +51,7 @@ _HOMES = {
     "Status": "_support.status",
     "Step": "_solvers.monitor",
     "complete": "_api",
+    "evaluate": "_evaluation.evaluate",
     "load": "_load",
     "recover": "_api",
     "rectify": "_images.rectify",

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,7 +34,7 @@ Source = Wide | Long | ParquetFolder
 @dataclass(frozen=True, kw_only=True)
 class Imputation:
     file: Path
-    output: Path | None
+    output: Path | None = None
     columns: list[str] | None
     exclude: list[str]
     categorical: list[str]
@@ -42,16 +43,16 @@ class Imputation:
     censored: str | None
     long: bool
     bounds: tuple[list[str] | None, list[str] | None]
-    std: Path | None
-    probabilities: Path | None
+    std: Path | None = None
+    probabilities: Path | None = None
     round_whole: bool
-    drawn: list[Path]
-    seed: int
-    save_model: Path | None
-    model: Path | None
+    drawn: Sequence[Path] = ()
+    seed: int = 0
+    save_model: Path | None = None
+    model: Path | None = None
     reading: ReadOptions
-    scheduler: str | None
-    plot: Path | None
+    scheduler: str | None = None
+    plot: Path | None = None
 
     def run(self, *, as_json: bool) -> None:
         tables = self._other_tables * (not self.file.is_dir())
@@ -68,6 +69,12 @@ class Imputation:
             counts = self._write(imputer, source)
         facts, lines = self._summary(imputer, source, counts, notes)
         report.finish(facts, lines, as_json=as_json, output=self.output)
+
+    def prepared(self) -> tuple[FileImputer, Source]:
+        """The table in a single file, and an imputer that is ready to be fitted to it."""
+        imputer = self._imputer()
+        self._prepare(imputer, source := self._read(imputer, ExitStack()))
+        return imputer, source
 
     @property
     def _other_tables(self) -> list[Path]:
@@ -115,7 +122,7 @@ class Imputation:
             writer.check_conversion(path, table)
         return Long(table, self.columns, known) if self.long else Wide(table, wanted)
 
-    def _fit(self, imputer: FileImputer, source: Source) -> list[str]:
+    def _prepare(self, imputer: FileImputer, source: Source) -> list[str]:
         """Returns what is worth saying about the table's design."""
         plan = source.plan
         _set_bounds(imputer, plan.names, *self.bounds)
@@ -125,10 +132,14 @@ class Imputation:
             )
         if self.by and not self.model:
             imputer.groups = [position for position, own in plan.levels.items() if not own]
-        notes = [] if isinstance(source, ParquetFolder) else design.describe(imputer, source)
+        imputer.levels = imputer.levels if self.model else plan.levels
+        return [] if isinstance(source, ParquetFolder) else design.describe(imputer, source)
+
+    def _fit(self, imputer: FileImputer, source: Source) -> list[str]:
+        """Returns that too, with the settings that the data suggest."""
+        notes, plan = self._prepare(imputer, source), source.plan
         if self.model:
             return notes
-        imputer.levels = plan.levels
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RecoveryWarning)
             imputer.fit(source.X).feature_names_in_ = np.array(plan.names, dtype=object)

@@ -9,6 +9,40 @@ from barm._cli import options
 from barm._cli.reading import DETECTED, reads_tables
 from barm._files.options import ReadOptions
 
+Categorical = Annotated[
+    str | None,
+    Option(metavar="A,B,...|auto", help="Also fill these categories; auto is all that are text."),
+]
+Ordered = Annotated[
+    bool, Option("--ordered", help="The rows are in time order, or a column of dates gives it.")
+]
+By = Annotated[
+    str | None,
+    Option(metavar="A,B,...", help="The columns that say which subject a row belongs to."),
+]
+Censored = Annotated[
+    str | None,
+    Option(metavar="below|above", help="Each gap is a value beyond a limit of detection."),
+]
+Long = Annotated[
+    bool,
+    Option(
+        "--long",
+        help="FILE lists row, column, value; a row may have several keys. See --columns.",
+    ),
+]
+Minimum = Annotated[
+    list[str] | None,
+    Option("--min", metavar="[NAME=]X", help="A lower bound on fills. Repeatable."),
+]
+Maximum = Annotated[
+    list[str] | None,
+    Option("--max", metavar="[NAME=]X", help="An upper bound on fills. Repeatable."),
+]
+Round = Annotated[
+    bool, Option("--round", help="Round the fills of columns that hold only whole numbers.")
+]
+
 
 @reads_tables
 def impute(
@@ -18,47 +52,20 @@ def impute(
     output: options.Output = None,
     columns: options.Columns = None,
     exclude: options.Exclude = None,
-    categorical: Annotated[
-        str | None,
-        Option(
-            metavar="A,B,...|auto", help="Also fill these categories; auto is all that are text."
-        ),
-    ] = None,
-    ordered: Annotated[
-        bool, Option("--ordered", help="The rows are in time order, or a column of dates gives it.")
-    ] = False,
-    by: Annotated[
-        str | None,
-        Option(metavar="A,B,...", help="The columns that say which subject a row belongs to."),
-    ] = None,
-    censored: Annotated[
-        str | None,
-        Option(metavar="below|above", help="Each gap is a value beyond a limit of detection."),
-    ] = None,
-    long: Annotated[
-        bool,
-        Option(
-            "--long",
-            help="FILE lists row, column, value; a row may have several keys. See --columns.",
-        ),
-    ] = False,
-    minimum: Annotated[
-        list[str] | None,
-        Option("--min", metavar="[NAME=]X", help="A lower bound on fills. Repeatable."),
-    ] = None,
-    maximum: Annotated[
-        list[str] | None,
-        Option("--max", metavar="[NAME=]X", help="An upper bound on fills. Repeatable."),
-    ] = None,
+    categorical: Categorical = None,
+    ordered: Ordered = False,
+    by: By = None,
+    censored: Censored = None,
+    long: Long = False,
+    minimum: Minimum = None,
+    maximum: Maximum = None,
     std: Annotated[
         Path | None, Option(help="Also write each fill's standard deviation here.")
     ] = None,
     probabilities: Annotated[
         Path | None, Option(help="Also write the probability of each category's fill here.")
     ] = None,
-    round_whole: Annotated[
-        bool, Option("--round", help="Round the fills of columns that hold only whole numbers.")
-    ] = False,
+    round_whole: Round = False,
     draws: Annotated[
         int,
         Option(

@@ -28,6 +28,7 @@ def summary(
             "filled": int(counts[0, position]),
             "error": number(imputer.holdout_error_[position]),
             "mean_error": number(imputer.baseline_error_[position]),
+            "interpolation_error": number(imputer._interpolation_error[position]),
             "outliers": int(counts[2, position]),
             "category": position in plan.levels,
         }
@@ -67,11 +68,23 @@ def summary(
 def _errors(columns: list[dict[str, Any]], title: str, plain: str) -> list[str]:
     shown = columns if len(columns) <= _MOST_LISTED else columns[:20]
     width = min(max(len(column["name"]) for column in [*shown, {"name": "column"}]), 30)
-    lines = [f"{title}:", f"  {'column':<{width}}   filled       BARM  {plain} fill"]
+    rivals = {"mean_error": f"{plain} fill"}
+    if any(column["interpolation_error"] is not None for column in shown):
+        rivals["interpolation_error"] = "interpolation"
+    widths = {"error": 11} | {key: max(len(name) + 2, 11) for key, name in rivals.items()}
+    headings = "".join(name.rjust(widths[key]) for key, name in rivals.items())
+    lines = [f"{title}:", f"  {'column':<{width}}   filled       BARM{headings}"]
     for column in shown:
-        error, baseline = column["error"], column["mean_error"]
-        cells = "".join(f"{'-' if v is None else format(v, '.3g'):>11}" for v in (error, baseline))
+        error, baseline, straight = (
+            column[k] for k in ("error", "mean_error", "interpolation_error")
+        )
+        cells = "".join(
+            ("-" if column[key] is None else f"{column[key]:.3g}").rjust(own)
+            for key, own in widths.items()
+        )
         remark = f"  no better than the {plain}" if baseline and error > 0.98 * baseline else ""
+        if straight is not None and error > 1.02 * straight:
+            remark = "  worse than interpolation"
         lines.append(f"  {column['name'][:width]:<{width}}{column['filled']:>9,}{cells}{remark}")
     if shown is not columns:
         lines.append(f"  and {len(columns) - len(shown):,} more, which --json lists")

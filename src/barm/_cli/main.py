@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import barm
-from barm._cli import impute, inspection, matrices, recommend, rectify, reproduce
+from barm._cli import evaluate, impute, inspection, matrices, recommend, rectify, reproduce
 from barm._cli.options import IN_THE_OUTPUT
 from barm._cli.report import say
 
@@ -22,6 +22,7 @@ app.command()(matrices.complete)
 app.command()(matrices.recover)
 app.command()(matrices.separate)
 app.command()(impute.impute)
+app.command()(evaluate.evaluate)
 app.command()(inspection.inspect)
 app.command()(rectify.rectify)
 app.command()(reproduce.reproduce)

@@ -34,6 +34,20 @@ KeepOutliers = Annotated[
     bool, Option("--keep-outliers", help="Believe every value: plain least squares.")
 ]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
+Weights = Annotated[
+    Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
+]
+Triplets = Annotated[
+    bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
+]
+Base = Annotated[
+    int | None,
+    Option(min=0, max=1, help="The first index of --triplets and --at. Default: detected."),
+]
+FillUnseen = Annotated[
+    bool,
+    Option("--fill-unseen", help="In a stack, also fill the cells that no frame shows."),
+]
 
 
 @reads_tables
@@ -47,10 +61,7 @@ def complete(
     leave_guesses: Annotated[
         bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
     ] = False,
-    fill_unseen: Annotated[
-        bool,
-        Option("--fill-unseen", help="In a stack, also fill the cells that no frame shows."),
-    ] = False,
+    fill_unseen: FillUnseen = False,
     std: Annotated[
         Path | None,
         Option(
@@ -66,19 +77,12 @@ def complete(
     ] = 0,
     seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
     keep_outliers: KeepOutliers = False,
-    weights: Annotated[
-        Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
-    ] = None,
-    triplets: Annotated[
-        bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
-    ] = False,
+    weights: Weights = None,
+    triplets: Triplets = False,
     at: Annotated[
         Path | None, Option(help="Write only the entries that this file lists as row, column.")
     ] = None,
-    base: Annotated[
-        int | None,
-        Option(min=0, max=1, help="The first index of --triplets and --at. Default: detected."),
-    ] = None,
+    base: Base = None,
     shape: Shape = None,
     variable: Variable = None,
     mask: Mask = None,
@@ -99,12 +103,22 @@ def complete(
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
-    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
+    settings = settings_of(structure, rank, noise, method, max_iter, time_limit)
     outputs = Outputs(
         output, as_json, std, outliers, None, plot, draws, seed, denoise, leave_guesses
     )
     source = Source(
-        file, reading, variable, mask, weights, columns, exclude, triplets, at, base, _shape(shape)
+        file,
+        reading,
+        variable,
+        mask,
+        weights,
+        columns,
+        exclude,
+        triplets,
+        at,
+        base,
+        shape_of(shape),
     )
     settings |= {"outliers": not keep_outliers, "fill_unseen": fill_unseen}
     _run(source, outputs, partial(barm.complete, **settings), scheduler)
@@ -137,7 +151,7 @@ def recover(
     """Recover a low-rank matrix X from linear measurements b = A(X)."""
     from barm._cli import measurement_files
 
-    settings = _settings(structure, rank, noise, method, max_iter, time_limit)
+    settings = settings_of(structure, rank, noise, method, max_iter, time_limit)
     solve = partial(barm.recover, outliers=not keep_outliers, **settings)
     outputs = Outputs(output, as_json, std, plot=plot)
     flow.deliver(solved := measurement_files.solved(file, shape, order, outputs, solve), outputs)
@@ -206,13 +220,13 @@ def _run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None)
     flow.finish(solved, outputs)
 
 
-def _shape(text: str | None) -> tuple[int, int] | None:
+def shape_of(text: str | None) -> tuple[int, int] | None:
     from barm._support.checks import matrix_shape
 
     return None if text is None else matrix_shape(options.integers(text, "--shape", "N,M"))
 
 
-def _settings(
+def settings_of(
     structure: str | None,
     rank: int | None,
     noise: str,

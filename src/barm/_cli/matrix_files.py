@@ -29,10 +29,7 @@ _TUNED = "auto", "factored"
 
 def solved(given: Source, outputs: Outputs, solve: Solver) -> "SolvedMatrix":
     _check_names(given, outputs)
-    source, known = _read(given)
-    asked = solve.keywords
-    if source.hermitian and not asked.get("structure") and asked.get("method") in _TUNED:
-        known["structure"] = "hermitian"
+    source, known = read(given, solve.keywords)
     wanted = entries.read_queries(given.at, source, given.reading) if given.at else None
     if not wanted:
         _check_dense(source, outputs)
@@ -55,8 +52,8 @@ def _check_names(given: Source, outputs: Outputs) -> None:
     outputs.check(given.file, given.weights)
 
 
-def _read(given: Source) -> tuple[MatrixFile, dict[str, Any]]:
-    """The matrix, and its weights as an argument for the solver."""
+def read(given: Source, asked: dict[str, Any]) -> tuple[MatrixFile, dict[str, Any]]:
+    """The matrix, and what the files add to the solver's arguments."""
     file, reading = given.file, given.reading
     chosen = options.names(given.columns), options.names(given.exclude) or []
     if given.triplets and any(chosen):
@@ -67,12 +64,16 @@ def _read(given: Source) -> tuple[MatrixFile, dict[str, Any]]:
         else:
             variables = given.variable, given.mask
             source = problems.read_matrix(file, reading, *variables, given.base, chosen)
-    if not given.weights:
-        return source, {}
-    if given.triplets:
-        listed = entries.read_triplets(given.weights, reading, source.X.shape, source.base)
-        return source, {"weights": listed.X}
-    return source, {"weights": problems.read_weights(given.weights, reading, file, chosen)}
+    known: dict[str, Any] = {}
+    if source.hermitian and not asked.get("structure") and asked.get("method") in _TUNED:
+        known["structure"] = "hermitian"
+    if given.weights and given.triplets:
+        known["weights"] = entries.read_triplets(
+            given.weights, reading, source.X.shape, source.base
+        ).X
+    elif given.weights:
+        known["weights"] = problems.read_weights(given.weights, reading, file, chosen)
+    return source, known
 
 
 def _check_dense(source: MatrixFile, outputs: Outputs) -> None:

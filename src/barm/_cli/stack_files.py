@@ -10,6 +10,7 @@ from functools import partial
 from importlib.util import find_spec
 from operator import methodcaller
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,7 @@ def solved(
         client = stack.enter_context(cluster.client(scheduler)) if lazy else None
         with report.working("Reading", source.path):
             values = source.lazy() if lazy else source.values()
-        names = list(writer.sizes(source))
-        names.insert(0, names.pop(source.axis))
-        result = solve(Placed(values, tuple(map(source.coordinate, names))))
+        result = solve(placed(source, values))
         if result.is_lazy:
             prefix, suffix = TEMPORARY.split("*")
             scratch = tempfile.TemporaryDirectory(suffix, prefix, beside.resolve().parent, True)
@@ -71,11 +70,21 @@ def solved(
         yield SolvedStack(source, outputs, result, frames, time.perf_counter() - start)
 
 
-def _check_names(given: Source, outputs: Outputs) -> Path:
-    """Returns the first of the outputs."""
+def placed(source: StackFile, values: Any) -> Placed:
+    names = list(writer.sizes(source))
+    names.insert(0, names.pop(source.axis))
+    return Placed(values, tuple(map(source.coordinate, names)))
+
+
+def refuse_options_of_matrices(given: Source) -> None:
     for name in _FOR_MATRICES:
         if (value := getattr(given, name)) is not None and value is not False:
             raise ValueError(f"--{name} does not apply to a stack, which {given.file} holds.")
+
+
+def _check_names(given: Source, outputs: Outputs) -> Path:
+    """Returns the first of the outputs."""
+    refuse_options_of_matrices(given)
     if (first := outputs.main or outputs.foreground) is None:
         ways = "Pass -o, --foreground or both" if outputs.background else "Name a file with -o"
         raise ValueError(f"A stack cannot go to standard output. {ways}.")

@@ -31,7 +31,7 @@ _FIRST_FIT_SHARE = 0.25
 # A matrix is a picture if it is no rougher than this along both sides. A small one must be
 # smoother, since it has less to learn a field from: the limit is its share of these cells.
 _PICTURE, _PICTURE_CELLS = (0.05, 0.3), 60_000
-_MOST_ENTRIES = 6_000_000
+_MOST_ENTRIES, _SHORTEST_SERIES = 6_000_000, 10
 # A first fit that was put off may take the work of this many steps at this rank.
 _SECOND_LOOK, _USUAL_RANK = 1000, 8
 # Under an operator, a picture has at most this many cells for each measurement. A first fit is
@@ -105,13 +105,15 @@ def _is_array(task: Task) -> bool:
         return False
     if data.weights is not None and np.ptp(data.weights):
         return False
-    if task.grid or not is_dense(task.shape, len(data.values)) or min(task.shape) < 2:
+    if task.grid or not is_dense(task.shape, len(data.values)):
         return bool(task.grid)
     if len(data.values) > _MOST_ENTRIES:
         return False
     values = task.array()
     if np.count_nonzero(~np.isnan(values)) < len(data.values):  # Some cells were measured twice.
         return False
+    if min(task.shape) == 1:  # A single line is a series if its neighbours are alike.
+        return len(data.values) >= _SHORTEST_SERIES and order.roughness(values).min() < 0.5
     smooth = np.clip(values.size / _PICTURE_CELLS, *_PICTURE)
     return bool(order.roughness(values).max() < smooth or cycles_along(values)[1])
 

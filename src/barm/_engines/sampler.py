@@ -9,6 +9,7 @@ from barm._assessment import patterns
 from barm._assessment.unfinished import unfinished
 from barm._engines.evidence import Evidence
 from barm._engines.gibbs import sampling
+from barm._engines.gibbs.check import fillable
 from barm._engines.gibbs.sampling import Posterior
 from barm._inputs.task import Task
 from barm._operators.base import Embedding
@@ -101,7 +102,12 @@ def _answer(task: Task, form: _Form, found: Posterior, kept: Bools, starved: boo
         drawn = replace(drawn, groups=(drawn.groups[0] * 0 - 1, drawn.groups[1] * 0 - 2))
     doubts = {Status.APPROXIMATE, found.halted or Status.APPROXIMATE}
     cells, seen = patterns.gaps_sample(task.reduction), Cells(*np.divmod(drawn.seen, shape[1]))
+    if drawn.spread.std.size and form.operator.shape == shape and any(found.ordered):
+        known = form.operator.adjoint(np.ones(len(kept))) != 0
+        if (gaps := fillable(known, found.ordered)).any():
+            cells = Cells(*np.divmod(np.flatnonzero(gaps), shape[1]))
     error = float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
+    error, drawn = error * found.widening.error, _widened(drawn, noise, found.widening.intervals)
     variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
     spread = float(np.std(form.values[kept]))
     doubts |= {Status.DISCONNECTED} if patterns.is_disconnected(form.operator) else set()
@@ -122,6 +128,19 @@ def _answer(task: Task, form: _Form, found: Posterior, kept: Bools, starved: boo
         learned=_learned(found),
         cautions=(f"{guess}: the answer is a guess.",) * (error > _POOR * spread),
     )
+
+
+def _widened(drawn: Drawn, noise: CellNoise, factor: float) -> Drawn:
+    """In the gaps, so that the deviation of a new measurement grows by this factor."""
+    if factor == 1:
+        return drawn
+    std, (n, m) = drawn.spread.std, drawn.shape
+    extra = noise.std(Cells(np.arange(n), np.arange(m), crossed=True)) ** 2
+    wider = np.sqrt(
+        np.maximum(factor**2 * (std**2 + extra) - extra, (min(factor, 1) ** 2 * std) ** 2)
+    )
+    wider.flat[drawn.seen] = std.flat[drawn.seen]
+    return replace(drawn, spread=drawn.spread._replace(std=wider))
 
 
 def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, CellNoise]:

@@ -117,6 +117,14 @@ def _block(runs: list[int], shape: tuple[int, ...], cells: float) -> list[int]:
     return sides
 
 
+def _as_at_the_start(numbers: Ints, gaps: Bools, axis: int) -> Ints:
+    """Each gap gets the number of the first cell of its run, so that no run is cut in two."""
+    along = np.moveaxis(gaps, axis, -1)
+    starts = ~along | np.diff(along, prepend=False)
+    first = np.maximum.accumulate(starts * np.arange(along.shape[-1], dtype=np.int32), axis=-1)
+    return np.take_along_axis(numbers, np.moveaxis(first, -1, axis), axis)
+
+
 def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator) -> Bools:
     """About `count` known cells that the `shapes` cover once they are rolled or mirrored.
 
@@ -124,19 +132,22 @@ def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator
     """
     runs = [int(np.median(run_lengths(shapes, axis)[shapes])) for axis in range(seen.ndim)]
     sides = _block(runs, seen.shape, count / _TRIALS / max(shapes.mean() * seen.mean(), 0.05))
-    # A roll along any one axis keeps most shapes, and a mirror keeps a gap at the end at an end.
-    moves = [(axis, mirror) for axis in range(seen.ndim) for mirror in (False, False, True)]
-    moves = [(axis, mirror) for axis, mirror in moves if runs[axis] < seen.shape[axis]]
-    moves = [moves[number] for number in random.permutation(len(moves))]
-    held = np.zeros(seen.shape, dtype=bool)
-    for turn, (axis, mirror) in enumerate(moves * 2):
+    # A gap is best lent across its length, which keeps its place along it. Failing that, a roll
+    # along it keeps most shapes, and a mirror keeps a gap at the end at an end.
+    axes = [axis for axis in random.permutation(seen.ndim) if runs[axis] < seen.shape[axis]]
+    across = [axis for axis in axes if runs[axis] < 2 * min(runs[other] for other in axes)]
+    moves = [(axis, False) for axis in across * (3 // max(len(across), 1))]
+    later = [(axis, mirror) for mirror in (False, True) for axis in axes]
+    held, along = np.zeros(seen.shape, dtype=bool), int(np.argmax(runs))
+    for turn, (axis, mirror) in enumerate(moves * 2 + later):
         shift = random.integers(1, seen.shape[axis])
-        moved = seen & ~held & (np.flip(shapes, axis) if mirror else np.roll(shapes, shift, axis))
+        moved = np.flip(shapes, axis) if mirror else np.roll(shapes, shift, axis)
         blocks = [
             (np.arange(length) + random.integers(side) * (side < length)) // side
             for length, side in zip(seen.shape, sides, strict=True)
         ]
         numbers = np.asarray(np.ravel_multi_index(np.ix_(*blocks), [b[-1] + 1 for b in blocks]))
+        numbers, moved = _as_at_the_start(numbers, moved, along), moved & seen & ~held
         sizes = np.bincount(numbers[moved], minlength=numbers.max() + 1)
         usable = np.flatnonzero((sizes > 0) & (sizes < seen.sum() / 4))
         wanted = (count - np.count_nonzero(held)) / max(len(moves) - turn, 1)

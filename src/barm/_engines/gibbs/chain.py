@@ -21,7 +21,7 @@ from barm._statistics import lines
 from barm._statistics.truncated import drawn_below
 from barm._statistics.variances import line_variances
 from barm._support.numbers import dot, is_complex, normal, squares
-from barm._support.types import Factors, Floats, Pair
+from barm._support.types import Bools, Factors, Floats, Pair
 
 # While warming up, the noise variance falls by this factor a sweep, until it meets the residual's.
 _COOLING = 0.6
@@ -47,6 +47,7 @@ class Chain:
         self.priors: list[FactorPrior] = []
         self.noise, self.scales = 1.0, [np.ones(length) for length in shape]
         self.diagonal, self.wild = 1.0, table.suspect.copy()
+        self._hidden = np.zeros_like(self.wild)
         self.residual = table.values.copy()
         self._has_field = field and any(table.ordered)
         self.field = np.zeros((0, 0), self._kind)
@@ -64,6 +65,12 @@ class Chain:
             self._stock = normal(self.random, max(_STOCK, 2 * size), self._kind)
         start = self.random.integers(len(self._stock) - size + 1)
         return self._stock[start : start + size].reshape(shape) * (1 - 2 * (start & 1))
+
+    def hide(self, entries: Bools) -> None:
+        """From now on these count as gaps, and any that were hidden before do not."""
+        self.wild, self._hidden = self.wild & ~self._hidden | entries, entries
+        if not entries.any():
+            self._judge()
 
     def start_from(self, fit: Factors) -> None:
         """Take these directions, which are in the table's units, and the noise that they leave."""
@@ -138,7 +145,7 @@ class Chain:
     def _draw_beyond_limits(self) -> None:
         table, at = self.table, self.table.beyond != 0
         means = self.values[at] - self.residual[at]
-        deviations = np.sqrt(self._noise_at_entries()[at]) * table.beyond[at]
+        deviations = np.sqrt(self.noise_at_entries()[at]) * table.beyond[at]
         gaps = (means - table.values[at]) / deviations
         self.values = self.values.copy()
         self.values[at] = means - deviations * drawn_below(gaps, 1 - self.random.random(len(gaps)))
@@ -147,7 +154,7 @@ class Chain:
         """A draw, given the `total` of `count` squares."""
         return float(self._parts * total / self.random.chisquare(self._parts * max(count, 1)))
 
-    def _noise_at_entries(self) -> Floats:
+    def noise_at_entries(self) -> Floats:
         table, pattern = self.table, self.table.pattern
         variances = np.repeat(self.noise * self.scales[0], pattern.by_row.counts)
         variances *= self.scales[1][pattern.cols] / table.weights
@@ -156,17 +163,18 @@ class Chain:
         return variances
 
     def _weights(self) -> Floats:
-        return ~self.wild / self._noise_at_entries()
+        return ~self.wild / self.noise_at_entries()
 
     def _judge(self) -> None:
         """Once typos are common, it takes less to be one."""
         if self._robust:
-            sizes, noise = squares(self.residual) / _WILD**2, self._noise_at_entries()
+            sizes, noise = squares(self.residual) / _WILD**2, self.noise_at_entries()
             spreads = self.table.spreads**2
             self.wild = (sizes > np.maximum(noise, spreads)) & ~self.table.diagonal
-            if self.wild.mean() > _COMMON:
+            if np.mean(self.wild & ~self._hidden) > _COMMON:
                 shares = np.clip(_RELAXED * noise / np.median(noise[::7]), _RELAXED / 2, 1)
                 self.wild = (sizes > np.maximum(noise, shares * spreads)) & ~self.table.diagonal
+            self.wild |= self._hidden
 
     @property
     def innovations(self) -> Pair:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from barm._engines.gibbs.chain import Chain
+from barm._engines.gibbs.check import Check, Widening
 from barm._engines.gibbs.summary import Summary, pooled
 from barm._engines.gibbs.table import Table
 from barm._operators.pattern import Pattern
@@ -23,6 +24,8 @@ from barm._support.types import Bools, Factors, Floats, Ints, Pair, is_dense
 
 _FACTORS, _MOST_FACTORS = 24, 60
 _WARMING, _HURRIED_WARMING, _FEWEST_SWEEPS, _MOST_SWEEPS = 15, 4, 60, 150
+# The sweeps in which the chains take in the entries that were held out.
+_SETTLING = 4
 # The multiply-adds that each chain is given, if they buy more than the fewest sweeps.
 _WORK = 2.5e9
 # A smaller sweep is mostly Python, which two threads would only take turns at.
@@ -47,6 +50,7 @@ class Posterior(NamedTuple):
     """If values stop at a limit, the share of each cell's noise variance that shows; else empty."""
     halted: Status | None
     """The limit that ended the sampling early, if any."""
+    widening: Widening
 
     def transposed(self, order: Ints) -> "Posterior":
         """`order` gives each measurement's place among those of the transposed matrix."""
@@ -122,6 +126,10 @@ def _sample(
     ]
     summaries = [Summary(chain, sweeps - sweeps // 3, dense) for chain in chains]
 
+    check = Check(table, dense)
+    for chain in chains if check.held.any() else ():
+        chain.hide(check.held)
+
     def step(stage: str, task: Callable[[int], object]) -> None:
         monitor.tick(work)
         side_by_side([partial(task, 0), partial(task, 1)], work * (work > _SHARED))
@@ -144,7 +152,15 @@ def _sample(
                 break
         for chain in chains:
             chain.begin()
-        for _ in range(sweeps // 3):
+        for sweep in range(sweeps // 3):
+            step("burn", lambda number: chains[number].sweep())
+            for chain in chains if sweep >= sweeps // 9 else ():
+                check.add(chain)
+            if monitor.used > _BURN_SHARE:
+                break
+        for chain in chains if check.held.any() else ():
+            chain.hide(np.zeros_like(check.held))
+        for _ in range(_SETTLING * check.held.any()):
             step("burn", lambda number: chains[number].sweep())
             if monitor.used > _BURN_SHARE:
                 break
@@ -167,7 +183,8 @@ def _sample(
     inside = average(lambda each: each.inside) if table.bounds else np.zeros(0)
     prior = table.prior(~wild)
     mean = _centred(table, mean)
-    return Posterior(mean, spread, scales, diagonal, wild, table.ordered, prior, inside, halted)
+    ordered, widening = table.ordered, check.widening(wild)
+    return Posterior(mean, spread, scales, diagonal, wild, ordered, prior, inside, halted, widening)
 
 
 def _so_far(table: Table, chain: Chain, summary: Summary) -> Factors:

@@ -224,11 +224,13 @@ class Imputer(Arguments):
             known * fitted.check.errors,
             known * fitted.check.baseline,
         )
+        straight = fitted.check.straight
+        self._interpolation_error = known * (np.nan if straight is None else straight)
         if effects := self._preparation.groups:  # The model's own mean is each group's.
             self.baseline_error_ = np.sqrt(self.baseline_error_**2 + effects.between)
         if (logs := self._preparation.logs).any():  # As errors of a typical value.
             middle = effects.centre if effects else fitted.columns.centre[fitted.coding.first]
-            for errors in (self.holdout_error_, self.baseline_error_):
+            for errors in (self.holdout_error_, self.baseline_error_, self._interpolation_error):
                 errors[logs] *= np.exp(middle[logs])
         self.empty_columns_ = np.flatnonzero(fitted.counts == 0)
         self.categories_ = {number: list(own) for number, own in enumerate(levels) if own}

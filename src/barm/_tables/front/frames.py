@@ -94,6 +94,22 @@ def encoded(X: Any, schema: Schema, marker: float) -> Floats:
     return values
 
 
+def emptied(X: Frame, cells: Bools) -> Any:
+    """A frame of the caller's kind, with gaps in these cells."""
+    columns = [X.column(number) for number in range(X.shape[1])]
+    for number in np.flatnonzero(cells.any(axis=0)).tolist():
+        own = columns[number]
+        if X.index is None:
+            columns[number] = own.scatter(
+                rows := np.flatnonzero(cells[:, number]), [None] * len(rows)
+            )
+        else:  # Of the libraries, pandas alone has types that must widen to hold a gap.
+            columns[number] = narwhals().from_native(
+                own.to_native().mask(cells[:, number]), series_only=True
+            )
+    return X.native(columns)
+
+
 def like(X: Any, values: Array) -> Any:
     """`values` under the labels of `X`, if it has any."""
     return X.native(list(np.ascontiguousarray(values.T))) if isinstance(X, Frame) else values

@@ -19,6 +19,8 @@ class Check(NamedTuple):
     """The factor on standard deviations that made 90% intervals cover 90%."""
     powers: Floats
     """The power that makes a category's probabilities as sharp as they should be."""
+    straight: Floats | None = None
+    """For rows in time order, the errors of linear interpolation. They are not saved."""
 
     @classmethod
     def none(cls, width: int) -> "Check":

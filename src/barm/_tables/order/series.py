@@ -13,6 +13,7 @@ import scipy
 
 from barm._statistics.cycles import cycles
 from barm._statistics.holdout import like_gaps
+from barm._statistics.interpolation import linear
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.marginals import Warp
@@ -245,7 +246,10 @@ def learned(
     found = HeldOut(
         truth[some], mean[some], spread[some], np.broadcast_to(columns.centre, truth[some].shape)
     )
-    return replace(fitted, check=checked(found, fitted.coding, columns.modelled)), series
+    straight = np.nan_to_num(linear(training, 0, places))
+    rival = found._replace(mean=(columns.centre + columns.spread(straight))[some])
+    check, other = (checked(own, fitted.coding, columns.modelled) for own in (found, rival))
+    return replace(fitted, check=check._replace(straight=other.errors)), series
 
 
 def _weighed(series: Series, views: _Views, held: Bools, Z: Floats) -> Series:

@@ -1,0 +1,1 @@
+"""Check a fill on the user's own data, beside simple remedies."""

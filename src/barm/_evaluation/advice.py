@@ -1,0 +1,71 @@
+"""Say in sentences which method to use, and how far that can be trusted."""
+
+import numpy as np
+
+from barm._evaluation.scoring import Scoring
+from barm._evaluation.trials import OURS
+
+# The check cannot speak for the real gaps if this share of them is more remote than it could test,
+# or if the best method's error in one repeat is this many times that in another.
+_UNTESTED, _UNSTEADY = 0.05, 2.0
+# Nor can it if one hidden cell in this many holds half of that method's squared error.
+_FEW = 4
+
+
+def ranked(scoring: Scoring) -> list[str]:
+    return sorted(scoring.errors, key=scoring.judged)
+
+
+def doubts(scoring: Scoring) -> list[str]:
+    """The reasons, if any, why the scores may not hold on the real gaps."""
+    found, best = [], ranked(scoring)[0]
+    if scoring.untested > _UNTESTED:
+        found.append(
+            f"This check cannot speak for {scoring.untested:.0%} of the real gaps: they are more "
+            "remote than any that it could test, and their errors may be much larger."
+        )
+    errors, size = scoring.by_repeat(best), np.abs(scoring.truth / scoring.units).max()
+    squares = np.sort(scoring.weights * (scoring.errors[best] / scoring.units / (size or 1)) ** 2)
+    few = squares[-_FEW:].sum() > squares.sum() / 2
+    if errors.max() > 1e-6 * size and (few or errors.max() > _UNSTEADY * errors.min()):
+        found.append(
+            "This check cannot tell the size of the error well, because it depends on a few of the "
+            "hidden gaps. More repeats would help."
+        )
+    return found
+
+
+def _verdict(scoring: Scoring) -> str:
+    best, second = ranked(scoring)[:2]
+    other = second if best == OURS else OURS
+    unit = " of a column's deviation" * bool(scoring.subject.names)
+    ours, theirs = scoring.judged(best), scoring.judged(other)
+    words = (
+        f"Use {best}: expect an error of {ours:.3g}{unit}, against {theirs:.3g} for {other}"
+        f"{', which is the next best' * (best == OURS)}."
+    )
+    words = words if best == OURS else f"{OURS} loses on these data. {words}"
+    differences = scoring.by_repeat(other) - scoring.by_repeat(best)
+    if len(differences) < 2:
+        return f"{words} One repeat cannot say whether the difference is more than chance."
+    if theirs - ours > differences.std(ddof=1):
+        return f"{words} The difference is larger than the spread between repeats."
+    return f"{words} The difference is within the spread between repeats, so either will do."
+
+
+def advice(scoring: Scoring, repeats: int) -> str:
+    trials, lines = scoring.trials, [_verdict(scoring), *doubts(scoring)]
+    if not scoring.subject.gaps.any():
+        lines.append("The data have no gaps, so scattered cells were hidden.")
+    coverage = scoring.scores(OURS)["coverage"]
+    if coverage is not None and coverage < 0.8:
+        lines.append(
+            f"The 90% intervals of {OURS} are too narrow here: they covered {coverage:.0%}."
+        )
+    if len(trials.held) < repeats:
+        lines.append(f"The time limit allowed {len(trials.held)} of the {repeats} repeats.")
+    for name, attempts in trials.attempts.items():
+        if left := sum(attempt.left for attempt in attempts):
+            lines.append(f"{name} left {left:,} hidden cells empty; they were scored as the mean.")
+    lines += [f"{name} failed with {why.rstrip('.')}." for name, why in trials.failures.items()]
+    return " ".join(lines)
