@@ -56,7 +56,7 @@ def hidden(subject: Subject, random: np.random.Generator) -> Bools:
     """Known cells in the shapes of the real gaps. No line loses its last, unless real ones have."""
     seen, wanted = subject.seen, subject.gaps
     share = float(np.clip(_ENOUGH / seen.sum(), _SHARE, _MOST_SHARE))
-    held = gaps.held_out(seen, wanted, gaps.kinds(~seen), share, random)
+    held = gaps.held_out(seen, wanted, gaps.kinds(~seen), share, random, uncut=True)
     if subject.is_mirrored:
         held = (np.triu(held) | np.triu(held).T) & seen
     lines = [other_axes(seen, axis) for axis in range(seen.ndim)] + [(0,)] * (seen.ndim > 2)

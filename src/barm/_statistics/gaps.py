@@ -45,11 +45,19 @@ def kinds(gaps: Bools) -> Array:
 
 
 def held_out(
-    seen: Bools, wanted: Bools, kind: Ints, share: float, random: np.random.Generator
+    seen: Bools,
+    wanted: Bools,
+    kind: Ints,
+    share: float,
+    random: np.random.Generator,
+    *,
+    uncut: bool = False,
 ) -> Bools:
     """About this share of the cells that are `seen`, shaped like the gaps that are `wanted`.
 
-    Each `kind` of gap gets a part. Even a rare kind gets enough to be judged by.
+    Each `kind` of gap gets a part. Even a rare kind gets enough to be judged by. Long gaps are
+    cut into many trials, which is best for a choice between models. `uncut` keeps them whole,
+    which is best for the size of an error.
     """
     total, held = share * np.count_nonzero(seen), np.zeros(seen.shape, dtype=bool)
     counts = np.bincount(kind[wanted], minlength=3) if wanted.any() else np.array([1, 0, 0])
@@ -60,7 +68,7 @@ def held_out(
         if counts[own]:
             shapes = kind == own if own == EMPTY else wanted & (kind == own)
             free = seen & ~held & (own != EMPTY or _as_near(seen, wanted))
-            held |= _moved(shapes, free, parts[own] * total, random)
+            held |= _moved(shapes, free, parts[own] * total, random, uncut)
     rest = max(parts[SCATTERED] * total, total - np.count_nonzero(held))
     return held | (seen & (random.random(seen.shape, np.float32) < share * rest / total))
 
@@ -125,21 +133,24 @@ def _as_at_the_start(numbers: Ints, gaps: Bools, axis: int) -> Ints:
     return np.take_along_axis(numbers, np.moveaxis(first, -1, axis), axis)
 
 
-def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator) -> Bools:
+def _moved(
+    shapes: Bools, seen: Bools, count: float, random: np.random.Generator, uncut: bool
+) -> Bools:
     """About `count` known cells that the `shapes` cover once they are rolled or mirrored.
 
     They are taken a block at a time.
     """
     runs = [int(np.median(run_lengths(shapes, axis)[shapes])) for axis in range(seen.ndim)]
     sides = _block(runs, seen.shape, count / _TRIALS / max(shapes.mean() * seen.mean(), 0.05))
-    # A gap is best lent across its length, which keeps its place along it. Failing that, a roll
-    # along it keeps most shapes, and a mirror keeps a gap at the end at an end.
-    axes = [axis for axis in random.permutation(seen.ndim) if runs[axis] < seen.shape[axis]]
-    across = [axis for axis in axes if runs[axis] < 2 * min(runs[other] for other in axes)]
-    moves = [(axis, False) for axis in across * (3 // max(len(across), 1))]
-    later = [(axis, mirror) for mirror in (False, True) for axis in axes]
-    held, along = np.zeros(seen.shape, dtype=bool), int(np.argmax(runs))
-    for turn, (axis, mirror) in enumerate(moves * 2 + later):
+    # A roll along any one axis keeps most shapes, and a mirror keeps a gap at the end at an end.
+    moves = [(axis, mirror) for axis in range(seen.ndim) for mirror in (False, False, True)]
+    moves = [(axis, mirror) for axis, mirror in moves if runs[axis] < seen.shape[axis]]
+    first = moves = [moves[number] for number in random.permutation(len(moves))]
+    if uncut and moves:  # Lent across its length, a gap also keeps its place along it.
+        shortest = min(runs[axis] for axis, _ in moves)
+        first = [(axis, False) for axis, _ in moves if runs[axis] < 2 * shortest]
+    held = np.zeros(seen.shape, dtype=bool)
+    for turn, (axis, mirror) in enumerate(first + moves):
         shift = random.integers(1, seen.shape[axis])
         moved = np.flip(shapes, axis) if mirror else np.roll(shapes, shift, axis)
         blocks = [
@@ -147,10 +158,11 @@ def _moved(shapes: Bools, seen: Bools, count: float, random: np.random.Generator
             for length, side in zip(seen.shape, sides, strict=True)
         ]
         numbers = np.asarray(np.ravel_multi_index(np.ix_(*blocks), [b[-1] + 1 for b in blocks]))
-        numbers, moved = _as_at_the_start(numbers, moved, along), moved & seen & ~held
+        numbers = _as_at_the_start(numbers, moved, int(np.argmax(runs))) if uncut else numbers
+        moved = moved & seen & ~held
         sizes = np.bincount(numbers[moved], minlength=numbers.max() + 1)
         usable = np.flatnonzero((sizes > 0) & (sizes < seen.sum() / 4))
-        wanted = (count - np.count_nonzero(held)) / max(len(moves) - turn, 1)
+        wanted = (count - np.count_nonzero(held)) / max(len(first) - turn, 1)
         wanted *= wanted > 0.05 * count
         held |= moved & _some(usable, sizes, wanted, random)[numbers]
     return held

@@ -49,7 +49,7 @@ class Check:
         kinds, self._wanted = gaps.kinds(~seen), fillable(seen, table.ordered)
         share = float(np.clip(_ENOUGH / pattern.size, _SHARE, _MOST_SHARE))
         held = gaps.held_out(
-            seen, self._wanted, kinds * self._wanted, share, np.random.default_rng(0)
+            seen, self._wanted, kinds * self._wanted, share, np.random.default_rng(0), uncut=True
         )
         for axis in (0, 1):  # A line keeps some entries, unless lines that have none are filled.
             empty = np.any(self._wanted & ~seen.any(axis, keepdims=True))
