@@ -15,6 +15,8 @@ from barm._support.types import Array, Bools, Floats
 
 # Traits that differ by less than this are alike. The ridge trades some bias for evener weights.
 _ALIKE, _RIDGE, _HEAVIEST, _STEPS = 0.2, 0.6, 15.0, 12
+# With more held-out cells than this, less of that trade is needed.
+_MANY = 6000
 # A remoteness counts as tested if this many held-out cells are at least half as remote.
 _FEWEST = 8
 
@@ -80,10 +82,11 @@ def weights(held: Traits, real: Traits) -> Floats:
     apart = (held.features - real.features.mean(axis=1, keepdims=True)).astype(np.float64)
     apart /= np.sqrt(apart.var(axis=1, keepdims=True) + _ALIKE**2)
     tilt, found = np.zeros(len(apart)), np.ones(apart.shape[1])
+    ridge = _RIDGE * min(_MANY / len(found), 1) ** 1.5
     for _ in range(_STEPS):
         means = apart @ found / len(found)
         spread = (apart * found) @ apart.T / len(found) - np.outer(means, means)
-        step = np.linalg.solve(spread + _RIDGE * np.eye(len(tilt)), means + _RIDGE * tilt)
+        step = np.linalg.solve(spread + ridge * np.eye(len(tilt)), means + ridge * tilt)
         tilt -= step / max(np.linalg.norm(step), 1)
         found = np.exp((logs := tilt @ apart) - logs.max())
         found /= found.mean()

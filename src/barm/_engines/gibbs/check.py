@@ -89,6 +89,7 @@ class Check:
         error = np.sqrt(
             (weights @ np.minimum(missed, (_MOST * intervals) ** 2 * stated)) / (weights @ stated)
         )
+        error = np.sqrt(error * intervals)  # Chains that are burning in have a few large errors.
         # The cells of one run err together, so a run counts as one gap.
         trials = min(
             np.sum(1 / gaps.run_lengths(self._cells, axis)[self._cells]) for axis in (0, 1)
