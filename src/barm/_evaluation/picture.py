@@ -27,7 +27,7 @@ def draw(figure: Any, scoring: Scoring) -> None:
     unit = ", in column deviations" * bool(scoring.subject.names)
     sizes.set(title="Error by the size of the gap", xlabel="gaps in a run", ylabel=f"RMSE{unit}")
     sizes.set_ylim(0, 1.08 * sizes.get_ylim()[1])
-    sizes.legend(frameon=False)
+    sizes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _gaps(axes: Any, scoring: Scoring) -> None:
