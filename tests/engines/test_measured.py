@@ -107,6 +107,15 @@ def test_units_do_not_matter(scan, unit):
     assert again.std.mean() * unit == pytest.approx(result.std.mean(), rel=0.1)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_flattened_frames_are_recognised(scan, order):
+    X, A, b, result = scan
+    own = LinearOperator((A.size, X.size), lambda x: A(x.reshape(SHAPE)), A.adjoint, dtype=complex)
+    flat = barm.recover(own, b, (12, 1440) if order == "C" else (1440, 12), order=order)
+    assert error(flat.matrix.ravel(order), result.matrix.ravel()) < 0.01
+    assert np.corrcoef(flat.std.ravel(order), result.std.ravel())[0, 1] > 0.7
+
+
 def test_weights_protect_against_poor_measurements(scan):
     X, A, b, result = scan
     poor = np.random.default_rng(1).random(A.size) < 0.1

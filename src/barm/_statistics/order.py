@@ -85,3 +85,20 @@ def roughness(values: Array) -> Floats:
         mixed = values.take(np.random.default_rng(0).permutation(length), axis)
         found.append(steps(values, axis) / (steps(mixed, axis) or math.nan))
     return np.nan_to_num(found, nan=1.0)
+
+
+def frame_width(table: Array) -> int:
+    """If each row is a flattened picture, its width; else 0.
+
+    A cell is then much like the one a width further on, and unlike those half way there.
+    """
+    some, cells = table[:: len(table) // 8 + 1], table.shape[1]
+
+    def apart(lag: int) -> float:
+        return float(squares(some[:, lag:] - some[:, :-lag]).mean())
+
+    widths = [width for width in range(8, cells // 8 + 1) if not cells % width]
+    if cells < 4 * len(table) or not widths:
+        return 0
+    best = min(widths, key=apart)
+    return best if apart(best) < 0.5 * min(apart(best // 2), apart(best + best // 2)) else 0

@@ -55,8 +55,8 @@ def _kept(task: Task, evidence: Evidence) -> Bools:
     return kept
 
 
-def _factors(task: Task, x: Array, unit: float) -> Factors:
-    table = x.reshape(task.shape).astype(np.result_type(x, float)) * unit
+def _factors(task: Task, scan: Scan, x: Array) -> Factors:
+    table = scan.matrix(x).astype(np.result_type(x, float)) * scan.unit
     if structure := task.asked.structure:
         found = hermitian.nearest(table, np.eye(len(table)), structure, len(table))
     else:
@@ -69,9 +69,9 @@ def _found(task: Task, scan: Scan, monitor: Monitor) -> Found:
 
     def observe(stage: str, residual: Array, x: Array) -> None:
         misfit = math.sqrt(energy(residual) / size)
-        monitor.note(stage, min(task.shape), misfit, lambda: _factors(task, x, scan.unit))
+        monitor.note(stage, min(task.shape), misfit, lambda: _factors(task, scan, x))
 
-    choices = shrinkage.candidates(task.axes, task.asked.structure)
+    choices = shrinkage.candidates(scan.shape, task.asked.structure)
     with monitor.portion(1.0):
         known = noise and noise / scan.value_unit**2
         return anneal(scan, choices, known, observe, lambda: monitor.used)
@@ -90,7 +90,8 @@ def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
     # With no level to go by, a remote cell may be as far off as the cells are from zero.
     wide = 2 * max(prior**2, float(squares(found.mean).mean()))
     no_level = energy(scan(np.ones(scan.shape, scan.kind))) < _UNSEEN * scan.reach * len(scan.kept)
-    std = np.sqrt(np.where(far | no_level, np.maximum(variances, wide), variances)).reshape(n, m)
+    std = np.sqrt(np.where(far | no_level, np.maximum(variances, wide), variances))
+    std = np.ascontiguousarray(scan.matrix(std))
     groups, none = (np.zeros(n, np.intp), np.zeros(m, np.intp)), np.zeros(0, np.intp)
     bars = Drawn(
         Spread.of_cells(std),
@@ -111,7 +112,7 @@ def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
     lines = [np.flatnonzero(guesses.any(axis) & (len(task.axes) == 2)) for axis in (1, 0)]
     left, noise = (scan.values - scan(found.mean)), found.noise * scan.value_unit**2
     return Answer(
-        mean=task.raised(_factors(task, found.mean, scan.unit)),
+        mean=task.raised(_factors(task, scan, found.mean)),
         errors=bars,
         cell_noise=CellNoise.even((n, m), math.sqrt(noise)),
         noise=noise,

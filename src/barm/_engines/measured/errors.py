@@ -111,12 +111,10 @@ class Simulation:
         return float(np.exp(np.average(np.log(real / foretold), weights=foretold)))
 
     def __call__(self, count: int) -> Array:
-        """So many errors, each as a matrix of frames × cells."""
-        random = np.random.default_rng(1)
-        draws = np.empty((count, *self.scan.shape), self.scan.kind)
-        for draw in draws:
-            draw[:] = self.error(self.scan.kept, random, _LATER_STEPS)
-        return draws.reshape(count, self.scan.shape[0], -1)
+        """So many errors, each as the task's matrix."""
+        scan, random = self.scan, np.random.default_rng(1)
+        errors = (self.error(scan.kept, random, _LATER_STEPS) for _ in range(count))
+        return np.stack([scan.matrix(error) for error in errors])
 
     def __reduce__(self) -> Any:
         """A copy keeps the draws instead of the user's operator, which may not allow copying."""

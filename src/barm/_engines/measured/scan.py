@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from barm._inputs.task import Task
+from barm._statistics.order import frame_width
 from barm._support.numbers import energy, is_complex, narrow, normal
 from barm._support.types import Array, Bools, Ints
 
@@ -17,14 +18,24 @@ _SAFE = 1e20
 
 
 class Scan:
-    """The weighted operator is divided by its largest singular value, or nearly that."""
+    """The weighted operator is divided by its largest singular value, or nearly that.
+
+    A matrix whose rows or columns turn out to be flattened pictures has the `shape` of their film.
+    """
 
     def __init__(self, task: Task, kept: Bools, tick: Callable[[], None]) -> None:
         self._operator, self.shape, self.tick = task.data.operator, task.axes, tick
         self.kind, self.kept = np.complex64 if is_complex(task.values) else np.float32, kept
+        self._turned = False
         gain, weights = self._operator.gain, task.data.weights
         roots = kept * (1.0 if weights is None else np.sqrt(weights / task.heaviest))
         self._roots = (roots / math.sqrt(gain)).astype("f4" if 1 / _SAFE < gain < _SAFE else "f8")
+
+        if len(self.shape) == 2:
+            back = self.adjoint(narrow(task.values))
+            frames, cells = sorted(self.shape)
+            if width := frame_width(back.T if (tall := len(back) > frames) else back):
+                self.shape, self._turned = (frames, cells // width, width), tall
 
         probe = self.adjoint(self.normal(np.random.default_rng(0), len(kept)))
         self.sensitivity = np.abs(probe)
@@ -46,6 +57,11 @@ class Scan:
         self.value_unit = self.unit * math.sqrt(gain * largest)
         """The same for a measurement of the largest weight."""
 
+    def matrix(self, x: Array) -> Array:
+        """An array of this `shape`, as the task's matrix."""
+        table = x.reshape(len(x), -1)
+        return table.T if self._turned else table
+
     def runs(self) -> Ints:
         return self._operator.runs(self.shape[-1])
 
@@ -54,12 +70,14 @@ class Scan:
 
     def __call__(self, x: Array) -> Array:
         self.tick()
-        x = x.astype(np.result_type(x, self._roots), copy=False).reshape(self._operator.shape)
+        x = self.matrix(x.astype(np.result_type(x, self._roots), copy=False))
         return np.asarray(self._operator(x) * self._roots, self.kind)
 
     def adjoint(self, values: Array) -> Array:
         back = self._operator.adjoint(values * self._roots)
-        return np.asarray(back, self.kind, order="C").reshape(self.shape)
+        return np.asarray(back.T if self._turned else back, self.kind, order="C").reshape(
+            self.shape
+        )
 
     def pull(self, residual: Array, used: Bools, damping: float) -> Array:
         """`Aᴴ (A Aᴴ + damping)⁻¹ residual` for the `used` measurements, roughly.
