@@ -32,6 +32,15 @@ def test_stack_2():
     assert result.std.shape == (40,) and result.sample(2).shape == (2, 40)
 
 
+def test_imputer_5():
+    imputer = barm.load(FIXTURES / "imputer-5.npz")
+    X = np.c_[np.arange(40.0) ** 1.5, np.sin(np.arange(40))]
+    X[[5, 6, 20, 21, 22], 0] = np.nan
+    filled = imputer.transform(X)[:, 0]
+    assert np.flatnonzero(np.isnan(filled)).tolist() == [20, 21, 22]
+    assert np.all(np.diff(filled[:20]) >= 0)
+
+
 def test_recovery_5():
     result = barm.load(FIXTURES / "recovery-5.npz")
     assert_allclose(result.matrix, np.sin(np.indices((4, 6, 5)).sum(axis=0) / 4) + 2, atol=0.3)

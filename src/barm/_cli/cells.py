@@ -48,6 +48,10 @@ class FileImputer(Imputer):
     def _context(self, X: Any) -> Context:
         return self.context
 
+    def left(self, X: Floats) -> Bools:
+        """The gaps that `max_gap` keeps empty."""
+        return self._filler(X).left(self._encoder()(X))
+
     def _times(self, X: Any) -> Floats | None:
         return self.times
 
@@ -55,6 +59,12 @@ class FileImputer(Imputer):
 @dataclass(frozen=True)
 class ImputedCells:
     imputer: FileImputer
+    leave_guesses: bool = False
+
+    def _without_guesses(self, X: Floats, values: Floats) -> Floats:
+        if not self.leave_guesses:
+            return values
+        return np.where(_quietly(self.imputer.unsupported, X), np.nan, values)
 
     def _gaps(self, X: Floats) -> Bools:
         gaps: Bools = np.isnan(X) | is_marker(X, self.imputer.missing_values)
@@ -62,7 +72,7 @@ class ImputedCells:
 
     def only_fills(self, X: Floats, filled: Floats) -> Floats:
         """With NaN in the observed cells."""
-        return np.where(self._gaps(X), filled[:, : X.shape[1]], np.nan)
+        return self._without_guesses(X, np.where(self._gaps(X), filled[:, : X.shape[1]], np.nan))
 
     def fills(self, X: Floats) -> Floats:
         return self.only_fills(X, _quietly(self.imputer.transform, X))
@@ -70,10 +80,10 @@ class ImputedCells:
     def deviation(self, X: Floats) -> Floats:
         std = _quietly(self.imputer.transform_std, X).astype(np.float64)
         std[:, list(self.imputer.levels)] = np.nan
-        return std
+        return self._without_guesses(X, std)
 
     def probability(self, X: Floats) -> Floats:
-        return _quietly(self.imputer.transform_proba, X)
+        return self._without_guesses(X, _quietly(self.imputer.transform_proba, X))
 
     def typos(self, X: Floats) -> Bools:
         return _quietly(self.imputer.outliers, X)
@@ -92,7 +102,11 @@ class ImputedCells:
 
     def tally(self, X: Floats) -> Ints:
         """For each column, the gaps that get a value, the unsupported ones, and the typos."""
-        marks = self._gaps(X), _quietly(self.imputer.unsupported, X), self.typos(X)
+        marks = (
+            self._gaps(X) & ~self.imputer.left(X),
+            _quietly(self.imputer.unsupported, X),
+            self.typos(X),
+        )
         counts = np.sum(marks, axis=1)
         if np.isnan(self.imputer.empty_value):
             counts[:, self.imputer.empty_columns_] = 0

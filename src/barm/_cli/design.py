@@ -6,9 +6,10 @@ from barm._cli.cells import FileImputer
 from barm._files.contents.long import Long
 from barm._files.contents.shapes import Wide
 from barm._support.types import Floats
-from barm._tables.columns import groups
+from barm._tables.columns import groups, markers
 from barm._tables.columns.preparation import Context
 from barm._tables.order.series import neighbours_are_alike
+from barm._tables.order.timeline import Timeline
 
 _SIGNS = {1.0: "<≤", -1.0: ">≥", 0.0: ""}
 _LOOKED_AT = 100_000
@@ -28,13 +29,48 @@ def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
         advice = (
             "Neighbouring rows are much alike: if they are in time order, --ordered would help."
         )
-        return [advice] * (not keys and neighbours_are_alike(source.X[:_LOOKED_AT]))
+        alike = not keys and neighbours_are_alike(source.X[:_LOOKED_AT])
+        if (alike or imputer.max_gap is not None) and (found := source.times()):
+            imputer.times = found[0]
+        return [advice] * (alike and (imputer.times is not None or not _has_named_rows(source)))
     if not (found := source.times()):
         return [
             "No column of dates was found, so the rows are taken as evenly spaced and in order."
         ]
     imputer.times = found[0]
     return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
+
+
+def _has_named_rows(source: Wide | Long) -> bool:
+    """Whether a column of words tells the rows apart, as names of countries do."""
+    if not isinstance(source, Wide):
+        return False
+    for column in list(source.reasons)[:20]:
+        texts = source.table.text(column, slice(200)).tolist()
+        words = [text for text in texts if text and not any(map(str.isdigit, text))]
+        if len(set(words)) > 0.9 * len(texts):
+            return True
+    return False
+
+
+def remarks(imputer: FileImputer, source: Wide | Long) -> list[str]:
+    """What a careful analyst would want to know of the table, and of its fills."""
+    X, plan = source.X, source.plan
+    found = markers.advice(X[:_LOOKED_AT, [c for c in range(X.shape[1]) if c not in plan.levels]])
+    gaps = np.isnan(X) & [column not in plan.kept for column in range(X.shape[1])]
+    if count := int(np.sum(left := gaps & imputer.left(X))):
+        found.append(f"{count:,} gaps were left, because their runs are longer than --max-gap.")
+    if not imputer.ordered:
+        return found
+    line = Timeline.of(imputer.times, imputer.context.labels, len(X))
+    if count := line.absent():
+        found.append(f"{count:,} of the clock's steps have no row.")
+    if count := int(np.sum(line.beyond(gaps) & ~left)):
+        found.append(
+            f"{count:,} of the fills lie before the first observation of their column, or beyond "
+            "the last. They are forecasts, and their errors may be larger than those above."
+        )
+    return found
 
 
 def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:

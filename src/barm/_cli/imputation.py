@@ -27,6 +27,7 @@ from barm._support.status import RecoveryWarning
 from barm._support.types import Ints
 from barm._tables.columns import units
 from barm._tables.columns.censoring import SIDES, WORDS
+from barm._tables.order.timeline import Span
 
 Source = Wide | Long | ParquetFolder
 
@@ -43,6 +44,8 @@ class Imputation:
     censored: str | None
     long: bool
     bounds: tuple[list[str] | None, list[str] | None]
+    max_gap: str | None = None
+    leave_guesses: bool = False
     std: Path | None = None
     probabilities: Path | None = None
     round_whole: bool
@@ -90,6 +93,8 @@ class Imputation:
         if model and ((censored and not imputer.censored) or (self.by and not imputer.groups)):
             raise ValueError(f"{model} was not fitted with {'--censored' if censored else '--by'}.")
         imputer.censored = imputer.censored or censored
+        Span.of(self.max_gap, "--max-gap")
+        imputer.max_gap = imputer.max_gap if self.max_gap is None else self.max_gap
         imputer.round_whole |= self.round_whole
         return imputer
 
@@ -105,7 +110,7 @@ class Imputation:
         if self.file.is_dir():
             given = {"long": self.long, "ordered": imputer.ordered, "by": grouped}
             given |= {"censored": imputer.censored, "draws": self.drawn}
-            given |= {"probabilities": self.probabilities}
+            given |= {"probabilities": self.probabilities, "max-gap": imputer.max_gap is not None}
             for name in filter(given.get, given):
                 raise ValueError(f"--{name} does not apply to a folder.")
             check_folders(self.file, self.output, self.std)
@@ -149,9 +154,9 @@ class Imputation:
 
     def _write(self, imputer: FileImputer, source: Source) -> Ints:
         """Returns each column's counts of fills, unsupported fills and typos."""
-        cells, random = ImputedCells(imputer), np.random.default_rng(self.seed)
+        cells, random = ImputedCells(imputer, self.leave_guesses), np.random.default_rng(self.seed)
         counts = source.total(cells.tally)
-        counts[0] = np.maximum(counts[0] - source.held(), 0)
+        counts[0] = np.maximum(counts[0] - source.held() - self.leave_guesses * counts[1], 0)
         for path, compute in ((self.std, cells.deviation), (self.probabilities, cells.probability)):
             if path:
                 source.write(path, compute, fills=False)
@@ -177,6 +182,10 @@ class Imputation:
             )
         if imputer.cycles_:
             notes.append(f"Cycles found, in rows: {', '.join(map(str, imputer.cycles_))}.")
+        if not isinstance(source, ParquetFolder):
+            notes += design.remarks(imputer, source)
+        if self.leave_guesses and facts["unsupported"]:
+            notes.append("The unsupported cells were left as gaps.")
         lines += notes
         lines += [f"Draws: {report.listed(list(map(str, self.drawn)), 3)}."] * bool(self.drawn)
         if facts["outliers"]:

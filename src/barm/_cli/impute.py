@@ -59,6 +59,13 @@ def impute(
     long: Long = False,
     minimum: Minimum = None,
     maximum: Maximum = None,
+    max_gap: Annotated[
+        str | None,
+        Option(metavar="ROWS|6h", help="Leave wholly empty any run of gaps that is longer."),
+    ] = None,
+    leave_guesses: Annotated[
+        bool, Option("--leave-guesses", help="Keep as gaps the cells that rest on no evidence.")
+    ] = False,
     std: Annotated[
         Path | None, Option(help="Also write each fill's standard deviation here.")
     ] = None,
@@ -94,6 +101,8 @@ def impute(
         censored=censored,
         long=long,
         bounds=(minimum, maximum),
+        max_gap=max_gap,
+        leave_guesses=leave_guesses,
         std=std,
         probabilities=probabilities,
         round_whole=round_whole,

@@ -19,9 +19,12 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Say how a file is read, without fitting anything."""
+    import numpy as np
+
     from barm._cli.understood import understood
     from barm._files.contents.selection import select
     from barm._files.formats import choice
+    from barm._tables.columns import markers
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
     if choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
@@ -42,6 +45,8 @@ def inspect(
         facts |= {"rows": table.length, "gaps": gaps}
         size = f"{table.length:,} rows and {len(values):,} columns of numbers"
         lines.insert(0, f"{size}, with {gaps:,} gap{'s' * (gaps != 1)}.")
+        facts["advice"] = markers.advice(np.column_stack([*values.values()]))
+        lines += facts["advice"]
     if as_json:
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)
     else:

@@ -10,7 +10,7 @@ import numpy as np
 from barm._support.io import atomic, parsing
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 5, "imputer": 4, "recommender": 2, "stack": 2}
+VERSIONS = {"recovery": 5, "imputer": 5, "recommender": 2, "stack": 2}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 

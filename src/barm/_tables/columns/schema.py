@@ -18,7 +18,10 @@ MOST_LEVELS = 60
 # A tally keeps this many, so that it stays small for a column of names.
 _MOST_TALLIED = 5000
 _LONGEST_LEVEL = 80
-_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T].*)?|\d\d?[:.]\d\d([:.]\d\d.*)?")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T].*)?|\d\d?[:.]\d\d([:.]\d\d.*)?"
+    r"|(\d\d?[- ][A-Za-z]{3,9}|[A-Za-z]{3,9}\.? \d\d?,)[- ](19|20)\d\d(,? .*)?"
+)
 
 
 def level(value: Any) -> Level:

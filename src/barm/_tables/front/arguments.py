@@ -12,6 +12,7 @@ from barm._support.types import Array, Floats
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.schema import Schema, levels_of, merged
 from barm._tables.front import frames, lazy
+from barm._tables.order.timeline import Span
 
 
 class Arguments:
@@ -31,6 +32,7 @@ class Arguments:
         round_whole: bool = False,
         censored: Any = None,
         groups: Any = None,
+        max_gap: Any = None,
     ) -> None:
         self.missing_values = missing_values
         self.min_value = min_value
@@ -42,9 +44,15 @@ class Arguments:
         self.round_whole = round_whole
         self.censored = censored
         self.groups = groups
+        self.max_gap = max_gap
 
     def _uses(self, name: str) -> bool:
+        if name == "max_gap":
+            return self._longest_gap() != Span()
         return bool(self._positions(name) if name == "groups" else getattr(self, name))
+
+    def _longest_gap(self) -> Span:
+        return Span.of(self.max_gap, "max_gap")
 
     def _sides(self) -> Floats:
         given = self._by_position("censored", self.censored, None)

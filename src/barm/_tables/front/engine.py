@@ -4,6 +4,7 @@ import operator
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from datetime import timedelta
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -19,13 +20,15 @@ from barm._tables.columns import groups, units
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
-from barm._tables.columns.schema import Schema
+from barm._tables.columns.schema import MOST_LEVELS, Schema
 from barm._tables.front import frames, lazy, storage
 from barm._tables.front.arguments import Arguments
-from barm._tables.front.fill import Filler
+from barm._tables.front.fill import Filler, Log
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.learning import learn
 from barm._tables.order import clock, series
+from barm._tables.order.habits import Habits
+from barm._tables.order.timeline import Timeline
 
 # How many rows are looked at for a sign that they are in different units.
 _GLANCE = 2000
@@ -40,7 +43,7 @@ class Imputer(Arguments):
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
         X = self._checked(X, reset=True)
         self._bounds()
-        for name in ("ordered", "censored", "groups"):
+        for name in ("ordered", "censored", "groups", "max_gap"):
             self._refuse_lazy(X, name, self._uses(name))
         self._schema = schema = self._learned_schema(X)
         rows: Rows
@@ -57,7 +60,11 @@ class Imputer(Arguments):
         if is_dask(X):
             self._gappy = fitted.counts < fitted.columns.rows
         self._adopt(fitted, order)
-        cautions = []
+        self._habits = Habits.none(X.shape[1])
+        if self.ordered:
+            numbers = np.array([own is None for own in schema.levels])
+            self._habits = Habits.learned(self._encoder()(X), numbers, self._timeline(X))
+        cautions = self._unfilled_categories(X)
         if len(self.empty_columns_):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
@@ -65,6 +72,23 @@ class Imputer(Arguments):
         for caution in cautions + [units.ADVICE] * (not is_dask(X) and self._has_row_units(X)):
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
+
+    def _unfilled_categories(self, X: Any) -> list[str]:
+        """Cautions about text that repeats, as a category does, but that passes through."""
+        passed = {n for n, own in enumerate(self._schema.levels) if own == ()}
+        cautions = []
+        for number in sorted(passed - set(self._positions("groups"))) * isinstance(X, Frame):
+            if (cells := X.column(number)).null_count() and frames.kind(cells) == "text":
+                known, count = len(cells) - cells.null_count(), cells.drop_nulls().n_unique()
+                if MOST_LEVELS < count <= known / 2:
+                    cautions.append(
+                        f"Column {self._names()[number]} has {count:,} different values, which are "
+                        "too many for a category, so its gaps are left."
+                    )
+        return cautions
+
+    def _timeline(self, X: Any) -> Timeline:
+        return Timeline.of(self._times(X), self._context(X).labels, len(X))
 
     def _prepared_rows(self, X: Any) -> tuple[Rows, Bools]:
         """The table as its model is to see it, and which of its columns have gaps."""
@@ -171,7 +195,9 @@ class Imputer(Arguments):
             "groups": self._positions("groups"),
             "group_labels": self._preparation.groups.labels if self._preparation.groups else [],
             "censored": self._sides().tolist(),
+            "max_gap": list(self._longest_gap()),
         }
+        arrays |= {"trends": self._habits.trends, "rest": self._habits.rest}
         arrays |= {"min_value": filler.low, "max_value": filler.high, "gappy": self._gappy}
         arrays |= storage.preparation_state(self._preparation)
         arrays |= storage.series_state(self._series) if self._series else {}
@@ -211,6 +237,13 @@ class Imputer(Arguments):
             imputer.censored = {number: words[side] for number, side in sides if side} or None
             imputer._preparation = storage.restored_preparation(saved, shape[0])
             imputer._gappy = saved.array("gappy", "b", shape)
+        imputer._habits = Habits.none(shape[0])
+        if saved.version not in (1, 2, 3, 4):
+            rest = saved.array("rest", "f", (None, *shape), finite=False)
+            imputer._habits = Habits(saved.array("trends", "f", shape), rest)
+            rows, seconds = saved.fact("max_gap", list)
+            imputer.max_gap = int(rows) if rows < np.inf else None
+            imputer.max_gap = timedelta(seconds=seconds) if seconds < np.inf else imputer.max_gap
         ordered, width = not old and saved.fact("series", bool), len(fitted.numbers)
         imputer._adopt(fitted, storage.restored_series(saved, width) if ordered else None)
         return imputer
@@ -259,16 +292,18 @@ class Imputer(Arguments):
 
     def _filler(self, X: Any = None) -> Filler:
         """For the rows of `X`, if their order or their groups matter."""
-        order, context = None, Context()
+        order, context, log = None, Context(), None
         self._refuse_lazy(X, "ordered", bool(self._series))
-        for name in ("censored", "groups"):
+        for name in ("censored", "groups", "max_gap"):
             self._refuse_lazy(X, name, self._uses(name))
         if X is not None and not is_dask(X):
             order = (self._series, self._places(X, self._series.step)) if self._series else None
             context = self._context(X)
+            if self.ordered or self._uses("max_gap"):
+                log = Log(self._timeline(X), self._habits, self._longest_gap())
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
         indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
-        return Filler(self._fitted, self._preparation, *settings, indicated, context, order)
+        return Filler(self._fitted, self._preparation, *settings, indicated, context, order, log)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)
@@ -289,6 +324,7 @@ class Imputer(Arguments):
         if blank.any():
             message = f"{blank.sum():,} of the rows had no values, and were given the column means."
             warnings.warn(f"{message} See .unsupported(X).", RecoveryWarning, stacklevel=5)
+        gaps &= ~filler.left(values)
         return [self._dressed(X, filler.fill(values, random), gaps) for random in randoms]
 
     def _dressed(self, X: Any, result: Floats, gaps: Array) -> Any:

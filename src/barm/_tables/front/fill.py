@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,17 @@ from barm._tables.columns.identities import obeying
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import row_slices
 from barm._tables.model.fitted import Fills, Fitted
+from barm._tables.order.habits import Habits
 from barm._tables.order.series import Series
+from barm._tables.order.timeline import Span, Timeline
+
+
+class Log(NamedTuple):
+    """What applies to rows that follow each other in time."""
+
+    line: Timeline
+    habits: Habits
+    longest_gap: Span
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,13 @@ class Filler:
     context: Context
     order: tuple[Series, Ints] | None = None
     """If the rows are in time order, its model and each row's place."""
+    log: Log | None = None
+
+    def left(self, X: Floats) -> Bools:
+        """The gaps that stay empty, because their runs are too long."""
+        if not self.log:
+            return np.zeros(X.shape, dtype=bool)
+        return self.log.line.longer_than(np.isnan(X), self.log.longest_gap)
 
     def _pieces(self, X: Floats, *, deviations: bool) -> Iterator[tuple[Ints, Fills]]:
         if self.order:
@@ -69,10 +87,15 @@ class Filler:
             values[:] = obeying(
                 preparation.identities, values, free, lambda own: self._allowed(own, whole=whole)
             )
+        if self.log:
+            values[:] = self.log.habits.kept(
+                np.where(np.isnan(X), values, X), np.isnan(X), self.log.line
+            )
         for rows in row_slices(X.shape):
             values[rows, self.fitted.counts == 0] = self.empty
             allowed = self._allowed(values[rows], whole=whole)
             values[rows] = np.where(np.isnan(X[rows]), allowed, X[rows])
+        values[self.left(X)] = np.nan
         return out
 
     def _draw(self, X: Floats, random: np.random.Generator) -> Floats:
@@ -84,7 +107,11 @@ class Filler:
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
-        return np.where(np.isnan(X), self._estimate(X)[1], 0.0)
+        found = np.where(np.isnan(X), self._estimate(X)[1], 0.0)
+        if self.log:
+            found[~np.isnan(self.log.habits.resting(self.log.line, X.shape[1]))] = 0
+            found[self.left(X)] = np.nan
+        return found
 
     def _table(self, X: Floats) -> Floats:
         return self.preparation.forward(X, self.context).table
@@ -92,6 +119,7 @@ class Filler:
     def probability(self, X: Floats) -> Floats:
         found = np.tile(np.where(self.fitted.coding.levels > 0, 1.0, np.nan), (len(X), 1))
         self._gathered(self._table(X), probabilities=found)
+        found[self.left(X)] = np.nan
         return found
 
     def outliers(self, X: Floats) -> Array:
@@ -111,4 +139,4 @@ class Filler:
             used = self.fitted.columns.modelled[self.fitted.coding.first]
             near = self.order[0].reaches(self.order[1], np.any(~np.isnan(X[:, used]), axis=1))
             spoken |= near[:, None] & ~np.isnan(X).all(axis=0)
-        return np.asarray(found & (~spoken | (self.fitted.counts < 2)))
+        return np.asarray(found & (~spoken | (self.fitted.counts < 2)) & ~self.left(X))

@@ -58,6 +58,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         of those for some columns. The limit is the least value seen, or a cell's own, as in "<0.5".
     groups
         The names or positions of the columns that say which subject or station a row belongs to.
+    max_gap
+        A number of rows, or a duration such as "6h". A longer run of gaps stays wholly empty.
 
     Attributes
     ----------

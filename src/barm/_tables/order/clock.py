@@ -12,7 +12,17 @@ from barm._support.frames import Frame, narwhals, objects
 from barm._support.types import Floats, Ints
 
 _DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
-_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:\.0)?()")
+_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?)?(?:\.0)?")
+_MONTHS = "january february march april may june july august september october november december"
+_DAY_FIRST = r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})\.?"
+_MONTH_FIRST = r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?)"
+_NAMED = [
+    re.compile(rf"{start},?[- ](?P<year>\d\d(?:\d\d)?)(?P<time>,? .+)?", re.IGNORECASE)
+    for start in (_DAY_FIRST, _MONTH_FIRST)
+]
+# Under these headings, numbers in this range are a spreadsheet's count of days.
+# The last number is the count at which 1970 starts.
+_HEADINGS, _SERIALS, _EPOCH = ("date", "datetime", "time", "timestamp"), (20_000, 80_000), 25_569
 _PARTS = ("year", "month", "day", "hour", "minute")
 _CLOCK = re.compile(
     r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?", re.I
@@ -33,16 +43,34 @@ def clock_seconds(text: str) -> float:
     return 3600 * hours + 60 * int(parts[2]) + float(parts[3] or 0) - offset
 
 
+def _plain(text: str) -> str:
+    """A date that is packed, or that names its month, as year-month-day. Other texts stay."""
+    if parts := _PACKED.fullmatch(text):
+        return "{}-{}-{} {}:{}:{}".format(*parts.groups("00"))
+    for parts in filter(None, (form.fullmatch(text) for form in _NAMED)):
+        for month, name in enumerate(_MONTHS.split(), start=1):
+            if name.startswith(parts["month"].lower()):
+                year = parts["year"] if len(parts["year"]) > 2 else f"20{parts['year']}"
+                return f"{year}-{month}-{parts['day']}{(parts['time'] or '').lstrip(',')}"
+    return text
+
+
+def _serial(texts: Sequence[str]) -> Floats | None:
+    try:
+        days = np.array([float(text or "nan") for text in texts])
+    except ValueError:
+        return None
+    known = days[~np.isnan(days)]
+    within = len(known) and _SERIALS[0] < known.min() and known.max() < _SERIALS[1]
+    return np.round((days - _EPOCH) * 86_400) if within else None
+
+
 def seconds(texts: Sequence[str]) -> Floats | None:
     """None unless the texts are dates; NaN for an empty one.
 
     Of day-first and month-first, it takes the reading that is valid and makes fewer jumps.
     """
-    found = {
-        text: _PACKED.fullmatch(text) or _DAY.fullmatch(text)
-        for text in dict.fromkeys(texts)
-        if text
-    }
+    found = {text: _DAY.fullmatch(_plain(text)) for text in dict.fromkeys(texts) if text}
     matches = {text: parts for text, parts in found.items() if parts}
     if not found or len(matches) < len(found):
         return None
@@ -88,7 +116,7 @@ def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | N
 def from_columns(
     names: Sequence[str], texts: Callable[[int, slice], Sequence[str]], first: Sequence[int]
 ) -> tuple[Floats, list[int]] | None:
-    """From the `first` columns; else from any that packs a date, or from year, month and day."""
+    """From the `first` columns; else from numbers that are dates, or year, month and day."""
     if found := from_texts(texts(column, slice(None)) for column in first):
         return found[0], [first[number] for number in found[1]]
     for column in range(len(names)):
@@ -96,6 +124,9 @@ def from_columns(
         if packed and (times := seconds(texts(column, slice(None)))) is not None:
             return times, [column]
     lower = [name.strip().lower() for name in names]
+    for column in (number for number, name in enumerate(lower) if name in _HEADINGS):
+        if (times := _serial(texts(column, slice(None)))) is not None:
+            return times, [column]
     parts = [lower.index(part) for part in takewhile(lower.__contains__, _PARTS)]
     if len(parts) < 2:
         return None
