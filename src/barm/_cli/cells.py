@@ -24,6 +24,7 @@ class FileImputer(Imputer):
     """It is given categories as codes and dates apart, and saves the categories' own levels."""
 
     times: Floats | None = None
+    local_times: Floats | None = None
     context = Context()
     levels: Levels
 
@@ -52,8 +53,8 @@ class FileImputer(Imputer):
         """The gaps that `max_gap` keeps empty."""
         return self._filler(X).left(self._encoder()(X))
 
-    def _times(self, X: Any) -> Floats | None:
-        return self.times
+    def _times(self, X: Any, *, wall: bool = False) -> Floats | None:
+        return self.local_times if wall else self.times
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ import numpy as np
 from barm._cli.cells import FileImputer
 from barm._files.contents.long import Long
 from barm._files.contents.shapes import Wide
+from barm._statistics.order import neighbours_are_alike
 from barm._support.types import Floats
 from barm._tables.columns import groups, markers
 from barm._tables.columns.preparation import Context
-from barm._tables.order.series import neighbours_are_alike
 from barm._tables.order.timeline import Timeline
 
 _SIGNS = {1.0: "<≤", -1.0: ">≥", 0.0: ""}
@@ -37,7 +37,7 @@ def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
         return [
             "No column of dates was found, so the rows are taken as evenly spaced and in order."
         ]
-    imputer.times = found[0]
+    imputer.times, imputer.local_times = found[0], (source.times(wall=True) or found)[0]
     return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
 
 

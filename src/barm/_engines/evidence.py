@@ -32,6 +32,8 @@ _FIRST_FIT_SHARE = 0.25
 # smoother, since it has less to learn a field from: the limit is its share of these cells.
 _PICTURE, _PICTURE_CELLS = (0.05, 0.3), 60_000
 _MOST_ENTRIES, _SHORTEST_SERIES = 6_000_000, 10
+# A log is this many times as long as it is wide.
+_LONG = 16
 # A first fit that was put off may take the work of this many steps at this rank.
 _SECOND_LOOK, _USUAL_RANK = 1000, 8
 # Under an operator, a picture has at most this many cells for each measurement. A first fit is
@@ -46,6 +48,8 @@ class Evidence:
     array: bool = False
     """Whether the data are more than a table of rows and columns: they have more axes, or one, or
     uneven steps, or a cycle, or they are a picture with holes."""
+    log: bool = False
+    """Whether the array is one series, or a few beside each other that are far longer than many."""
     entries: bool = True
     """Whether the measurements are entries, rather than those of another operator."""
     put_off: bool = False
@@ -63,19 +67,20 @@ class Evidence:
 def look(task: Task, monitor: Monitor) -> Evidence:
     if not task.asked.tuned or task.asked.background:
         return Evidence()
-    if array := _is_array(task):
+    array, log = _form(task)
+    if array:
         shape = task.whole_grid.shape
         if min(task.shape) == 1 or (len(shape) > 2 and not _has_a_plain_rank(task, monitor)):
-            return Evidence(Hope.NONE, array)
+            return Evidence(Hope.NONE, array, log)
     entries = task.data.are_entries
     picture = not entries and _is_picture(task, monitor)
     if picture and math.prod(task.shape) > _FIRST_FIT_CELLS and _may_be_rough(task):
         return Evidence(entries=False, put_off=True)
     problem, wish = task.problem, task.request.wish
     if not problem.norm or starts_from_a_sample(problem, wish):
-        return Evidence(array=array, entries=entries)
+        return Evidence(array=array, log=log, entries=entries)
     share = _FIRST_FIT_SHARE if entries and is_dense(task.shape, problem.size) else 1
-    return replace(_first_fit(task, monitor, picture, share), array=array)
+    return replace(_first_fit(task, monitor, picture, share), array=array, log=log)
 
 
 def second_look(task: Task, monitor: Monitor, *, picture: bool) -> Evidence | None:
@@ -99,23 +104,31 @@ def _first_fit(task: Task, monitor: Monitor, picture: bool, share: float) -> Evi
     return Evidence(glance.hope, entries=task.data.are_entries, glance=glance, start=first)
 
 
-def _is_array(task: Task) -> bool:
-    data = task.data
-    if not (task.asked.plain and data.are_entries) or is_complex(data.values):
-        return False
-    if data.weights is not None and np.ptp(data.weights):
-        return False
-    if task.grid or not is_dense(task.shape, len(data.values)):
-        return bool(task.grid)
-    if len(data.values) > _MOST_ENTRIES:
-        return False
+def _form(task: Task) -> tuple[bool, bool]:
+    """Whether the data are an array, and whether they are a log."""
+    data, grid = task.data, task.grid
+    entries = task.asked.plain and data.are_entries and not is_complex(data.values)
+    if not entries or (data.weights is not None and np.ptp(data.weights)):
+        return False, False
+    if grid and sum(length > 1 for length in grid.shape) > 2:
+        return True, False
+    if not grid and (
+        len(data.values) > _MOST_ENTRIES or not is_dense(task.shape, len(data.values))
+    ):
+        return False, False
     values = task.array()
     if np.count_nonzero(~np.isnan(values)) < len(data.values):  # Some cells were measured twice.
-        return False
-    if min(task.shape) == 1:  # A single line is a series if its neighbours are alike.
-        return len(data.values) >= _SHORTEST_SERIES and order.roughness(values).min() < 0.5
+        return False, False
+    length = max(values.shape)
+    series = np.moveaxis(values, int(np.argmax(values.shape)), 0).reshape(length, -1)
+    if length >= max(_LONG * series.shape[1], _SHORTEST_SERIES) or series.shape[1] == 1:
+        alike = len(data.values) >= _SHORTEST_SERIES and order.neighbours_are_alike(series, 0)
+        if alike or (grid and series.shape[1] == 1):
+            return True, True
+    if grid or series.shape[1] == 1:
+        return bool(grid), False
     smooth = np.clip(values.size / _PICTURE_CELLS, *_PICTURE)
-    return bool(order.roughness(values).max() < smooth or cycles_along(values)[1])
+    return bool(order.roughness(values).max() < smooth or cycles_along(values)[1]), False
 
 
 def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:

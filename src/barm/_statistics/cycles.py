@@ -4,9 +4,13 @@ import numpy as np
 
 from barm._statistics.order import steps
 from barm._support.axes import unfolded
+from barm._support.numbers import column_means
 from barm._support.types import Array, Floats
 
 _LONGEST_CYCLE = 2500
+_CALENDAR = 86_400, 7 * 86_400, 365.2422 * 86_400
+# A period of the calendar must explain this many times as much as these multiples of it do.
+_STANDS_OUT, _MEANINGLESS = 2.0, (0.73, 0.83, 1.17, 1.31)
 # A cycle is looked for along the longest axis, and along any other of this length.
 _LONG = 96
 # An array is folded by a cycle that it holds this many times. A longer cycle must also bring the
@@ -47,6 +51,43 @@ def cycles(T: Floats) -> list[int]:
     week = 3 + int(np.argmax(multiples[2:] > multiples[2:].max() - 0.1 * np.ptp(multiples)))
     stands_out = multiples[week - 1] > 1.05 * np.median(multiples)
     return [day, week * day] if stands_out else [day]
+
+
+def strength(T: Floats, period: float) -> float:
+    """The share of what varies within a `period` that its phases explain, in a typical column."""
+    from scipy.ndimage import uniform_filter1d
+
+    seen, values = ~np.isnan(T), np.nan_to_num(T)
+    sums, counts = (uniform_filter1d(own, round(period), 0) for own in (values, 1.0 * seen))
+    left = np.clip(values - sums / np.maximum(counts, 1e-9), -3, 3) * seen
+    phases = (np.arange(len(T)) % period).astype(np.intp)
+    shares = []
+    for own, known in zip(left.T, seen.T, strict=True):
+        total, count = np.bincount(phases, own), np.bincount(phases, known)
+        shares.append(np.sum(total**2 / np.maximum(count, 1)) / (own @ own + 1e-12))
+    return float(np.mean(shares))
+
+
+def by_the_clock(T: Floats, step: float) -> list[int]:
+    """Those of a day, a week and a year that the rows follow, if they are `step` seconds apart.
+
+    Each must explain more than periods that mean nothing do. Only if none does are others sought.
+    """
+    found: list[int] = []
+    some = T[:, :: T.shape[1] // 64 + 1]
+    for period in (seconds / step for seconds in _CALENDAR if step):
+        if not 1.9 < period <= len(T) / 1.9:
+            continue
+        chance = np.mean([strength(some, max(period * odd, 2 + odd)) for odd in _MEANINGLESS])
+        if strength(some, period) > min(_STANDS_OUT * chance, (1 + chance) / 2):
+            found.append(round(period))
+            if (length := round(period)) * _REPEATS <= len(
+                T
+            ):  # What is left may have a longer one.
+                cycle = np.pad(some, ((0, -len(T) % length), (0, 0)), constant_values=np.nan)
+                profile = column_means(cycle.reshape(-1, length * some.shape[1]))
+                some = some - np.resize(profile, some.shape)
+    return found or cycles(T)
 
 
 def cycles_along(values: Array) -> tuple[int, tuple[int, ...]]:

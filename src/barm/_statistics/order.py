@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from barm._operators.pattern import Pattern
-from barm._support.numbers import squares, sums
+from barm._support.numbers import column_means, squares, sums
 from barm._support.types import Array, Floats
 
 # Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
@@ -85,6 +85,22 @@ def roughness(values: Array) -> Floats:
         mixed = values.take(np.random.default_rng(0).permutation(length), axis)
         found.append(steps(values, axis) / (steps(mixed, axis) or math.nan))
     return np.nan_to_num(found, nan=1.0)
+
+
+def likeness(X: Floats) -> Floats:
+    """Each column's correlation with itself a row later, and towards 0 if it has few such pairs."""
+    apart = X - column_means(X)
+    apart = apart / (column_means(np.abs(apart)) + 1e-300)
+    products = apart[1:] * apart[:-1]
+    correlations = column_means(products) / (column_means(apart**2) + 1e-300)
+    seen = np.maximum(np.sum(~np.isnan(X), axis=0), 1)
+    pairs = np.sum(~np.isnan(products), axis=0)
+    return np.asarray(correlations * np.minimum(np.sqrt(4 * pairs / seen), 1))
+
+
+def neighbours_are_alike(X: Floats, fewest: int = 30) -> bool:
+    """Whether, in most columns, a row is much more like the next than like any other."""
+    return len(X) >= fewest and bool(np.median(likeness(X)) > 0.45)
 
 
 def frame_width(table: Array) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._support.types import Floats, Numbers
+from barm._support.types import Floats, Ints, Numbers
 
 
 def is_complex(array: Any) -> bool:
@@ -49,3 +49,17 @@ def sums(index: Any, values: Numbers, length: int) -> Numbers:
     if is_complex(values):
         return sums(index, values.real, length) + 1j * sums(index, values.imag, length)
     return np.bincount(index, values, length).astype(np.float64, copy=False)
+
+
+def column_means(X: Floats) -> Floats:
+    """Without the gaps; 0 for a column that has nothing else."""
+    return np.asarray(np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1))
+
+
+def marks(X: Floats, start: Ints | None = None) -> Ints:
+    """A fingerprint of each row, and of its number in `start`."""
+    mixed = np.zeros(len(X), np.uint64) if start is None else start.astype(np.uint64)
+    for column in np.ascontiguousarray(np.nan_to_num(X, nan=-1e300).T, np.float64).view(np.uint64):
+        mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(29)
+    return mixed.view(np.int64).astype(np.intp)

@@ -12,15 +12,18 @@ from barm._engines.arrays.field import Field, solve
 from barm._engines.arrays.scale import Scale, steadying_power
 from barm._engines.gibbs import sampling
 from barm._operators.pattern import Pattern
-from barm._solvers.monitor import Monitor
+from barm._solvers.monitor import Halt, Monitor
 from barm._solvers.problem import Wish
 from barm._statistics import gaps
 from barm._statistics.interpolation import linear
 from barm._statistics.order import roughness
 from barm._support.axes import other_axes
+from barm._support.status import Status
 from barm._support.threads import side_by_side
 from barm._support.types import Array, Bools, Factors, Floats
 
+# An array gets the full effort up to this many cells, and then less, down to this share of it.
+_FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
 # The share of the known cells that is held out. A small array needs more, to reach this many.
 _HELD, _MOST_HELD, _ENOUGH = 0.03, 0.15, 1000
 # The chains are judged after each batch of sweeps, and only the later batches are averaged.
@@ -54,6 +57,10 @@ _ORDERED = 0.6
 LOCAL = "linear", "harmonic", "field"
 
 
+def effort_for(cells: int) -> float:
+    return float(np.clip((_FULL_EFFORT / cells) ** 0.5, _LEAST_EFFORT, 1))
+
+
 @dataclass(eq=False)
 class Form:
     """One fill of the whole canvas, on the data's scale."""
@@ -81,23 +88,42 @@ class Blend:
     note: Callable[[str, float, Callable[[], Array]], None]
     """Is told each step: its stage, the held-out error over the deviation, and the fill so far."""
     forms: dict[str, Form] = field(default_factory=dict)
+    plan: tuple[Bools, Fold] | None = None
+    """The cells to hold out, and the cycles, if the caller knows better."""
 
     def __post_init__(self) -> None:
         values, random = self.values, np.random.default_rng(0)
         self.seen, self.kind = ~np.isnan(values), gaps.kinds(np.isnan(values))
-        share = np.clip(_ENOUGH / self.seen.sum(), _HELD, _MOST_HELD)
-        self.held = gaps.held_out(self.seen, self.wanted, self.kind, float(share), random)
-        self.held &= self.held.sum() < self.seen.sum() / 2
+        self.plain, self.scale = Scale.of(values), Scale.of(values, steadying_power(values))
+        self.scaled = self.scale(values)
+        self.held, self.fold = self.plan or (self._held_out(random), Fold.of(self.plain(values)))
         self.known = self.seen & ~self.held
         self.held_kind = gaps.kinds(~self.known)[self.held]
-        self.plain, self.scale = Scale.of(values), Scale.of(values, steadying_power(values))
-        self.scaled, self.fold = self.scale(values), Fold.of(self.plain(values))
         self._shocks = random.standard_normal(values.shape, np.float32)
         self.doubt: Array | None = None
         """The variance of each cell under the chains, if they ran."""
         self._chains: list[tuple[Scale, factors.Chain, Form]] = []
         self.ordered = roughness(self.scaled) < _ORDERED
         self.hurried, self._factors_lost, self._axis = False, False, 0
+
+    def _held_out(self, random: np.random.Generator) -> Bools:
+        share = np.clip(_ENOUGH / self.seen.sum(), _HELD, _MOST_HELD)
+        held = gaps.held_out(self.seen, self.wanted, self.kind, float(share), random)
+        return np.asarray(held & (held.sum() < self.seen.sum() / 2))
+
+    def fit(self, enough: Callable[[], bool] = bool) -> None:
+        """All forms, as far as the limits allow, unless the factors are already `enough`."""
+        try:
+            self.fit_locally()
+            self.fit_factors()
+            if enough():
+                return
+            self.fit_bases()
+        except Halt as halt:
+            if halt.status is Status.STOPPED or "field" not in self.forms:
+                raise
+            self.hurried = True
+        self.finish()
 
     def error(self, form: Form | None = None) -> float:
         """On the held-out cells: that of this form, or else of the best."""

@@ -2,22 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from barm._engines.arrays import exact
-from barm._engines.arrays.blend import LOCAL, Blend
+from barm._engines.arrays.blend import LOCAL, Blend, effort_for
 from barm._engines.arrays.canvas import Canvas, Fold
-from barm._engines.arrays.errors import errors
+from barm._engines.arrays.errors import Filled, errors
 from barm._engines.arrays.field import Field
+from barm._engines.arrays.logs import logged
 from barm._engines.arrays.spikes import spikes
 from barm._engines.evidence import Evidence
 from barm._inputs.task import Task
 from barm._results.answer import Answer
 from barm._results.drawn import Drawn, Spread
 from barm._results.noise import CellNoise
-from barm._solvers.monitor import Halt, Monitor
+from barm._solvers.monitor import Monitor
 from barm._statistics.gaps import EMPTY
 from barm._statistics.lines import MEDIAN
 from barm._statistics.ties import fill_limits
@@ -26,8 +27,6 @@ from barm._support.status import Status
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Factors, Floats
 
-# An array gets the full effort up to this many cells, and then less, down to this share of it.
-_FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
 # An exact fit is tried if the held-out error is under this share of the deviation.
 _CLOSE = 0.1
 # With fewer held-out cells than this, noise is hard to tell from signal, and less of it is removed.
@@ -45,9 +44,6 @@ class _View:
     def table(self, array: Array) -> Array:
         return self.canvas.back(array).reshape(-1, len(self.shown))[:, self.shown]
 
-    def deviations(self, field: Field, fold: Fold, count: int) -> Array:
-        return np.stack([self.table(fold.back(each)) for each in field.errors(count)])
-
 
 def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     grid, given = task.whole_grid, task.array()
@@ -56,29 +52,26 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     memory.require(_DOUBLES * values.size, "Filling this array", "Give it as a Dask array.")
     wanted = view.canvas(grid.shown.reshape(given.shape[1:]) & np.isnan(given), False)
     del given
-    if task.asked.outliers:
-        values = np.where(spikes(values), np.nan, values)
 
     def note(stage: str, error: float, mean: Callable[[], Array]) -> None:
         monitor.note(stage, min(task.shape), error, lambda: Factors.of_matrix(view.table(mean())))
 
-    effort = float(np.clip((_FULL_EFFORT / max(grid.cells, values.size)) ** 0.5, _LEAST_EFFORT, 1))
+    def exact_answer() -> Answer | None:
+        found = _exactly(blend)
+        return _exact_answer(task, view, values, found) if found else evidence.partly_exact
+
+    effort, once = effort_for(max(grid.cells, values.size)), cache(exact_answer)
     with serial_blas(), monitor.lifted(task.raised), monitor.portion(1.0):
-        blend = Blend(values, wanted, effort, monitor, note)
-        try:
-            blend.fit_locally()
-            blend.fit_factors()
-            if found := _exactly(blend):
-                return _exact_answer(task, view, values, found)
-            if evidence.partly_exact:
-                return evidence.partly_exact
-            blend.fit_bases()
-        except Halt as halt:
-            if halt.status is Status.STOPPED or "field" not in blend.forms:
-                raise
-            blend.hurried = True
-        blend.finish()
-        return _answer(task, view, blend, monitor.nearest_limit if blend.hurried else None)
+        if evidence.log:
+            found, hurried = logged(values, monitor, note, outliers=task.asked.outliers)
+        else:
+            values = np.where(spikes(values), np.nan, values) if task.asked.outliers else values
+            blend = Blend(values, wanted, effort, monitor, note)
+            blend.fit(enough=lambda: bool(once()))
+            if not blend.hurried and (answer := once()):
+                return answer
+            found, hurried = _blended(blend), blend.hurried
+        return _answer(task, view, found, monitor.nearest_limit if hurried else None)
 
 
 def _exactly(blend: Blend) -> exact.Exact | None:
@@ -138,17 +131,31 @@ def _residual(task: Task, mean: Array, seen: Bools) -> float:
     return float(np.linalg.norm(left) / (size or 1.0)) * task.residual_unit
 
 
-def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Answer:
-    best, unit = blend.best_field, blend.plain.unit
-    assert best.field and best.fold
-    mean = blend.mean()
+def _blended(blend: Blend) -> Filled:
+    best, mean = blend.best_field, blend.mean()
+    field, fold = best.field, best.fold
+    assert field and fold
     found = errors(blend, mean)
     # The noise can be no more than the error of the best fill on the easiest held-out cells.
     easiest = blend.held_kind.min(initial=EMPTY)
     most = min(form.variances[easiest] for form in (best, *map(blend.forms.__getitem__, LOCAL)))
     most *= min(len(blend.held_kind) / _TELLING, 1) ** 2
-    denoised = blend.scale.back(best.fold.back(best.field.denoised(most)))
-    mean, seen = view.table(np.where(blend.seen, denoised, mean)), view.table(blend.seen)
+    denoised = blend.scale.back(fold.back(field.denoised(most)))
+    mean, later = np.where(blend.seen, denoised, mean), partial(_twins, field, fold)
+    return Filled(mean, blend.seen, found, blend.plain.unit, later, _learned(blend))
+
+
+def _twins(field: Field, fold: Fold, count: int) -> Array:
+    return np.stack([fold.back(each) for each in field.errors(count)])
+
+
+def _tables(view: _View, arrays: Callable[[int], Array], count: int) -> Array:
+    return np.stack([view.table(each) for each in arrays(count)])
+
+
+def _answer(task: Task, view: _View, filled: Filled, halted: Status | None) -> Answer:
+    found, unit = filled.errors, filled.unit
+    mean, seen = view.table(filled.mean), view.table(filled.seen)
     limits = fill_limits(task.values[seen[task.data.cells[:2]]], task.level)
     mean, gaps = np.clip(mean, *limits), ~seen if not seen.all() else seen
 
@@ -159,7 +166,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
     prior, remote = _prior(task, mean, variances), view.table(found.remote)
     # A remote cell may be as far from its fill as two unrelated cells are from each other.
     std = np.sqrt(np.maximum(variances, 2 * remote * prior**2))
-    bars = _bars(std, prior, seen, unit, partial(view.deviations, best.field, best.fold))
+    bars = _bars(std, prior, seen, unit, partial(_tables, view, filled.later))
 
     guesses = ~seen & ~bars.narrowed(std, prior)
     doubts = {Status.APPROXIMATE, halted or Status.APPROXIMATE}
@@ -179,7 +186,7 @@ def _answer(task: Task, view: _View, blend: Blend, halted: Status | None) -> Ans
         doubts=frozenset(doubts),
         undetermined=(lines[0], lines[1]),
         outliers=np.flatnonzero(~seen[task.data.cells[:2]]),
-        learned=_learned(blend),
+        learned=filled.learned,
         notes=(far,) * bool(guesses.any()),
     )
 

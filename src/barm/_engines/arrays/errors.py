@@ -1,5 +1,6 @@
 """Each cell's variance: foretold by twins, whose errors are known, and mended on held-out gaps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,19 @@ class Errors(NamedTuple):
     noise: Array
     """The part of the variances that is noise."""
     remote: Bools
+
+
+class Filled(NamedTuple):
+    """A whole canvas, and what is known of it."""
+
+    mean: Array
+    seen: Bools
+    errors: Errors
+    unit: float
+    """The data's deviation."""
+    later: Callable[[int], Array]
+    """Makes so many draws that show how cells err together."""
+    learned: tuple[str, ...]
 
 
 def errors(blend: Blend, mean: Array) -> Errors:

@@ -118,9 +118,9 @@ class Long(InMemory):
         listed = int(np.argmax((self._rows == row) & (self._cols == column)))
         return f"{self.table.place(listed)}, {self.names[column]}"
 
-    def times(self) -> tuple[Floats, list[str]] | None:
+    def times(self, *, wall: bool = False) -> tuple[Floats, list[str]] | None:
         for column, (labels, codes) in zip(self.used, self._keys, strict=False):
-            if (found := clock.seconds(labels)) is not None:
+            if (found := clock.seconds(clock.on_the_wall(labels) if wall else labels)) is not None:
                 return found[codes[self._first]], [self.table.label(column)]
         return None
 

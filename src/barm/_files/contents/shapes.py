@@ -43,11 +43,11 @@ class Wide(InMemory):
             counts[position] = np.sum(self.table.fixed(column) & np.isnan(self.X[:, position]))
         return counts
 
-    def times(self) -> tuple[Floats, list[str]] | None:
+    def times(self, *, wall: bool = False) -> tuple[Floats, list[str]] | None:
         """Each row's time in seconds, and the columns that give it."""
-        table = self.table
+        table, read = self.table, clock.on_the_wall if wall else list
         found = clock.from_columns(
-            table.names, lambda column, rows: table.text(column, rows).tolist(), list(self.reasons)
+            table.names, lambda c, rows: read(table.text(c, rows).tolist()), list(self.reasons)
         )
         return found and (found[0], [table.label(column) for column in found[1]])
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from barm._support.numbers import marks
 from barm._support.types import Array, Bools, Floats, Ints
 
 _WHOLE = re.compile(r"(-?\d+)\.0+")
@@ -37,15 +38,6 @@ def _totals(X: Floats, codes: Ints, count: int) -> Floats:
     np.add.at(totals[0], codes, ~np.isnan(X))
     np.add.at(totals[1], codes, np.nan_to_num(X))
     return totals
-
-
-def _marks(X: Floats, codes: Ints) -> Ints:
-    """A fingerprint of each row and its group."""
-    mixed = codes.astype(np.uint64)
-    for column in np.ascontiguousarray(np.nan_to_num(X, nan=-1e300).T).view(np.uint64):
-        mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-    return mixed.view(np.int64).astype(np.intp)
 
 
 def _components(X: Floats, codes: Ints, count: int) -> tuple[Floats, Floats, Floats]:
@@ -84,8 +76,8 @@ class Groups:
         known = sum(not name.startswith("\0") for name in names)
         centre, between, within = _components(X, codes, len(names))
         totals = _totals(X, codes, len(names))[:, :known]
-        marks = np.unique(_marks(X, codes)[codes < known])
-        return cls(names[:known], totals, marks, centre * numbers, between * numbers, within)
+        own = np.unique(marks(X, codes)[codes < known])
+        return cls(names[:known], totals, own, centre * numbers, between * numbers, within)
 
     def effects(self, X: Floats, labels: Array, *, apart: bool) -> tuple[Floats, Floats]:
         """What its group predicts of each cell, and by how much that leaves more than noise.
@@ -93,7 +85,7 @@ class Groups:
         With `apart`, a cell has no say in its own prediction, so that values and gaps are alike.
         """
         names, codes = _numbered(labels, self.labels)
-        new = ~np.isin(_marks(X, codes), self.marks)
+        new = ~np.isin(marks(X, codes), self.marks)
         totals = _totals(X[new], codes[new], len(names))
         totals[:, : len(self.labels)] += self.totals
         counts = totals[0, codes] - apart * ~np.isnan(X)
@@ -101,14 +93,3 @@ class Groups:
         doubt = self.between / (self.within + counts * self.between)
         mean = self.centre + doubt * (sums - counts * self.centre) * (counts > 0)
         return mean, np.sqrt(1 + doubt)
-
-
-def end_to_end(labels: Array, own: Ints | None, pause: int) -> Ints:
-    """Places for the groups on one grid, each in its `own` order or else in the given one."""
-    codes = _numbered(labels)[1]
-    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)
-    starts = np.cumsum(counts) - counts
-    steps = np.arange(len(codes)) if own is None else own[order]
-    steps = steps - np.minimum.reduceat(steps, starts)[codes[order]]
-    spans = np.maximum.reduceat(steps, starts) + 1 + pause
-    return np.asarray((steps + (np.cumsum(spans) - spans)[codes[order]])[np.argsort(order)])

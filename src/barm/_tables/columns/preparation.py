@@ -12,7 +12,7 @@ from barm._support.types import Array, Bools, Floats
 from barm._tables.columns.censoring import Censoring
 from barm._tables.columns.groups import Groups
 from barm._tables.columns.identities import identities_of
-from barm._tables.columns.marginals import Ranges
+from barm._tables.columns.ranges import Ranges
 
 # A longer and narrower table shows each column's own shape, and gets a warp for it.
 _SHORT, _FEWEST_COLUMNS = 40, 10

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from barm._inputs.run import Run
 from barm._support import checks
 from barm._support.frames import Frame, is_dask
 from barm._support.types import Array, Floats
@@ -33,6 +34,9 @@ class Arguments:
         censored: Any = None,
         groups: Any = None,
         max_gap: Any = None,
+        circular: Any = None,
+        time_limit: float | None = None,
+        progress: bool = False,
     ) -> None:
         self.missing_values = missing_values
         self.min_value = min_value
@@ -45,6 +49,12 @@ class Arguments:
         self.censored = censored
         self.groups = groups
         self.max_gap = max_gap
+        self.circular = circular
+        self.time_limit = time_limit
+        self.progress = progress
+
+    def _run(self) -> Run:
+        return Run.of(None, self.time_limit, None, checks.flag(self.progress, "progress"))
 
     def _uses(self, name: str) -> bool:
         if name == "max_gap":

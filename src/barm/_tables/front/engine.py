@@ -2,7 +2,6 @@
 
 import operator
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
@@ -12,10 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from barm._solvers.monitor import Monitor
 from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
 from barm._support.status import RecoveryWarning
-from barm._support.types import Array, Bools, Floats, Ints
+from barm._support.types import Array, Bools, Floats
 from barm._tables.columns import groups, units
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
@@ -23,17 +23,17 @@ from barm._tables.columns.rows import ArrayRows, Rows
 from barm._tables.columns.schema import MOST_LEVELS, Schema
 from barm._tables.front import frames, lazy, storage
 from barm._tables.front.arguments import Arguments
-from barm._tables.front.fill import Filler, Log
+from barm._tables.front.fill import Filler, Log, Order
 from barm._tables.model.fitted import Fitted
-from barm._tables.model.learning import learn
+from barm._tables.model.learning import learn, learn_twice
 from barm._tables.order import clock, series
+from barm._tables.order.grid import Grid
 from barm._tables.order.habits import Habits
 from barm._tables.order.timeline import Timeline
 
 # How many rows are looked at for a sign that they are in different units.
 _GLANCE = 2000
-# In time order, groups lie this many empty places apart, after which little of one is left.
-_PAUSE = 12
+HURRIED = "The time limit cut the fit short, so the fills may be worse than they could be."
 
 
 class Imputer(Arguments):
@@ -52,11 +52,8 @@ class Imputer(Arguments):
             self._preparation = Preparation.none(X.shape[1])
         else:
             rows, self._gappy = self._prepared_rows(X)
-        fitted, order = learn(rows, schema.coding, lean=bool(self.ordered)), None
-        if self.ordered:
-            step = clock.usual_step(self._times(X))
-            table, places = rows.take(np.arange(len(X))), self._places(X, step)
-            fitted, order = series.learned(fitted, table, places, step, self._stacked(X))
+        with self._run().monitor() as monitor:
+            fitted, order = self._models(X, rows, monitor)
         if is_dask(X):
             self._gappy = fitted.counts < fitted.columns.rows
         self._adopt(fitted, order)
@@ -64,7 +61,7 @@ class Imputer(Arguments):
         if self.ordered:
             numbers = np.array([own is None for own in schema.levels])
             self._habits = Habits.learned(self._encoder()(X), numbers, self._timeline(X))
-        cautions = self._unfilled_categories(X)
+        cautions = self._unfilled_categories(X) + [HURRIED] * (monitor.hurried)
         if len(self.empty_columns_):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
@@ -106,23 +103,36 @@ class Imputer(Arguments):
             rows = ArrayRows(found.forward(some, context).table, np.nan)
         return rows, gappy
 
-    def _stacked(self, X: Any) -> series.Stacked | None:
-        if (context := self._context(X)).labels is None:
-            return None
-        longest = max(Counter(context.labels.tolist()).values())
-        without = partial(self._preparation.without, self._encoder()(X), context)
-        return series.Stacked(longest, without)
+    def _models(self, X: Any, rows: Rows, monitor: Monitor) -> tuple[Fitted, series.Series | None]:
+        coding = self._schema.coding
+        if not self.ordered:
+            return (learn if is_dask(X) else learn_twice)(rows, coding, monitor), None
+        with monitor.portion(0.25):
+            fitted = learn(rows, coding, monitor, lean=True)
+        table, context = rows.take(np.arange(len(X))), self._context(X)
+        places, stacked = self._places(X, grid := self._grid(X, fitted, table)), None
+        if context.labels is not None:
+            codes = np.unique(context.labels, return_inverse=True)[1]
+            ends = np.full((2, codes.max() + 1), -np.inf)
+            np.maximum.at(ends.T, codes, np.c_[places, -places])
+            without = partial(self._preparation.without, self._encoder()(X), context)
+            stacked = series.Stacked(ends.sum(axis=0).max() + 1, without)
+        return series.learned(fitted, table, grid, places, stacked, monitor)
+
+    def _grid(self, X: Any, fitted: Fitted, table: Floats) -> Grid:
+        """People keep to the clock on the wall, and the sun does not. The data must say which."""
+        times, local = self._times(X), self._times(X, wall=True)
+        if times is None or local is None or not np.ptp(np.nan_to_num(local - times)):
+            return Grid.of(times)
+        grids = Grid.of(times), Grid.of(local, wall=True)
+        return max(grids, key=lambda grid: series.daily(fitted, table, grid, self._places(X, grid)))
 
     def _context(self, X: Any) -> Context:
         keys = [frames.cells_of(X, number) for number in self._positions("groups")]
         return Context(groups.labels_of(keys) if keys else None, getattr(X, "limits", None))
 
-    def _places(self, X: Any, step: float) -> Ints:
-        times, labels = self._times(X), self._context(X).labels
-        places = clock.places(times, step, len(X))
-        if labels is None or not len(X):
-            return places
-        return groups.end_to_end(labels, None if times is None else places, _PAUSE)
+    def _places(self, X: Any, grid: Grid) -> Floats:
+        return grid.places(self._times(X, wall=grid.wall), self._context(X).labels, len(X))
 
     def _has_row_units(self, X: Any) -> bool:
         if self.ordered or self._preparation.changes:
@@ -210,7 +220,10 @@ class Imputer(Arguments):
     def _restore(cls, saved: archive.Archive) -> Self:
         fitted, names = storage.restored(saved), saved.fact("names", list)
         shape, old = fitted.counts.shape, saved.version in (1, 2)
-        bounds = {n: saved.array(n, "f", shape, finite=False) for n in ("min_value", "max_value")}
+        bounds: dict[str, Any] = {
+            n: saved.array(n, "f", shape, finite=False) for n in ("min_value", "max_value")
+        }
+        bounds = {n: float(b[0]) if np.all(b == b[0]) else b for n, b in bounds.items()}
         imputer = cls(
             missing_values=saved.fact("missing_values", float),
             add_indicator=saved.fact("add_indicator", bool),
@@ -218,7 +231,7 @@ class Imputer(Arguments):
             categorical=None if old else saved.fact("categorical", list) or None,
             ordered=not old and saved.fact("ordered", bool),
             round_whole=not old and saved.fact("round_whole", bool),
-            **{n: float(b[0]) if np.all(b == b[0]) else b for n, b in bounds.items()},
+            **bounds,
         )
         imputer._schema = Schema.restored(
             [None] * shape[0] if old else saved.fact("categories", list)
@@ -251,7 +264,7 @@ class Imputer(Arguments):
     def _adopt(self, fitted: Fitted, order: series.Series | None) -> None:
         self._fitted, self._series, levels = fitted, order, self._schema.levels
         self.uses_order_ = order is not None
-        self.cycles_ = order.cycles.tolist() if order else []
+        self.cycles_ = order.timing.cycles.tolist() if order else []
         known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
         self.holdout_error_, self.baseline_error_ = (
             known * fitted.check.errors,
@@ -280,9 +293,9 @@ class Imputer(Arguments):
         schema, marker = self._schema, self._marker()
         return lambda X: frames.encoded(X, schema, marker)
 
-    def _times(self, X: Any) -> Floats | None:
+    def _times(self, X: Any, *, wall: bool = False) -> Floats | None:
         keys, levels = self._positions("groups"), enumerate(self._schema.levels)
-        return clock.of_frame(X, [c for c, own in levels if own == () and c not in keys])
+        return clock.of_frame(X, [c for c, own in levels if own == () and c not in keys], wall=wall)
 
     @staticmethod
     def _refuse_lazy(X: Any, name: str, used: bool) -> None:
@@ -297,7 +310,9 @@ class Imputer(Arguments):
         for name in ("censored", "groups", "max_gap"):
             self._refuse_lazy(X, name, self._uses(name))
         if X is not None and not is_dask(X):
-            order = (self._series, self._places(X, self._series.step)) if self._series else None
+            if self._series:
+                places = self._places(X, self._series.grid)
+                order = Order(self._series, places, self._run().time_limit)
             context = self._context(X)
             if self.ordered or self._uses("max_gap"):
                 log = Log(self._timeline(X), self._habits, self._longest_gap())

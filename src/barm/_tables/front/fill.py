@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._solvers.monitor import Monitor
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.identities import obeying
 from barm._tables.columns.preparation import Context, Preparation
@@ -14,6 +15,14 @@ from barm._tables.model.fitted import Fills, Fitted
 from barm._tables.order.habits import Habits
 from barm._tables.order.series import Series
 from barm._tables.order.timeline import Span, Timeline
+
+
+class Order(NamedTuple):
+    """The model of rows in time order."""
+
+    series: Series
+    places: Floats
+    time_limit: float | None
 
 
 class Log(NamedTuple):
@@ -37,8 +46,7 @@ class Filler:
     indicated: Ints
     """The columns that get an indicator of their gaps."""
     context: Context
-    order: tuple[Series, Ints] | None = None
-    """If the rows are in time order, its model and each row's place."""
+    order: Order | None = None
     log: Log | None = None
 
     def left(self, X: Floats) -> Bools:
@@ -49,7 +57,8 @@ class Filler:
 
     def _pieces(self, X: Floats, *, deviations: bool) -> Iterator[tuple[Ints, Fills]]:
         if self.order:
-            yield from self.order[0].fills(self.fitted, X, self.order[1])
+            series, places, limit = self.order
+            yield from series.fills(self.fitted, X, places, Monitor(time_limit=limit))
             return
         for block in row_slices(X.shape):
             rows = block.start + np.flatnonzero(np.isnan(X[block]).any(axis=1))
@@ -101,7 +110,8 @@ class Filler:
     def _draw(self, X: Floats, random: np.random.Generator) -> Floats:
         prepared = self.preparation.forward(X, self.context, random)
         if self.order:
-            drawn = self.order[0].draw(self.fitted, prepared.table, self.order[1], random)
+            series, places, monitor = *self.order[:2], Monitor(time_limit=self.order.time_limit)
+            drawn = series.draw(self.fitted, prepared.table, places, monitor, random)
         else:
             drawn = self.fitted.draw(prepared.table, random)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
@@ -124,6 +134,8 @@ class Filler:
 
     def outliers(self, X: Floats) -> Array:
         table = self._table(X)
+        if self.order:
+            return self.order.series.outliers(self.fitted, table, self.order.places) & ~np.isnan(X)
         found = np.vstack([self.fitted.outliers(table[rows]) for rows in row_slices(X.shape)])
         return found & ~np.isnan(X)
 
@@ -137,6 +149,8 @@ class Filler:
             spoken |= prepared.stretch < np.sqrt(1 + 0.999 * groups.between / groups.within)
         if self.order:
             used = self.fitted.columns.modelled[self.fitted.coding.first]
-            near = self.order[0].reaches(self.order[1], np.any(~np.isnan(X[:, used]), axis=1))
+            near = self.order.series.reaches(
+                self.order.places, np.any(~np.isnan(X[:, used]), axis=1)
+            )
             spoken |= near[:, None] & ~np.isnan(X).all(axis=0)
         return np.asarray(found & (~spoken | (self.fitted.counts < 2)) & ~self.left(X))

@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from barm._engines.arrays.dynamics import Dynamics
+from barm._engines.arrays.timing import Timing
+from barm._engines.arrays.views import TERMS
+from barm._statistics.warp import KNOTS, Warp
 from barm._support.archive import Archive
 from barm._tables.columns.censoring import Censoring
 from barm._tables.columns.coding import Coding
 from barm._tables.columns.groups import Groups
-from barm._tables.columns.marginals import KNOTS, Ranges, Warp
 from barm._tables.columns.preparation import Preparation
+from barm._tables.columns.ranges import Ranges
 from barm._tables.columns.scales import Columns
 from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
@@ -20,11 +24,13 @@ from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.low_rank import LowRank
+from barm._tables.model.recall import Recall
 from barm._tables.model.typos import Screen
-from barm._tables.order.dynamics import Dynamics
-from barm._tables.order.series import TERMS, Series
+from barm._tables.order.grid import Grid
+from barm._tables.order.series import Series
 
 _MIXTURE = ("weights", "means", "covariances")
+_FIRST_TERMS = 7
 
 
 def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -42,19 +48,24 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
     for number, boundary in enumerate(fitted.boundaries):
         arrays |= {f"boundary_{number}_{name}": own for name, own in vars(boundary).items()}
+    if fitted.recall:
+        arrays |= {f"recall_{name}": own for name, own in vars(fitted.recall).items()}
     kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
     return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
 
 
 def series_state(series: Series) -> dict[str, Any]:
-    arrays = {"cycles": series.cycles, "knots": series.warp.knots, **vars(series.dynamics)}
-    arrays |= {"trust": series.trust, "spread": series.spread, "step": np.array(series.step)}
+    timing, grid = series.timing, series.grid
+    arrays = {"cycles": timing.cycles, "knots": timing.warp.knots, **vars(timing.dynamics)}
+    arrays |= {"trusts": timing.trust, "spreads": timing.spread}
+    arrays |= {"step": np.array(grid.step), "shortest": np.array(float(timing.shortest))}
+    arrays |= {"rules": np.array([grid.wall, grid.loose])}
     return {f"series_{name}": array for name, array in arrays.items()}
 
 
 def restored_series(saved: Archive, width: int) -> Series:
     def array(name: str, *shape: int | None, kind: str = "f") -> Any:
-        return saved.array(f"series_{name}", kind, shape)
+        return saved.array(f"series_{name}", kind, shape, finite=name != "shortest")
 
     lags, directions = array("lags", None, kind="i"), array("directions", width, None)
     _require(len(lags) > 0 and lags.min() > 0)
@@ -62,9 +73,28 @@ def restored_series(saved: Archive, width: int) -> Series:
     dynamics = Dynamics(
         lags, array("own", len(lags), width), directions, shared, array("root", width, width)
     )
-    blend = array("trust", TERMS + width), array("spread", TERMS + width)
+    if "series_trusts" in saved:
+        trust = array("trusts", None, TERMS + width)
+        _require(len(trust) > 0)
+        stages = trust, array("spreads", *trust.shape), float(array("shortest"))
+        grid = Grid(float(array("step")), *array("rules", 2, kind="b").tolist())
+    else:  # There was one stage, and it had fewer terms.
+        trust, spread = (
+            np.insert(array(name, _FIRST_TERMS + width), [_FIRST_TERMS] * (TERMS - _FIRST_TERMS), 0)
+            for name in ("trust", "spread")
+        )
+        stages, grid = (trust[None], spread[None], np.inf), Grid(float(array("step")), loose=True)
     warp = Warp(array("knots", width, 2, KNOTS))
-    return Series(float(array("step")), array("cycles", None, kind="i"), warp, dynamics, *blend)
+    return Series(grid, Timing(array("cycles", None, kind="i"), warp, dynamics, *stages))
+
+
+def _recall(saved: Archive) -> Recall | None:
+    if "recall_marks" not in saved:
+        return None
+    marks = saved.array("recall_marks", "i", (None,))
+    starts = saved.array("recall_starts", "i", (len(marks) + 1,))
+    _require(len(marks) > 0 and starts[0] == 0 and np.diff(starts).min() >= 0)
+    return Recall(marks, starts, saved.array("recall_estimates", "f", (2, int(starts[-1]))))
 
 
 def preparation_state(preparation: Preparation) -> dict[str, Any]:
@@ -158,7 +188,7 @@ def restored(saved: Archive) -> Fitted:
         )
         _require(links.shape in ((0, 0), shape * 2))
         links = links if links.size else None
-    parts = screen, warp, ranges, check, links, tuple(_boundaries(saved, width))
+    parts = screen, warp, ranges, check, links, tuple(_boundaries(saved, width)), _recall(saved)
     return Fitted(Coding(levels), columns, model, plain, *parts)
 
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._statistics.warp import Warp
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.coding import Coding
-from barm._tables.columns.marginals import Ranges, Warp
+from barm._tables.columns.ranges import Ranges
 from barm._tables.columns.scales import Columns
 from barm._tables.estimate import Estimate, Model
 from barm._tables.model.augmentation import drawn_model
@@ -19,6 +20,7 @@ from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.low_rank import LowRank
 from barm._tables.model.patterns import Chunks
+from barm._tables.model.recall import Completed, Recall
 from barm._tables.model.typos import Judge, Screen
 
 # The least variance of a category's standardised column. Without it, a Gaussian would shrink onto
@@ -51,6 +53,7 @@ class Fitted:
     links: Bools | None = None
     """Which pairs of the table's columns were ever seen in one row."""
     boundaries: tuple[Boundary, ...] = ()
+    recall: Recall | None = None
 
     @property
     def counts(self) -> Ints:
@@ -108,13 +111,35 @@ class Fitted:
             self.put(mean, rows, boundary.columns, boundary.blended(filled[rows]))
         return mean, deviation
 
+    def standard(self, Z: Floats) -> Completed:
+        """The same in standard units, and calibrated."""
+        mean, deviation = self.predicted(Z, deviations=True)
+        used = self.columns.modelled
+        deviation = self.check.calibration * deviation[:, used] / self.columns.scale[used]
+        return Completed(self.columns.standardised(mean), deviation)
+
+    def _recalled(self, block: Floats) -> tuple[tuple[Ints, Ints], Floats, Floats]:
+        """The gaps that the array model knows, and their means and deviations."""
+        assert self.recall
+        used = np.flatnonzero(self.columns.modelled)
+        rows, own, (mean, deviation) = self.recall.found(self._standardised(block))
+        rows, own, mean, deviation = (
+            each[self.numbers[own]] for each in (rows, own, mean, deviation)
+        )
+        column, scale = self.coding.owners[used[own]], self.columns.scale[used[own]]
+        mean = self.columns.centre[used[own]] + scale * mean
+        mean = np.clip(mean, self.ranges.low[column], self.ranges.high[column])
+        return (rows, column), mean, scale * deviation
+
     def put(self, table: Floats, rows: Ints, columns: Ints, standard: Floats) -> None:
         """Write standardised values of these modelled columns into a table in its own units."""
         own = np.flatnonzero(self.columns.modelled)[columns]
         table[np.ix_(rows, own)] = self.columns.centre[own] + self.columns.scale[own] * standard
 
     def restored(self, found: Estimate, gaps: Bools) -> tuple[Floats, Floats]:
-        mean, variance = self.warp.moments(found, gaps)
+        mean, variance = found
+        if variance is not None:  # Under a warp, there always is one.
+            mean, variance = self.warp.moments(mean, variance, gaps)
         mean = self.in_range(self.columns.centre + self.columns.spread(mean))
         if variance is None:
             return mean, np.broadcast_to(np.nan, mean.shape)
@@ -126,7 +151,10 @@ class Fitted:
         return np.clip(values, low, np.where(dummies, np.inf, self.ranges.high[owners]))
 
     def fills(self, block: Floats, *, deviations: bool = False) -> Fills:
-        return self.decided(*self.predicted(self.believed(block), deviations=deviations))
+        found = self.decided(*self.predicted(self.believed(block), deviations=deviations))
+        if self.recall:
+            cells, found.values[cells], found.deviations[cells] = self._recalled(block)
+        return found
 
     def decided(self, mean: Floats, deviation: Floats) -> Fills:
         """A number gets its mean, and a category its likeliest level."""
@@ -156,7 +184,17 @@ class Fitted:
             elif isinstance(own.model, LowRank):  # Its calibration stands for the model's doubt.
                 mean = own.model.condition(T).mean
                 T = mean + self.check.calibration * (own.model.draw(T, random) - mean)
-        return self._decided_draw(T, codes)
+        drawn = self._decided_draw(T, codes)
+        if self.recall:  # A draw keeps its place in the spread, about the better mean.
+            cells, mean, deviation = self._recalled(X)
+            plain = replace(self, recall=None).fills(X, deviations=True)
+            scores = np.nan_to_num(
+                (drawn - plain.values)[cells] / (plain.deviations[cells] + 1e-300)
+            )
+            drawn[cells] = mean + deviation * np.clip(scores, -5, 5)
+            allowed = np.clip(drawn, self.ranges.low, self.ranges.high)
+            drawn[cells] = np.where(self.ranges.whole, allowed.round(), allowed)[cells]
+        return drawn
 
     def _drawn_categories(self, X: Floats, Z: Floats, random: np.random.Generator) -> Floats:
         """The codes with their gaps drawn. Each goes into Z, so that the next depends on it."""

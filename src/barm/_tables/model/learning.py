@@ -6,23 +6,28 @@ from functools import partial
 
 import numpy as np
 
+from barm._solvers.monitor import Monitor
+from barm._statistics.warp import Warp
 from barm._support import memory
+from barm._support.numbers import column_means
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats
 from barm._tables.columns.coding import Coding
-from barm._tables.columns.marginals import Ranges, Warp
-from barm._tables.columns.rows import ChangedRows, Rows
+from barm._tables.columns.ranges import Ranges
+from barm._tables.columns.rows import ArrayRows, ChangedRows, Rows
 from barm._tables.columns.scales import Columns
 from barm._tables.estimate import Model
-from barm._tables.model import typos
+from barm._tables.model import second_opinion, typos
 from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check, HeldOut, checked
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.gaussian import Mixture, Moments
 from barm._tables.model.low_rank import LowRank
 from barm._tables.model.patterns import Chunks
-from barm._tables.model.selection import Best, Selected, Trial, column_means, ensemble_of, folds
+from barm._tables.model.recall import Completed, completed
+from barm._tables.model.selection import Best, Selected, Trial, ensemble_of, folds
 from barm._tables.model.typos import Screen
+from barm._tables.watch import late, note
 
 # A full covariance is learned for up to this many columns; to the second, with few rows.
 _WIDE, _BROAD = 500, 150
@@ -44,7 +49,7 @@ _EXACT = 1e-6
 _MOST_BOUNDARIES = 30
 
 
-def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
+def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) -> Fitted:
     """If `lean`, another model will share the work, so a large table gets the cheaper one."""
     wide = ChangedRows(table, coding.expanded)
     columns, features = Columns.measure(wide), len(coding.levels)
@@ -70,9 +75,11 @@ def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
     )
     with serial_blas(Z.size):
         for _ in range(1 + _MOST_REFITS):
-            first = _First(fitted, Z, aside, wide=wide_table or (lean and size * width**3 > _DEAR))
+            cheap = wide_table or (lean and size * width**3 > _DEAR)
+            with monitor.portion(0.9 if cheap else 0.6):
+                first = _First(fitted, Z, aside, monitor, wide=cheap)
             before, aside = aside, first.typos
-            if not first.would_change(before):
+            if monitor.hurried or not first.would_change(before):
                 break
         sample[:, columns.modelled] = np.where(before, np.nan, sample[:, columns.modelled])
         ranges = Ranges.learned(sample[:, coding.first])
@@ -82,9 +89,44 @@ def learn(table: Rows, coding: Coding, *, lean: bool = False) -> Fitted:
             ranges = replace(fitted.ranges, whole=ranges.whole)
         fitted = replace(first.fitted, ranges=ranges)
         if not first.trial:
-            return replace(fitted, check=_check(fitted, first.trusted, first.held, first.unseen))
-        fitted, members = _mixed(fitted, first, several=size == columns.rows)
-    return fitted if size == columns.rows else _continued(fitted, members[0], table)
+            fitted = replace(fitted, check=_check(fitted, first.trusted, first.held, first.unseen))
+            if lean or size < columns.rows:
+                return fitted
+            held = first.held[0]
+            rest = np.where(held, np.nan, first.trusted)
+            ours = replace(fitted, model=first.unseen[0]).standard(rest)
+            return second_opinion.taken(fitted, Z, held, ours, first.tried, lambda: first.whole)
+        fitted, members = _mixed(fitted, first, monitor, several=size == columns.rows)
+    return fitted if size == columns.rows else _continued(fitted, members[0], table, monitor)
+
+
+def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
+    """For a table in memory whose rows have no known order: also ask the array model."""
+    with monitor.portion(0.5):
+        fitted = learn(table, coding, monitor)
+    columns = fitted.columns
+    if not isinstance(fitted.plain, Mixture) or columns.rows * len(columns.scale) > _SAMPLE_CELLS:
+        return fitted
+    Z = columns.standardised(coding.expanded(X := table.take(np.arange(columns.rows))))
+    if (held := second_opinion.worth_asking(fitted, Z)) is None or late(monitor):
+        return fitted
+    hidden, trusted = np.zeros(X.shape, dtype=bool), fitted.believed(X)
+    hidden[:, coding.owners[columns.modelled][fitted.numbers]] = held[:, fitted.numbers]
+
+    def theirs(without: Bools | bool = False) -> Completed:
+        found = np.zeros((2, *Z.shape))
+        rest = np.where(without, np.nan, trusted)[:, fitted.numbers]
+        found[..., fitted.numbers] = completed(rest, monitor)
+        return Completed(*found)
+
+    with monitor.portion(0.3):
+        unseen = learn(ArrayRows(rest := np.where(hidden, np.nan, X), np.nan), coding, monitor)
+    mean, deviation = unseen.predicted(unseen.believed(rest), deviations=True)
+    deviation = unseen.check.calibration * deviation[:, columns.modelled]
+    ours = Completed(columns.standardised(mean), deviation / columns.scale[columns.modelled])
+    with monitor.portion(0.5):
+        tried = theirs(held)
+    return second_opinion.taken(fitted, Z, held & ~np.isnan(trusted), ours, tried, theirs)
 
 
 def _together(block: Floats) -> Bools:
@@ -95,19 +137,23 @@ def _together(block: Floats) -> Bools:
 class _First:
     """The simplest model of the rows, less the cells set `aside`, and the typos that it finds."""
 
-    def __init__(self, fitted: Fitted, Z: Floats, aside: Bools, *, wide: bool) -> None:
+    def __init__(
+        self, fitted: Fitted, Z: Floats, aside: Bools, monitor: Monitor, *, wide: bool
+    ) -> None:
         self._Z, self.trusted = Z, np.where(aside, np.nan, Z)
         self.held = folds(self.trusted, fitted.coding.owners[fitted.columns.modelled])
         self.trial: Trial | None = None
         model: Mixture | LowRank
         if wide:
             self.held, training = self.held[:1], np.where(self.held[0], np.nan, self.trusted)
-            unseen, found = LowRank.fitted(training)
-            model, strength = LowRank.fitted(self.trusted, found)[0], 0.0
-            self.unseen: list[Model] = [unseen]
+            with monitor.portion(0.5):
+                self.tried = completed(training, monitor)
+            self.whole = completed(self.trusted, monitor)
+            model, strength = LowRank.like(Z, self.whole), 0.0
+            self.unseen: list[Model] = [LowRank.like(Z, self.tried)]
             fitted = replace(fitted, model=model)
         else:
-            self.trial = Trial(self.trusted, self.held, fitted.weights, fitted.floor)
+            self.trial = Trial(self.trusted, self.held, fitted.weights, fitted.floor, monitor)
             self.single = self.trial.single()
             self.unseen = _models(self.single)
             model, _, strength = self.trial.refitted(
@@ -142,13 +188,15 @@ def _models(best: Best) -> list[Model]:
     return [step.selected.model for step in best.steps]
 
 
-def _mixed(fitted: Fitted, first: _First, *, several: bool) -> tuple[Fitted, list[Selected]]:
+def _mixed(
+    fitted: Fitted, first: _First, monitor: Monitor, *, several: bool
+) -> tuple[Fitted, list[Selected]]:
     """Warp the columns if that does no harm, and average mixtures."""
     trial, single, Z, held = first.trial, first.single, first.trusted, first.held
     assert trial
     warped = replace(fitted, warp=Warp.learned(Z, fitted.numbers))
     if len(warped.warp.columns) and single.score > np.log(_EXACT):
-        other = Trial(warped.warp.forward(Z), held, fitted.weights, fitted.floor)
+        other = Trial(warped.warp.forward(Z), held, fitted.weights, fitted.floor, monitor)
         rival = other.single(like=single)
         errors = [
             _error(f, Z, held, _models(best)) for f, best in ((fitted, single), (warped, rival))
@@ -219,7 +267,7 @@ def _moments(fitted: Fitted, model: Mixture, block: Floats) -> Moments:
         return model.moments(Chunks(fitted.warp.forward(fitted.believed(block))))
 
 
-def _continued(fitted: Fitted, selected: Selected, table: Rows) -> Fitted:
+def _continued(fitted: Fitted, selected: Selected, table: Rows, monitor: Monitor) -> Fitted:
     """EM on all the rows, which come a block at a time."""
     (model, target, strength), bare = selected, replace(fitted, model=None)
     for _ in range(_MOST_PASSES):
@@ -227,6 +275,7 @@ def _continued(fitted: Fitted, selected: Selected, table: Rows) -> Fitted:
         moments = table.fold(partial(_moments, bare, previous), Moments.plus)
         model = previous.updated(moments, target, strength, fitted.floor)
         change = np.abs(model.covariances - previous.covariances).max(axis=(1, 2))
-        if model.weights @ change < _TOLERANCE:
+        note(monitor, "all rows", float(model.weights @ change))
+        if model.weights @ change < _TOLERANCE or late(monitor):
             break
     return replace(fitted, model=ensemble_of([Selected(model, target, strength)], np.ones(1)))

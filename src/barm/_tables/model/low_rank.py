@@ -1,19 +1,15 @@
-"""The model of a wide table: Ψ = W Wᵀ + diag(noise), from its posterior as a matrix."""
+"""The rows of a wide table, as a Gaussian with the covariance W Wᵀ + diag(noise)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from barm._operators.sides import Side, padded
 from barm._support.types import Floats
 from barm._tables.estimate import Estimate, row_scale
+from barm._tables.model.recall import Completed
 
-_MOST_DIRECTIONS = 40
-# A table of up to this many cells is sampled, and keeps up to this many directions of the mean.
-_SAMPLED_CELLS, _SAMPLED_DIRECTIONS = 2**19, 100
-# Each column's noise is shrunk towards the mean of all, as if by this many more cells.
-_POOLED_CELLS = 10
+_MOST_DIRECTIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,32 +19,13 @@ class LowRank:
     noise: Floats
 
     @classmethod
-    def fitted(cls, Z: Floats, previous: Any = None) -> tuple["LowRank", Any]:
-        """The model, and the fit from which another can start."""
-        from barm._engines.gibbs.sampling import sample
-        from barm._operators.pattern import Pattern
-        from barm._solvers.factored.fit import fit
-        from barm._solvers.monitor import Monitor
-        from barm._solvers.problem import Problem, Wish
-
-        rows, cols = np.nonzero(~np.isnan(Z))
-        pattern = Pattern(rows, cols, (Z.shape[0], Z.shape[1]))
-        problem = Problem(pattern, Z[rows, cols])
-        cap = min(max(problem.rank_limit - 1, 0), _MOST_DIRECTIONS)
-        found = fit(problem, Monitor(), cap=cap, start=previous and previous.estimate, hasty=True)
-        if not found.distinct and Z.size <= _SAMPLED_CELLS:
-            wish = Wish(None, None, robust=True)
-            drawn = sample(pattern, problem.values, None, found.estimate, wish, Monitor())
-            _, s, V = drawn.mean.leading(_SAMPLED_DIRECTIONS)
-            variances = np.mean(drawn.noise[0]) * drawn.noise[1]
-            variances += np.mean(drawn.spread.std**2, axis=0) if drawn.spread.std.size else 0
-            return cls(V * s / np.sqrt(len(Z)), np.maximum(variances, 1e-10)), found
-        squares = problem.residual(found.estimate) ** 2
-        sums, counts = np.bincount(cols, squares, Z.shape[1]), np.bincount(cols, None, Z.shape[1])
-        relative = (sums / (squares.mean() or 1.0) + _POOLED_CELLS) / (counts + _POOLED_CELLS)
-        _, s, V = found.estimate
-        loadings = V * s / np.sqrt(len(Z)) if len(s) else np.zeros((len(V), 1))
-        return cls(loadings, np.maximum(found.error * relative, 1e-10)), found
+    def like(cls, Z: Floats, whole: Completed) -> "LowRank":
+        """The model of rows that vary as these do, once they are completed."""
+        _, s, Vt = np.linalg.svd(whole.mean, full_matrices=False)
+        kept = min(max(int(np.sum(s > 1e-9 * s[0])), 1), _MOST_DIRECTIONS, max(len(s) - 1, 1))
+        rest = np.sum((Vt[kept:].T * s[kept:]) ** 2, axis=1) / len(Z)
+        noise = np.mean(whole.deviation**2, axis=0) + rest
+        return cls(Vt[:kept].T * s[:kept] / np.sqrt(len(Z)), np.maximum(noise, 1e-10))
 
     def _posterior(self, Z: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean and covariance of each row's k scores, and the scale of its errors."""

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._solvers.monitor import Monitor
 from barm._statistics.holdout import FOLDS, fold_numbers
+from barm._support.numbers import column_means
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.patterns import Chunks
+from barm._tables.watch import late, note
 
 # A table with rows × columns² below this is cheap enough for more folds and a slower path.
 _SMALL = 1e6
@@ -63,15 +66,13 @@ def folds(Z: Floats, owners: Ints) -> list[Bools]:
     return [(group == fold)[:, own] for fold in range(min(needed, FOLDS))]
 
 
-def column_means(Z: Floats) -> Floats:
-    return np.asarray(np.nansum(Z, axis=0) / np.maximum(np.sum(~np.isnan(Z), axis=0), 1))
-
-
 class Trial:
     """`weights` say how much each column's errors count, and `floor` is its least variance."""
 
-    def __init__(self, Z: Floats, held: list[Bools], weights: Floats, floor: Floats) -> None:
-        self.Z, self.held, self.floor = Z, held, floor
+    def __init__(
+        self, Z: Floats, held: list[Bools], weights: Floats, floor: Floats, monitor: Monitor
+    ) -> None:
+        self.Z, self.held, self.floor, self._monitor = Z, held, floor, monitor
         self.training = [np.where(cells, np.nan, Z) for cells in held]
         self._chunks = [Chunks(table) for table in self.training]
         self._truth = np.concatenate([Z[cells] for cells in held])
@@ -113,7 +114,9 @@ class Trial:
             stale = 0 if score < best.score - gain else stale + 1
             if score < best.score:
                 best = Best(score, steps, length)
-            if stale == (patience if len(self._truth) > 100 else 20):
+            size = len(steps[0].selected.model.weights)
+            note(self._monitor, "mixture", float(np.exp(best.score / 2)), size)
+            if stale == (patience if len(self._truth) > 100 else 20) or late(self._monitor):
                 break
         return best
 
@@ -175,7 +178,12 @@ class Trial:
         for size in _SIZES:
             work = size * _MIXTURE_STEPS * self.Z.size * len(self.held)
             dear = size > 20 and work > 3 * spare
-            if size * _ROWS_PER_GAUSSIAN > rows or score < np.log(1e-8) or dear:
+            if (
+                size * _ROWS_PER_GAUSSIAN > rows
+                or score < np.log(1e-8)
+                or dear
+                or late(self._monitor)
+            ):
                 break
             pairs = enumerate(zip(self._chunks, single.steps, strict=True))
             paths = [self._split(*pair, size, fold) for fold, pair in pairs]
@@ -192,6 +200,8 @@ class Trial:
             own = [self.refitted(step.selected, everything) for step in best.steps[:wanted]]
             affordable = int(share * allowed / (size * (best.length + 1) * self.Z.size))
             for seed in range(FOLDS, FOLDS + min(wanted - len(own), affordable)):
+                if late(self._monitor):
+                    break
                 path = self._split(everything, single.steps[0], size, seed)
                 own.append(next(islice(path, best.length, None)).selected)
             members += own

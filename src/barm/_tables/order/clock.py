@@ -1,4 +1,4 @@
-"""Where each row lies in time: read from dates, and put on an even grid."""
+"""Where each row lies in time, read from its date."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from barm._support.frames import Frame, narwhals, objects
-from barm._support.types import Floats, Ints
+from barm._support.types import Floats
 
 _DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
 _PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?)?(?:\.0)?")
@@ -24,11 +24,15 @@ _NAMED = [
 # The last number is the count at which 1970 starts.
 _HEADINGS, _SERIALS, _EPOCH = ("date", "datetime", "time", "timestamp"), (20_000, 80_000), 25_569
 _PARTS = ("year", "month", "day", "hour", "minute")
+_ZONE = re.compile(r"(?<=[:.]\d\d)\d*\s*(z|utc|[-+]\d\d:?\d\d)$", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?", re.I
 )
-# The grid has at most this many places a row. Longer pauses are shortened to make that so.
-_MOST_PLACES = 4
+
+
+def on_the_wall(texts: Sequence[str]) -> list[str]:
+    """Dates without their zones."""
+    return [_ZONE.sub("", text) if ":" in text else text for text in texts]
 
 
 def clock_seconds(text: str) -> float:
@@ -141,8 +145,11 @@ def from_columns(
     return np.array(moments), parts
 
 
-def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
-    """Seconds, from a pandas index of times or else from the columns that pass through."""
+def of_frame(X: Any, passed: Sequence[int], *, wall: bool = False) -> Floats | None:
+    """Seconds, from a pandas index of times or else from the columns that pass through.
+
+    On the `wall`, they are those of the local clock rather than of UTC.
+    """
     if not isinstance(X, Frame):
         return None
     nw, levels = narwhals(), []
@@ -156,38 +163,18 @@ def of_frame(X: Any, passed: Sequence[int]) -> Floats | None:
     columns = levels + [X.column(number) for number in passed]
     for number, cells in enumerate(columns):
         if cells.dtype in (nw.Datetime, nw.Date):
+            if wall and getattr(cells.dtype, "time_zone", None):
+                cells = cells.dt.replace_time_zone(None)
             times = np.array(objects(cells.dt.timestamp("us")), np.float64) / 1e6
             timed = from_texts([["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])])
             return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
     every = levels + [X.column(number) for number in range(X.shape[1])]
     first = [*range(len(levels)), *(len(levels) + number for number in passed)]
     names = [""] * len(levels) + [str(label) for label in X.labels]
-    found = from_columns(names, lambda column, rows: _texts(every[column][rows]), first)
+    read = on_the_wall if wall else list
+    found = from_columns(names, lambda column, rows: read(_texts(every[column][rows])), first)
     return found[0] if found else None
 
 
 def _texts(cells: Any) -> list[str]:
     return ["" if value is None else str(value).strip() for value in objects(cells)]
-
-
-def usual_step(times: Floats | None) -> float:
-    """The median time between neighbouring rows, in seconds; 0 if there are no dates."""
-    steps = np.diff(np.unique(times)) if times is not None else np.zeros(0)
-    return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0.0
-
-
-def places(times: Floats | None, step: float, rows: int) -> Ints:
-    """Each row's place on the grid, from 0. Rows of one time share a place."""
-    if times is None or not rows:
-        return np.arange(rows)
-    if np.isnan(times).any():
-        row = int(np.isnan(times).argmax())
-        raise ValueError(
-            f"Row {row + 1} of the data has no date, so its place in the order is unknown."
-        )
-    distinct, own = np.unique(times, return_inverse=True)
-    # Rounding each step, not each time, keeps months and drifting clocks evenly spaced.
-    jumps = np.maximum(np.round(np.diff(distinct) / (step or usual_step(times) or 1.0)), 1)
-    while jumps.sum() > _MOST_PLACES * rows + 1000:
-        jumps = np.minimum(jumps, max(jumps.max() // 2, 1))
-    return np.append(0, np.cumsum(jumps)).astype(np.intp)[own]

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.order.clock import usual_step
+from barm._tables.order.grid import DAY, usual_step
 from barm._tables.order.timeline import Timeline
 
-_DAY = 86_400
 # A habit must have been kept this many times. Chance puts eight values in order once in 20,000.
 _KEPT = 8
 # A day is cut into this many parts at least, and at most.
@@ -34,7 +33,7 @@ class Habits:
     @classmethod
     def learned(cls, X: Floats, numbers: Bools, line: Timeline) -> "Habits":
         X, step = np.where(numbers, X, np.nan)[line.rows], usual_step(line.times)
-        count = min(round(_DAY / step), _PARTS[1]) if step else 0
+        count = min(round(DAY / step), _PARTS[1]) if step else 0
         trends, rest = (
             np.zeros(X.shape[1]),
             np.full((count * (count >= _PARTS[0]), X.shape[1]), np.nan),
@@ -67,7 +66,7 @@ class Habits:
 
 
 def _parts(times: Floats, count: int) -> Ints:
-    return np.asarray(np.round(times * (count / _DAY)).astype(np.intp) % count)
+    return np.asarray(np.round(times * (count / DAY)).astype(np.intp) % count)
 
 
 def _resting(values: Floats, times: Floats, count: int) -> Floats:
@@ -75,7 +74,7 @@ def _resting(values: Floats, times: Floats, count: int) -> Floats:
     parts, idle = _parts(times, count), values == values.min()
     seen, busy = np.bincount(parts, None, count), np.bincount(parts, ~idle, count)
     days = np.bincount(
-        np.unique(parts + count * (times // _DAY).astype(np.intp)) % count, None, count
+        np.unique(parts + count * (times // DAY).astype(np.intp)) % count, None, count
     )
     always = (busy == 0) & (days >= _KEPT)
     usual = busy.sum() / max(seen[busy > 0].sum(), 1)

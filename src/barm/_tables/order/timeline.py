@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.order.clock import usual_step
+from barm._tables.order.grid import usual_step
 
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+)", re.IGNORECASE)
 _UNITS = {

@@ -1,4 +1,4 @@
-"""What each column of numbers looks like on its own: its shape, its range, and if it is whole."""
+"""Take skewed columns part of the way to normal, and their fills back."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,13 +7,12 @@ from statistics import NormalDist
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
-from barm._tables.estimate import Estimate
 
 KNOTS = 27
 _LEVELS = np.array([NormalDist().cdf(z) for z in np.linspace(-3, 3, KNOTS - 2)])
 # The map goes on in a straight line for this many deviations.
 _FAR = 1e4
-# With fewer values, a column has no shape or range to speak of.
+# With fewer values, a column has no shape to speak of.
 _FEWEST = 20
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -54,19 +53,17 @@ class Warp:
             result[:, column] = np.interp(values[:, column], *self.knots[column, ::way])
         return result
 
-    def moments(self, estimate: Estimate, gaps: Bools) -> Estimate:
+    def moments(self, mean: Floats, variance: Floats, gaps: Bools) -> tuple[Floats, Floats]:
         """The mean and variance of the gaps, taken back by Gauss-Hermite quadrature."""
-        if not len(self.columns):
-            return estimate
-        assert estimate.variance is not None
-        mean, variance = estimate.mean.copy(), estimate.variance.copy()
+        if len(self.columns):
+            mean, variance = mean.copy(), variance.copy()
         for column in self.columns:
             cells = gaps[:, column], column
             nodes = mean[cells][:, None] + np.sqrt(np.maximum(variance[cells], 0))[:, None] * _NODES
             values = np.interp(nodes, *self.knots[column, ::-1])
             mean[cells] = values @ _WEIGHTS
             variance[cells] = (values - mean[cells][:, None]) ** 2 @ _WEIGHTS
-        return Estimate(mean, variance)
+        return mean, variance
 
 
 def _knots(ordered: Floats) -> Floats | None:
@@ -92,27 +89,3 @@ def _knots(ordered: Floats) -> Floats | None:
     values = np.r_[values[0] - _FAR, values, values[-1] + _FAR]
     images = np.r_[images[0] - _FAR * low, images, images[-1] + _FAR * high]
     return np.pad([values, images], ((0, 0), (0, KNOTS - len(values))), "edge")
-
-
-@dataclass(frozen=True, eq=False)
-class Ranges:
-    """In the table's units."""
-
-    low: Floats
-    high: Floats
-    whole: Bools
-
-    @classmethod
-    def open(cls, width: int) -> "Ranges":
-        return cls(np.full(width, -np.inf), np.full(width, np.inf), np.zeros(width, dtype=bool))
-
-    @classmethod
-    def learned(cls, X: Floats) -> "Ranges":
-        """A column keeps its sign, and stops at an end where its values heap up."""
-        counts, ends = np.sum(~np.isnan(X), axis=0), []
-        for sign in (1, -1):
-            least = np.fmin.reduce(sign * X, axis=0, initial=np.inf)
-            heaped = np.sum(sign * X == least, axis=0) >= np.maximum(3, 0.02 * counts)
-            end = np.where(heaped, least, np.where(least >= 0, 0.0, -np.inf))
-            ends.append(sign * np.where(counts < _FEWEST, -np.inf, end))
-        return cls(ends[0], ends[1], (counts > 0) & ~np.any(X % 1 > 0, axis=0))

@@ -5,6 +5,7 @@ covariance. The lags are the last few rows and the cycles found in the data. The
 gaps has a sparse precision, so conjugate gradients find its mean in time linear in the rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,12 +87,14 @@ class Dynamics:
         return X
 
     @classmethod
-    def learned(cls, T: Floats, start: Floats, lags: Ints) -> "Dynamics":
+    def learned(cls, T: Floats, start: Floats, lags: Ints, late: Callable[[], bool]) -> "Dynamics":
         """Stochastic EM: each step regresses on a draw of the gaps, so their doubt counts."""
         random, X = np.random.default_rng(0), np.where(np.isnan(T), start, T)
         counted = np.flatnonzero(~np.isnan(T).all(axis=1))
         model = cls._regressed(X, lags, counted, np.ones(len(counted)))
         for _ in range(_EM_STEPS):
+            if late():
+                break
             noise = random.standard_normal(X.shape, dtype=np.float32)
             drawn = model._solved(
                 X.astype(np.float32), np.isnan(T), np.ones(1, np.float32), noise, _LEARNING_STEPS
