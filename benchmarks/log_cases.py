@@ -27,7 +27,7 @@ def solar():
 
 
 def groundwater():
-    frame = _series("groundwater.csv", skiprows=15).dropna(subset="Peildatum")
+    frame = _series("groundwater.csv", skiprows=15, index_col=False).dropna(subset="Peildatum")
     dates = pd.to_datetime(frame["Peildatum"], dayfirst=True)
     return frame[["Stand (cm t.o.v. MP)"]].set_axis(dates).astype(float)
 

@@ -68,6 +68,46 @@ def strength(T: Floats, period: float) -> float:
     return float(np.mean(shares))
 
 
+def profile(T: Floats, periods: list[int]) -> Floats:
+    """What the cycles add to each cell. It is learned from the other repeats of each cycle."""
+    found = np.zeros(T.shape)
+    for period in (own for own in periods if _REPEATS * own <= len(T)):
+        own = np.zeros(T.shape)
+        for _ in range(2):  # A trend and a cycle are each seen better without the other.
+            level = _local(T - found - own, period)
+            own = _repeating(T - found - level, period)
+        found += own
+    return found
+
+
+def _local(T: Floats, period: int) -> Floats:
+    """The mean over whole cycles near each cell."""
+    from scipy.ndimage import uniform_filter1d
+
+    sums, counts = (
+        uniform_filter1d(own, _REPEATS * period, 0, mode="constant")
+        for own in (np.nan_to_num(T), 1.0 * ~np.isnan(T))
+    )
+    return np.asarray((sums + 0.02 * column_means(T)) / (counts + 0.02))
+
+
+def _repeating(T: Floats, period: int) -> Floats:
+    """Each column's means by phase, smoothed as much as best foretells a repeat left out."""
+    from scipy.ndimage import uniform_filter1d
+
+    folded = np.pad(T, ((0, -len(T) % period), (0, 0)), constant_values=np.nan)
+    folded = folded.reshape(-1, period, T.shape[1])
+    parts = np.array([np.nan_to_num(folded), ~np.isnan(folded)])
+    others = parts.sum(axis=1, keepdims=True) - parts
+    best, least = np.zeros(folded.shape), np.sum(parts[0] ** 2, axis=(0, 1))
+    for width in (own for own in (1, 3, 9, 27, 81) if 4 * own <= max(period, 4)):
+        sums, counts = width * uniform_filter1d(others, width, 2, mode="wrap")
+        means = sums / (counts + 0.1)
+        better = (loss := np.sum(parts[1] * (parts[0] - means) ** 2, axis=(0, 1))) < least
+        best, least = np.where(better, means, best), np.minimum(loss, least)
+    return best.reshape(-1, T.shape[1])[: len(T)]
+
+
 def by_the_clock(T: Floats, step: float) -> list[int]:
     """Those of a day, a week and a year that the rows follow, if they are `step` seconds apart.
 
@@ -81,12 +121,7 @@ def by_the_clock(T: Floats, step: float) -> list[int]:
         chance = np.mean([strength(some, max(period * odd, 2 + odd)) for odd in _MEANINGLESS])
         if strength(some, period) > min(_STANDS_OUT * chance, (1 + chance) / 2):
             found.append(round(period))
-            if (length := round(period)) * _REPEATS <= len(
-                T
-            ):  # What is left may have a longer one.
-                cycle = np.pad(some, ((0, -len(T) % length), (0, 0)), constant_values=np.nan)
-                profile = column_means(cycle.reshape(-1, length * some.shape[1]))
-                some = some - np.resize(profile, some.shape)
+            some = some - profile(some, found[-1:])  # What is left may have a longer one.
     return found or cycles(T)
 
 

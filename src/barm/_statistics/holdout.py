@@ -16,7 +16,7 @@ def like_gaps(gaps: Bools, total: float, random: np.random.Generator) -> Bools:
     """About a `total` share of a series: its own gaps moved in time, and runs of every length."""
     length, held = len(gaps), np.zeros(gaps.shape, dtype=bool)
     place = np.arange(length)[:, None]
-    for share in (0.31, 0.57, 0.83):
+    for share in np.array([0.1, 0.4, 0.7]) + 0.2 * random.random(3):
         moved = np.roll(gaps, int(share * length), axis=0)
         # Runs that start together are kept or dropped together.
         starts = np.maximum.accumulate(np.where(moved, 0, place + 1)) % length

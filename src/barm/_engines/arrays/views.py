@@ -13,7 +13,7 @@ from barm._statistics.holdout import like_gaps
 from barm._support.numbers import column_means
 from barm._support.types import Array, Bools, Floats, Ints
 
-TERMS = 9
+TERMS = 10
 # Rows are filled a window at a time, and the model is learned on the fullest one.
 _WINDOW, _WINDOW_CELLS, _MARGIN = 20_000, 2**21, 200
 # The share of the cells that is held out: more in a short record, so as to have this many.

@@ -85,7 +85,9 @@ def restored_series(saved: Archive, width: int) -> Series:
         )
         stages, grid = (trust[None], spread[None], np.inf), Grid(float(array("step")), loose=True)
     warp = Warp(array("knots", width, 2, KNOTS))
-    return Series(grid, Timing(array("cycles", None, kind="i"), warp, dynamics, *stages))
+    return Series(
+        grid, Timing(array("cycles", None, kind="i"), warp, dynamics, *stages, not grid.loose)
+    )
 
 
 def _recall(saved: Archive) -> Recall | None:
