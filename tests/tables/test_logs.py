@@ -124,3 +124,104 @@ def test_a_category_with_too_many_levels_gets_a_warning():
     table["x"], table.loc[::9, "code"] = random.random(1600), None
     with pytest.warns(barm.RecoveryWarning, match="too many for a category"):
         barm.BARMImputer().fit(table)
+
+
+@pytest.mark.parametrize("count", [12, 20, 50])
+def test_a_short_trend(count):
+    log = hourly(count, v=np.where(np.arange(count) == 2, _, np.arange(count)))
+    assert barm.BARMImputer(ordered=True).fit_transform(log)["v"].iloc[2] == pytest.approx(2, 0.01)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_cycles_follow_the_clock_through_closed_hours_and_daylight_saving(zone):
+    random, times = (
+        np.random.default_rng(0),
+        pd.date_range("2024-02-20", "2024-05-01", freq="h", tz=zone),
+    )
+    times = times[(times.hour >= 9) & (times.hour < 19)]
+    effects = 8 * random.standard_normal(24)[times.hour] + 6 * random.random(7)[times.day_of_week]
+    sales, lost = 50 + effects + random.normal(0, 2, len(times)), times.day % 9 == 4
+    log = pd.DataFrame({"sales": np.where(lost, _, sales)}, times)
+    filled = barm.BARMImputer(ordered=True).fit_transform(log)["sales"]
+    assert np.sqrt(np.mean((filled - sales)[lost] ** 2)) < 2.5
+
+
+def test_the_wind_goes_round(cli):
+    Path("in.csv").write_text("t,wind\n1,8\n2,356\n3,\n4,\n5,\n6,359\n")
+    assert "--circular wind" in cli("impute", "in.csv", "--ordered", "--columns", "wind").err
+    assert not cli("impute", "in.csv", "--ordered", "--circular", "wind", "-o", "out.csv").code
+    assert np.all(np.cos(np.radians(pd.read_csv("out.csv")["wind"][2:5] - 358)) > 0.99)
+    assert cli("impute", "in.csv", "--circular", "rain").failed_with("'rain'")
+    with pytest.warns(barm.RecoveryWarning, match=r"circular=\['wind'\]"):
+        barm.BARMImputer(ordered=True).fit(pd.read_csv("in.csv"))
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_angles_of_any_period_have_fills_draws_and_error_bars(ordered, tmp_path):
+    random = np.random.default_rng(0)
+    turns = np.cumsum(random.normal(0, 0.04, 600))[:, None] + random.normal(0, 0.01, (600, 2))
+    full = np.c_[turns[:, 0] % 1 * 24, (turns[:, 1] + 0.5) % 1 * 360 - 180]
+    X = full.copy()
+    X[::7, 0] = X[3::7, 1] = _
+    barm.BARMImputer(ordered=ordered, circular={0: 24, 1: 360}).fit(X).save(tmp_path / "m.npz")
+    imputer, periods = barm.load(tmp_path / "m.npz"), np.array([24, 360])
+    for table, most in (
+        (imputer.sample(X, 1, random_state=0)[0], 0.03),
+        (imputer.transform(X), 0.02),
+    ):
+        misses = np.abs((table - full + periods / 2) % periods - periods / 2)
+        assert np.mean((misses / periods)[np.isnan(X)]) < most
+        assert np.all((table >= [0, -180]) & (table <= [24, 180]))
+    assert 0.85 < np.mean((misses < 1.645 * imputer.transform_std(X))[np.isnan(X)]) < 0.99
+    assert np.all(imputer.holdout_error_ / periods < 0.03)
+
+
+@pytest.mark.parametrize("setting", [{"ordered": True}, {"groups": "site"}])
+def test_limits_of_detection_use_time_and_groups(setting):
+    random, site = np.random.default_rng(0), np.arange(600) // 15
+    full = np.exp(random.standard_normal(40)[site] + random.normal(0, 0.3, 600))
+    low = full < np.quantile(full, 0.3)
+    table = pd.DataFrame({"lead": np.where(low, _, full), "site": site.astype(str)})
+    alone = barm.BARMImputer(censored="below").fit_transform(table[["lead"]])["lead"]
+    given = table if "groups" in setting else table[["lead"]]
+    filled = barm.BARMImputer(censored="below", **setting).fit_transform(given)["lead"]
+    assert filled[low].max() <= full[~low].min()
+    assert np.linalg.norm(filled - full) < 0.92 * np.linalg.norm(alone - full)
+
+
+@pytest.mark.parametrize("decimals", [2, 15])
+def test_shares_stay_positive_and_add_up(decimals):
+    random = np.random.default_rng(0)
+    X = np.round(100 * random.dirichlet([0.7, 1, 2, 3, 0.5], 200), decimals)
+    X[(random.random(X.shape) < 0.2) & [1, 1, 1, 1, 0] > 0] = _
+    imputer = barm.BARMImputer().fit(X)
+    for table in (imputer.transform(X), *imputer.sample(X, 3, random_state=0)):
+        assert table.min() >= 0 and np.abs(table.sum(axis=1) - 100).max() < 0.05
+
+
+def test_a_category_of_many_levels():
+    random = np.random.default_rng(0)
+    codes = np.arange(720) % 90
+    table = pd.DataFrame(
+        3 * random.standard_normal((90, 4))[codes] + random.normal(0, 0.05, (720, 4))
+    )
+    names, hidden = np.char.mod("L%d", codes), random.random(720) < 0.1
+    table = table.add_prefix("x").assign(kind=np.where(hidden, None, names))
+    assert np.mean(barm.BARMImputer().fit_transform(table)["kind"][hidden] == names[hidden]) > 0.9
+
+
+def test_intensities_are_filled_in_logarithms():
+    random = np.random.default_rng(0)
+    logs = 5 + random.standard_normal((16, 2)) @ random.standard_normal((2, 400))
+    logs += random.normal(0, 0.2, logs.shape)
+    hidden = random.random(logs.shape) < 0.2
+    filled = barm.BARMImputer().fit_transform(np.where(hidden, _, np.exp(logs)))
+    assert np.sqrt(np.mean((np.log(filled) - logs)[hidden] ** 2)) < 0.33
+
+
+def test_fills_have_no_more_digits_than_are_of_use(cli):
+    log = hourly(60, heat=np.round(15 + 4 * np.sin(np.arange(60) / 5), 1))
+    log.iloc[[7, 20, 21]] = _
+    log.to_csv("in.csv")
+    lines = cli("impute", "in.csv", "--ordered").out.splitlines()[1:]
+    assert max(len(line.split(",")[1]) for line in lines) == len("12.34")

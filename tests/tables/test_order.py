@@ -12,7 +12,9 @@ from scipy.signal import lfilter
 
 import barm
 from barm import BARMImputer
-from barm._tables.order import clock, series
+from barm._engines.arrays import views
+from barm._tables.order import clock
+from barm._tables.order.grid import Grid
 
 
 def record(n=1500, d=4, seed=0):
@@ -54,8 +56,8 @@ def test_draws_bounds_and_saving(imputer, tmp_path):
 
 def test_windows_join_up(imputer, monkeypatch):
     whole = imputer.transform(X)
-    monkeypatch.setattr(series, "_WINDOW", 100)
-    monkeypatch.setattr(series, "_MARGIN", 50)
+    monkeypatch.setattr(views, "_WINDOW", 100)
+    monkeypatch.setattr(views, "_MARGIN", 50)
     assert np.abs(imputer.transform(X) - whole).mean() < 0.005
 
 
@@ -66,7 +68,7 @@ def test_dates_give_the_order_and_the_spacing(imputer):
     jumbled = pd.concat([jumbled, jumbled.iloc[:3]])
     filled = imputer.transform(jumbled)
     assert filled.index.equals(jumbled.index)
-    assert_allclose(filled, expected.loc[jumbled.index], atol=0.05)
+    assert np.abs(filled - expected.loc[jumbled.index]).to_numpy().mean() < 0.005
 
 
 def test_an_order_that_means_nothing_does_no_harm():
@@ -93,7 +95,7 @@ def test_dask_is_refused():
 )
 def test_spellings_of_dates(texts, places):
     times = clock.seconds(texts.split(","))
-    assert clock.places(times, 0, len(times)).tolist() == places
+    assert Grid.of(times).places(times, None, len(times)).tolist() == places
 
 
 def test_the_command(cli):

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.preparation import Context
 from barm._tables.columns.schema import Schema
 from barm._tables.front.engine import Imputer
+from barm._tables.front.fill import Filler
 
 
 class FileImputer(Imputer):
@@ -25,6 +26,7 @@ class FileImputer(Imputer):
 
     times: Floats | None = None
     local_times: Floats | None = None
+    decimals: Floats | None = None
     context = Context()
     levels: Levels
 
@@ -36,7 +38,9 @@ class FileImputer(Imputer):
             imputer = cls._restore(saved)
         own = imputer._schema.levels
         imputer.levels = {number: each for number, each in enumerate(own) if each is not None}
-        imputer._schema = Schema(tuple(each and tuple(range(len(each))) for each in own))
+        imputer._schema = replace(
+            imputer._schema, levels=tuple(each and tuple(range(len(each))) for each in own)
+        )
         return imputer
 
     def _learned_schema(self, X: Any) -> Schema:
@@ -48,6 +52,9 @@ class FileImputer(Imputer):
 
     def _context(self, X: Any) -> Context:
         return self.context
+
+    def _filler(self, X: Any = None) -> Filler:
+        return replace(super()._filler(X), decimals=self.decimals)
 
     def left(self, X: Floats) -> Bools:
         """The gaps that `max_gap` keeps empty."""

@@ -1,11 +1,14 @@
 """What `barm impute` knows of a table beside its values: its order, its groups and its limits."""
 
+import shlex
+
 import numpy as np
 
 from barm._cli.cells import FileImputer
 from barm._files.contents.long import Long
 from barm._files.contents.shapes import Wide
 from barm._statistics.order import neighbours_are_alike
+from barm._support.numbers import decimals_of
 from barm._support.types import Floats
 from barm._tables.columns import groups, markers
 from barm._tables.columns.preparation import Context
@@ -17,7 +20,7 @@ _LOOKED_AT = 100_000
 _FEWEST_GROUPS = 8
 
 
-def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
+def describe(imputer: FileImputer, source: Wide | Long, *, add_times: bool) -> list[str]:
     """Give the imputer what its settings need of the file. Returns what to say of that."""
     imputer.n_features_in_, table, names = len(source.plan.names), source.table, source.plan.names
     keys = [table.text(table.find(names[position])).tolist() for position in imputer.groups or ()]
@@ -25,6 +28,7 @@ def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
         source.limits([_SIGNS[side] for side in imputer._sides()]) if imputer.censored else None
     )
     imputer.context = Context(groups.labels_of(keys) if keys else None, limits)
+    imputer.decimals = decimals_of(source.X)
     if not imputer.ordered:
         advice = (
             "Neighbouring rows are much alike: if they are in time order, --ordered would help."
@@ -34,11 +38,27 @@ def describe(imputer: FileImputer, source: Wide | Long) -> list[str]:
             imputer.times = found[0]
         return [advice] * (alike and (imputer.times is not None or not _has_named_rows(source)))
     if not (found := source.times()):
+        if add_times:
+            raise ValueError(f"--add-missing-times needs dates, but {table.path} has none.")
         return [
             "No column of dates was found, so the rows are taken as evenly spaced and in order."
         ]
     imputer.times, imputer.local_times = found[0], (source.times(wall=True) or found)[0]
-    return [f"The order and spacing of the rows are those of {' and '.join(found[1])}."]
+    if add_times:
+        _add_times(imputer, source)
+    labels = " and ".join(map(table.label, found.columns))
+    return [f"The order and spacing of the rows are those of {labels}."]
+
+
+def _add_times(imputer: FileImputer, source: Wide | Long) -> None:
+    times, local, labels = imputer.times, imputer.local_times, imputer.context.labels
+    assert times is not None and local is not None
+    absent = Timeline.of(times, labels, len(times)).absent()
+    if len(absent.times):
+        source.add_times(absent)
+        imputer.times = np.r_[times, absent.times]
+        imputer.local_times = np.r_[local, absent.times + (local - times)[absent.before]]
+        imputer.context = Context(None if labels is None else np.r_[labels, labels[absent.before]])
 
 
 def _has_named_rows(source: Wide | Long) -> bool:
@@ -63,8 +83,10 @@ def remarks(imputer: FileImputer, source: Wide | Long) -> list[str]:
     if not imputer.ordered:
         return found
     line = Timeline.of(imputer.times, imputer.context.labels, len(X))
-    if count := line.absent():
-        found.append(f"{count:,} of the clock's steps have no row.")
+    if count := len(source.absent.times):
+        found.append(f"{count:,} of the clock's steps had no row, and were given one.")
+    elif count := len(line.absent().times):
+        found.append(f"{count:,} of the clock's steps have no row; --add-missing-times adds them.")
     if count := int(np.sum(line.beyond(gaps) & ~left)):
         found.append(
             f"{count:,} of the fills lie before the first observation of their column, or beyond "
@@ -84,7 +106,12 @@ def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:
             f"Gaps go with {level} values: if they lie beyond a limit of detection, pass "
             f"--censored {side}."
         )
-    if X.size and isinstance(source, Wide) and not imputer.groups and (name := _key(source, X)):
+    for name in (source.plan.names[number] for number in imputer._seeming_angles(source.X)):
+        found.append(
+            f"{name} looks like an angle: if it is one, pass --circular {shlex.quote(name)}."
+        )
+    plain = not (imputer.groups or len(source.absent.times))
+    if X.size and isinstance(source, Wide) and plain and (name := _key(source, X)):
         found.append(f"{name} explains most of the spread: if it names subjects, pass --by {name}.")
     return found
 

@@ -21,6 +21,7 @@ from barm._files.contents.long import Long
 from barm._files.contents.shapes import Wide
 from barm._files.formats import choice
 from barm._files.options import ReadOptions
+from barm._files.table import FLAG
 from barm._files.writing import writer
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
@@ -45,7 +46,10 @@ class Imputation:
     long: bool
     bounds: tuple[list[str] | None, list[str] | None]
     max_gap: str | None = None
+    circular: Sequence[str] = ()
     leave_guesses: bool = False
+    flags: bool = False
+    add_times: bool = False
     std: Path | None = None
     probabilities: Path | None = None
     round_whole: bool
@@ -85,8 +89,16 @@ class Imputation:
 
     def _imputer(self) -> FileImputer:
         model, censored = self.model, self.censored
-        imputer = FileImputer.load(model) if model else FileImputer(ordered=self.ordered)
-        if self.ordered and not imputer.ordered:
+        ordered = self.ordered or self.add_times
+        imputer = FileImputer.load(model) if model else FileImputer(ordered=ordered)
+        if model and self.circular and not imputer.circular:
+            raise ValueError(f"{model} was not fitted with --circular.")
+        if self.add_times and (censored or imputer.censored):
+            raise ValueError(
+                "--add-missing-times cannot be used with --censored, under which every gap is a "
+                "value beyond a limit."
+            )
+        if (self.ordered or self.add_times) and not imputer.ordered:
             raise ValueError(f"{model} was not fitted with --ordered.")
         if censored not in (None, *SIDES):
             raise ValueError(f"--censored must be below or above, not {censored!r}.")
@@ -111,6 +123,7 @@ class Imputation:
             given = {"long": self.long, "ordered": imputer.ordered, "by": grouped}
             given |= {"censored": imputer.censored, "draws": self.drawn}
             given |= {"probabilities": self.probabilities, "max-gap": imputer.max_gap is not None}
+            given |= {"circular": self.circular, "flags": self.flags}
             for name in filter(given.get, given):
                 raise ValueError(f"--{name} does not apply to a folder.")
             check_folders(self.file, self.output, self.std)
@@ -124,8 +137,12 @@ class Imputation:
             choice.check_output(path, choice.TABLES)
         table = choice.read_table(self.file, reading)
         for path in outputs:
-            writer.check_conversion(path, table)
-        return Long(table, self.columns, known) if self.long else Wide(table, wanted)
+            writer.check_conversion(path, table, moves_cells=self.flags or self.add_times)
+        source = Long(table, self.columns, known) if self.long else Wide(table, wanted)
+        for name in (table.names[column] + FLAG for column in source.used if self.flags):
+            if name in table.names:
+                raise ValueError(f"--flags would add a column {name}, but {self.file} has one.")
+        return source
 
     def _prepare(self, imputer: FileImputer, source: Source) -> list[str]:
         """Returns what is worth saying about the table's design."""
@@ -138,7 +155,11 @@ class Imputation:
         if self.by and not self.model:
             imputer.groups = [position for position, own in plan.levels.items() if not own]
         imputer.levels = imputer.levels if self.model else plan.levels
-        return [] if isinstance(source, ParquetFolder) else design.describe(imputer, source)
+        if self.circular and not self.model:
+            imputer.circular = _periods(self.circular, plan.names)
+        if isinstance(source, ParquetFolder):
+            return []
+        return design.describe(imputer, source, add_times=self.add_times)
 
     def _fit(self, imputer: FileImputer, source: Source) -> list[str]:
         """Returns that too, with the settings that the data suggest."""
@@ -168,7 +189,10 @@ class Imputation:
             imputer.save(self.save_model)
         if self.plot:
             _draw(self.plot, cells, source.X, source.plan.names)
-        source.write(self.output, cells.fills)
+        if isinstance(source, ParquetFolder):
+            source.write(self.output, cells.fills)
+        else:
+            source.write(self.output, cells.fills, flags=self.flags)
         return counts
 
     def _summary(
@@ -213,6 +237,23 @@ def _draw(path: Path, cells: ImputedCells, X: Any, names: list[str]) -> None:
     pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
     errors = imputer.holdout_error_, imputer.baseline_error_
     _plots.plot_imputation(path, pattern, len(X), names, *errors, categories=list(imputer.levels))
+
+
+def _periods(given: Sequence[str], names: list[str]) -> dict[int, float]:
+    """Those of `--circular`, by position."""
+    found = {}
+    listed = (part for text in given for part in ([text] if text in names else text.split(",")))
+    for text in listed:
+        name, _, period = (
+            (text, "", "360") if text in names or "=" not in text else text.rpartition("=")
+        )
+        if name not in names:
+            raise ValueError(f"--circular names {name!r}, which is not a column in use.")
+        try:
+            found[names.index(name)] = float(period)
+        except ValueError:
+            raise ValueError(f"--circular must be NAME or NAME=PERIOD, not {text!r}.") from None
+    return found
 
 
 def _set_bounds(

@@ -24,6 +24,13 @@ Censored = Annotated[
     str | None,
     Option(metavar="below|above", help="Each gap is a value beyond a limit of detection."),
 ]
+Circular = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME[=PERIOD]",
+        help="This column is an angle, in degrees unless a period is given. Repeatable.",
+    ),
+]
 Long = Annotated[
     bool,
     Option(
@@ -63,6 +70,18 @@ def impute(
         str | None,
         Option(metavar="ROWS|6h", help="Leave wholly empty any run of gaps that is longer."),
     ] = None,
+    circular: Circular = None,
+    flags: Annotated[
+        bool,
+        Option("--flags", help="Beside each filled column, add NAME_filled, with 1 for a fill."),
+    ] = False,
+    add_missing_times: Annotated[
+        bool,
+        Option(
+            "--add-missing-times",
+            help="Add and fill a row for each absent step of a regular clock. Implies --ordered.",
+        ),
+    ] = False,
     leave_guesses: Annotated[
         bool, Option("--leave-guesses", help="Keep as gaps the cells that rest on no evidence.")
     ] = False,
@@ -102,6 +121,9 @@ def impute(
         long=long,
         bounds=(minimum, maximum),
         max_gap=max_gap,
+        circular=circular or (),
+        flags=flags,
+        add_times=add_missing_times,
         leave_guesses=leave_guesses,
         std=std,
         probabilities=probabilities,

@@ -4,6 +4,7 @@ import re
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,8 +18,7 @@ from barm._tables.columns.censoring import WORDS
 
 # New cells by column number: numbers, or objects for a category. NaN or None leaves a cell.
 Changes = Mapping[int, Array]
-# The cells of further rows, by column number.
-Added = Mapping[int, list[Any]]
+FLAG = "_filled"
 
 _IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)"
@@ -28,6 +28,33 @@ _IDENTIFIER = re.compile(
 
 def changed(new: Array) -> Bools:
     return np.asarray(np.not_equal(new, np.array(None)) if new.dtype == object else ~np.isnan(new))
+
+
+@dataclass(frozen=True)
+class Additions:
+    """Further rows and columns for a table."""
+
+    rows: Mapping[int, list[Any]] = field(default_factory=dict)
+    """The cells of the new rows, by column number. None is an empty one."""
+    after: Ints | None = None
+    """The row that each of them follows. By default, that is the last."""
+    flags: Mapping[int, Bools] = field(default_factory=dict)
+    """By column number, which of its cells are fills: in the table's rows, and then the new."""
+
+    @property
+    def count(self) -> int:
+        return len(next(iter(self.rows.values()), ()))
+
+    @property
+    def moves_cells(self) -> bool:
+        return bool(self.flags) or (self.after is not None and self.count > 0)
+
+    def followed(self, length: int) -> Ints:
+        return np.full(self.count, length - 1) if self.after is None else self.after
+
+    def order(self, length: int) -> Ints:
+        """The rows as they are to be written, where the new ones are numbered after the old."""
+        return np.argsort(np.r_[np.arange(length), self.followed(length)], kind="stable")
 
 
 class Table(ABC):
@@ -61,7 +88,7 @@ class Table(ABC):
     def typed(self, column: int) -> list[Any]:
         """The cells as the values that the file holds, for writing in another format."""
 
-    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
+    def write(self, stream: BinaryIO, changes: Changes, added: Additions) -> None:
         """Write the table in its own format, with every other cell as it was."""
         raise NotImplementedError
 

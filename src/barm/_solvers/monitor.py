@@ -168,7 +168,7 @@ class Monitor:
         if self.seconds > self._time.last:
             raise Halt(Status.TIME_LIMIT)
         if self.spent:
-            self.hurried |= self.work <= self._most_work
+            self.hurried |= bool(self.work <= self._most_work)
             raise Spent
 
     def record(

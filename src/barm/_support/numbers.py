@@ -63,3 +63,12 @@ def marks(X: Floats, start: Ints | None = None) -> Ints:
         mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return mixed.view(np.int64).astype(np.intp)
+
+
+def decimals_of(X: Floats) -> Floats:
+    """How many decimals each column's values have; infinity if that is more than nine."""
+    found, some = np.full(X.shape[1], np.inf), np.nan_to_num(X[:: len(X) // 10_000 + 1])
+    for count in range(9, -1, -1):
+        with np.errstate(over="ignore", invalid="ignore"):
+            found[np.all(some.round(count) == some, axis=0)] = count
+    return found

@@ -9,8 +9,8 @@ import numpy as np
 
 from barm._files.cells.parsing import Kind
 from barm._files.contents.categories import Plan
-from barm._files.contents.shapes import Cells, InMemory
-from barm._files.table import Table
+from barm._files.contents.shapes import Cells, Clock, InMemory
+from barm._files.table import Additions, Table
 from barm._files.writing import writer
 from barm._support import memory
 from barm._support.types import Floats, Ints
@@ -118,11 +118,14 @@ class Long(InMemory):
         listed = int(np.argmax((self._rows == row) & (self._cols == column)))
         return f"{self.table.place(listed)}, {self.names[column]}"
 
-    def times(self, *, wall: bool = False) -> tuple[Floats, list[str]] | None:
+    def times(self, *, wall: bool = False) -> Clock | None:
         for column, (labels, codes) in zip(self.used, self._keys, strict=False):
             if (found := clock.seconds(clock.on_the_wall(labels) if wall else labels)) is not None:
-                return found[codes[self._first]], [self.table.label(column)]
+                return Clock(found[codes[self._first]], [column])
         return None
+
+    def _listed(self) -> Ints:
+        return self._first
 
     def limits(self, signs: Sequence[str]) -> Floats:
         self.table.censored[self.used[-1]] = max(signs)
@@ -134,7 +137,9 @@ class Long(InMemory):
         unknown = self.table.fixed(self.used[-1]) & np.isnan(self.X[self._rows, self._cols])
         return np.bincount(self._cols[unknown], minlength=len(self.names))
 
-    def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
+    def write(
+        self, path: Path | None, compute: Cells, *, fills: bool = True, flags: bool = False
+    ) -> None:
         """Pairs that the file does not list are added at its end."""
         table, new = self.table, compute(self.X)
         absent = ~np.isnan(new)
@@ -143,11 +148,16 @@ class Long(InMemory):
         added: dict[int, list[Any]] = {self.used[-1]: new[absent].tolist()}
         texts = {column: set(table.text(column).tolist()) for column in self.reasons}
         constant = [column for column, own in texts.items() if len(own) == 1 and own != {""}]
+        first = np.r_[self._first, self._first[self.absent.before]].tolist()
         for column in [*self.used[:-2], *constant]:
             typed = table.typed(column)
-            added[column] = [typed[row] for row in self._first[rows].tolist()]
+            keys = [typed[row] for row in first]
+            keys[len(self._first) :] = self._stamps.get(column, keys[len(self._first) :])
+            added[column] = [keys[row] for row in rows.tolist()]
         pairs = zip(self._cols.tolist(), table.typed(self.used[-2]), strict=True)
         spelled = dict(reversed(list(pairs)))
         added[self.used[-2]] = [spelled.get(code, self.names[code]) for code in cols.tolist()]
-        changes = {self.used[-1]: new[self._rows, self._cols]}
-        writer.write_table(path, table, changes, added if len(rows) else None, fills=fills)
+        value, own = self.used[-1], new[self._rows, self._cols]
+        marks = np.r_[~np.isnan(own) & ~table.fixed(value), np.ones(len(rows), dtype=bool)]
+        more = Additions(added if len(rows) else {}, None, {value: marks} if flags else {})
+        writer.write_table(path, table, {value: own}, more, fills=fills)

@@ -1,11 +1,11 @@
 """A delimited text file as a grid of cells, and the way to change cells and no other byte."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,17 @@ class Dialect:
         stream.write(self.encoding.mark)
         while chunk := list(islice(pieces, 1000)):
             stream.write("".join(chunk).encode(self.encoding.name))
+
+
+class Edit(NamedTuple):
+    """What changes in one record. All texts are as they are to be typed."""
+
+    record: int
+    cells: Mapping[int, str]
+    beside: Mapping[int, str]
+    """New cells, by the column that they follow."""
+    lines: Sequence[str] = ()
+    """New lines, which follow the record."""
 
 
 def unquote(cell: str) -> str:
@@ -96,31 +107,30 @@ class DelimitedFile:
         line = self._text[start:stop].rstrip("\r\n")
         return self._splitter.cells(line, int(self.grid.widths[record]))
 
-    def quotes(self, record: int, column: int) -> bool:
-        """Whether this cell was typed in quotes that it did not need."""
-        cell = self._typed(record)[column].strip()
-        return cell != self.dialect.quote(unquote(cell))
+    def quotes(self, record: int) -> list[bool]:
+        """For each cell, whether it was typed in quotes that it did not need."""
+        cells = map(str.strip, self._typed(record))
+        return [cell != self.dialect.quote(unquote(cell)) for cell in cells]
 
-    def edited(
-        self, edits: Iterable[tuple[int, Mapping[int, str]]], after: int, added: Iterable[str]
-    ) -> Iterator[str]:
-        """The text, with new cells by record and column, and with lines added after a record."""
-        text, done = self._text, 0
-        for record, new in edits:
+    def edited(self, edits: Iterable[Edit]) -> Iterator[str]:
+        """The text with these edits, which come in the order of their records."""
+        text, done, delimiter = self._text, 0, self.dialect.delimiter
+        for record, new, beside, lines in edits:
             position = int(self._starts[record])
-            for column, cell in enumerate(self._typed(record)[: max(new) + 1]):
-                if self.dialect.delimiter == " ":
+            for column, cell in enumerate(self._typed(record)[: max([-1, *new, *beside]) + 1]):
+                if delimiter == " ":
                     position = text.index(cell, position)
-                if column in new:
-                    yield text[done:position]
-                    yield new[column]
+                if column in new or column in beside:
+                    yield text[done:position] + new.get(column, cell)
+                    yield delimiter + beside[column] if column in beside else ""
                     done = position + len(cell)
-                position += len(cell) + len(self.dialect.delimiter)
-        end = int(self._starts[after + 1])
-        yield text[done:end]
-        for count, line in enumerate(added):
-            yield self.dialect.newline * (not count and text[end - 1] not in "\r\n") + line
-        yield text[end:]
+                position += len(cell) + len(delimiter)
+            if lines:
+                end = int(self._starts[record + 1])
+                yield text[done:end] + self.dialect.newline * (text[end - 1] not in "\r\n")
+                yield from lines
+                done = end
+        yield text[done:]
 
 
 def _window(text: str, above: int, below: int) -> tuple[int, int]:

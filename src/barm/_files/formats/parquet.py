@@ -11,7 +11,7 @@ import numpy as np
 
 from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._files.options import ReadOptions
-from barm._files.table import Added, Changes, Table
+from barm._files.table import FLAG, Additions, Changes, Table
 from barm._support import memory
 from barm._support.checks import EXACT, fits_doubles, rounded_among
 from barm._support.extras import need
@@ -131,18 +131,23 @@ class ParquetTable(Table):
         texts = [None if v != v else f"{v:.{max(kind.scale, 0)}f}" for v in values.tolist()]
         return arrow().array(texts, "string").cast(kind)
 
-    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
-        pa, data, count = arrow(), self.data, len(next(iter(added.values()), ()))
+    def write(self, stream: BinaryIO, changes: Changes, added: Additions) -> None:
+        pa, data, count = arrow(), self.data, added.count
         if count:
             schema = pa.schema([f.with_nullable(True) for f in data.schema], data.schema.metadata)
             more = pa.table([pa.nulls(count, f.type) for f in schema], schema)
             data, changes = pa.concat_tables([data.cast(schema), more]), dict(changes)
-            for column, cells in added.items():
+            for column, cells in added.rows.items():
                 own = changes.get(
                     column, np.full(self.length, np.nan if column in self.read else None)
                 )
                 changes[column] = np.concatenate([own, np.array(cells, own.dtype)])
-        arrow("pyarrow.parquet").write_table(self.filled(changes, data), stream)
+        data = self.filled(changes, data)
+        for column in sorted(added.flags, key=self._fields.__getitem__, reverse=True):
+            flags = pa.array(added.flags[column].astype(np.int8))
+            data = data.add_column(self._fields[column] + 1, self.names[column] + FLAG, flags)
+        data = data.take(added.order(self.length)) if count else data
+        arrow("pyarrow.parquet").write_table(data, stream)
 
 
 def _with_labels(cells: Any, labels: Array) -> Any:

@@ -17,7 +17,7 @@ from barm._files.formats.sheet import write_edited
 from barm._files.layout.grid import Grid
 from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
-from barm._files.table import Added, Changes, changed
+from barm._files.table import Additions, Changes, changed
 from barm._support import memory
 from barm._support.extras import need
 from barm._support.io import opened, parsing, rehearse, unpacked
@@ -123,7 +123,7 @@ class WorkbookTable(GridTable):
     def facts(self) -> dict[str, object]:
         return {"sheet": self.sheet} | super().facts()
 
-    def write(self, stream: BinaryIO, changes: Changes, added: Added) -> None:
+    def write(self, stream: BinaryIO, changes: Changes, added: Additions) -> None:
         edits: dict[int, dict[int, Any]] = defaultdict(dict)
         for column, values in changes.items():
             rows = np.flatnonzero(
@@ -136,17 +136,17 @@ class WorkbookTable(GridTable):
                     value if plain else text
                 )
         last = int(self._on_sheet[-1]) + 1
-        if added and self.grid.last_line > last:
+        if added.count and self.grid.last_line > last:
             raise ValueError(
                 f"The pairs that {self.path} does not list cannot be added, since row "
                 f"{self.grid.last_line} is in use below the table. Write CSV or Parquet."
             )
-        for column, cells in added.items():
+        for column, cells in added.rows.items():
             for number, value in enumerate(cells, last + 1):
                 edits[number][self._first + column + 1] = value
         models = {
             self._first + c + 1: int(self._on_sheet[np.argmax(self.kinds(c) == Kind.NUMBER)]) + 1
-            for c in {*changes, *added}
+            for c in {*changes, *added.rows}
         }
         with parsing(self.path, "workbook"):
             source = unpacked(self.path)

@@ -14,7 +14,7 @@ from barm._files.formats import arrays, parquet, workbook
 from barm._files.formats.choice import TABBED, TEXT, suffix_of
 from barm._files.formats.delimited import Dialect
 from barm._files.formats.text_table import TextTable
-from barm._files.table import Added, Changes, Table, changed
+from barm._files.table import FLAG, Additions, Changes, Table, changed
 from barm._files.writing import variables
 from barm._files.writing.conversion import converted
 from barm._support.io import atomic
@@ -51,8 +51,18 @@ def _keeps_format(path: Path | None, table: Table) -> bool:
     )
 
 
-def check_conversion(path: Path | None, table: Table) -> None:
+def _rebuilds(table: Table, moves_cells: bool) -> bool:
+    """Cells cannot be moved within a workbook, whose formulas and charts refer to their places."""
+    return moves_cells and table.suffix == ".xlsx"
+
+
+def check_conversion(path: Path | None, table: Table, *, moves_cells: bool = False) -> None:
     """Fail before any work is done if the table cannot go to this format."""
+    if _rebuilds(table, moves_cells) and path and path.exists() and path.samefile(table.path):
+        raise ValueError(
+            f"Adding rows or columns makes a new workbook that holds only the table, so it must "
+            f"not replace {path}. Name another output."
+        )
     if not _keeps_format(path, table) and suffix_of(path) not in arrays.SUFFIXES:
         table.require_letters()
 
@@ -61,7 +71,7 @@ def write_table(
     path: Path | None,
     table: Table,
     changes: Changes,
-    added: Added | None = None,
+    added: Additions | None = None,
     *,
     fills: bool = True,
 ) -> None:
@@ -73,23 +83,29 @@ def write_table(
     if fills:
         blank = {c: np.array(None if new.dtype == object else np.nan) for c, new in changes.items()}
         changes = {c: np.where(table.fixed(c), blank[c], new) for c, new in changes.items()}
-    if _keeps_format(path, table):
+    added = added or Additions()
+    if _keeps_format(path, table) and not _rebuilds(table, added.moves_cells):
         some = {column: new for column, new in changes.items() if changed(new).any()}
         with _destination(path) as stream:
-            table.write(stream, some, added or {})
+            table.write(stream, some, added)
         return
 
     numbers_only = suffix_of(path) in arrays.SUFFIXES
-    columns = []
+    columns, names, order = [], [], added.order(table.length).tolist()
     numbers = [column for column, new in changes.items() if new.dtype != object]
-    for column in numbers if numbers_only and not added else range(len(table.names)):
+    listed = added.count and added.after is None  # The keys say which cell each number is.
+    for column in numbers if numbers_only and not listed else range(len(table.names)):
         cells = converted(table, column, changes.get(column), suffix_of(path))
-        if added:
-            cells += added.get(column) or [None] * len(next(iter(added.values())))
-        columns.append(cells)
-    names = table.names if any(table.names) else None
-    if texts := write_columns(path, names, columns):
-        labels = ", ".join(map(table.label, texts))
+        columns.append(cells + (added.rows.get(column) or [None] * added.count))
+        names.append(table.names[column])
+        if column in added.flags:
+            columns.append(added.flags[column].astype(int).tolist())
+            names.append(table.names[column] + FLAG)
+    columns = [[cells[row] for row in order] for cells in columns] if added.count else columns
+    if _keeps_format(path, table):
+        table.remarks.append(f"{path} is a new workbook, with only the table and without styles.")
+    if texts := write_columns(path, names if any(table.names) else None, columns):
+        labels = ", ".join(names[column] or f"column {column + 1}" for column in texts)
         table.remarks.append(f"Written as text, since {path} has no exact type for them: {labels}.")
 
 

@@ -1,11 +1,12 @@
 """Gaps that are known to lie beyond a limit, as values under a limit of detection do.
 
 The columns are taken as jointly Gaussian, in logarithms if they are skewed. A Gibbs sampler
-draws each such gap given the rest of its row, from a normal that is cut at the limit.
+draws each such gap given the rest of its row, from a normal that is cut at the limit. With groups,
+or an order in time, what is Gaussian is each row's departure from what those foretell.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from barm._statistics.calibration import widening
 from barm._statistics.truncated import drawn_below
 from barm._support import memory
 from barm._support.types import Bools, Floats
+from barm._tables.columns.company import Company
 
 SIDES = {"below": 1.0, "above": -1.0}
 # What laboratories write for a value under a limit that they do not give.
@@ -41,6 +43,8 @@ class Censoring:
     logs: Bools
     mean: Floats
     covariance: Floats
+    pulls: Floats
+    """For each column, the weights of a cell's neighbours in time, and of its group."""
 
     @property
     def used(self) -> Bools:
@@ -74,8 +78,22 @@ class Censoring:
         distances = np.sum(apart @ self._precision * apart, axis=1)
         return np.asarray(np.sqrt((_DEGREES + distances) / (_DEGREES + width)))
 
-    def _sweep(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
-        """Draw every gap of `T` again. One row of `uniform` may serve all rows."""
+    def _foretold(self, T: Floats, company: Company) -> Floats:
+        return np.asarray(np.sum(company.means(T - self.mean) * self.pulls[:, None], axis=0))
+
+    def _sweep(
+        self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats, company: Company
+    ) -> None:
+        """Draw every gap of `T` again. One row of `uniform` may serve rows that are alone."""
+        if not self.pulls.any():
+            self._sweep_rows(T, gaps, tops, uniform)
+            return
+        for half in company.halves():
+            rest = T - (shift := self._foretold(T, company))
+            self._sweep_rows(rest, own := gaps & half[:, None], tops - shift, uniform)
+            T[own] = np.minimum(rest + shift, tops)[own]
+
+    def _sweep_rows(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
         uniform, spreads = np.broadcast_to(uniform, T.shape), self._spreads(T)
         for column in np.flatnonzero(gaps.any(axis=0)):
             rows, pull = np.flatnonzero(gaps[:, column]), self._precision[column]
@@ -90,18 +108,17 @@ class Censoring:
         return np.where(self.used, np.where(gaps, guess, self._forward(X)), self.mean), gaps, tops
 
     @classmethod
-    def learned(cls, X: Floats, sides: Floats, own: Floats | None) -> "Censoring":
+    def learned(cls, X: Floats, sides: Floats, own: Floats | None, company: Company) -> "Censoring":
         """By stochastic EM. `own` has the limits that cells give, and NaN elsewhere."""
-        (rows, width), random = X.shape, np.random.default_rng(0)
+        width, random = X.shape[1], np.random.default_rng(0)
         memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
         low, high = np.fmin.reduce(X), np.fmax.reduce(X)
         limits: Floats = np.nan_to_num(np.where(sides < 0, high, low)).astype(np.float64)
         logs = (low > 0) & (True if own is None else ~np.any(own <= 0, axis=0))
         logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
-        model = cls(
-            np.where(np.isnan(low), 0.0, sides), limits, logs, np.zeros(width), np.eye(width)
-        )
-        some = slice(None, None, rows // max(_MOST_CELLS // width, 2000) + 1)
+        sides = np.where(np.isnan(low), 0.0, sides)
+        model = cls(sides, limits, logs, np.zeros(width), np.eye(width), np.zeros((2, width)))
+        some, company = company.some(max(_MOST_CELLS // width, 2000))
         X, own = X[some], None if own is None else own[some]
         seen = np.ma.masked_invalid(model._forward(X))
         # A variance may fall far, but not to where the last digits of the values would count.
@@ -109,38 +126,46 @@ class Censoring:
             1e-12 * seen.var(axis=0).filled(1) + 1e-28 * (seen**2).mean(axis=0).filled(1) + 1e-300
         )
         variances = np.maximum(seen.var(axis=0).filled(1), least)
-        model = cls(model.sides, limits, logs, seen.mean(axis=0).filled(0), np.diag(variances))
+        model = replace(model, mean=seen.mean(axis=0).filled(0), covariance=np.diag(variances))
         T, gaps, tops = model._start(X, own)
-        mean, covariance = model.mean, model.covariance
+        mean, covariance, pulls = model.mean, model.covariance, model.pulls
         for number in range(_ROUNDS):
             for _ in range(2):
-                model._sweep(T, gaps, tops, 1 - random.random(T.shape))
-            model = cls(model.sides, limits, logs, T.mean(axis=0), _shrunk(T, least))
+                model._sweep(T, gaps, tops, 1 - random.random(T.shape), company)
+            model = replace(model, mean=T.mean(axis=0), pulls=_pulls(T, company))
+            rest = T - model._foretold(T, company)
+            model = replace(model, covariance=_shrunk(rest, least))
             share = 1 / max(number - _ROUNDS // 2, 1)
             mean = mean + share * (model.mean - mean)
             covariance = covariance + share * (model.covariance - covariance)
+            pulls = pulls + share * (model.pulls - pulls)
         # The covariance was learned from its own draws, and is the less sure for having few rows.
-        wider = max(_widening(T, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
-        return cls(model.sides, limits, logs, mean, covariance * wider)
+        wider = max(_widening(rest, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
+        return cls(sides, limits, logs, mean, covariance * wider, pulls)
 
-    def fills(self, X: Floats, own: Floats | None) -> tuple[Floats, Floats]:
-        """The means and deviations of the gaps. All rows share their random numbers."""
+    def fills(self, X: Floats, own: Floats | None, company: Company) -> tuple[Floats, Floats]:
+        """The means and deviations of the gaps. Rows that are alone share their random numbers."""
         (T, gaps, tops), random = self._start(X, own), np.random.default_rng(0)
         # Each column meets every quantile once, which makes few sweeps go far.
         levels = (random.random((_SWEEPS, X.shape[1])).argsort(axis=0) + 0.5) / _SWEEPS
-        for uniform in levels[: _SWEEPS // 4]:
-            self._sweep(T, gaps, tops, uniform)
+        # Rows that move each other must not move in step.
+        lags = random.integers(_SWEEPS, size=len(X) if self.pulls.any() else 1) * self.pulls.any()
+        lags = lags[np.argsort(company.sequence)] if len(lags) > 1 else lags
+        for sweep in range(_SWEEPS // 4):
+            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], company)
         first, (total, squares) = self._back(T), np.zeros((2, *X.shape))
-        for uniform in levels[::-1]:
-            self._sweep(T, gaps, tops, uniform)
+        for sweep in reversed(range(_SWEEPS)):
+            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], company)
             total += (step := self._back(T) - first) / _SWEEPS
             squares += step**2 / _SWEEPS
         return self._within(first + total, own), np.sqrt(np.maximum(squares - total**2, 0))
 
-    def draw(self, X: Floats, own: Floats | None, random: np.random.Generator) -> Floats:
+    def draw(
+        self, X: Floats, own: Floats | None, company: Company, random: np.random.Generator
+    ) -> Floats:
         T, gaps, tops = self._start(X, own)
         for _ in range(_SWEEPS // 2):
-            self._sweep(T, gaps, tops, 1 - random.random(T.shape))
+            self._sweep(T, gaps, tops, 1 - random.random(T.shape), company)
         return self._within(self._back(T), own)
 
     def _within(self, values: Floats, own: Floats | None) -> Floats:
@@ -149,6 +174,18 @@ class Censoring:
         positive = (self.sides > 0) & (self.limits > 0) & (limits > 0)
         values = np.where(positive, np.maximum(values, 0), values)
         return np.where(self.sides * (values - limits) > 0, limits, values)
+
+
+def _pulls(T: Floats, company: Company) -> Floats:
+    """Each column's regression on its company. The weights must not let a run of gaps drift."""
+    if company.alone:
+        return np.zeros((2, T.shape[1]))
+    apart = (T - T.mean(axis=0)) / (T.std(axis=0) + 1e-300)
+    means = company.means(apart)
+    gram = np.einsum("arc,brc->cab", means, means) + np.eye(2)
+    pulls = np.linalg.solve(gram, np.einsum("arc,rc->ca", means, apart)[..., None])[..., 0].T
+    pulls = np.maximum(pulls, 0)
+    return np.asarray(pulls / np.maximum(pulls.sum(axis=0), 1))
 
 
 def _is_skewed(X: Floats, sides: Floats) -> bool:

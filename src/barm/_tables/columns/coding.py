@@ -1,11 +1,13 @@
 """From a table of numbers and category codes to the columns that the model sees, and back."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from barm._support.types import Bools, Floats, Ints
+from barm._tables.columns.angles import Arc
 
 # The code of a category that the model does not know. It is no gap, and says nothing.
 UNKNOWN = -1.0
@@ -17,15 +19,26 @@ _POOLED = 100
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """A category becomes a column of zeros and ones for each level; with two levels, just one."""
+    """A category becomes a column of zeros and ones for each level; with two levels, just one.
+
+    An angle becomes its cosine and its sine.
+    """
 
     levels: Ints
     """How many each column has; 0 for a number."""
 
+    arcs: Mapping[int, Arc] = field(default_factory=dict)
+    """Those of the columns that are angles."""
+
+    @cached_property
+    def angles(self) -> Bools:
+        return np.isin(np.arange(len(self.levels)), list(self.arcs))
+
     @cached_property
     def owners(self) -> Ints:
         """The table's column behind each of the model's."""
-        return np.repeat(np.arange(len(self.levels)), np.where(self.levels > 2, self.levels, 1))
+        widths = np.where(self.levels > 2, self.levels, 1 + self.angles)
+        return np.repeat(np.arange(len(self.levels)), widths)
 
     @cached_property
     def first(self) -> Ints:
@@ -40,11 +53,29 @@ class Coding:
         return self.levels[self.owners] > 0
 
     def expanded(self, block: Floats) -> Floats:
-        if not self.categories:
+        if not (self.categories or self.arcs):
             return block
         wide, place = block[:, self.owners], np.arange(len(self.owners)) - self.first[self.owners]
         level = np.where(self.levels[self.owners] > 2, place, 1)
-        return np.where(self.dummies, np.where(wide >= 0, wide == level, np.nan), wide)
+        wide = np.where(self.dummies, np.where(wide >= 0, wide == level, np.nan), wide)
+        for column, arc in self.arcs.items():
+            wide[:, self.owners == column] = arc.points(block[:, column])
+        return wide
+
+    def collapsed(self, wide: Floats) -> Floats:
+        """The table's numbers and angles, from the model's columns."""
+        found = wide[:, self.first]
+        for column, arc in self.arcs.items():
+            found[:, column] = arc.angles(wide[:, self.owners == column])
+        return found
+
+    def deviations(self, means: Floats, wide: Floats) -> Floats:
+        """The same for standard deviations."""
+        found = wide[:, self.first]
+        for column, arc in self.arcs.items():
+            own = self.owners == column
+            found[:, column] = arc.deviations(means[:, own], wide[:, own])
+        return found
 
     def shares(self, means: Floats, column: int, power: float = 1.0) -> Floats:
         """Each level's probability, from the expected values of the model's columns."""

@@ -4,11 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from barm._support.types import Bools, Floats, Ints
+from barm._support.numbers import decimals_of
+from barm._support.types import Bools, Floats
 
 # It takes this many complete rows beyond the number of columns to show one. A table that has more
 # identities than the second number is of exact low rank, which the model sees for itself.
 _SPARE, _MOST, _EXACT = 5, 8, 1e-7
+# Rounding may blur an identity by up to this share of its columns' spread.
+_BLURRED = 0.005
 
 
 def identities_of(X: Floats, numbers: Bools) -> Floats:
@@ -24,9 +27,12 @@ def identities_of(X: Floats, numbers: Bools) -> Floats:
         return none
     centre, scale = whole.mean(axis=0), whole.std(axis=0)
     _, s, Vt = np.linalg.svd((whole - centre) / scale, full_matrices=False)
-    null = Vt[s < _EXACT * s[0]]
+    blur = np.linalg.norm(Vt * 10 ** -decimals_of(whole) / scale, axis=1) / np.sqrt(12)
+    misfit = s / np.sqrt(len(whole))
+    kept = (s < _EXACT * s[0]) | (misfit < np.minimum(1.3 * blur, _BLURRED))
+    null, noise = Vt[kept], np.maximum(100 * _EXACT, 10 * misfit[kept, None])
     found = np.zeros((len(null), X.shape[1] + 1))
-    found[:, used] = np.where(np.abs(null) > 100 * _EXACT, null / scale, 0)
+    found[:, used] = np.where(np.abs(null) > noise, null / scale, 0)
     found[:, -1] = found[:, used] @ centre
     return found if len(found) <= _MOST else none
 
@@ -39,21 +45,11 @@ def obeying(
     A column at a time is then made `allowed` and held there, and the others take up the change.
     """
     columns = np.flatnonzero(identities[:, :-1].any(axis=0))
-    for order in (columns, columns[::-1]):  # The last of one pass may be stopped by a bound.
-        values = _passed(identities, values, freedom, allowed, order)
-    return values
-
-
-def _passed(
-    identities: Floats,
-    values: Floats,
-    freedom: Floats,
-    allowed: Callable[[Floats], Floats],
-    columns: Ints,
-) -> Floats:
+    # A column that a later one pushed past its bound is caught on the way back.
+    there_and_back = [*columns, *columns[::-1], *columns, None]
     C, targets, freedom = identities[:, :-1], identities[:, -1], freedom.copy()
     rows, values = freedom[:, columns].any(axis=1), values.copy()
-    for column in [*columns, None]:
+    for column in there_and_back:
         if not rows.any():
             break
         own, pull = values[rows], freedom[rows][:, None, columns] * C[:, columns]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._support.types import Array, Bools, Floats
+from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.censoring import Censoring
+from barm._tables.columns.company import Company
 from barm._tables.columns.groups import Groups
 from barm._tables.columns.identities import identities_of
 from barm._tables.columns.ranges import Ranges
@@ -27,6 +28,11 @@ class Context(NamedTuple):
     """Each row's group."""
     limits: Floats | None = None
     """The limit that a cell gives, as `<0.5` does; NaN elsewhere."""
+    sequence: Ints | None = None
+    """If the rows have an order in time, they are listed in it, one group after another."""
+
+    def company(self, rows: int) -> Company:
+        return Company.of(self.labels, self.sequence, rows)
 
 
 class Prepared(NamedTuple):
@@ -61,13 +67,15 @@ class Preparation:
         censoring = groups = ranges = None
         identities, logs = identities_of(X, numbers), np.zeros(len(numbers), dtype=bool)
         if (sides := sides * numbers).any():
-            censoring = Censoring.learned(np.where(numbers, X, 0), sides, context.limits)
+            censoring = Censoring.learned(
+                np.where(numbers, X, 0), sides, context.limits, context.company(len(X))
+            )
             X = cls(logs, identities, censoring).forward(X, context).known
         logs = _lognormal(X, numbers)
         if context.labels is not None:
             groups = Groups.learned(_logged(X, logs), context.labels, numbers)
         if groups or logs.any():
-            ranges = Ranges.learned(X)
+            ranges = Ranges.learned(X, ~numbers)
         return cls(logs, identities, censoring, groups, ranges, ordered)
 
     @property
@@ -83,9 +91,9 @@ class Preparation:
         if self.censoring:
             cut = np.isnan(X) & (self.censoring.sides != 0)
             if random:
-                new = self.censoring.draw(X, context.limits, random)
+                new = self.censoring.draw(X, context.limits, context.company(len(X)), random)
             else:
-                new, doubt = self.censoring.fills(X, context.limits)
+                new, doubt = self.censoring.fills(X, context.limits, context.company(len(X)))
             known, doubt = np.where(cut, new, X), doubt * cut
         table = _logged(known, self.logs)
         if self.groups and context.labels is not None:

@@ -2,19 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from barm._support.types import Bools
+from barm._tables.columns.angles import Arc
 from barm._tables.columns.coding import Coding
 
 Level = str | bool | int | float
 Tallies = dict[int, Counter[Level]]
 
 # A category's rarer levels carry no information, and are never a fill.
-MOST_LEVELS = 60
+MOST_LEVELS = 120
 # A tally keeps this many, so that it stays small for a column of names.
 _MOST_TALLIED = 5000
 _LONGEST_LEVEL = 80
@@ -52,6 +54,8 @@ def levels_of(tally: Counter[Level], rows: int, *, declared: bool) -> tuple[Leve
 class Schema:
     levels: tuple[tuple[Level, ...] | None, ...]
     """For each column, its levels; none if it passes through; or None if it holds numbers."""
+    arcs: Mapping[int, Arc] = field(default_factory=dict)
+    """Those of the columns of numbers that are angles."""
 
     @classmethod
     def restored(cls, stored: Sequence[Any]) -> "Schema":
@@ -59,7 +63,12 @@ class Schema:
 
     @property
     def coding(self) -> Coding:
-        return Coding(np.array([len(own or ()) for own in self.levels], dtype=np.intp))
+        return Coding(np.array([len(own or ()) for own in self.levels], dtype=np.intp), self.arcs)
+
+    @property
+    def straight(self) -> Bools:
+        """The columns of numbers that are not angles."""
+        return np.array([own is None and c not in self.arcs for c, own in enumerate(self.levels)])
 
     @property
     def numeric(self) -> bool:

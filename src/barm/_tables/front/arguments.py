@@ -10,6 +10,7 @@ from barm._inputs.run import Run
 from barm._support import checks
 from barm._support.frames import Frame, is_dask
 from barm._support.types import Array, Floats
+from barm._tables.columns.angles import DEGREES
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.schema import Schema, levels_of, merged
 from barm._tables.front import frames, lazy
@@ -59,7 +60,20 @@ class Arguments:
     def _uses(self, name: str) -> bool:
         if name == "max_gap":
             return self._longest_gap() != Span()
+        if name == "circular":
+            return bool(self._periods())
         return bool(self._positions(name) if name == "groups" else getattr(self, name))
+
+    def _periods(self) -> dict[int, float]:
+        """Those of the angles, by position."""
+        if not hasattr(self.circular, "items"):
+            return dict.fromkeys(self._positions("circular"), DEGREES)
+        for name, period in self.circular.items():
+            if not (isinstance(period, Real) and 0 < float(period) < np.inf):
+                raise ValueError(
+                    f"The period of {name!r} must be a positive number, not {period!r}."
+                )
+        return {self._position("circular", n): float(own) for n, own in self.circular.items()}
 
     def _longest_gap(self) -> Span:
         return Span.of(self.max_gap, "max_gap")
@@ -78,7 +92,7 @@ class Arguments:
         return getattr(self, "feature_names_in_", numbered)
 
     def _positions(self, argument: str) -> list[int]:
-        """Those of the columns that `categorical`, or `groups`, names."""
+        """Those of the columns that an argument such as `groups` names."""
         given, width = getattr(self, argument), self.n_features_in_
         given = [given] if isinstance(given, str | Integral) else [] if given is None else given
         if not isinstance(given, Iterable):

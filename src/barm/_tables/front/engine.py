@@ -3,6 +3,7 @@
 import operator
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from os import PathLike
@@ -16,7 +17,7 @@ from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Bools, Floats
-from barm._tables.columns import groups, units
+from barm._tables.columns import angles, groups, units
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
@@ -43,9 +44,10 @@ class Imputer(Arguments):
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
         X = self._checked(X, reset=True)
         self._bounds()
-        for name in ("ordered", "censored", "groups", "max_gap"):
+        for name in ("ordered", "censored", "groups", "max_gap", "circular"):
             self._refuse_lazy(X, name, self._uses(name))
-        self._schema = schema = self._learned_schema(X)
+        self._schema = self._learned_schema(X)
+        self._schema = schema = replace(self._schema, arcs=self._arcs(X))
         rows: Rows
         if is_dask(X):
             rows = lazy.LazyRows(X, self._encoder())
@@ -59,9 +61,10 @@ class Imputer(Arguments):
         self._adopt(fitted, order)
         self._habits = Habits.none(X.shape[1])
         if self.ordered:
-            numbers = np.array([own is None for own in schema.levels])
-            self._habits = Habits.learned(self._encoder()(X), numbers, self._timeline(X))
+            self._habits = Habits.learned(self._encoder()(X), schema.straight, self._timeline(X))
         cautions = self._unfilled_categories(X) + [HURRIED] * (monitor.hurried)
+        for name in self._names()[self._seeming_angles(X)] if self.ordered else ():
+            cautions.append(f"{name} looks like an angle. If it is one, pass circular=[{name!r}].")
         if len(self.empty_columns_):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
@@ -69,6 +72,20 @@ class Imputer(Arguments):
         for caution in cautions + [units.ADVICE] * (not is_dask(X) and self._has_row_units(X)):
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
+
+    def _arcs(self, X: Any) -> dict[int, angles.Arc]:
+        periods = self._periods()
+        for number in periods:
+            if self._schema.levels[number] is not None:
+                raise ValueError(f"{self._names()[number]} holds no numbers, so it is no angle.")
+        least = np.fmin.reduce(self._encoder()(X)) if periods else np.zeros(0)
+        return {number: angles.Arc.of(least[number], own) for number, own in periods.items()}
+
+    def _seeming_angles(self, X: Any) -> list[int]:
+        """The columns that were not declared to be angles, but look like them."""
+        some, names = self._encoder()(X[: 10 * _GLANCE]), self._names()
+        own = np.flatnonzero(self._schema.straight).tolist()
+        return [number for number in own if angles.seems_circular(some[:, number], names[number])]
 
     def _unfilled_categories(self, X: Any) -> list[str]:
         """Cautions about text that repeats, as a category does, but that passes through."""
@@ -92,12 +109,11 @@ class Imputer(Arguments):
         plain = self._schema.numeric and not isinstance(X, Frame)
         rows = ArrayRows(X, self._marker()) if plain else ArrayRows(self._encoder()(X), np.nan)
         gappy: Bools = rows.fold(lambda block: np.any(np.isnan(block), axis=0), operator.or_)
-        context, sides = self._context(X), self._sides()
+        context, sides = self._full_context(X), self._sides()
         whole = context.labels is not None or sides.any() or len(X) <= max(_GLANCE, X.shape[1])
         some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _GLANCE) + 1))
-        numbers = np.array([own is None for own in self._schema.levels])
         self._preparation = found = Preparation.learned(
-            some, numbers, sides, context, ordered=bool(self.ordered)
+            some, self._schema.straight, sides, context, ordered=bool(self.ordered)
         )
         if found.changes:
             rows = ArrayRows(found.forward(some, context).table, np.nan)
@@ -109,7 +125,7 @@ class Imputer(Arguments):
             return (learn if is_dask(X) else learn_twice)(rows, coding, monitor), None
         with monitor.portion(0.25):
             fitted = learn(rows, coding, monitor, lean=True)
-        table, context = rows.take(np.arange(len(X))), self._context(X)
+        table, context = rows.take(np.arange(len(X))), self._full_context(X)
         places, stacked = self._places(X, grid := self._grid(X, fitted, table)), None
         if context.labels is not None:
             codes = np.unique(context.labels, return_inverse=True)[1]
@@ -131,6 +147,9 @@ class Imputer(Arguments):
         keys = [frames.cells_of(X, number) for number in self._positions("groups")]
         return Context(groups.labels_of(keys) if keys else None, getattr(X, "limits", None))
 
+    def _full_context(self, X: Any) -> Context:
+        return self._context(X)._replace(sequence=self._timeline(X).rows if self.ordered else None)
+
     def _places(self, X: Any, grid: Grid) -> Floats:
         return grid.places(self._times(X, wall=grid.wall), self._context(X).labels, len(X))
 
@@ -138,7 +157,7 @@ class Imputer(Arguments):
         if self.ordered or self._preparation.changes:
             return False
         some = self._encoder()(X[:: len(X) // _GLANCE + 1])
-        numbers = (self._fitted.counts > 0) & [own is None for own in self._schema.levels]
+        numbers = (self._fitted.counts > 0) & self._schema.straight
         return units.rows_differ(some[:, numbers]) and units.fills_are_wild(
             some[:, numbers], self._fitted.fills(some).values[:, numbers]
         )
@@ -236,6 +255,8 @@ class Imputer(Arguments):
         imputer._schema = Schema.restored(
             [None] * shape[0] if old else saved.fact("categories", list)
         )
+        imputer._schema = replace(imputer._schema, arcs=(arcs := fitted.coding.arcs))
+        imputer.circular = {number: arc.period for number, arc in arcs.items()} or None
         if not np.array_equal(imputer._schema.coding.levels, fitted.coding.levels):
             raise ValueError("its categories do not match its model")
         imputer.n_features_in_ = shape[0]
@@ -313,7 +334,7 @@ class Imputer(Arguments):
             if self._series:
                 places = self._places(X, self._series.grid)
                 order = Order(self._series, places, self._run().time_limit)
-            context = self._context(X)
+            context = self._full_context(X)
             if self.ordered or self._uses("max_gap"):
                 log = Log(self._timeline(X), self._habits, self._longest_gap())
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)

@@ -33,6 +33,14 @@ class Log(NamedTuple):
     longest_gap: Span
 
 
+def _shortened(values: Floats, decimals: Floats) -> Floats:
+    """With one more decimal than the column has, and up to three more to keep three digits."""
+    with np.errstate(all="ignore"):
+        kept = np.clip(2 - np.floor(np.log10(np.abs(values))), decimals + 1, decimals + 4)
+        short = np.round(values * 10**kept) / 10**kept + 0.0
+    return np.where(np.isfinite(short), short, values)
+
+
 @dataclass(frozen=True, eq=False)
 class Filler:
     """Tables have NaN in their gaps."""
@@ -48,6 +56,8 @@ class Filler:
     context: Context
     order: Order | None = None
     log: Log | None = None
+    decimals: Floats | None = None
+    """Those of each column's values, if fills are to have no more digits than are of use."""
 
     def left(self, X: Floats) -> Bools:
         """The gaps that stay empty, because their runs are too long."""
@@ -79,7 +89,9 @@ class Filler:
     def _allowed(self, values: Floats, *, whole: bool) -> Floats:
         ranges = self.preparation.ranges or self.fitted.ranges
         values = np.where(ranges.whole, values.round(), values) if whole else values
-        return np.where(self.fitted.coding.levels > 0, values, np.clip(values, self.low, self.high))
+        values = values if self.decimals is None else _shortened(values, self.decimals)
+        within = np.clip(np.clip(values, ranges.low, ranges.high), self.low, self.high)
+        return np.where(self.fitted.coding.levels > 0, values, within)
 
     def fill(self, X: Floats, random: np.random.Generator | None = None) -> Floats:
         """`X` with its gaps filled by their means, or by draws; then the indicators."""

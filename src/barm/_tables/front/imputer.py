@@ -60,6 +60,14 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         The names or positions of the columns that say which subject or station a row belongs to.
     max_gap
         A number of rows, or a duration such as "6h". A longer run of gaps stays wholly empty.
+    circular
+        The names or positions of the columns that are angles in degrees, or a dict from those to
+        their periods. The fill between 350 and 10 degrees is then near 0, not 180.
+    time_limit
+        Seconds after which `fit` stops with the model that it has, and warns. With `ordered`, each
+        later call has that limit too.
+    progress
+        Show a progress bar during `fit`.
 
     Attributes
     ----------

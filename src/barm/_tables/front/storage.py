@@ -12,6 +12,7 @@ from barm._engines.arrays.timing import Timing
 from barm._engines.arrays.views import TERMS
 from barm._statistics.warp import KNOTS, Warp
 from barm._support.archive import Archive
+from barm._tables.columns.angles import Arc
 from barm._tables.columns.censoring import Censoring
 from barm._tables.columns.coding import Coding
 from barm._tables.columns.groups import Groups
@@ -45,6 +46,7 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"errors": check.errors, "baseline": check.baseline, "powers": check.powers}
     arrays |= {"typo_limits": fitted.screen.limits, "knots": fitted.warp.knots}
     arrays |= {"levels": fitted.coding.levels, **vars(fitted.ranges)}
+    arrays["arcs"] = np.array([(c, *arc) for c, arc in fitted.coding.arcs.items()]).reshape(-1, 3)
     arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
     for number, boundary in enumerate(fitted.boundaries):
         arrays |= {f"boundary_{number}_{name}": own for name, own in vars(boundary).items()}
@@ -117,9 +119,11 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
     if "censoring_sides" in saved:
         sides, limits, mean = columns("censoring", "sides", "limits", "mean")
         covariance = saved.array("censoring_covariance", "f", (width, width))
-        censoring = Censoring(
-            sides, limits, columns("censoring", "logs", kind="b")[0], mean, covariance
-        )
+        pulls = np.zeros((2, width))
+        if "censoring_pulls" in saved:
+            pulls = saved.array("censoring_pulls", "f", pulls.shape)
+        skewed = columns("censoring", "logs", kind="b")[0]
+        censoring = Censoring(sides, limits, skewed, mean, covariance, pulls)
     if "groups_totals" in saved:
         labels = list(map(str, saved.fact("group_labels", list)))
         totals = saved.array("groups_totals", "f", (2, len(labels), width))
@@ -150,7 +154,10 @@ def restored(saved: Archive) -> Fitted:
     centre, scale = (saved.array(name, "f", counts.shape) for name in ("centre", "scale"))
     columns = Columns(saved.fact("rows", int), counts, centre, scale)
     levels = np.zeros(len(counts), dtype=np.intp) if old else saved.array("levels", "i", (None,))
-    _require(levels.min() >= 0 and np.where(levels > 2, levels, 1).sum() == len(counts))
+    arcs = saved.array("arcs", "f", (None, 3)).tolist() if "arcs" in saved else []
+    coding = Coding(levels, {int(column): Arc(start, period) for column, start, period in arcs})
+    _require(0 <= levels.min() <= levels.max() <= len(counts) + 1)
+    _require(len(coding.owners) == len(counts) and coding.angles.sum() == len(arcs))
     width, kind, shape = int(columns.modelled.sum()), saved.fact("model", str), levels.shape
     plain: Mixture | LowRank | None = None
     model: Ensemble | LowRank | None = None
@@ -191,7 +198,7 @@ def restored(saved: Archive) -> Fitted:
         _require(links.shape in ((0, 0), shape * 2))
         links = links if links.size else None
     parts = screen, warp, ranges, check, links, tuple(_boundaries(saved, width)), _recall(saved)
-    return Fitted(Coding(levels), columns, model, plain, *parts)
+    return Fitted(coding, columns, model, plain, *parts)
 
 
 def _boundaries(saved: Archive, width: int) -> Iterator[Boundary]:

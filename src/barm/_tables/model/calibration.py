@@ -55,6 +55,15 @@ def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:
             )
             codes[rows, column] = truth
             errors[column], baseline[column] = (np.mean(guess != truth) for guess in guesses)
+    for column, arc in coding.arcs.items():
+        own = coding.owners == column
+        if (rows := np.asarray(seen[:, own].any(axis=1))).any():
+            truth, *guesses = (
+                arc.angles(np.where(modelled, each[rows], held.plain[rows])[:, own])
+                for each in (held.truth, held.mean, held.plain)
+            )
+            misses = arc.apart(np.array(guesses), truth)
+            errors[column], baseline[column] = np.sqrt(np.nanmean(misses**2, axis=1))
     numbers = seen & ~coding.dummies & (held.deviation > 0)
     scores = np.abs(held.mean - held.truth)[numbers] / held.deviation[numbers]
     return Check(errors, baseline, widening(scores), coding.sharpening(held.mean, codes))

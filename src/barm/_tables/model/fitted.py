@@ -146,9 +146,10 @@ class Fitted:
         return mean, self.columns.spread(np.sqrt(np.maximum(variance, 0)))
 
     def in_range(self, values: Floats) -> Floats:
-        owners, dummies = self.coding.owners, self.coding.dummies
-        low = np.where(dummies, -np.inf, self.ranges.low[owners])
-        return np.clip(values, low, np.where(dummies, np.inf, self.ranges.high[owners]))
+        owners = self.coding.owners
+        coded = self.coding.dummies | self.coding.angles[owners]
+        low = np.where(coded, -np.inf, self.ranges.low[owners])
+        return np.clip(values, low, np.where(coded, np.inf, self.ranges.high[owners]))
 
     def fills(self, block: Floats, *, deviations: bool = False) -> Fills:
         found = self.decided(*self.predicted(self.believed(block), deviations=deviations))
@@ -158,11 +159,9 @@ class Fitted:
 
     def decided(self, mean: Floats, deviation: Floats) -> Fills:
         """A number gets its mean, and a category its likeliest level."""
-        values, probabilities = (
-            mean[:, self.coding.first],
-            np.full((len(mean), len(self.counts)), np.nan),
-        )
-        deviations = self.check.calibration * deviation[:, self.coding.first]
+        values = self.coding.collapsed(mean)
+        probabilities = np.full(values.shape, np.nan)
+        deviations = self.coding.deviations(mean, self.check.calibration * deviation)
         deviations[:, (self.counts < 2) | (self.coding.levels > 0)] = np.nan
         for column in self.coding.categories:
             shares = self.coding.shares(mean, column, self.check.powers[column])
@@ -215,7 +214,7 @@ class Fitted:
 
     def _decided_draw(self, T: Floats, codes: Floats) -> Floats:
         values = self.in_range(self.columns.centre + self.columns.spread(self.warp.back(T)))
-        values = values[:, self.coding.first]
+        values = self.coding.collapsed(values)
         values = np.where(self.ranges.whole, values.round(), values)
         return np.where(self.coding.levels > 0, codes, values)
 

@@ -61,8 +61,9 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
     memory.require(35.0 * size * total, "Fitting the table", "Use fewer columns.")
     sample = wide.take(np.sort(np.random.default_rng(0).choice(columns.rows, size, replace=False)))
 
+    coded = coding.dummies | coding.angles[coding.owners]
     # A typo would inflate its column's scale, and so hide itself and the others.
-    limits = np.where(coding.dummies, [[-np.inf], [np.inf]], typos.fences(sample))
+    limits = np.where(coded, [[-np.inf], [np.inf]], typos.fences(sample))
     inner = Columns.measure(ChangedRows(wide, partial(typos.within, limits)))
     if np.array_equal(inner.modelled, columns.modelled):
         columns = replace(inner, counts=columns.counts)
@@ -82,7 +83,7 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
             if monitor.hurried or not first.would_change(before):
                 break
         sample[:, columns.modelled] = np.where(before, np.nan, sample[:, columns.modelled])
-        ranges = Ranges.learned(sample[:, coding.first])
+        ranges = Ranges.learned(coding.collapsed(sample), coding.angles)
         if first.trial and first.single.score < np.log(
             _EXACT
         ):  # It may be right to leave the range.
@@ -90,7 +91,7 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
         fitted = replace(first.fitted, ranges=ranges)
         if not first.trial:
             fitted = replace(fitted, check=_check(fitted, first.trusted, first.held, first.unseen))
-            if lean or size < columns.rows:
+            if lean or size < columns.rows or coding.arcs:
                 return fitted
             held = first.held[0]
             rest = np.where(held, np.nan, first.trusted)
@@ -108,7 +109,7 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     if not isinstance(fitted.plain, Mixture) or columns.rows * len(columns.scale) > _SAMPLE_CELLS:
         return fitted
     Z = columns.standardised(coding.expanded(X := table.take(np.arange(columns.rows))))
-    if (held := second_opinion.worth_asking(fitted, Z)) is None or late(monitor):
+    if (held := second_opinion.worth_asking(fitted, Z)) is None or late(monitor) or coding.arcs:
         return fitted
     hidden, trusted = np.zeros(X.shape, dtype=bool), fitted.believed(X)
     hidden[:, coding.owners[columns.modelled][fitted.numbers]] = held[:, fitted.numbers]

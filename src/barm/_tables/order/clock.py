@@ -21,8 +21,9 @@ _NAMED = [
     for start in (_DAY_FIRST, _MONTH_FIRST)
 ]
 # Under these headings, numbers in this range are a spreadsheet's count of days.
-# The last number is the count at which 1970 starts.
-_HEADINGS, _SERIALS, _EPOCH = ("date", "datetime", "time", "timestamp"), (20_000, 80_000), 25_569
+_HEADINGS, _SERIALS = ("date", "datetime", "time", "timestamp"), (20_000, 80_000)
+# The count at which 1970 starts.
+EPOCH_SERIAL = 25_569
 _PARTS = ("year", "month", "day", "hour", "minute")
 _ZONE = re.compile(r"(?<=[:.]\d\d)\d*\s*(z|utc|[-+]\d\d:?\d\d)$", re.IGNORECASE)
 _CLOCK = re.compile(
@@ -59,14 +60,14 @@ def _plain(text: str) -> str:
     return text
 
 
-def _serial(texts: Sequence[str]) -> Floats | None:
+def serial_seconds(texts: Sequence[str]) -> Floats | None:
     try:
         days = np.array([float(text or "nan") for text in texts])
     except ValueError:
         return None
     known = days[~np.isnan(days)]
     within = len(known) and _SERIALS[0] < known.min() and known.max() < _SERIALS[1]
-    return np.round((days - _EPOCH) * 86_400) if within else None
+    return np.round((days - EPOCH_SERIAL) * 86_400) if within else None
 
 
 def seconds(texts: Sequence[str]) -> Floats | None:
@@ -129,7 +130,7 @@ def from_columns(
             return times, [column]
     lower = [name.strip().lower() for name in names]
     for column in (number for number, name in enumerate(lower) if name in _HEADINGS):
-        if (times := _serial(texts(column, slice(None)))) is not None:
+        if (times := serial_seconds(texts(column, slice(None)))) is not None:
             return times, [column]
     parts = [lower.index(part) for part in takewhile(lower.__contains__, _PARTS)]
     if len(parts) < 2:

@@ -100,7 +100,7 @@ class Series:
             mean[:, used] += (
                 fitted.check.calibration * (deviation * ~coding.dummies)[:, used] * noise
             )
-            values = fitted.in_range(mean)[:, coding.first]
+            values = coding.collapsed(fitted.in_range(mean))
             result[rows] = np.where(fitted.ranges.whole, values.round(), values)
             for column in coding.categories:
                 result[rows, column] = fitted.drawn_levels(mean, column, random)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._support import memory
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.order.grid import usual_step
+from barm._tables.order.grid import DAY, Grid, usual_step
 
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+)", re.IGNORECASE)
 _UNITS = {
@@ -18,6 +19,18 @@ _UNITS = {
     86_400: "d day days",
     604_800: "w week weeks",
 }
+_MONTH = 27.5 * DAY
+# A time of the day or the week is a closed one if it had no row in this many days or weeks.
+_REPEATS = 4
+
+
+class Absent(NamedTuple):
+    """Times that have no row, in order."""
+
+    before: Ints = np.zeros(0, dtype=np.intp)
+    """For each, the table's latest row before it."""
+    after: Ints = np.zeros(0, dtype=np.intp)
+    times: Floats = np.zeros(0)
 
 
 class Span(NamedTuple):
@@ -105,10 +118,39 @@ class Timeline(NamedTuple):
         _, _, before, after = self.neighbours(gaps)
         return np.asarray(gaps & self.restored(before != after))
 
-    def absent(self) -> int:
-        """How many steps of a regular clock have no row. An irregular clock has none."""
-        if self.times is None or not (step := usual_step(self.times)):
-            return 0
-        jumps = np.diff(self.times)[np.diff(self.groups) == 0] / step
-        regular = len(jumps) and np.mean(np.abs(jumps - jumps.round()) < 0.11) > 0.95
-        return int(np.maximum(jumps.round() - 1, 0).sum()) if regular else 0
+    def absent(self) -> Absent:
+        """The steps of a regular clock that have no row. An irregular clock has none.
+
+        Nor does a time of the day or the week at which there never is a row, as at night in a shop.
+        """
+        if (times := self.times) is None or not (step := usual_step(times)):
+            return Absent()
+        step = Grid.of(times).step if step > _MONTH else step
+        within = np.diff(self.groups) == 0
+        jumps = np.diff(times) / step * within
+        whole = np.abs(jumps - jumps.round()) < 0.11
+        counts = np.where(whole, np.maximum(jumps.round() - 1, 0), 0).astype(np.intp)
+        if not within.any() or whole[within].mean() <= 0.95 or not counts.any():
+            return Absent()
+        memory.require(4.0 * counts.sum(), "The clock's absent steps", "Check the dates.")
+        before = np.repeat(np.arange(len(counts)), counts)
+        steps = 1 + np.arange(len(before)) - (np.cumsum(counts) - counts)[before]
+        new = times[before] + steps * step
+        if step > _MONTH:
+            new = _months_later(times[before], steps * round(step / (365.2425 * DAY / 12)))
+        kept = np.ones(len(new), dtype=bool)
+        for period in (DAY, 7 * DAY):
+            if not period % step and np.ptp(times) >= _REPEATS * period:
+                phases = ((own - times[0]) / step for own in (new, times))
+                kept &= np.isin(*(own.round() % (period / step) for own in phases))
+        return Absent(self.rows[before[kept]], self.rows[before[kept] + 1], new[kept])
+
+
+def _months_later(times: Floats, months: Ints) -> Floats:
+    """The last day of a month stays the last."""
+    days = (times // DAY).astype("datetime64[D]")
+    month = days.astype("datetime64[M]")
+    last = (month + months + 1).astype("datetime64[D]") - 1
+    later = np.minimum((month + months).astype("datetime64[D]") + (days - month), last)
+    later = np.where((days + 1).astype("datetime64[M]") > month, last, later)
+    return np.asarray(later.astype(np.int64) * DAY + times % DAY)
