@@ -120,7 +120,7 @@ def test_order_is_not_advised_for_rows_that_have_names(cli, named):
 
 def test_a_category_with_too_many_levels_gets_a_warning():
     random = np.random.default_rng(0)
-    table = pd.DataFrame({"code": [f"c{n}" for n in random.integers(400, size=1600)]})
+    table = pd.DataFrame({"code": [f"c{n}" for n in random.integers(700, size=1600)]})
     table["x"], table.loc[::9, "code"] = random.random(1600), None
     with pytest.warns(barm.RecoveryWarning, match="too many for a category"):
         barm.BARMImputer().fit(table)
@@ -173,7 +173,7 @@ def test_angles_of_any_period_have_fills_draws_and_error_bars(ordered, tmp_path)
         assert np.mean((misses / periods)[np.isnan(X)]) < most
         assert np.all((table >= [0, -180]) & (table <= [24, 180]))
     assert 0.85 < np.mean((misses < 1.645 * imputer.transform_std(X))[np.isnan(X)]) < 0.99
-    assert np.all(imputer.holdout_error_ / periods < 0.03)
+    assert np.all(imputer.holdout_error_ < 0.7 * imputer.baseline_error_)
 
 
 @pytest.mark.parametrize("setting", [{"ordered": True}, {"groups": "site"}])

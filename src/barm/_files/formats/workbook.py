@@ -114,7 +114,14 @@ class WorkbookTable(GridTable):
         self.suffix = ".xlsx" if re.search(r"\.xlsx(\.gz)?$", path.name.lower()) else None
 
     def typed(self, column: int) -> list[Any]:
-        return list(self._values[self._on_sheet, self._first + column])
+        cells = list(self._values[self._on_sheet, self._first + column])
+        if any(isinstance(cell, datetime.datetime) for cell in cells):  # Midnight reads as a date.
+            start = datetime.time()
+            cells = [
+                datetime.datetime.combine(c, start) if type(c) is datetime.date else c
+                for c in cells
+            ]
+        return cells
 
     def fixed(self, column: int) -> Bools:
         result: Bools = super().fixed(column) | self._fixed[self._on_sheet, self._first + column]

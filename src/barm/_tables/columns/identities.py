@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from barm._support.numbers import decimals_of
-from barm._support.types import Bools, Floats
+from barm._support.types import Bools, Floats, Ints
 
 # It takes this many complete rows beyond the number of columns to show one. A table that has more
 # identities than the second number is of exact low rank, which the model sees for itself.
@@ -45,11 +45,22 @@ def obeying(
     A column at a time is then made `allowed` and held there, and the others take up the change.
     """
     columns = np.flatnonzero(identities[:, :-1].any(axis=0))
-    # A column that a later one pushed past its bound is caught on the way back.
-    there_and_back = [*columns, *columns[::-1], *columns, None]
+    for order in (columns, columns[::-1]):  # The last of one pass may be stopped by a bound.
+        values = _passed(identities, values, freedom, allowed, order)
+    return values
+
+
+def _passed(
+    identities: Floats,
+    values: Floats,
+    freedom: Floats,
+    allowed: Callable[[Floats], Floats],
+    columns: Ints,
+) -> Floats:
+    """A column that a later one pushes past its bound is caught on the way back."""
     C, targets, freedom = identities[:, :-1], identities[:, -1], freedom.copy()
     rows, values = freedom[:, columns].any(axis=1), values.copy()
-    for column in there_and_back:
+    for column in [*columns, *columns[::-1], None]:
         if not rows.any():
             break
         own, pull = values[rows], freedom[rows][:, None, columns] * C[:, columns]

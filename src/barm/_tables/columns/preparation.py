@@ -55,6 +55,9 @@ class Preparation:
     ranges: Ranges | None = None
     """Those of the given columns, if the model sees other values."""
     ordered: bool = False
+    skew: float = 0.05
+    """The most by which a fill may lie above its median, in logarithms. Under a wide doubt, the
+    mean would be that of a tail which the data do not show."""
 
     @classmethod
     def none(cls, width: int) -> "Preparation":
@@ -117,7 +120,8 @@ class Preparation:
         deviations = prepared.stretch * deviations
         if self.logs.any():
             variances = np.minimum(deviations[:, self.logs] ** 2, 4)
-            values[:, self.logs] = np.exp(values[:, self.logs] + np.nan_to_num(variances) / 2)
+            raised = np.minimum(np.nan_to_num(variances) / 2, self.skew)
+            values[:, self.logs] = np.exp(values[:, self.logs] + raised)
             deviations[:, self.logs] = values[:, self.logs] * np.sqrt(np.expm1(variances))
         if self.ranges:
             values = np.clip(values, self.ranges.low, self.ranges.high)

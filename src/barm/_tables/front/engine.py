@@ -88,16 +88,21 @@ class Imputer(Arguments):
         return [number for number in own if angles.seems_circular(some[:, number], names[number])]
 
     def _unfilled_categories(self, X: Any) -> list[str]:
-        """Cautions about text that repeats, as a category does, but that passes through."""
-        passed = {n for n, own in enumerate(self._schema.levels) if own == ()}
+        """Cautions about text that repeats, as a category does, but has too many levels."""
+        levels = self._schema.levels
+        full = {
+            n for n, own in enumerate(levels) if own is not None and len(own) % MOST_LEVELS == 0
+        }
         cautions = []
-        for number in sorted(passed - set(self._positions("groups"))) * isinstance(X, Frame):
-            if (cells := X.column(number)).null_count() and frames.kind(cells) == "text":
+        for number in sorted(full - set(self._positions("groups"))) * isinstance(X, Frame):
+            if (cells := X.column(number)).null_count() and frames.kind(cells) != "other":
                 known, count = len(cells) - cells.null_count(), cells.drop_nulls().n_unique()
+                result = f"only the commonest {MOST_LEVELS} are used as fills"
+                result = result if levels[number] else "its gaps are left"
                 if MOST_LEVELS < count <= known / 2:
                     cautions.append(
                         f"Column {self._names()[number]} has {count:,} different values, which are "
-                        "too many for a category, so its gaps are left."
+                        f"too many for a category, so {result}."
                     )
         return cautions
 

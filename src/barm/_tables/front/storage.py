@@ -103,6 +103,7 @@ def _recall(saved: Archive) -> Recall | None:
 
 def preparation_state(preparation: Preparation) -> dict[str, Any]:
     arrays = {"logs": preparation.logs, "identities": preparation.identities}
+    arrays["skew"] = np.array(preparation.skew)
     for part in ("censoring", "groups", "ranges"):
         own = getattr(preparation, part)
         names = [each.name for each in fields(own) if each.name != "labels"] if own else []
@@ -132,7 +133,9 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
     if "ranges_low" in saved:
         ranges = Ranges(*columns("ranges", "low", "high"), *columns("ranges", "whole", kind="b"))
     identities = saved.array("identities", "f", (None, width + 1))
-    return Preparation(logs, identities, censoring, groups, ranges, saved.fact("ordered", bool))
+    skew = float(saved.array("skew", "f", ())) if "skew" in saved else 2.0
+    ordered = saved.fact("ordered", bool)
+    return Preparation(logs, identities, censoring, groups, ranges, ordered, skew)
 
 
 def _mixture(saved: Archive, width: int, prefix: str = "") -> Mixture:

@@ -65,6 +65,11 @@ class Fitted:
         return ~self.coding.dummies[self.columns.modelled]
 
     @property
+    def units(self) -> Floats:
+        """The centres of the modelled columns, and their scales."""
+        return np.array([self.columns.centre, self.columns.scale])[:, self.columns.modelled]
+
+    @property
     def floor(self) -> Floats:
         return np.where(self.numbers, 0.0, _FLOOR)
 

@@ -117,7 +117,7 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     def theirs(without: Bools | bool = False) -> Completed:
         found = np.zeros((2, *Z.shape))
         rest = np.where(without, np.nan, trusted)[:, fitted.numbers]
-        found[..., fitted.numbers] = completed(rest, monitor)
+        found[..., fitted.numbers] = completed(rest, fitted.units[:, fitted.numbers], monitor)
         return Completed(*found)
 
     with monitor.portion(0.3):
@@ -148,8 +148,8 @@ class _First:
         if wide:
             self.held, training = self.held[:1], np.where(self.held[0], np.nan, self.trusted)
             with monitor.portion(0.5):
-                self.tried = completed(training, monitor)
-            self.whole = completed(self.trusted, monitor)
+                self.tried = completed(training, fitted.units, monitor)
+            self.whole = completed(self.trusted, fitted.units, monitor)
             model, strength = LowRank.like(Z, self.whole), 0.0
             self.unseen: list[Model] = [LowRank.like(Z, self.tried)]
             fitted = replace(fitted, model=model)

@@ -17,6 +17,9 @@ from barm._solvers.monitor import Monitor
 from barm._support.numbers import marks
 from barm._support.types import Floats, Ints
 
+# Columns share a unit if the logarithms of their scales have at most this standard deviation.
+_ONE_UNIT = 1.0
+
 
 class Completed(NamedTuple):
     mean: Floats
@@ -24,11 +27,20 @@ class Completed(NamedTuple):
     """Of a new measurement."""
 
 
-def completed(Z: Floats, monitor: Monitor) -> Completed:
-    """What `complete` makes of these columns. With a time limit, it takes all that is left."""
+def completed(Z: Floats, units: Floats, monitor: Monitor) -> Completed:
+    """What `complete` makes of standardised columns. With a time limit, it takes all that is left.
+
+    Columns that seem to share a unit are given as they were. A centre and a scale that come from a
+    few values each would hide how alike such columns are.
+    """
+    centre, scale = units
+    if np.std(np.log(scale)) > _ONE_UNIT:
+        centre, scale = np.zeros(len(scale)), np.ones(len(scale))
     request = Request()
-    found = route.solve(Task.of(Data.of_entries(Z, None, request.method), request), monitor)
-    return Completed(found.matrix, np.nan_to_num(found.predictive_std, nan=1.0, posinf=1.0))
+    data = Data.of_entries(centre + scale * Z, None, request.method)
+    found = route.solve(Task.of(data, request), monitor)
+    deviation = np.nan_to_num(found.predictive_std / scale, nan=1.0, posinf=1.0)
+    return Completed((found.matrix - centre) / scale, deviation)
 
 
 @dataclass(frozen=True, eq=False)

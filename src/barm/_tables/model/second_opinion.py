@@ -49,12 +49,18 @@ def taken(
     weights = (
         1 / np.maximum(sizes / (np.quantile(sizes, 0.95) + 1e-300), 1) ** 2 if held.any() else 0
     )
-    share = np.clip(np.sum(weights * missed * moved) / (np.sum(weights * moved**2) + 1e-300), 0, 1)
+    size = np.sum(weights * moved**2) + 1e-300
+    share = np.sum(weights * missed * moved) / size
+    pulls = weights * (missed - share * moved) * moved
+    doubt = np.linalg.norm(np.bincount(np.nonzero(held)[0], pulls)) / size
+    left = missed - np.clip(share, 0, 1) * moved
+    helps = np.sum(weights * left**2) < _WORTHWHILE * np.sum(weights * missed**2)
+    if not (helps and np.isnan(Z).any()):
+        return fitted
+    # Where it helps at all, the array model is usually the better one, and gains most from the
+    # cells that were held out. So it has the benefit of the doubt.
+    share = np.clip(share + 2 * doubt, 0, 1)
     left = missed - share * moved
-    if not np.sum(weights * left**2) < _WORTHWHILE * np.sum(weights * missed**2):
-        return fitted
-    if not np.isnan(Z).any():
-        return fitted
 
     def blended(first: Completed, second: Completed) -> Completed:
         return Completed(*(a + share * (b - a) for a, b in zip(first, second, strict=True)))

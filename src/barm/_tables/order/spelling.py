@@ -63,18 +63,14 @@ def later_cells(
     cells: Sequence[Any], texts: Sequence[str], wall: Floats, models: Ints, delays: Floats
 ) -> list[Any]:
     """The same for a column whose `cells` may be dates, times or numbers, and not only texts."""
-    timed = any(isinstance(cell, datetime) and cell.time() != time() for cell in cells)
     found: list[Any] = []
     spelled = later_texts(texts, wall, models, delays)
     for row, delay, text in zip(models.tolist(), delays.tolist(), spelled, strict=True):
         model, moment = cells[row], _moment(wall[row] + delay)
         if isinstance(model, datetime) and model.tzinfo:
             found.append(datetime.fromtimestamp(model.timestamp() + delay, model.tzinfo))
-        elif isinstance(model, date):  # A workbook gives a date for a time at midnight.
-            midnight = datetime.combine(moment, time())
-            found.append(
-                moment if timed else midnight if type(model) is not date else moment.date()
-            )
+        elif isinstance(model, date):
+            found.append(moment if isinstance(model, datetime) else moment.date())
         elif isinstance(model, time):
             found.append(moment.time())
         elif isinstance(model, int | float):
