@@ -1,95 +1,62 @@
-"""`ordered=True` on sensor records, beside the same imputer without it."""
+"""Real logs with runs of gaps, beside interpolation; and the two entry points on the same numbers."""
 
+import log_cases
 import numpy as np
-import pandas as pd
-from common import data_folder, heading, in_new_process, main, row, timed
+import real
+from common import heading, in_new_process, main, row, timed
+from real import geometric_mean
 
 import barm
 
 
-def beijing():
-    """The published test cells."""
-    truth, given = (
-        pd.read_csv(
-            data_folder() / "series" / f"aqi36_{part}.csv.gz", index_col=0, parse_dates=True
-        )
-        for part in ("ground", "missing")
-    )
-    tested = np.isin(truth.index.month, (3, 6, 9, 12))[:, None] & given.isna() & truth.notna()
-    yield truth.to_numpy(float), given.to_numpy(float), tested.to_numpy()
-
-
-def _masked(X, hide, masks):
-    for seed in range(masks):
-        hidden = hide(np.random.default_rng(seed)) & ~np.isnan(X)
-        yield X, np.where(hidden, np.nan, X), hidden
-
-
-def parks(run):
-    X = pd.read_csv(data_folder() / "series" / "birmingham.csv").to_numpy(float)
-    shape = len(X) // run, X.shape[1]
-    return _masked(X, lambda random: np.repeat(random.random(shape) < 0.4, run, axis=0), 5)
-
-
-def air():
-    """Standardised. Runs of 6 to 48 hours hide about a fifth of each column."""
-    frame = pd.read_excel(data_folder() / "tables" / "AirQualityUCI.xlsx", engine="calamine")
-    X = (
-        frame.select_dtypes("number")
-        .replace(-200, np.nan)
-        .dropna(how="all", axis=1)
-        .to_numpy(float)
-    )
-
-    def hide(random):
-        hidden = np.zeros(X.shape, dtype=bool)
-        for start, column in np.argwhere(random.random(X.shape) < 0.008):
-            hidden[start : start + random.integers(6, 49), column] = True
-        return hidden
-
-    return _masked((X - np.nanmean(X, axis=0)) / np.nanstd(X, axis=0), hide, 2)
-
-
-CASES = {
-    "Beijing, MAE": (beijing, 1),
-    "Birmingham, cells, RMSE": (lambda: parks(1), 2),
-    "Birmingham, days, RMSE": (lambda: parks(18), 2),
-    "AirQualityUCI, runs, RMSE": (air, 2),
-}
-
-
 def beijing_air():
+    """The published test cells: those hidden in March, June, September and December."""
     heading("Beijing PM2.5, `ordered=True`", "MAE", "90% covers", "Seconds")
-    for truth, X, tested in beijing():
-        filled, seconds = timed((imputer := barm.BARMImputer(ordered=True)).fit_transform, X)
-        errors = np.abs(filled - truth)[tested]
-        covered = np.mean(errors < 1.645 * imputer.transform_std(X)[tested])
-        row("×".join(map(str, X.shape)), f"{errors.mean():.2f}", f"{covered:.0%}", f"{seconds:.1f}")
+    truth, given = log_cases.beijing(), log_cases.beijing("missing")
+    tested = np.isin(truth.index.month, (3, 6, 9, 12))[:, None] & given.isna() & truth.notna()
+    filled, seconds = timed((imputer := barm.BARMImputer(ordered=True)).fit_transform, given)
+    errors, bars = (
+        own.to_numpy()[tested] for own in (filled - truth, imputer.transform_std(given))
+    )
+    covered = np.mean(np.abs(errors) < 1.645 * bars)
+    size = "×".join(map(str, truth.shape))
+    row(size, f"{np.abs(errors).mean():.2f}", f"{covered:.0%}", f"{seconds:.1f}")
 
 
-def real():
-    heading("Record", "Ordered", "Not ordered", "Ratio", "90% covers", "Shuffled, ratio", "Seconds")
-    for name, (cases, power) in CASES.items():
-        figures = []
-        for truth, X, tested in cases():
-            imputer, order = (
-                barm.BARMImputer(ordered=True),
-                np.random.default_rng(0).permutation(len(X)),
-            )
-            filled, seconds = timed(imputer.fit_transform, X)
-            inside = np.abs(filled - truth) < 1.645 * imputer.transform_std(X)
-            fills = [filled, barm.BARMImputer().fit_transform(X)]
-            for ordered in (True, False):
-                fills.append(
-                    barm.BARMImputer(ordered=ordered).fit_transform(X[order])[np.argsort(order)]
-                )
-            errors = [
-                np.mean(np.abs(each - truth)[tested] ** power) ** (1 / power) for each in fills
-            ]
-            figures.append([*errors, inside[tested].mean(), seconds])
-        ours, plain, shuffled, unordered, covered, seconds = np.mean(figures, axis=0)
-        cells = f"{ours:.4g}", f"{plain:.4g}", f"{ours / plain:.2f}", f"{covered:.1%}"
-        row(name, *cells, f"{shuffled / unordered:.3f}", f"{seconds:.1f}")
+def _trial(frame, length, seed):
+    """The errors of the imputer, of `complete` and of interpolation; and the imputer's coverage."""
+    hidden = log_cases.runs(frame, length, seed=seed)
+    imputer = barm.BARMImputer(ordered=True).fit(given := frame.mask(hidden))
+    fills = imputer.transform(given), barm.complete(given).matrix, log_cases.interpolated(given)
+    inside = (fills[0] - frame).abs() <= 1.645 * imputer.transform_std(given)
+    return *(log_cases.error(own, frame, hidden) for own in fills), inside.to_numpy()[hidden].mean()
+
+
+def logs():
+    heading("Log", "Run", "Imputer ÷ interpolation", "90% covers", "`complete` ÷ imputer")
+    ratios = []
+    for log in log_cases.LOGS:
+        frame = log()
+        for length in (1, 10, 100):
+            # A log of one column has few runs, so it is tried several times.
+            seeds = range(6 if frame.shape[1] == 1 else 1)
+            trials = np.array([_trial(frame, length, seed) for seed in seeds])
+            ours, other, straight = np.sqrt(np.mean(trials[:, :3] ** 2, axis=0))
+            ratios.append(ours / straight)
+            figures = f"{ratios[-1]:.2f}", f"{trials[:, 3].mean():.0%}", f"{other / ours:.2f}"
+            row(log.__name__.replace("_", " ").capitalize(), length, *figures)
+    row("Geometric mean", "", f"{geometric_mean(ratios):.2f}", "", "")
+
+
+def entry_points():
+    heading("Imputer's RMSE ÷ that of `complete`", "Scattered", "Ends")
+    for cases in zip(real.cases(real.scattered), real.cases(real.ends), strict=True):
+        ratios = []
+        for _, X, hidden in cases:
+            given = np.where(hidden, np.nan, X)
+            fills = barm.BARMImputer().fit_transform(given), barm.complete(given).matrix
+            ratios.append(np.divide(*(real.rmse(own, X, hidden) for own in fills)))
+        row(cases[0][0], *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def synthetic(rows, columns):
@@ -114,4 +81,4 @@ def sizes():
 
 
 if __name__ == "__main__":
-    main(beijing_air, real, sizes)
+    main(beijing_air, logs, entry_points, sizes)

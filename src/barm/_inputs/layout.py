@@ -99,6 +99,8 @@ class Layout:
             labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": dict(X.attrs)}
             coordinates = tuple(X[name].values if name in X.coords else None for name in X.dims)
             axis, X = time_axis(X) * (X.ndim > 2), X.data
+        elif _is(getattr(X, "index", None), "pandas", "DatetimeIndex"):
+            coordinates = (X.index.values,)
         if is_lazy(X):
             checks.number_kind(X.dtype, "X")
             if np.isnan(X.size):
