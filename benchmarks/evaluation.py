@@ -1,10 +1,10 @@
 """What `evaluate` foretells, beside what happens on gaps whose truth is known."""
 
 import array_cases
+import log_cases
 import numpy as np
 import pandas as pd
 import real
-import series
 from common import data_folder, heading, main, row, timed
 
 import barm
@@ -34,8 +34,9 @@ def without_gaps(X):
 
 def logs():
     folder = data_folder() / "series"
-    yield "Beijing", next(series.beijing())[0]
-    yield "air quality", next(series.air())[0]
+    yield "Beijing", log_cases.beijing().to_numpy()
+    air = log_cases.air_quality()
+    yield "air quality", ((air - air.mean()) / air.std()).to_numpy()
     yield "car parks", pd.read_csv(folder / "birmingham.csv").to_numpy(float)
     yield "solar", pd.read_csv(folder / "solar.csv", index_col=0).to_numpy(float)
 

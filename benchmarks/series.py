@@ -1,4 +1,4 @@
-"""Real logs with runs of gaps, beside interpolation; and the two entry points on the same numbers."""
+"""Real logs with runs of gaps, beside interpolation; and both entry points on the same data."""
 
 import log_cases
 import numpy as np

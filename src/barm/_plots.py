@@ -9,7 +9,7 @@ import numpy as np
 
 from barm._statistics.calibration import NORMAL_90
 from barm._support.extras import need
-from barm._support.io import atomic, check_writable
+from barm._support.replacing import atomic, check_writable
 from barm._support.types import Array, Bools, Floats
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from barm import problems
-from barm._support.io import atomic
+from barm._support.replacing import atomic
 
 PLANTED = problems.completion((20, 14), 2, 180, seed=0)
 READERS = {

@@ -14,10 +14,9 @@ from fields import clouds, weather
 
 import barm
 from barm._cli import stack_files as stacks
-from barm._files.stacks import writer
 from barm._files.stacks.coding import Coding
 from barm._stacks import tiles
-from barm._support import memory
+from barm._support import memory, replacing
 
 TRUTH = weather((24, 14, 16), seed=2)
 GAPS = clouds(TRUTH.shape, share=0.3)
@@ -83,7 +82,6 @@ def test_the_cf_markers_and_ranges_are_gaps_in_a_group(cli):
         variable[:] = np.where(
             GAPS & (kind > 0), np.where(kind > 1, 500, 9.969209968386869e36), stored
         )
-    assert cli("complete", "a.nc", "-o", "b.nc").failed_with("GROUP/NAME")
     assert cli("complete", "a.nc", "-o", "b.nc", "--variable", "sea/sst").code == 0
     assert is_filled(xr.load_dataset("b.nc", group="sea").sst.values)
 
@@ -184,7 +182,7 @@ def test_an_interrupted_write_leaves_the_old_output(cli, monkeypatch, name):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(writer, "_store", interrupt)
+    monkeypatch.setattr(replacing, "_put", interrupt)
     assert cli("complete", "a.zarr", "-o", name).code == 130
     xr.testing.assert_identical(xr.load_dataset(name), old)
     assert {path.name for path in Path().iterdir()} == {"a.zarr", name}

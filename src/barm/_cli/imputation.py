@@ -136,9 +136,9 @@ class Imputation:
         for path in (outputs := [self.output, *self._other_tables]):
             choice.check_output(path, choice.TABLES)
         table = choice.read_table(self.file, reading)
+        source = Long(table, self.columns, known) if self.long else Wide(table, wanted)
         for path in outputs:
             writer.check_conversion(path, table, moves_cells=self.flags or self.add_times)
-        source = Long(table, self.columns, known) if self.long else Wide(table, wanted)
         for name in (table.names[column] + FLAG for column in source.used if self.flags):
             if name in table.names:
                 raise ValueError(f"--flags would add a column {name}, but {self.file} has one.")

@@ -12,7 +12,9 @@ from barm._files.options import ReadOptions
 
 @reads_tables
 def inspect(
-    file: Annotated[Path, Argument(help="Any table, file of arrays, or folder of Parquet files.")],
+    file: Annotated[
+        Path, Argument(help="Any table, stack, file of arrays, or folder of Parquet files.")
+    ],
     columns: options.Columns = None,
     exclude: options.Exclude = None,
     reading: ReadOptions = DETECTED,
@@ -24,10 +26,15 @@ def inspect(
     from barm._cli.understood import understood
     from barm._files.contents.selection import select
     from barm._files.formats import choice
+    from barm._files.stacks.source import is_stack
     from barm._tables.columns import markers
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
-    if choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
+    if choice.suffix_of(file) != ".npz" and is_stack(file, None):
+        from barm._cli.stack_facts import described
+
+        facts, lines = described(file, reading)
+    elif choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
         facts, lines = _arrays(file)
     elif file.is_dir():
         from barm._files.contents.categories import Wanted

@@ -1,6 +1,7 @@
 """The entry point: it lists the commands, and turns every failure into one line."""
 
 import io
+import logging
 import os
 import signal
 import sys
@@ -85,6 +86,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a heading's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if not os.environ.get("BARM_DEBUG"):  # After a failed write, libraries complain as they end.
+        sys.unraisablehook = lambda _: None
+        logging.getLogger("asyncio").disabled = True
     code = run(sys.argv[1:])
     try:
         sys.stdout.flush()

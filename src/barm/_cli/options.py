@@ -36,7 +36,7 @@ IN_THE_OUTPUT = Path("(in the output)")
 
 def check_side_files(source: Path | None, output: Path | None, *others: Path | None) -> None:
     """Further outputs must be writable, and must not replace the input or each other."""
-    from barm._support.io import check_writable
+    from barm._support.replacing import check_writable
 
     for path in filter(None, others):
         check_writable(path)

@@ -11,6 +11,7 @@ from typing import Any
 import typer
 
 from barm._support.progress import progress_bar
+from barm._support.replacing import tidy
 
 NOT_CONVERGED = 3
 # How many outliers a summary names.
@@ -59,6 +60,8 @@ def finish(
     wrote_data: bool = True,
 ) -> None:
     """Print the summary. JSON goes to standard output unless the data went there."""
+    for path in tidy(output.resolve().parent) if output else ():
+        lines = [*lines, f"{path} was left by another run. If none is at work, it can be deleted."]
     if as_json:
         stream = sys.stderr if wrote_data and not output else sys.stdout
         print(json.dumps({**facts, "output": output and str(output)}), file=stream)

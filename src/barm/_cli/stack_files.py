@@ -1,7 +1,6 @@
 """`barm complete` and `barm separate`, when the file holds a stack."""
 
 import math
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -27,7 +26,7 @@ from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.solve import DOUBLES
 from barm._support import memory
-from barm._support.io import TEMPORARY
+from barm._support.replacing import remove, temporary_beside
 from barm._support.types import Array
 
 _FOR_MATRICES = "weights", "triplets", "at", "mask", "shape", "columns", "exclude", "base"
@@ -40,6 +39,7 @@ def solved(
     """On Dask if that is asked for, or needed. The answer then waits in files beside the output."""
     beside = _check_names(given, outputs)
     source = StackFile.read(given.file, given.variable, given.reading)
+    _check_outputs(source, outputs)
     if not outputs.denoise:
         _require_gaps(source, bool(solve.keywords.get("fill_unseen")))
     doubles, start = DOUBLES * math.prod(source.shape), time.perf_counter()
@@ -53,9 +53,8 @@ def solved(
             values = source.lazy() if lazy else source.values()
         result = solve(placed(source, values))
         if result.is_lazy:
-            prefix, suffix = TEMPORARY.split("*")
-            scratch = tempfile.TemporaryDirectory(suffix, prefix, beside.resolve().parent, True)
-            folder = Path(stack.enter_context(scratch))
+            (folder := temporary_beside(beside.resolve())).mkdir()
+            stack.callback(remove, folder)
             stack.callback(client.close)  # type: ignore[union-attr]  # Before the folder goes.
             spilled.spill(result, makers, folder, client, progress=report.on_terminal())
 
@@ -71,9 +70,7 @@ def solved(
 
 
 def placed(source: StackFile, values: Any) -> Placed:
-    names = list(writer.sizes(source))
-    names.insert(0, names.pop(source.axis))
-    return Placed(values, tuple(map(source.coordinate, names)))
+    return Placed(values, tuple(map(source.coordinate, source.dims)))
 
 
 def refuse_options_of_matrices(given: Source) -> None:
@@ -88,15 +85,15 @@ def _check_names(given: Source, outputs: Outputs) -> Path:
     if (first := outputs.main or outputs.foreground) is None:
         ways = "Pass -o, --foreground or both" if outputs.background else "Name a file with -o"
         raise ValueError(f"A stack cannot go to standard output. {ways}.")
-    writer.check(outputs.main, (*writer.SUFFIXES, SAVED))
-    if outputs.std and not (_std_apart(outputs) or _holds_variables(first)):
+    writer.check_name(outputs.main, (*writer.SUFFIXES, SAVED))
+    if outputs.std and not (_std_apart(outputs) or writer.holds_variables(first)):
         raise ValueError(f"{first} holds one array, so --std needs a file of its own.")
     if choice.suffix_of(outputs.main) == SAVED and (
         outputs.draws or outputs.leave_guesses or first.resolve() == given.file.resolve()
     ):
         raise ValueError("An .npz output is the saved result. Write the stack as .npy or .nc.")
-    writer.check(_std_apart(outputs))
-    writer.check(outputs.foreground)
+    writer.check_name(_std_apart(outputs))
+    writer.check_name(outputs.foreground)
     outputs.check(given.file, folders=True)
     return first
 
@@ -105,8 +102,18 @@ def _std_apart(outputs: Outputs) -> Path | None:
     return None if outputs.std in (options.IN_THE_OUTPUT, outputs.main) else outputs.std
 
 
-def _holds_variables(path: Path) -> bool:
-    return choice.suffix_of(path) in (*choice.NETCDF, *choice.ZARR)
+def _check_outputs(source: StackFile, outputs: Outputs) -> None:
+    if outputs.main and choice.suffix_of(outputs.main) != SAVED:
+        writer.check(source, outputs.main, derived=False, std=_std_inside(source, outputs))
+    for path in filter(None, (_std_apart(outputs), outputs.foreground)):
+        writer.check(source, path, derived=True)
+
+
+def _std_inside(source: StackFile, outputs: Outputs) -> bool:
+    """A file of variables gets the error bars too, unless that name is taken and they go apart."""
+    wanted = bool(outputs.std and outputs.main and writer.holds_variables(outputs.main))
+    taken = source.dataset and f"{source.key}_std" in source.dataset.variables
+    return wanted and not (taken and _std_apart(outputs))
 
 
 def _makers(outputs: Outputs) -> spilled.Makers:
@@ -147,10 +154,11 @@ class SolvedStack:
         elif kind == "plot":
             _plot(path, self, fill, std)
         elif choice.suffix_of(path) == SAVED:
-            self.result.relaid(Layout(tuple(source.stored.shape), source.axis)).save(path)
+            self.result.relaid(Layout(source.variable.shape, source.axis)).save(path)
         else:
-            inside = self.outputs.std and _holds_variables(path)
-            writer.write_filled(source, path, fill, std if inside else None)
+            writer.write_filled(
+                source, path, fill, std if _std_inside(source, self.outputs) else None
+            )
 
     def _new(self, name: str, frames: slice) -> Array:
         """NaN where a cell stays as it is; and there its deviation is zero."""
@@ -179,7 +187,7 @@ class SolvedStack:
                 self.frames("matrix", frames)[at],
             )
         order = np.argsort(-np.abs(seen - expected), kind="stable")
-        names = [*writer.sizes(source), "seen", "expected"]
+        names = [*source.variable.dims, "seen", "expected"]
         write_columns(path, names, [each[order] for each in (*self._places, seen, expected)])
 
     @property
@@ -190,11 +198,12 @@ class SolvedStack:
     def summary(self) -> Summary:
         result, source, notes = self.result, self.source, []
         facts = flow.facts_of(result, self.seconds, whole=len(result.tiles) == 1)
-        facts |= {"variable": source.name, "shape": list(source.stored.shape)}
+        facts |= {"variable": source.name, "shape": list(source.variable.shape)}
         facts["outliers"] = [axis.tolist() for axis in self._places]
         if source.dataset is not None and len(source.shape) > 2:
-            along = source.stored.dims[source.axis]
-            notes.append(f"Read {source.name}, with frames along {along}.")
+            notes.append(f"Read {source.name}, with frames along {source.dims[0]}.")
+        if getattr(source.stored, "has_overviews", False):
+            notes.append("The smaller previews in the TIFF file were not filled.")
         if self.outputs.background:
             return facts, notes
         gaps, guessed = result.facts.gaps, result.facts.guessed
@@ -233,11 +242,9 @@ def _plot(path: Path, solved: SolvedStack, new: writer.Frames, std: writer.Frame
         frames, title = slice(number, number + 1), f"{source.name}, frame {number}"
     given, values = source.values(frames), new(frames)
     panels = [given, np.where(np.isnan(values), given, values), std(frames)]
-    axes = [(name, length) for name, length in writer.sizes(source).items()]
-    axes.insert(0, axes.pop(source.axis))
     # Of further axes, such as depth or colour, the first place is shown.
     kept = sorted(np.argsort([-length for length in given.shape], kind="stable")[:2])
     at = tuple(slice(None) if axis in kept else 0 for axis in range(given.ndim))
-    places = {axes[axis][0]: source.coordinate(axes[axis][0]) for axis in kept}
-    units = str(source.attributes.get("units", ""))
+    places = {source.dims[axis]: source.coordinate(source.dims[axis]) for axis in kept}
+    units = str(source.variable.attributes.get("units", ""))
     _plots.plot_frame(path, [panel[at] for panel in panels], places, title, units)

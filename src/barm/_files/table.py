@@ -13,6 +13,7 @@ from unicodedata import normalize
 import numpy as np
 
 from barm._files.cells.parsing import CellReader, Kind, Parsed
+from barm._support.replacing import Check
 from barm._support.types import Array, Bools, Floats, Ints, Strings
 from barm._tables.columns.censoring import WORDS
 
@@ -90,6 +91,10 @@ class Table(ABC):
 
     def write(self, stream: BinaryIO, changes: Changes, added: Additions) -> None:
         """Write the table in its own format, with every other cell as it was."""
+        raise NotImplementedError
+
+    def guard(self, changes: Changes, added: Additions) -> Check:
+        """The check of what `write` made of these."""
         raise NotImplementedError
 
     def parse(self, column: int) -> Parsed:

@@ -1,6 +1,7 @@
 """How the user's array lies, so that answers can go back in its form."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any, NamedTuple
@@ -44,23 +45,43 @@ def is_array_of_its_own(X: Any) -> bool:
     return plain or isinstance(X, Placed) or is_lazy(X) or _is(X, "xarray", "DataArray")
 
 
+def names_time(name: Any, attributes: Mapping[str, Any]) -> bool:
+    """Whether an axis is time, by its name or by the CF attributes of its coordinate."""
+    return (
+        " since " in str(attributes.get("units"))
+        or str(attributes.get("axis")) == "T"
+        or str(attributes.get("standard_name")) == "time"
+        or str(name).lower() in ("time", "t", "date", "frame")
+    )
+
+
 def time_axis(array: Any) -> int:
-    """That of a DataArray, by its coordinate's type, its CF attributes or its name; else 0."""
+    """That of a DataArray, which its coordinate's type may show too; else 0."""
 
     def is_time(name: Any) -> bool:
         coordinate = array[name]
-        attributes = coordinate.attrs | coordinate.encoding
         return bool(
             coordinate.dtype.kind == "M"
-            or " since " in str(attributes.get("units"))
-            or str(attributes.get("axis")) == "T"
-            or str(attributes.get("standard_name")) == "time"
             or type(array.indexes.get(name)).__name__ == "CFTimeIndex"
-            or str(name).lower() in ("time", "t", "date", "frame")
+            or names_time(name, coordinate.attrs | coordinate.encoding)
         )
 
     timed = [axis for axis, name in enumerate(array.dims) if is_time(name)]
     return max(timed, key=lambda axis: array.shape[axis], default=0)
+
+
+def _attributes(array: Any) -> dict[str, Any]:
+    """xarray unpacks a variable's values, but leaves their valid range in packed units."""
+    packing, limits = array.encoding, ("valid_min", "valid_range", "valid_max")
+    scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
+    found = {}
+    for name, value in array.attrs.items():
+        kind = np.asarray(value).dtype if name in limits and (scale, offset) != (1, 0) else None
+        if kind is not None and (kind.kind in "iu" or kind == packing.get("dtype")):
+            value = np.sort(np.ravel(value) * np.float64(scale) + offset).squeeze()[()]
+            name = limits[-1 - limits.index(name)] if scale < 0 else name
+        found[name] = value
+    return found
 
 
 def _places(coordinate: Array) -> Ints:
@@ -96,7 +117,7 @@ class Layout:
         labels, axis = None, 0
         X, coordinates = X if isinstance(X, Placed) else (X, ())
         if _is(X, "xarray", "DataArray"):
-            labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": dict(X.attrs)}
+            labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": _attributes(X)}
             coordinates = tuple(X[name].values if name in X.coords else None for name in X.dims)
             axis, X = time_axis(X) * (X.ndim > 2), X.data
         elif _is(getattr(X, "index", None), "pandas", "DatetimeIndex"):
@@ -131,6 +152,11 @@ class Layout:
         if self.labels and _is(other, "xarray", "DataArray"):
             if set(other.dims) != set(self.labels["dims"]):
                 raise ValueError(f"{name} has dimensions {other.dims}, unlike X.")
+            for dimension in set(other.indexes) & set(indexes := self.labels["coords"].indexes):
+                if not (own := other.indexes[dimension]).equals(wanted := indexes[dimension]):
+                    if not (own.is_unique and wanted.isin(own).all()):
+                        raise ValueError(f"{name} and X have different labels along {dimension}.")
+                    other = other.sel({dimension: wanted})
             other = other.transpose(*self.labels["dims"]).data
         if len(self.shape) != 2 or is_lazy(other):
             other = other if is_lazy(other) else checks.real_array(other, name, gaps=True)

@@ -6,24 +6,18 @@ whatever the processor has. Arrays are C-contiguous matrices whose width is a mu
 pack, and nothing checks bounds.
 """
 
-import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.extending import intrinsic, models, register_model
 
-from barm._kernels import LANES
+from barm._kernels import LANES, cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _INT = ir.IntType(32)
-_SOURCE = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 if numba.config.DISABLE_JIT:
     raise ImportError(
@@ -32,34 +26,9 @@ if numba.config.DISABLE_JIT:
     )
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """A cache that is damaged, or cannot be written, costs a compilation and nothing more."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first load all that it needs to compile, which takes most of a second."""
-        try:
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        except Exception:  # Reading a truncated file can raise anything.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def _index_key(self, *parts: Any) -> Any:
-        """Numba follows only the file that defines a kernel, not the helpers that it inlines."""
-        return super()._index_key(*parts), _SOURCE
-
-    def save_overload(self, *entry: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*entry)
-
-
 def kernel(function: _Function) -> _Function:
     """Compile `function` on first call, free of the GIL, and cache it where a folder allows."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # Numba found no writable cache folder.
-        compiled._cache = _Cache(function)
-    return cast(_Function, compiled)
+    return cast(_Function, cache.compiled(function, nogil=True, error_model="numpy"))
 
 
 def inlined(function: _Function) -> _Function:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import barm
 from barm import metrics, problems
-from barm._support.io import atomic
+from barm._support.replacing import atomic
 
 Result = dict[str, Any]
 

@@ -12,8 +12,8 @@ from barm._stacks.facts import Facts
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.tiles import Tile
-from barm._support.io import atomic
 from barm._support.progress import progress_bar
+from barm._support.replacing import atomic
 from barm._support.types import Array
 
 # Each makes an array of a tile's core.

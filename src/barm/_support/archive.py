@@ -2,12 +2,15 @@
 
 import json
 from copy import copy
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from barm._support.io import atomic, parsing
+from barm._support.guard import Part, Parts, guard
+from barm._support.io import parsing
+from barm._support.replacing import atomic
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
 VERSIONS = {"recovery": 5, "imputer": 5, "recommender": 2, "stack": 2}
@@ -32,7 +35,12 @@ def write(path: Path, kind: str, arrays: dict[str, Any], facts: dict[str, Any]) 
         {"kind": kind, "version": VERSIONS[kind], **facts}, allow_nan=False
     ).encode()
     members: dict[str, Any] = {_HEADER: np.frombuffer(header, dtype=np.uint8), **arrays}
-    with atomic(path) as stream:
+
+    def read(new: Path) -> Parts:
+        with np.load(new, allow_pickle=False) as saved:
+            yield from (Part(name, saved[name]) for name in saved.files)
+
+    with atomic(path, guard(lambda: starmap(Part, members.items()), read)) as stream:
         np.savez(stream, allow_pickle=False, **members)
 
 

@@ -1,11 +1,10 @@
-"""Write files whole or not at all, and turn a parser's failures into one clear error."""
+"""Open files, and turn the failures of the libraries that parse them into one clear error."""
 
+import errno
 import faulthandler
 import gzip
 import io
 import os
-import secrets
-import shutil
 import signal
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,60 +14,8 @@ from typing import BinaryIO
 
 from barm._support import memory
 
-TEMPORARY = ".barm-*.tmp"
 _MOST_SECONDS = 300
 _GZIP = b"\x1f\x8b"
-
-
-def check_writable(path: Path) -> None:
-    """Fail now, before any work is done, if `path` cannot be written later."""
-    if path.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    folder = Path(os.path.realpath(path)).parent
-    if not path.exists() and not folder.is_dir():
-        raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    if not os.access(path if path.exists() else folder, os.W_OK):
-        raise ValueError(f"Cannot write {path}: permission denied.")
-
-
-def temporary_beside(path: Path) -> Path:
-    return path.with_name(TEMPORARY.replace("*", secrets.token_hex(6)))
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only if the block succeeds."""
-    check_writable(path)
-    if path.exists() and not path.is_file():  # A device or a pipe cannot be replaced.
-        with path.open("wb") as stream:
-            yield stream
-        return
-    with replacing(path) as temporary, temporary.open("x+b") as stream:
-        yield stream
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Where to make a file or a folder, which replaces `path` only if the block succeeds."""
-    target = Path(os.path.realpath(path))
-    temporary, old = temporary_beside(target), temporary_beside(target)
-    try:
-        yield temporary
-        if temporary.is_file():
-            with temporary.open("r+b") as stream:
-                os.fsync(stream.fileno())
-        if target.is_file() and temporary.is_file():
-            shutil.copymode(target, temporary)
-        elif target.exists():  # Nothing can be renamed onto a folder.
-            target.rename(old)
-        temporary.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        for stray in filter(Path.exists, (temporary, old)):
-            shutil.rmtree(stray, ignore_errors=True) if stray.is_dir() else stray.unlink()
 
 
 def is_packed(path: Path) -> bool:
@@ -96,39 +43,60 @@ def opened(path: Path) -> BinaryIO:
     return unpacked(path, 2) if is_packed(path) else path.open("rb")
 
 
-def rehearse(read: Callable[[], object]) -> None:
-    """Run a parser in a forked child first: on a damaged file, native code can crash or hang.
-
-    Raises `ValueError` if the child does. Where there is no fork, it does nothing.
-    """
-    if not hasattr(os, "fork"):
-        return
+def _in_child(work: Callable[[], object]) -> tuple[int, str]:
+    """The status of a forked child that did the work, and the text of any error that it met."""
     import resource
 
+    source, sink = os.pipe()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # The child uses no other thread.
         child = os.fork()
     if not child:
+        status = 1
         try:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+            os.dup2(null := os.open(os.devnull, os.O_WRONLY), 1)
+            os.dup2(null, 2)
             faulthandler.disable()
             resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(_MOST_SECONDS)
-            memory.cap(share=0.5)
-            read()
-        except Exception as error:  # The parent will meet it too, and report it.
-            os._exit(isinstance(error, MemoryError))
-        except BaseException:
-            os._exit(1)
-        os._exit(0)
-    try:
-        failed = os.waitpid(child, 0)[1]
-    except KeyboardInterrupt:
-        os.kill(child, signal.SIGKILL)
-        raise
-    if failed:
+            work()
+            status = 0
+        except Exception as error:
+            os.write(sink, (str(error) or type(error).__name__).encode(errors="replace")[:4000])
+            status = isinstance(error, MemoryError)
+        finally:
+            os._exit(status)
+    os.close(sink)
+    with os.fdopen(source, "rb") as stream:
+        try:
+            return os.waitpid(child, 0)[1], stream.read().decode(errors="replace")
+        except KeyboardInterrupt:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            raise
+
+
+def rehearse(read: Callable[[], object]) -> None:
+    """Run a parser in a forked child first: on a damaged file, native code can crash or hang.
+
+    Raises `ValueError` if the child does. The caller will meet any ordinary error itself.
+    """
+
+    def limited() -> None:
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(_MOST_SECONDS)
+        memory.cap(share=0.5)
+        read()
+
+    if hasattr(os, "fork") and _in_child(limited)[0]:
         raise ValueError("it is damaged, or too large for the memory that is free.")
+
+
+def apart(write: Callable[[], object]) -> None:
+    """Run a writer in a forked child, if its native code can crash once a write has failed."""
+    if not hasattr(os, "fork"):
+        write()
+    elif any(outcome := _in_child(write)):
+        raise OSError(errno.EIO, outcome[1] or "The library that writes it crashed")
 
 
 @contextmanager

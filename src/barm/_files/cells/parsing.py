@@ -36,6 +36,8 @@ _DRESSED = re.compile(
     rf"(?P<suffix>\s?(?:%|‰|{_MONEY})|{'|'.join(_POWERS)})?(?(open)\))(?P<flag>{_FLAG})?",
     re.ASCII,
 )
+# Negative numbers as accounts write them. A whole number in brackets is more often a footnote.
+_ACCOUNTING = re.compile(r"\(([.,]?\d[\d.,]*)\)|([.,]?\d[\d.,]*)[-−]", re.ASCII)
 _COMMA_DECIMAL = re.compile(rf"[-+−]?(\d*|\d{{1,3}}([.{_SPACES}]\d{{3}})+),\d+([eE][-+]?\d+)?")
 _COMMA_GROUPS = re.compile(r"[-+−]?[1-9](\d{0,2}(,\d{3})+|\d?(,\d\d)+,\d{3})(\.\d*)?")
 _POINT_DECIMAL = re.compile(r"[-+−]?\d*\.\d+([eE][-+]?\d+)?")
@@ -152,6 +154,9 @@ class CellReader:
             return np.nan, Kind.MARKER
         if _PLAIN.fullmatch(cell) and not (self.decimal == "," and "." in cell):
             return float(cell), Kind.NUMBER
+        if (minus := _ACCOUNTING.fullmatch(narrow)) and not (minus[1] or "").isdigit():
+            size, kind = self.read(minus[1] or minus[2])
+            return -size, kind
         parts = _DRESSED.fullmatch(narrow)
         if not parts or (parts["open"] and not (parts["prefix"] or parts["suffix"])):
             return np.nan, Kind.WORD
@@ -242,7 +247,7 @@ def detect_decimal(text: Strings) -> str | None:
     for mark in votes:
         marked = text[np.strings.find(text, mark) >= 0].astype(STRING)
         for cell in marked[:: max(1, len(marked) // _SAMPLE)].tolist():
-            if not (parts := _DRESSED.fullmatch(cell.translate(_NARROW))):
+            if not (parts := _DRESSED.fullmatch(cell.translate(_NARROW).rstrip("-−"))):
                 continue
             core = parts["core"]
             as_comma = _COMMA_DECIMAL.fullmatch(core) or _POINT_GROUPS.fullmatch(core)

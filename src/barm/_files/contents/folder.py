@@ -13,12 +13,22 @@ import numpy as np
 
 from barm._files.contents.categories import Plan, Wanted, planned
 from barm._files.contents.shapes import Cells
-from barm._files.formats.parquet import SUFFIXES, ParquetTable, arrow, is_parquet
+from barm._files.formats.parquet import (
+    SUFFIXES,
+    ParquetTable,
+    arrow,
+    is_parquet,
+    notes_of,
+    notes_part,
+    parts,
+)
 from barm._files.options import ReadOptions
 from barm._files.table import changed
 from barm._support.extras import need
-from barm._support.io import TEMPORARY, atomic, parsing, temporary_beside
-from barm._support.types import Floats, Ints
+from barm._support.guard import Parts, guard
+from barm._support.io import parsing
+from barm._support.replacing import TEMPORARY, atomic, temporary_beside
+from barm._support.types import Array, Floats, Ints
 from barm._tables.front.lazy import LazyRows
 
 _BATCH_CELLS = 2**20
@@ -60,13 +70,14 @@ def _batches(
         file = arrow("pyarrow.parquet").ParquetFile(path)
         size = max(_BATCH_CELLS // max(len(file.schema_arrow), 1), 1)
         batches = file.iter_batches(size, None if group is None else [group], use_threads=False)
-        data, start = file.schema_arrow.empty_table(), 0
+        data, start, notes = file.schema_arrow.empty_table(), 0, notes_of(file)
     while True:
         with parsing(path, "Parquet file"):
             batch = next(batches, None)
             if batch is None and start:
                 return
-            part = _conformed(arrow().table(data if batch is None else batch), schema)
+            part = arrow().table(data if batch is None else batch).replace_schema_metadata(notes)
+            part = _conformed(part, schema)
         table = ParquetTable(path, options, part)
         table.first_row, start = start, start + max(table.length, 1)
         yield table
@@ -120,9 +131,9 @@ class ParquetFolder:
             if not all(map(_is_number, schema.types)) or wanted.categorical
             else []
         )
-        parts = (next(_batches(path, options, schema, group)) for path, group in some)
+        samples = (next(_batches(path, options, schema, group)) for path, group in some)
         self.plan, reasons, _ = planned(
-            self.table, replace(wanted, excluded=[*wanted.excluded, *later]), parts
+            self.table, replace(wanted, excluded=[*wanted.excluded, *later]), samples
         )
         self.reasons = reasons | dict.fromkeys(map(self.table.find, later), "not in the first file")
         self.used, self._options, self.length = self.plan.columns(self.table), options, sum(lengths)
@@ -172,9 +183,8 @@ class ParquetFolder:
                 path.rmdir()
             temporary.replace(path)
         except OSError as error:
-            raise ValueError(
-                f"Cannot write {path}: {error}. The result is in {temporary}."
-            ) from None
+            temporary.rename(kept := temporary_beside(path, precious=True))
+            raise ValueError(f"Cannot write {path}: {error}. The result is in {kept}.") from None
 
 
 def _rewrite(
@@ -188,10 +198,29 @@ def _rewrite(
     target: Path,
 ) -> None:
     """Only the `gappy` columns change type, so that all files keep one schema."""
-    with atomic(target) as stream, ExitStack() as stack:
+    masks: list[dict[str, Array]] = []
+
+    def read(path: Path) -> Parts:
+        with parsing(path, "Parquet file"):
+            file = arrow("pyarrow.parquet").ParquetFile(path)
+        groups = map(file.read_row_group, range(file.num_row_groups))  # One for each batch.
+        yield notes_part(notes_of(file))
+        yield from listed(groups)
+
+    def meant() -> Parts:
+        yield notes_part(notes_of(arrow("pyarrow.parquet").ParquetFile(source)))
+        yield from listed(table.data for table in _batches(source, options, schema))
+
+    def listed(batches: Iterator[Any]) -> Parts:
+        for data, bits in zip(batches, masks, strict=True):
+            own = {name: np.unpackbits(bits[name], count=len(data)) > 0 for name in bits}
+            yield from parts(data, own)
+
+    with atomic(target, guard(meant, read)) as stream, ExitStack() as stack:
         writer = None
         for table in _batches(source, options, schema):
             new = plan.changes(table, compute(plan.matrix(table)), codes=fills)
+            masks.append({table.names[c]: np.packbits(changed(own)) for c, own in new.items()})
             data = table.filled(
                 {c: v for c, v in new.items() if table.names[c] in gappy or changed(v).any()}
             )
@@ -200,4 +229,4 @@ def _rewrite(
             writer = writer or stack.enter_context(
                 arrow("pyarrow.parquet").ParquetWriter(stream, data.schema)
             )
-            writer.write_table(data)
+            writer.write_table(data, max(len(data), 1))

@@ -8,7 +8,7 @@ from barm._files.formats.array_table import ArrayTable
 from barm._files.formats.text_table import TextTable
 from barm._files.options import ReadOptions
 from barm._files.table import Table
-from barm._support.io import check_writable
+from barm._support.replacing import check_writable
 
 TEXT = (".csv", ".tsv", ".txt", ".tab", ".dat", ".data", "")
 TABBED = (".tsv", ".tab")

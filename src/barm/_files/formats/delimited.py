@@ -112,6 +112,20 @@ class DelimitedFile:
         cells = map(str.strip, self._typed(record))
         return [cell != self.dialect.quote(unquote(cell)) for cell in cells]
 
+    def records(self, path: Path | None = None) -> Iterator[list[str]]:
+        """The cells of each record as they are typed: of this file, or of one that is like it.
+
+        The text above the first record and below the last comes as a record each.
+        """
+        text, (start, stop) = self._text, self._starts[[0, -1]].tolist()
+        if path:
+            data = unpacked(path).getvalue().removeprefix(self.dialect.encoding.mark)
+            text = data.decode(self.dialect.encoding.name)
+            stop += len(text) - len(self._text)
+        yield [text[:start]]
+        yield from (cells for *_, cells in self._splitter.records(text, start, stop))
+        yield [text[stop:]]
+
     def edited(self, edits: Iterable[Edit]) -> Iterator[str]:
         """The text with these edits, which come in the order of their records."""
         text, done, delimiter = self._text, 0, self.dialect.delimiter

@@ -12,7 +12,8 @@ import numpy as np
 from barm._files.formats import tiff
 from barm._support import memory
 from barm._support.extras import need
-from barm._support.io import atomic, parsing
+from barm._support.io import parsing
+from barm._support.replacing import atomic
 from barm._support.types import Pixels
 
 FORMATS = {

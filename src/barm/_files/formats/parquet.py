@@ -1,8 +1,10 @@
 """Tables in Parquet files."""
 
+import base64
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -11,12 +13,14 @@ import numpy as np
 
 from barm._files.cells.parsing import CellReader, Kind, Parsed
 from barm._files.options import ReadOptions
-from barm._files.table import FLAG, Additions, Changes, Table
+from barm._files.table import FLAG, Additions, Changes, Table, changed
 from barm._support import memory
 from barm._support.checks import EXACT, fits_doubles, rounded_among
 from barm._support.extras import need
+from barm._support.guard import Part, Parts, guard
 from barm._support.io import opened, parsing
-from barm._support.types import STRING, Array, Floats, Ints, Strings
+from barm._support.replacing import Check
+from barm._support.types import STRING, Array, Bools, Floats, Ints, Strings
 
 SUFFIXES = (".parquet", ".pq")
 
@@ -28,6 +32,47 @@ def arrow(module: str = "pyarrow") -> Any:
 def is_parquet(path: Path) -> bool:
     with path.open("rb") as stream:
         return stream.read(4) == b"PAR1"
+
+
+def notes_of(file: Any) -> dict[bytes, bytes]:
+    """A file's metadata. Some writers put it in the Arrow schema, and some beside that."""
+    found = dict(file.metadata.metadata or {})
+    if packed := found.pop(b"ARROW:schema", None):
+        with suppress(arrow().ArrowException, ValueError):
+            schema = arrow("pyarrow.ipc").read_schema(arrow().py_buffer(base64.b64decode(packed)))
+            return dict(schema.metadata or {}) | found
+    return found
+
+
+@dataclass
+class _Cells:
+    """Compares by its values, whatever their type."""
+
+    cells: Any
+
+    def __eq__(self, other: Any) -> bool:
+        ours, theirs, types = self.cells, other.cells, arrow().types
+        if ours.equals(theirs):
+            return True
+        if types.is_floating(theirs.type):  # NaN equals nothing, and whole numbers may be doubles.
+            return bool(np.array_equal(ours.to_numpy(), theirs.to_numpy(), equal_nan=True))
+        return [*map(str, ours.to_pylist())] == [*map(str, theirs.to_pylist())]
+
+
+def parts(data: Any, filled: Mapping[str, Bools]) -> Parts:
+    """Those of an Arrow table, without the cells that are `filled`, by their column's name."""
+    for field, cells in zip(data.schema, data.columns, strict=True):
+        yield Part(name := f"the column {field.name}", field.metadata or {})
+        yield Part(
+            name, _Cells(cells.filter(~filled[field.name]) if field.name in filled else cells)
+        )
+
+
+def notes_part(notes: Mapping[bytes, bytes] | None) -> Part:
+    """Those of pandas name the columns' types, which a fill may change."""
+    return Part(
+        "the metadata", {key: own for key, own in (notes or {}).items() if key != b"pandas"}
+    )
 
 
 class ParquetTable(Table):
@@ -45,7 +90,7 @@ class ParquetTable(Table):
                 file = arrow("pyarrow.parquet").ParquetFile(stream)
                 cells = file.metadata.num_rows * file.metadata.num_columns
                 memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
-                data = file.read()
+                data = file.read().replace_schema_metadata(notes_of(file))
                 data.validate(full=True)
         with parsing(path, "Parquet file") if whole else nullcontext():
             levels = (data.schema.pandas_metadata or {}).get("index_columns", [])
@@ -148,6 +193,20 @@ class ParquetTable(Table):
             data = data.add_column(self._fields[column] + 1, self.names[column] + FLAG, flags)
         data = data.take(added.order(self.length)) if count else data
         arrow("pyarrow.parquet").write_table(data, stream)
+
+    def guard(self, changes: Changes, added: Additions) -> Check:
+        filled = {self.names[column]: changed(new) for column, new in changes.items()}
+
+        def read(path: Path) -> Parts:
+            with opened(path) as stream:
+                yield notes_part(notes_of(file := arrow("pyarrow.parquet").ParquetFile(stream)))
+                data = file.read().drop_columns([self.names[c] + FLAG for c in added.flags])
+            old = added.order(self.length) < self.length
+            yield from parts(data.filter(old) if added.count else data, filled)
+
+        return guard(
+            lambda: [notes_part(self.data.schema.metadata), *parts(self.data, filled)], read
+        )
 
 
 def _with_labels(cells: Any, labels: Array) -> Any:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import chain
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,8 +14,11 @@ from barm._files.formats.delimited import DelimitedFile, Edit
 from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import FLAG, Additions, Changes, changed
+from barm._support.guard import Part, Parts, guard
+from barm._support.replacing import Check
 
-_ROWS = 100_000
+# So many rows are edited at a time, and so many cells are checked.
+_ROWS, _CHECKED = 100_000, 10_000
 
 
 class TextTable(GridTable):
@@ -41,6 +44,35 @@ class TextTable(GridTable):
 
     def write(self, stream: BinaryIO, changes: Changes, added: Additions) -> None:
         self.dialect.write(stream, self._file.edited(self._edits(changes, added)))
+
+    def guard(self, changes: Changes, added: Additions) -> Check:
+        """Records are compared a stretch at a time, without the cells that are filled or new."""
+        free = np.zeros((len(self.grid.widths) + 2, self.grid.cells.shape[1]), dtype=bool)
+        for column, new in changes.items():
+            free[1 + self._rows, self._first + column] = changed(new)
+        follows = 2 + np.sort(self._rows[added.followed(self.length)])
+        inserted = set((follows + np.arange(added.count)).tolist())
+        flagged = range(1 + min(self.layout.header, default=self._rows[0]), 2 + self._rows[-1])
+        flags = sorted(self._first + column for column in added.flags)
+
+        def parts(records: Iterator[list[str]]) -> Parts:
+            for start in count(0, step := _CHECKED // free.shape[1] + 1):
+                if not (some := list(islice(records, step))):
+                    return
+                widths, own = np.fromiter(map(len, some), np.intp), free[start : start + step]
+                yield Part(name := f"the text from record {start + 1:,} on", widths)
+                mask = np.pad(own, ((0, 0), (0, max(widths.max() - own.shape[1], 0))))
+                mask = mask[: len(some)][np.arange(mask.shape[1]) < widths[: len(mask), None]]
+                yield Part(name, np.fromiter(chain.from_iterable(some), object), mask)
+
+        def without_additions(path: Path) -> Iterator[list[str]]:
+            old = (own for at, own in enumerate(self._file.records(path)) if at not in inserted)
+            for record, cells in enumerate(old):
+                for column in flags if record in flagged else ():
+                    del cells[column + 1 : column + 2]
+                yield cells
+
+        return guard(lambda: parts(self._file.records()), lambda new: parts(without_additions(new)))
 
     def _new(self, added: Additions) -> dict[int, list[str]]:
         """The new lines, by the record that they follow."""

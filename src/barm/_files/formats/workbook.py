@@ -7,21 +7,23 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from barm._files.cells.parsing import Kind
 from barm._files.formats.formulas import special_cells
-from barm._files.formats.sheet import write_edited
+from barm._files.formats.sheet import escaped, surroundings, write_edited
 from barm._files.layout.grid import Grid
 from barm._files.layout.grid_table import GridTable
 from barm._files.options import ReadOptions
 from barm._files.table import Additions, Changes, changed
 from barm._support import memory
 from barm._support.extras import need
+from barm._support.guard import Part, Parts, guard
 from barm._support.io import opened, parsing, rehearse, unpacked
-from barm._support.types import STRING, Bools
+from barm._support.replacing import Check
+from barm._support.types import STRING, Array, Bools, Strings
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
@@ -74,10 +76,16 @@ def read_workbook(path: Path, options: ReadOptions) -> "WorkbookTable":
     return small[0] if small else WorkbookTable(path, (shown or names)[0], options)
 
 
-class WorkbookTable(GridTable):
-    advice = "If the table is on another sheet, pass --sheet."
+class _Sheet(NamedTuple):
+    values: Array
+    texts: Strings
+    fixed: Bools
+    """The formulas and the merged cells."""
+    covered: Bools
+    """The cells that another one is merged over."""
 
-    def __init__(self, path: Path, sheet: str, options: ReadOptions) -> None:
+    @classmethod
+    def read(cls, path: Path, sheet: str) -> "_Sheet":
         def read() -> tuple[list[list[Any]], Any]:
             cells = _open(path).get_sheet_by_name(sheet)
             height, width = cells.end or (0, 0)
@@ -91,24 +99,35 @@ class WorkbookTable(GridTable):
         height = max([len(rows), 1, *(row + 1 for row, _, _ in special)])
         width = max([*map(len, rows[:1]), 1, *(column + 1 for _, column, _ in special)])
         memory.require(20.0 * height * width, "The sheet", "Clear stray formulas.")
-        self.sheet, self._values = sheet, np.full((height, width), None, dtype=object)
+        values = np.full((height, width), None, dtype=object)
         for number, own in enumerate(rows):
-            self._values[number, : len(own)] = [_plain(value) for value in own]
-        texts = ["" if value is None else str(value).strip() for value in self._values.flat]
+            values[number, : len(own)] = [_plain(value) for value in own]
+        texts = ["" if value is None else str(value).strip() for value in values.flat]
         cells = np.array(texts, dtype=STRING).reshape(height, width)
-        self._fixed, self._merged = np.zeros((2, *cells.shape), dtype=bool)
+        fixed, covered = np.zeros((2, *cells.shape), dtype=bool)
         for (top, left), (bottom, right) in merged:
-            self._fixed[top : bottom + 1, left : right + 1] = True
-            self._merged[top : bottom + 1, left : right + 1] = True
-            self._merged[top : top + 1, left : left + 1] = False
+            fixed[top : bottom + 1, left : right + 1] = True
+            covered[top : bottom + 1, left : right + 1] = True
+            covered[top : top + 1, left : left + 1] = False
         for row, column, text in special:
-            self._fixed[row, column] |= text.startswith("=")
-            if self._values[row, column] is None:
-                self._values[row, column] = text
+            fixed[row, column] |= text.startswith("=")
+            if values[row, column] is None:
+                values[row, column] = text
                 cells[row, column] = "#N/A" if text.startswith("=") else text
+        return cls(values, cells, fixed, covered)
+
+
+class WorkbookTable(GridTable):
+    advice = "If the table is on another sheet, pass --sheet."
+
+    def __init__(self, path: Path, sheet: str, options: ReadOptions) -> None:
+        self.sheet, (self._values, cells, self._fixed, self._merged) = (
+            sheet,
+            _Sheet.read(path, sheet),
+        )
         last = int(np.flatnonzero(np.any(cells != "", axis=1)).max(initial=0)) + 1
         lines = np.arange(options.skip_rows or 0, last - (options.skip_footer or 0))
-        grid = Grid(cells[lines], np.full(len(lines), width), lines + 1, "row", last)
+        grid = Grid(cells[lines], np.full(len(lines), cells.shape[1]), lines + 1, "row", last)
         super().__init__(path, grid, options)
         self._on_sheet = lines[self._rows]
         self.suffix = ".xlsx" if re.search(r"\.xlsx(\.gz)?$", path.name.lower()) else None
@@ -157,7 +176,25 @@ class WorkbookTable(GridTable):
         }
         with parsing(self.path, "workbook"):
             source = unpacked(self.path)
-        write_edited(stream, source, self.sheet, edits, models)
+        write_edited(stream, source, self.sheet, edits, models, last)
+
+    def guard(self, changes: Changes, added: Additions) -> Check:
+        last = int(self._on_sheet[-1]) + 1
+        free = np.zeros((max(len(self._values), last + added.count), self._values.shape[1]), bool)
+        free[last : last + added.count] = True
+        for column, new in changes.items():
+            free[self._on_sheet, self._first + column] = changed(new)
+
+        def parts(path: Path, values: Array) -> Parts:
+            yield from surroundings(unpacked(path), self.sheet)
+            whole = np.full(np.maximum(values.shape, free.shape), None)
+            whole[: len(values), : values.shape[1]] = values
+            yield Part(f"the sheet {self.sheet}", whole, free)
+
+        return guard(
+            lambda: parts(self.path, self._values),
+            lambda path: parts(path, _Sheet.read(path, self.sheet).values),
+        )
 
 
 def _held(value: Any) -> Any:
@@ -173,31 +210,38 @@ def _held(value: Any) -> Any:
     return value if isinstance(value, bool) else str(value)
 
 
-def write_workbook(
-    stream: BinaryIO, rows: Iterable[Sequence[Any]], shape: tuple[int, int]
-) -> list[int]:
-    """Returns the columns in which some cells had to be text."""
+def check_size(shape: tuple[int, int]) -> None:
+    need("openpyxl", "tables", "Writing a workbook")
     if shape[0] >= _MOST_ROWS or shape[1] > _MOST_COLUMNS:
         raise ValueError(f"A worksheet cannot hold {shape[0]:,}×{shape[1]:,} cells; write CSV.")
-    openpyxl = need("openpyxl", "tables", "Writing a workbook")
-    book, texts = openpyxl.Workbook(), set()
+
+
+def check_texts(cells: Iterable[Any]) -> None:
+    for cell in cells:
+        if isinstance(cell, str) and len(escaped(cell)) > _LONGEST_TEXT:
+            raise ValueError(f"A workbook cannot hold so long a text as {cell!r:.60}; write CSV.")
+
+
+def write_workbook(stream: BinaryIO, rows: Iterable[Sequence[Any]]) -> list[int]:
+    """Returns the columns in which some cells had to be text."""
+    book, texts = need("openpyxl", "tables", "Writing a workbook").Workbook(), set()
     for number, row in enumerate(rows, start=1):
+        check_texts(row)
         for column, given in enumerate(row):
             if given is None or given != given:
                 continue
-            if isinstance(value := _held(given), str) and not isinstance(given, str):
-                texts.add(column)
-            try:
-                if isinstance(value, str) and len(value) > _LONGEST_TEXT:
-                    raise openpyxl.utils.exceptions.IllegalCharacterError
-                cell = book.active.cell(number, column + 1, value)
-            except openpyxl.utils.exceptions.IllegalCharacterError:
-                raise ValueError(f"A workbook cannot hold the text {value!r:.60}.") from None
-            if isinstance(value, str):
-                cell.data_type = "s"  # Text that starts with "=" is not a formula.
-            elif isinstance(
-                value, float
-            ):  # openpyxl writes sixteen digits, and this can need more.
-                cell.value, cell.data_type = repr(value), "n"
+            if isinstance(value := _held(given), str):
+                texts |= set() if isinstance(given, str) else {column}
+                # Text that starts with "=" is not a formula.
+                book.active.cell(number, column + 1, escaped(value)).data_type = "s"
+            elif isinstance(value, float):  # openpyxl writes sixteen digits, which may be too few.
+                book.active.cell(number, column + 1, repr(value)).data_type = "n"
+            else:
+                book.active.cell(number, column + 1, value)
     book.save(stream)
     return sorted(texts)
+
+
+def written_rows(path: Path) -> list[list[Any]]:
+    """Those of a file that `write_workbook` made."""
+    return list(_open(path).get_sheet_by_index(0).to_python(skip_empty_area=False))

@@ -1,159 +1,163 @@
-"""NetCDF files and Zarr stores. They are opened undecoded, so that nothing else in them changes."""
+"""Write a NetCDF file or a Zarr store from a plan of its contents, and check it by that plan."""
 
+import os
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from barm._support.extras import need
-from barm._support.io import parsing, rehearse
-
-_ZARR_MARKS = "zarr.json", ".zgroup", ".zarray"
-# Attributes that name variables which are about the data, and are not data themselves.
-_HELPERS = "ancillary_variables", "bounds", "coordinates", "climatology"
-
-
-def is_store(path: Path) -> bool:
-    return any((path / name).is_file() for name in _ZARR_MARKS)
+from barm._files.formats import choice
+from barm._files.stacks import netcdf, stores
+from barm._files.stacks.contents import FILL, Contents, Index, Variable
+from barm._support.guard import Part, Parts, guard
+from barm._support.io import apart, parsing
+from barm._support.replacing import remove, replacing, temporary_beside
+from barm._support.types import Array
 
 
-def library(name: str) -> Any:
-    return need(name, "stacks", "Reading or writing NetCDF and Zarr")
+def format_of(path: Path) -> Any:
+    """The module that reads and writes it."""
+    return stores if path.is_dir() or choice.suffix_of(path) in choice.ZARR else netcdf
 
 
-def opened(path: Path, group: str | None) -> Any:
-    """A Dataset whose values are read on demand; or a Zarr array that stands alone."""
-    xarray, options = library("xarray"), {"decode_cf": False, "group": group, "cache": False}
-    if not path.is_dir():
-        library("netCDF4")
-        with parsing(path, "NetCDF file"):
-            rehearse(lambda: xarray.open_dataset(path, engine="netcdf4", **options))
-            dataset = xarray.open_dataset(path, engine="netcdf4", **options)
-            with path.open("rb") as stream:  # The library reads zeros beyond the end of these.
-                if stream.read(3) == b"CDF" and _bytes(dataset) > path.stat().st_size:
-                    raise ValueError("it is cut short.")
-            return dataset
-    if not is_store(path):
-        raise ValueError(f"{path} is a folder, but not a Zarr store.")
-    zarr = library("zarr")
-    with parsing(path, "Zarr store"):
-        if isinstance(root := zarr.open(path.resolve(), mode="r"), zarr.Array):
-            return root
-        return xarray.open_dataset(path.resolve(), engine="zarr", **options)
+def listing(path: Path) -> Contents:
+    with parsing(path, (own := stores if path.is_dir() else netcdf).KIND):
+        own.require_whole(path)
+        found: Contents = own.listing(path)
+    return found
 
 
-def _bytes(dataset: Any) -> int:
-    return sum(each.nbytes for each in dataset.variables.values())
+@dataclass(frozen=True)
+class Stored:
+    """A variable's numbers, which are read when it is sliced. It travels as its names."""
+
+    path: Path
+    name: str
+
+    def __getitem__(self, at: Index) -> Array:
+        own = stores if self.path.is_dir() else netcdf
+        with own.opened(self.path) as root:
+            return np.asarray(own.array(root, self.name)[at or ...])
 
 
-def variable_of(dataset: Any, name: str | None, path: Path) -> str:
-    """The one that was named, or else the only one that could be meant."""
-    variables = dataset.data_vars
-    if name is not None:
-        if name not in variables:
-            known = ", ".join(variables) or "none"
-            raise ValueError(f"{path} has no variable {name!r}. It has: {known}.")
-        return name
-    attributes = (each.attrs.get(key, "") for each in variables.values() for key in _HELPERS)
-    helpers = " ".join(map(str, attributes)).split()
-    axes = {
-        str(name): min(sum(length > 1 for length in each.shape), 3)
-        for name, each in variables.items()
-        if each.dtype.kind in "iuf" and name not in helpers and "flag_meanings" not in each.attrs
-    }
-    names = [name for name in axes if axes[name] == max(2, *axes.values())]
-    if not names:
-        raise ValueError(
-            f"{path} has no numbers with two or more axes. If they are in a group, pass "
-            "--variable GROUP/NAME."
-        )
-    if len(names) > 1:
-        raise ValueError(f"{path} has several variables: {', '.join(names)}. Pass --variable.")
-    return names[0]
+class New(NamedTuple):
+    """Numbers that the source does not have."""
+
+    numbers: Callable[[Index], Array]
+    axis: int
+    """The one along which they come in slabs."""
 
 
-def attributes_of(variable: Any, path: Path) -> dict[str, Any]:
-    """With the marker that NetCDF leaves where nothing was written, unless another is named."""
-    if path.is_dir() or variable.dtype.itemsize == 1:
-        return dict(variable.attrs)
-    default = library("netCDF4").default_fillvals.get(variable.dtype.str[1:], ())
-    return {"_FillValue": np.array(default, variable.dtype)} | dict(variable.attrs)
+@dataclass(frozen=True)
+class Plan:
+    contents: Contents
+    new: dict[str, New]
+    source: Path | None
+    """The file from which the other variables come."""
+    copied: Contents | None = None
+    """All of that file, if the output starts as a copy of it."""
+
+    def converted(self, path: Path) -> "Plan":
+        """The same in the format of `path`. Raises `ValueError` if that cannot hold it."""
+        own, variables = format_of(path), dict(self.contents.variables)
+        for name, variable in variables.items():
+            if not (self.copied and name in self.copied.variables):
+                if not (adapted := own.adapted(self._marked(name, variable))):
+                    raise ValueError(
+                        f"Cannot write {path}: a {own.KIND} has no type for {name}, which is "
+                        f"{variable.dtype}. Keep the input's format."
+                    )
+                variables[name] = adapted
+        groups = {n: own.adapted_attributes(each) for n, each in self.contents.groups.items()}
+        return replace(self, contents=Contents(groups, variables))
+
+    def _marked(self, name: str, variable: Variable) -> Variable:
+        """The other format does not know what this one reads where nothing was written."""
+        attributes, marker = dict(variable.attributes), variable.unwritten
+        if variable.dtype.kind not in "iuf":
+            attributes.pop(FILL, None)
+        elif self.source and FILL not in attributes and marker is not None and marker == marker:
+            stored = Stored(self.source, name)
+            if any(np.any(stored[at] == marker) for at in variable.slabs()):
+                attributes[FILL] = marker
+        return replace(variable, attributes=attributes)
+
+    def _slabs(self, name: str) -> Iterator[Index]:
+        axis = self.new[name].axis if name in self.new else 0
+        return self.contents.variables[name].slabs(axis)
+
+    def _numbers(self, names: list[str]) -> Iterator[tuple[str, Index, Array]]:
+        for name in (name for name in names if name in self.new):
+            yield from ((name, at, self.new[name].numbers(at)) for at in self._slabs(name))
+        if self.source and (others := [name for name in names if name not in self.new]):
+            yield from self._read(self.source, others)
+
+    def _read(self, path: Path, names: list[str]) -> Iterator[tuple[str, Index, Array]]:
+        with (own := stores if path.is_dir() else netcdf).opened(path) as root:
+            for name in names:
+                stored = own.array(root, name)
+                yield from ((name, at, np.asarray(stored[at or ...])) for at in self._slabs(name))
+
+    def _build(self, own: Any, path: Path, *, numbers: bool) -> None:
+        variables, old = self.contents.variables, self.copied.variables if self.copied else {}
+        if self.copied and self.source:
+            _copy(self.source, path)
+        else:
+            own.create(path, self.contents.groups)
+        if added := {name: each for name, each in variables.items() if name not in old}:
+            own.add(path, added)
+        for name in old.keys() & self.new.keys():
+            before, after = old[name].attributes, variables[name].attributes
+            if more := {key: value for key, value in after.items() if value is not before.get(key)}:
+                own.describe(path, name, more)
+        names = [name for name in variables if name in self.new or name not in old]
+        with own.edited(path, names) as root:
+            for name, at, values in self._numbers(names * numbers):
+                own.store(own.array(root, name), at, values)
+
+    def rehearse(self, path: Path) -> None:
+        """Lay out an empty file beside `path`, to see that its names and attributes are allowed."""
+        if not self.copied:
+            try:
+                self._build(format_of(path), trial := temporary_beside(path), numbers=False)
+            except Exception as error:
+                raise ValueError(f"Cannot write {path}: {error}") from error
+            finally:
+                remove(trial)
+
+    def write(self, path: Path) -> None:
+        own = format_of(path)
+        names = sorted(self.contents.variables, key=lambda name: name not in self.new)
+
+        def read(new: Path) -> Parts:
+            return _parts(own.listing(new), self._read(new, names))
+
+        with replacing(
+            path, guard(lambda: _parts(self.contents, self._numbers(names)), read)
+        ) as new:
+            build = partial(self._build, own, new, numbers=True)
+            apart(build) if own is netcdf else build()
 
 
-def copy(source: Path, target: Path) -> None:
+def _parts(contents: Contents, numbers: Iterator[tuple[str, Index, Array]]) -> Parts:
+    for name, attributes in sorted(contents.groups.items()):
+        yield Part(f"the attributes of the group /{name}", attributes)
+    for name, own in sorted(contents.variables.items()):
+        layout = {"its axes": own.dims, "its shape": own.shape, "its type": own.dtype}
+        yield Part(f"the variable {name}", layout | own.attributes)
+    yield from (Part(f"the variable {name}", values) for name, _, values in numbers)
+
+
+def _copy(source: Path, target: Path) -> None:
     """The copy can be written, even if the source cannot."""
     if source.is_dir():
-        shutil.copytree(source, target, copy_function=shutil.copyfile)
-        for folder in (target, *filter(Path.is_dir, target.rglob("*"))):
-            folder.chmod(folder.stat().st_mode | 0o700)
+        for folder, _, files in os.walk(source, followlinks=True):
+            (own := target / Path(folder).relative_to(source)).mkdir()
+            for name in files:
+                shutil.copyfile(Path(folder, name), own / name)
     else:
         shutil.copyfile(source, target)
-
-
-def save(dataset: Any, target: Path, *, zarr: bool) -> None:
-    """In a format other than its own, so without its storage settings."""
-    dataset = dataset.drop_encoding().copy()
-    for variable in dataset.variables.values():
-        variable.encoding["_FillValue"] = variable.attrs.pop("_FillValue", None)
-    if zarr:
-        library("zarr")
-        dataset.to_zarr(target, mode="w-")
-    else:
-        library("netCDF4")
-        dataset.to_netcdf(target, engine="netcdf4")
-
-
-@contextmanager
-def edited(path: Path, group: str | None) -> Iterator["Editor"]:
-    if path.is_dir():
-        zarr = library("zarr")
-        root = zarr.open_group(path, mode="r+", use_consolidated=False)
-        yield _ZarrEditor(root[group] if group else root)
-        zarr.consolidate_metadata(path)
-    else:
-        with library("netCDF4").Dataset(path, "r+") as file:
-            yield Editor(file[group] if group else file)
-
-
-class Editor:
-    """Writes variables a part at a time, which xarray does only through Dask."""
-
-    def __init__(self, group: Any) -> None:
-        self._group = group
-
-    def variable(self, name: str) -> Any:
-        self._group[name].set_auto_maskandscale(False)
-        return self._group[name]
-
-    def describe(self, name: str, attributes: dict[str, Any]) -> None:
-        self._group[name].setncatts(attributes)
-
-    def add(self, name: str, sizes: dict[str, int], kind: Any, fill: Any) -> None:
-        for dimension, length in sizes.items():
-            if not self._group.parent and dimension not in self._group.dimensions:
-                self._group.createDimension(dimension, length)
-        if name not in self._group.variables:
-            self._group.createVariable(name, kind, tuple(sizes), fill_value=fill)
-
-
-class _ZarrEditor(Editor):
-    def variable(self, name: str) -> Any:
-        return self._group[name]
-
-    def describe(self, name: str, attributes: dict[str, Any]) -> None:
-        self._group[name].attrs.update({n: np.asarray(a).tolist() for n, a in attributes.items()})
-
-    def add(self, name: str, sizes: dict[str, int], kind: Any, fill: Any) -> None:
-        """xarray lays out the array, since it knows how its reader wants the names."""
-        if name in self._group:
-            return
-        xarray, group = library("xarray"), self._group
-        empty = np.broadcast_to(np.array(fill or 0, kind), tuple(sizes.values()))
-        empty = need("dask.array", "stacks", "Writing Zarr").from_array(empty, "16 MiB", name=False)
-        dataset = xarray.Dataset({name: (tuple(sizes), empty)}, attrs=dict(group.attrs))
-        dataset[name].encoding["_FillValue"] = fill
-        options = {"mode": "a", "compute": False, "consolidated": False}
-        dataset.to_zarr(group.store, group=group.path or None, **options)

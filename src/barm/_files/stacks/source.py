@@ -1,10 +1,10 @@
 """The stack in a file: its stored numbers, read a slab of frames at a time, and what they mean."""
 
-import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,16 @@ import numpy as np
 from barm._files.formats import arrays, choice
 from barm._files.formats.choice import suffix_of
 from barm._files.options import ReadOptions
-from barm._files.stacks import datasets, pages
+from barm._files.stacks import datasets, pages, stores
 from barm._files.stacks.coding import Coding
-from barm._inputs.layout import time_axis
+from barm._files.stacks.contents import Contents, Variable
+from barm._inputs.layout import names_time
 from barm._support.extras import need
 from barm._support.io import is_packed, opened, parsing
 from barm._support.types import Array
 
-# Cells in a slab, and in a chunk for Dask.
-_SLAB, _CHUNK = 2**24, 2**21
+# Cells in a chunk for Dask.
+_CHUNK = 2**21
 
 
 def _axes(stream: Any) -> int:
@@ -30,9 +31,13 @@ def _axes(stream: Any) -> int:
     return len(read(stream)[0])
 
 
+def is_dataset(path: Path) -> bool:
+    return suffix_of(path) in (*choice.NETCDF, *choice.ZARR) or stores.is_store(path)
+
+
 def is_stack(path: Path, variable: str | None) -> bool:
     """By its extension; or for NumPy's files, by the axes of the array that would be read."""
-    if (suffix := suffix_of(path)) in choice.STACKS or datasets.is_store(path):
+    if (suffix := suffix_of(path)) in choice.TIFF or is_dataset(path):
         return True
     with suppress(Exception):  # The reader of matrices says what is wrong with it.
         if suffix == ".npy":
@@ -51,91 +56,125 @@ def is_stack(path: Path, variable: str | None) -> bool:
     return False
 
 
+def dataset_at(path: Path) -> tuple[Path, Contents, Contents]:
+    """The file or whole store that `path` is in, its contents, and those under `path`."""
+    path, inner = stores.located(path) if path.is_dir() else (path, "")
+    whole = datasets.listing(path)
+    own = {n: v for n, v in whole.variables.items() if f"{n}/".startswith(f"{inner}/") or not inner}
+    return path, whole, Contents(whole.groups, own)
+
+
 @dataclass(frozen=True, eq=False)
 class StackFile:
     path: Path
     stored: Any
     """Reads numbers when it is sliced."""
-    coding: Coding
-    name: str = "data"
-    dataset: Any = None
-    group: str | None = None
-    axis: int = 0
-    """The one that counts the frames."""
-    attributes: dict[str, Any] = field(default_factory=dict)
+    variable: Variable
+    absent: tuple[str, ...]
+    """What the user calls gaps."""
+    key: str = ""
+    """The variable's name in the dataset, with its groups."""
+    dataset: Contents | None = None
 
     @classmethod
     def read(cls, path: Path, variable: str | None, options: ReadOptions) -> "StackFile":
         options.refuse_layout(path)
-        suffix, stored = suffix_of(path), None
-        if suffix in (*choice.NETCDF, *choice.ZARR) or path.is_dir():
-            group, _, name = (variable or "").rpartition("/")
-            stored = datasets.opened(path, group or None)
-            if hasattr(stored, "data_vars"):
-                name = datasets.variable_of(stored, name or None, path)
-                array = stored[name]
-                coding = Coding.of(array.dtype, datasets.attributes_of(array, path), options.na)
-                axis = time_axis(array) * (array.ndim > 2)
-                return cls(
-                    path, array.variable, coding, name, stored, group or None, axis, array.attrs
-                )
-            attributes = dict(stored.attrs)
-        elif suffix in choice.TIFF:
+        stored: Any
+        suffix, attributes = suffix_of(path), {}
+        if is_dataset(path):
+            root, whole, part = dataset_at(path)
+            if variable and root != path:
+                variable = whole.near(f"{stores.located(path)[1]}/", variable) or variable
+            return cls.within(
+                root, whole, (whole if variable else part).chosen(variable, path), options
+            )
+        if suffix in choice.TIFF:
             attributes = (stored := pages.Pages(path)).attributes
         elif suffix == ".npy" and not is_packed(path):
-            stored, attributes = _Mapped(path), {}
+            stored = _Mapped(path)
         else:
             found = arrays.read_arrays(path, suffix)
             names = [variable] if variable else [name for name in found if found[name].ndim > 2]
             if len(names) > 1:
                 raise ValueError(f"{path} has several stacks: {', '.join(names)}. Pass --variable.")
-            stored, attributes, variable = arrays.pick(found, names[0], path), {}, None
+            stored, variable = arrays.pick(found, names[0], path), None
         if variable:
             raise ValueError(f"--variable does not apply to {path}, which holds one array.")
-        return cls(
-            path, stored, Coding.of(stored.dtype, attributes, options.na), attributes=attributes
-        )
+        dims = "frame", *(f"axis_{axis}" for axis in range(1, len(stored.shape)))
+        about = Variable(dims, tuple(map(int, stored.shape)), np.dtype(stored.dtype), attributes)
+        return cls(path, stored, about, tuple(options.na))
+
+    @classmethod
+    def within(cls, path: Path, dataset: Contents, key: str, options: ReadOptions) -> "StackFile":
+        if not (variable := dataset.variables[key]).shape:
+            raise ValueError(f"{key} in {path} is a single number.")
+        stored = datasets.Stored(path.resolve(), key)
+        return cls(path, stored, variable, tuple(options.na), key, dataset)
+
+    @property
+    def name(self) -> str:
+        return self.key.rpartition("/")[2] or "data"
+
+    @cached_property
+    def coding(self) -> Coding:
+        def sample() -> Array:
+            slabs = list(self.slabs())
+            return np.ma.compressed(self.numbers(slabs[len(slabs) // 2]))
+
+        own = self.variable
+        return Coding.of(own.dtype, own.attributes, self.absent, own.unwritten, sample)
+
+    @cached_property
+    def axis(self) -> int:
+        """The one that counts the frames."""
+        shape, timed = self.variable.shape, []
+        for axis, name in enumerate(self.variable.dims if self.dataset and len(shape) > 2 else ()):
+            coordinate = self._coordinates.get(name)
+            if names_time(name, coordinate[1].attributes if coordinate else {}):
+                timed.append(axis)
+        return max(timed, key=shape.__getitem__, default=0)
+
+    def frames_first(self, each: tuple[Any, ...]) -> tuple[Any, ...]:
+        return each[self.axis], *each[: self.axis], *each[self.axis + 1 :]
 
     @property
     def shape(self) -> tuple[int, ...]:
         """With the frames first, as in all that follows."""
-        shape = tuple(self.stored.shape)
-        return shape[self.axis], *shape[: self.axis], *shape[self.axis + 1 :]
+        return self.frames_first(self.variable.shape)
 
     @property
-    def _kept_in(self) -> tuple[int, ...] | None:
-        """The chunks that the file is stored in, in its own order."""
-        encoding = getattr(
-            self.stored, "encoding", {"chunks": getattr(self.stored, "chunks", None)}
-        )
-        found: tuple[int, ...] | None = encoding.get("chunks") or encoding.get("chunksizes")
-        return found
+    def dims(self) -> tuple[str, ...]:
+        return self.frames_first(self.variable.dims)
 
     def slabs(self) -> Iterator[slice]:
-        frames, size = self.shape[0], max(math.prod(self.shape[1:]), 1)
-        step, chunk = max(_SLAB // size, 1), self._kept_in[self.axis] if self._kept_in else 1
-        step = max(step // chunk, 1) * chunk if chunk * size < 4 * _SLAB else step
-        return (slice(first, min(first + step, frames)) for first in range(0, frames, step))
-
-    def index(self, frames: slice) -> tuple[slice, ...]:
-        return *[slice(None)] * self.axis, frames
+        return (at[-1] for at in self.variable.slabs(self.axis))
 
     def numbers(self, frames: slice) -> Array:
-        return np.moveaxis(_read(self.path, self.stored, self.index(frames)), self.axis, 0)
+        at = *[slice(None)] * self.axis, frames
+        return np.moveaxis(_read(self.path, self.stored, at), self.axis, 0)
 
     def values(self, frames: slice = slice(None)) -> Array:
         return self.coding.values(self.numbers(frames))
 
+    @cached_property
+    def _coordinates(self) -> dict[str, tuple[str, Variable]]:
+        found = {}
+        for name, length in zip(self.variable.dims, self.variable.shape, strict=True):
+            key = self.dataset and self.dataset.near(self.key, name)
+            if self.dataset and key and self.dataset.variables[key].shape == (length,):
+                found[name] = key, self.dataset.variables[key]
+        return found
+
     def coordinate(self, name: str) -> Array | None:
-        known = self.dataset is not None and name in self.dataset.coords
-        return (
-            self.dataset[name].values if known and self.dataset[name].dtype.kind in "iuf" else None
-        )
+        key, own = self._coordinates.get(name, ("", None))
+        if not own or own.dtype.kind not in "iuf":
+            return None
+        return _read(self.path, datasets.Stored(self.path, key), (slice(None),))
 
     def lazy(self) -> Any:
         array = need("dask.array", "dask", "A stack that is larger than memory")
-        shape, kind = self.stored.shape, self.coding.values(np.zeros(0, self.stored.dtype)).dtype
-        before = self._kept_in or (1, *shape[1:])
+        shape, kind = self.variable.shape, self.coding.kind
+        before = self.variable.chunks or (1, *shape[1:])
         chunks = array.core.normalize_chunks("auto", shape, 8 * _CHUNK, "f8", before)
         source = _Values(self.path, self.stored, self.coding, shape, kind, len(shape))
         values = array.from_array(
@@ -146,7 +185,8 @@ class StackFile:
 
 def _read(path: Path, stored: Any, at: tuple[slice, ...]) -> Array:
     with parsing(path, "stack"):
-        return np.asarray(stored[at])
+        found: Array = np.asanyarray(stored[at])
+    return found
 
 
 @dataclass(frozen=True)

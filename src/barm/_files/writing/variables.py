@@ -3,18 +3,20 @@
 import io
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import scipy
 
+from barm._files.formats.arrays import dense
+from barm._files.formats.elements import Classic
 from barm._support.extras import need
+from barm._support.guard import Part
 from barm._support.io import unpacked
 from barm._support.numbers import is_complex
 from barm._support.types import Floats
-
-_HEADER, _SUBSYSTEM = 128, slice(116, 124)
 
 
 def matlab_name(name: str) -> str:
@@ -35,33 +37,38 @@ def write_among(stream: BinaryIO, source: Path, name: str, matrix: Floats) -> No
     elif (version := scipy.io.matlab.matfile_version(data)[0]) == 2:
         _into_hdf5(data, name, matrix)
         stream.write(data.getbuffer())
-    elif version == 1 and bytes(data.getbuffer()[126:128]) == np.uint16(0x4D49).tobytes():
-        _into_classic(stream, data, name, matrix)
-    else:  # Version 4, or the other byte order.
-        scipy.io.savemat(stream, _loaded(data, name, matrix))
+    elif version == 1:
+        stream.writelines(Classic(data.getvalue()).with_matrix(name, matrix))
+    else:
+        scipy.io.savemat(stream, _loaded(data) | {name: matrix}, format="4")
 
 
-def _loaded(data: io.BytesIO, name: str, matrix: Floats, only: Any = None) -> dict[str, Any]:
-    """The file's variables, with `matrix` in its place, which may be a field of a struct."""
-    loaded = scipy.io.loadmat(data, variable_names=only)
-    holder = found = {key: value for key, value in loaded.items() if not key.startswith("__")}
-    *structs, last = name.split(".")
-    for struct in structs:
-        holder = holder[struct].flat[0]
-    holder[last] = matrix
-    return found
+def _loaded(data: io.BytesIO) -> dict[str, Any]:
+    return {key: value for key, value in scipy.io.loadmat(data).items() if key[:2] != "__"}
 
 
-def _into_classic(stream: BinaryIO, data: io.BytesIO, name: str, matrix: Floats) -> None:
-    """The file is a header and then each variable in turn, so the others are copied as bytes."""
-    top, new = name.partition(".")[0], io.BytesIO()
-    scipy.io.savemat(new, _loaded(data, name, matrix, [top]), long_field_names=True)
-    parts = {own: part.getvalue()[_HEADER:] for own, part in scipy.io.matlab.varmats_from_mat(data)}
-    objects = parts.pop("", b"")  # What strings, tables and the like refer to.
-    body = b"".join((parts | {top: new.getvalue()[_HEADER:]}).values())
-    header = bytearray(data.getbuffer()[:_HEADER])
-    header[_SUBSYSTEM] = np.uint64((_HEADER + len(body)) * bool(objects)).tobytes()
-    stream.writelines([bytes(header), body, objects])
+def others(path: Path, name: str) -> Iterator[Part]:
+    """All that such a file holds beside the matrix of this name."""
+    data, found = unpacked(path), dict[str, Any]()
+    if bytes(data.getbuffer()[:2]) == b"PK":
+        with zipfile.ZipFile(data) as file:
+            found = {own: file.read(own) for own in file.namelist() if own != f"{name}.npy"}
+    elif (version := scipy.io.matlab.matfile_version(data)[0]) == 2:
+        with need("h5py", "tables", "Writing a v7.3 MAT file").File(data) as file:
+            file.visit(found.setdefault)
+            own = name.replace(".", "/") + "/"
+            found = {key: _stored(file[key]) for key in found if not f"{key}/".startswith(own)}
+    elif version == 1:
+        found = dict(Classic(data.getvalue()).others(name))
+    else:
+        found = {key: dense(value) for key, value in _loaded(data).items() if key != name}
+    return (Part(f"the variable {key}", content) for key, content in found.items())
+
+
+def _stored(item: Any) -> Any:
+    """An HDF5 object's attributes, and its numbers. References between objects are left out."""
+    numbers = item[()] if hasattr(item, "dtype") and item.dtype.kind != "O" else None
+    return {key: repr(value) for key, value in item.attrs.items()}, numbers
 
 
 def _into_hdf5(data: io.BytesIO, name: str, matrix: Floats) -> None:

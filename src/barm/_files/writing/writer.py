@@ -15,21 +15,23 @@ from barm._files.formats.choice import TABBED, TEXT, suffix_of
 from barm._files.formats.delimited import Dialect
 from barm._files.formats.text_table import TextTable
 from barm._files.table import FLAG, Additions, Changes, Table, changed
-from barm._files.writing import variables
+from barm._files.writing import reading_back, variables
 from barm._files.writing.conversion import converted
-from barm._support.io import atomic
+from barm._support import checks
+from barm._support.guard import Part, Parts, guard
 from barm._support.numbers import is_complex
+from barm._support.replacing import Check, atomic
 from barm._support.types import Floats, Numbers
 
 
 @contextmanager
-def _destination(path: Path | None) -> Iterator[BinaryIO]:
+def _destination(path: Path | None, check: Check) -> Iterator[BinaryIO]:
     """A file written whole or not at all, compressed if it is named so; or standard output."""
     if path is None:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
         return
-    with atomic(path) as stream:
+    with atomic(path, check) as stream:
         if path.suffix.lower() != ".gz":
             yield stream
             return
@@ -63,8 +65,20 @@ def check_conversion(path: Path | None, table: Table, *, moves_cells: bool = Fal
             f"Adding rows or columns makes a new workbook that holds only the table, so it must "
             f"not replace {path}. Name another output."
         )
-    if not _keeps_format(path, table) and suffix_of(path) not in arrays.SUFFIXES:
-        table.require_letters()
+    if _keeps_format(path, table):
+        return
+    if (suffix := suffix_of(path)) in arrays.SUFFIXES:
+        for column in table.read:
+            if np.fmax.reduce(np.abs(table.parse(column).values), initial=0) >= checks.EXACT:
+                converted(table, column, np.full(table.length, np.nan), suffix)
+        return
+    table.require_letters()
+    if suffix in parquet.SUFFIXES:
+        parquet.arrow()
+    elif suffix == ".xlsx":
+        workbook.check_size((table.length, len(table.names)))
+        for column in {*range(len(table.names))} - {*table.read}:
+            workbook.check_texts(table.text(column).tolist())
 
 
 def write_table(
@@ -79,14 +93,13 @@ def write_table(
 
     `fills` never replace a formula or a limit. Other changes, such as deviations, do.
     """
-    check_conversion(path, table)
     if fills:
         blank = {c: np.array(None if new.dtype == object else np.nan) for c, new in changes.items()}
         changes = {c: np.where(table.fixed(c), blank[c], new) for c, new in changes.items()}
     added = added or Additions()
     if _keeps_format(path, table) and not _rebuilds(table, added.moves_cells):
         some = {column: new for column, new in changes.items() if changed(new).any()}
-        with _destination(path) as stream:
+        with _destination(path, table.guard(some, added)) as stream:
             table.write(stream, some, added)
         return
 
@@ -116,11 +129,21 @@ def write_matrix(
     if suffix_of(path) not in arrays.SUFFIXES:
         write_columns(path, None, list(matrix.T))
         return
-    with _destination(path) as stream:
+    suffix, name = suffix_of(path), name if among else variables.matlab_name(name)
+
+    def parts(file: Path | None, values: Any) -> Parts:
+        yield Part("the matrix", values)
+        yield from variables.others(file, name) if among and file else ()
+
+    def read(new: Path) -> Parts:
+        found = arrays.read_arrays(new, suffix)
+        return parts(new, found[name if suffix in (".mat", ".npz") else "X"])
+
+    with _destination(path, guard(lambda: parts(among, matrix), read)) as stream:
         if among:
             variables.write_among(stream, among, name, matrix)
         else:
-            arrays.write_array(stream, matrix, suffix_of(path), variables.matlab_name(name))
+            arrays.write_array(stream, matrix, suffix, name)
 
 
 def _as_text(numbers: Numbers) -> list[str | None]:
@@ -149,12 +172,16 @@ def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[
             lists = (part.tolist() if isinstance(part, np.ndarray) else part for part in parts)
             yield from zip(*lists, strict=True)
 
-    with _destination(path) as stream:
+    labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
+    names = names and (labels if suffix in parquet.SUFFIXES else names)
+    if suffix == ".xlsx":
+        workbook.check_size(shape)
+    check = reading_back.of_rows(suffix, rows(), len(columns), header=bool(names))
+    with _destination(path, check) as stream:
         if suffix in parquet.SUFFIXES:
-            labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
             return parquet.write_parquet(stream, labels, columns)
         if suffix == ".xlsx":
-            return workbook.write_workbook(stream, rows(), shape)
+            return workbook.write_workbook(stream, rows())
         dialect = Dialect("\t" if suffix in TABBED else ",")
         texts = (("" if c is None or c != c else str(c) for c in row) for row in rows())
         dialect.write(stream, map(dialect.line, texts))

@@ -1,0 +1,133 @@
+"""Generated files of every format change only in their gaps; and the guard that sees to that."""
+
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import file_cases
+import numpy as np
+import pytest
+
+from barm._cli.main import run
+from barm._files.formats import delimited, elements, parquet, sheet
+from barm._files.stacks import netcdf, repainting, stores
+from barm._files.writing import writer
+from barm._support import replacing
+
+EACH = pytest.mark.parametrize("maker", file_cases.MAKERS, ids=lambda maker: maker.__name__)
+
+
+def snapshot():
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
+def made(maker):
+    case = maker(np.random.default_rng(0), Path("in"))
+    return ["complete", str(case.path), "-o", str(case.path), "--max-iter", "1", *case.options]
+
+
+@EACH
+def test_only_the_gaps_change(maker, tmp_path):
+    assert [file_cases.trial(maker, seed, tmp_path, run) for seed in range(8)] == [[]] * 8
+
+
+def spoiled(owner, name, spoil):
+    """A patch under which the function `name` gets other arguments than it should."""
+    plain = getattr(owner, name)
+    return owner, name, lambda *given, **more: plain(*spoil(*given), **more)
+
+
+BREAKS = {
+    "netcdf": spoiled(netcdf, "store", lambda to, at, values: (to, at, values // 2)),
+    "store": spoiled(stores, "store", lambda to, at, values: (to, at, values[::-1])),
+    "tiff": spoiled(repainting, "_repaint", lambda a, b, samples, c: (a, b, samples // 2, c)),
+    "matlab": spoiled(elements.Classic, "with_matrix", lambda own, name, X: (own, name, X + 1)),
+    "array": spoiled(writer.arrays, "write_array", lambda to, X, *more: (to, X.T, *more)),
+    "text": spoiled(
+        delimited.DelimitedFile,
+        "edited",
+        lambda own, edits: (own, (edit._replace(cells={0: "", **edit.cells}) for edit in edits)),
+    ),
+    "workbook": spoiled(sheet, "_edited", lambda text, edits, *more: (text, {1: {1: 0}}, *more)),
+    "parquet": spoiled(
+        parquet.ParquetTable,
+        "filled",
+        lambda own, new, data: (own, new, data.drop_columns("d").append_column("d", data["a"])),
+    ),
+}
+
+
+@EACH
+def test_a_broken_writer_is_caught_and_nothing_is_lost(cli, monkeypatch, maker):
+    arguments = made(maker)
+    if maker is file_cases.array:
+        np.save("in.npy", np.load("in.npy").reshape(-1, 7))
+    before = snapshot()
+    monkeypatch.setattr(*BREAKS[maker.__name__])
+    outcome = cli(*arguments)
+    assert outcome.failed_with("wrong when it was read back"), outcome.err
+    assert snapshot() == before
+
+
+def test_a_conversion_that_loses_something_is_caught(cli, monkeypatch):
+    arguments = made(file_cases.text)
+    monkeypatch.setattr(*spoiled(parquet, "_array", lambda cells: (cells[::-1],)))
+    assert cli(*arguments, "-o", "out.parquet").failed_with("row 2 changed")
+    arguments = made(file_cases.netcdf)
+    monkeypatch.setattr(*spoiled(stores, "create", lambda path, groups: (path, {})))
+    assert cli(*arguments, "-o", "out.zarr").failed_with("changed in title")
+    assert not list(Path().glob("*out*")) + list(Path().glob(".barm*"))
+
+
+# Each file is written in a child of one process, since starting Python takes longer than a run.
+_FAILING = """
+import os, resource, signal, sys, json
+from barm._cli import main, flow
+import netCDF4, zarr, tifffile, openpyxl, pyarrow.parquet, scipy.io
+deliver = flow.deliver
+def limited(*given):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    if kill:
+        signal.signal(signal.SIGXFSZ, lambda *_: os.killpg(0, signal.SIGKILL))
+    deliver(*given)
+flow.deliver = limited
+for size, kill, arguments in json.loads(sys.argv[1]):
+    if not (child := os.fork()):
+        os.setpgrp()
+        sys.argv[1:] = arguments
+        main.main()
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It needs limits on a file's size.")
+@pytest.mark.parametrize("kill", [False, True])
+def test_a_full_disk_or_a_kill_leaves_every_format_whole(cli, kill):
+    runs = [[200, kill, made(maker)] for maker in file_cases.MAKERS]
+    runs += [[200, kill, [*runs[5][2], "-o", name]] for name in ("new.xlsx", "new.parquet")]
+    runs += [
+        [200, kill, [*runs[0][2], "-o", "new.zarr"]],
+        [200, kill, [*runs[1][2], "-o", "new.nc"]],
+    ]
+    before = snapshot()
+    done = subprocess.run(
+        [sys.executable, "-c", _FAILING, json.dumps(runs)], capture_output=True, text=True
+    )
+    assert done.stdout.split() == [str(-signal.SIGKILL if kill else 1)] * len(runs), done.stderr
+    expected = [
+        f"barm: error: {own[2][own[2].index('-o', 2 + 2 * (at > 7)) + 1]}: File too large."
+        for at, own in enumerate(runs)
+    ]
+    assert done.stderr.splitlines() == expected * (not kill)
+    assert bool(list(Path().glob(".barm-*"))) == kill
+    assert not replacing.tidy(Path()) and snapshot() == before
+
+
+def test_leftovers_of_other_runs_are_named_and_kept(cli):
+    arguments, live = made(file_cases.text), replacing.temporary_beside(Path("x").resolve())
+    for path in (live, Path(".barm-0123456789ab.tmp")):
+        path.touch()
+    assert ".barm-0123456789ab.tmp was left by another run" in cli(*arguments).err
+    assert len(list(Path().glob(".barm-*"))) == 2
