@@ -123,7 +123,7 @@ def test_between_netcdf_and_zarr(cli):
     assert int(xr.load_dataset("b.zarr").depth.isnull().sum()) == 5
     assert zarr.open("b.zarr")["letter"].shape == (8,)
     (root := zarr.open("b.zarr")).attrs["source"] = {"by": ["a", 1]}
-    assert not cli("complete", "b.zarr", "-o", "c.nc", "--denoise").code
+    assert not (done := cli("complete", "b.zarr", "-o", "c.nc", "--denoise")).code, done.err
     with netCDF4.Dataset("c.nc") as file:
         assert json.loads(file.source) == {"by": ["a", 1]} and file["letter"].shape == (8,)
         assert list(file["label"][:]) == [*"abcdefgh"]
@@ -188,7 +188,10 @@ def test_a_lossy_tiff_with_alpha_loses_no_more(cli):
     tifffile.imwrite("alpha.tif", picture, extrasamples=["assocalpha"])
     for name in ("a.tif", "alpha.tif"):
         marker = (before := tifffile.imread(name))[2, 2, 1]
-        assert cli("complete", name, "--na", marker, "-o", "b.tif", "--max-iter", 1).code in (0, 3)
+        done = cli(
+            "complete", name, "--na", marker, "-o", "b.tif", "--fill-unseen", "--max-iter", 1
+        )
+        assert done.code in (0, 3), done.err
         assert np.array_equal(tifffile.imread("b.tif")[before != marker], before[before != marker])
     with tifffile.TiffFile("b.tif") as file:
         assert file.pages[0].extrasamples == (1,)

@@ -17,6 +17,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import barm
 from barm._support import memory
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -108,6 +109,32 @@ def test_damaged_models(cli, kind, edits, member):
     else:
         Path("in.csv").write_bytes(CSV)
         check(cli, "impute", "in.csv", "--model", "m.npz")
+
+
+def use(saved):
+    if isinstance(saved, barm.BARMImputer):
+        return saved.get_feature_names_out()
+    return saved.matrix if hasattr(saved, "matrix") else repr(saved)
+
+
+@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("*.npz")), ids=lambda path: path.stem)
+def test_damaged_files_of_every_version_are_refused_clearly(fixture, tmp_path):
+    """A member that is lost or misshapen may do no harm, but must not lead to an obscure error."""
+    path, members, refused = tmp_path / "saved.npz", dict(np.load(fixture)), 0
+    path.write_bytes(fixture.read_bytes()[:-30])
+    with pytest.raises(ValueError, match=r"saved\.npz is not a readable"):
+        barm.load(path)
+    for name in list(members)[:: len(members) // 30 + 1]:
+        for damage in ({}, {name: np.ravel(members[name])[1:]}, {name: np.array(["text"])}):
+            np.savez(path, **{key: own for key, own in members.items() if key != name}, **damage)
+            try:
+                saved = barm.load(path)
+            except ValueError as error:
+                refused += 1
+                assert "saved.npz" in str(error)
+            else:
+                use(saved)
+    assert refused > len(members) / 3
 
 
 def test_sizes_that_cannot_fit_are_refused(cli, monkeypatch):

@@ -242,3 +242,6 @@ def test_a_truncated_cache_is_compiled_again(tmp_path):
         (cached,) = tmp_path.rglob(pattern)
         assert cached.stat().st_size > 40
         cached.write_bytes(cached.read_bytes()[:40])
+    full = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (50, 50))\n"
+    script.write_text(full + script.read_text())
+    assert subprocess.check_output([sys.executable, script], env=environment).strip() == b"42"

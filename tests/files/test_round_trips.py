@@ -50,7 +50,7 @@ BREAKS = {
         "edited",
         lambda own, edits: (own, (edit._replace(cells={0: "", **edit.cells}) for edit in edits)),
     ),
-    "workbook": spoiled(sheet, "_edited", lambda text, edits, *more: (text, {1: {1: 0}}, *more)),
+    "workbook": spoiled(sheet, "_edited", lambda text, edits, *more: (text, {1: {2: 0}}, *more)),
     "parquet": spoiled(
         parquet.ParquetTable,
         "filled",

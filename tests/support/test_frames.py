@@ -135,14 +135,15 @@ def test_a_complex_restriction(dtype, unit):
     assert_allclose(result.matrix, unit * TRUTH)
 
 
-def test_the_cache_follows_every_kernel_file(monkeypatch):
-    from barm._kernels import entries, simd
+def test_the_cache_follows_every_kernel_file(monkeypatch, tmp_path):
+    from barm._kernels import cache
 
-    barm.complete(GAPPY)
-    kernel, signature = entries.count, entries.count.signatures[0]
-    assert kernel._cache.load_overload(signature, kernel.targetctx)
-    monkeypatch.setattr(simd, "_SOURCE", simd._SOURCE + 1)
-    assert kernel._cache.load_overload(signature, kernel.targetctx) is None
+    monkeypatch.setattr(cache, "_HERE", tmp_path)
+    folders = set()
+    for text in ("one", "two", "one"):
+        (tmp_path / "helper.py").write_text(text)
+        folders.add(cache._folder.__wrapped__())
+    assert len(folders) == 2
 
 
 def test_without_the_compiler_it_says_why():

@@ -6,6 +6,7 @@ the parts that it means to write, which are the input's but for the cells that a
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import zip_longest
+from numbers import Number
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,9 +51,11 @@ def _difference(meant: Any, found: Any, free: Bools | None = None) -> str:
                 return f" in {key}"
         return ""
     if isinstance(meant, list | tuple) and isinstance(found, list | tuple):
-        return " " * (len(meant) != len(found) or any(map(_difference, meant, found)))
+        return next(filter(None, map(_difference, meant, found)), " " * (len(meant) != len(found)))
     if not isinstance(meant, np.ndarray | np.generic) and not isinstance(found, np.ndarray):
-        return " " * (not (meant == found or (meant != meant and found != found)))
+        same = meant == found or (meant != meant and found != found)
+        short = isinstance(meant, str | Number)
+        return "" if same else f" from {meant!r:.40} to {found!r:.40}" if short else " "
     meant, found = np.asarray(meant), np.asarray(found)
     if meant.shape != found.shape:
         return f" its shape from {meant.shape} to {found.shape}"

@@ -85,7 +85,9 @@ class _Sheet(NamedTuple):
     """The cells that another one is merged over."""
 
     @classmethod
-    def read(cls, path: Path, sheet: str) -> "_Sheet":
+    def read(cls, path: Path, sheet: str, *, ours: bool = False) -> "_Sheet":
+        """A file that is not `ours` may be damaged, and is first tried in a child process."""
+
         def read() -> tuple[list[list[Any]], Any]:
             cells = _open(path).get_sheet_by_name(sheet)
             height, width = cells.end or (0, 0)
@@ -94,7 +96,8 @@ class _Sheet(NamedTuple):
             return cells.to_python(skip_empty_area=False), cells.merged_cell_ranges or []
 
         with parsing(path, "workbook"), opened(path) as stream:
-            rehearse(read)
+            if not ours:
+                rehearse(read)
             (rows, merged), special = read(), list(special_cells(stream, sheet))
         height = max([len(rows), 1, *(row + 1 for row, _, _ in special)])
         width = max([*map(len, rows[:1]), 1, *(column + 1 for _, column, _ in special)])
@@ -193,7 +196,7 @@ class WorkbookTable(GridTable):
 
         return guard(
             lambda: parts(self.path, self._values),
-            lambda path: parts(path, _Sheet.read(path, self.sheet).values),
+            lambda path: parts(path, _Sheet.read(path, self.sheet, ours=True).values),
         )
 
 

@@ -107,7 +107,8 @@ def adapted_attributes(attributes: Attributes) -> Attributes:
 
 def adapted(variable: Variable) -> Variable | None:
     """The variable as this format would hold it, if it can."""
-    kind, attributes = variable.dtype.newbyteorder("="), adapted_attributes(variable.attributes)
+    kind, attributes = variable.dtype, adapted_attributes(variable.attributes)
+    kind = kind if kind.isnative else kind.newbyteorder("=")
     if kind.kind == "b":  # As xarray writes it.
         kind, attributes = np.dtype(np.int8), attributes | {"dtype": "bool"}
     elif kind.kind in "UT":

@@ -19,8 +19,8 @@ from barm._support.types import Array
 # None, LZW, Deflate twice, PackBits, LZMA and Zstandard. Any other becomes Deflate.
 _LOSSLESS, _DEFLATE = (1, 5, 8, 32946, 32773, 34925, 50000), 8
 _BITS, _COMPRESSION, _MEANING, _BIT_ORDER, _DESCRIPTION, _PREDICTOR = 258, 259, 262, 266, 270, 317
-_STRIPS, _TILES, _RGB = (273, 279), (324, 325), 2
-_STORAGE = {_BITS, _COMPRESSION, _MEANING, _BIT_ORDER, _PREDICTOR, *_STRIPS, *_TILES}
+_STRIPS, _TILES, _SUBSAMPLING, _RGB = (273, 279), (324, 325), 530, 2
+_STORAGE = {_BITS, _COMPRESSION, _MEANING, _BIT_ORDER, _PREDICTOR, _SUBSAMPLING, *_STRIPS, *_TILES}
 
 
 class _Room:
@@ -75,6 +75,7 @@ def _repaint(tifffile: Any, page: Any, samples: Array, room: _Room) -> None:
         page.tags[code].overwrite(value, dtype=wide)
     stored = {_BITS: (new.bitspersample,) * page.samplesperpixel, _BIT_ORDER: 1}
     stored |= {_COMPRESSION: new.compression, _PREDICTOR: new.predictor}
+    stored |= {} if kept else {_SUBSAMPLING: (1, 1)}
     stored |= {_MEANING: _RGB} if page.photometric.name == "YCBCR" and not kept else {}
     for code, value in stored.items():
         if code in page.tags and np.any(np.not_equal(page.tags[code].value, value)):

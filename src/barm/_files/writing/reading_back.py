@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from itertools import tee
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,9 @@ def _same(given: Any, found: Any) -> bool:
         return round(given) == found  # A fill among whole numbers that doubles would round.
     if given == found or str(given) == str(found):
         return True
-    return type(found) is float and not isinstance(given, str) and float(given) == found
+    if isinstance(found, Decimal) and isinstance(given, float):
+        return float(found) == given
+    return type(found) is float and isinstance(given, Decimal) and float(given) == found
 
 
 def of_rows(suffix: str, given: Rows, width: int, *, header: bool) -> Check:
@@ -64,7 +67,9 @@ def of_rows(suffix: str, given: Rows, width: int, *, header: bool) -> Check:
             if back == [*row] or (len(back) == width and all(map(_same, row, back))):
                 yield row
             else:
-                yield back
+                yield [a if _same(a, b) else b for a, b in zip(row, back, strict=False)] + back[
+                    width:
+                ]
         yield from found
 
     meant, again = tee(given)
