@@ -272,7 +272,9 @@ def _read_table(path):
     else:
         with path.open(encoding="utf-8", newline="") as stream:
             rows = list(csv.reader(stream, delimiter="\t" if path.suffix == ".tsv" else ","))
-    cells = np.array([[float(cell or "nan") for cell in row[1:]] for row in rows[1:]])
+    cells = np.array(
+        [[float("nan" if cell in ("", None) else cell) for cell in row[1:]] for row in rows[1:]]
+    )
     return found | {"header": list(rows[0]), "names": [row[0] for row in rows], "cells": cells}
 
 
