@@ -1,10 +1,11 @@
-"""The imputer on a `distributed` cluster of two worker processes on loopback."""
+"""The imputer and `complete` on a `distributed` cluster of two worker processes on loopback."""
 
 import logging
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,7 @@ from distributed import Client, LocalCluster
 from distributed.diagnostics import MemorySampler
 
 import barm
+from barm._stacks import shared
 from barm._tables.front.lazy import LazyRows
 
 COLUMNS, LIMIT = 20, 600e6
@@ -99,5 +101,26 @@ def larger_than_memory():
     row(f"{rows * parts:,}", *sizes, f"{run[1]:.0f}")
 
 
+def few_entries():
+    """Rank 5 with noise, of which 2% is seen. The error is from the noise-free matrix."""
+    heading("12,000×6,000", "Error ÷ that in memory", "90% covers", "Seconds")
+    random = np.random.default_rng(0)
+    truth = random.standard_normal((12_000, 5)) @ random.standard_normal((5, 6000))
+    X, seen = np.full(truth.shape, np.nan), random.random(truth.shape, np.float32) < 0.02
+    X[seen] = truth[seen] + random.normal(0, 0.3, seen.sum())
+    best = np.linalg.norm(barm.complete(X).matrix[:1000] - truth[:1000])
+    with tempfile.TemporaryDirectory() as folder, cluster() as workers:
+        da.from_array(X, (1000, 2000), name=False).to_zarr(folder)
+        for name, most in (
+            ("Entries gathered", seen.sum()),
+            ("A fifth, then sweeps", seen.sum() / 5),
+        ):
+            with Client(workers), patch.object(shared, "GATHERED", int(most) + 1):
+                result, seconds = timed(barm.complete, da.from_zarr(folder))
+                missed, std = da.compute(result.matrix[:1000] - truth[:1000], result.std[:1000])
+            covered = np.mean(np.abs(missed) < 1.645 * std)
+            row(name, f"{np.linalg.norm(missed) / best:.3f}", f"{covered:.0%}", f"{seconds:.1f}")
+
+
 if __name__ == "__main__":
-    main(traffic, larger_than_memory)
+    main(traffic, larger_than_memory, few_entries)

@@ -186,7 +186,7 @@ def _entries(
         from barm._stacks import solve as stacks
 
         whole = stacks.solve(X, weights, request, run, fill_unseen=fill_unseen)
-        if not whole.is_lazy:
+        if not getattr(whole, "is_lazy", False):
             _warn(whole, 4)
         return whole
     if measurements.is_padded(X):

@@ -219,12 +219,15 @@ class Recovery:
 
     def _dense(self, compute: Callable[[Cells], Array], kind: type) -> Array:
         self._require_memory("array")
-        out: Array = np.empty(self._sides, kind)
-        for rows, cols in product(*(range(0, length, _TILE) for length in self._sides)):
-            tile = out[rows : rows + _TILE, cols : cols + _TILE]
-            height, width = tile.shape
-            tile[:] = compute(Cells(rows + np.arange(height), cols + np.arange(width), True))
-        return out.reshape(self.shape)
+        return self._tiled(compute, kind, *map(np.arange, self._sides)).reshape(self.shape)
+
+    @staticmethod
+    def _tiled(compute: Callable[[Cells], Array], kind: type, rows: Ints, cols: Ints) -> Array:
+        out: Array = np.empty((len(rows), len(cols)), kind)
+        for top, left in product(*(range(0, length, _TILE) for length in out.shape)):
+            down, across = slice(top, top + _TILE), slice(left, left + _TILE)
+            out[down, across] = compute(Cells(rows[down], cols[across], True))
+        return out
 
     @staticmethod
     def _places(rows: ArrayLike, cols: ArrayLike, shape: Shape) -> tuple[Ints, ...]:

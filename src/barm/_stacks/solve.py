@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 
 from barm._engines import route
-from barm._inputs.layout import Layout, is_lazy
+from barm._inputs.layout import Layout, Placed, is_lazy
 from barm._inputs.measurements import Data
 from barm._inputs.request import Request
 from barm._inputs.run import Run
 from barm._inputs.task import Grid, Task
+from barm._results.recovery import Recovery
 from barm._solvers.monitor import Monitor
-from barm._stacks import tiles
+from barm._stacks import shared, tiles
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.tiles import Plan, Tile
 from barm._support import checks, memory
 from barm._support.progress import progress_bar
-from barm._support.types import Array, Floats, Ints
+from barm._support.types import Array, Floats, Ints, is_dense
 
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
 _WHOLE_FIELD, _WHOLE_MATRIX = 3, 18
@@ -64,8 +65,11 @@ class _Job:
         )
 
 
-def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool) -> Tiled:
+def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool) -> Recovery:
     layout, values = Layout.of(X)
+    if not isinstance(X, Placed) and (count := _few_entries(values, weights, request, run)):
+        with run.monitor() as monitor:
+            return shared.Lazy(shared.solve(values, count, request, monitor), layout)
     # A matrix keeps its empty columns, and a single frame has no others to say what is land.
     fill_unseen = fill_unseen or values.ndim == 2 or len(values) == 1
     weights = None if weights is None else layout.beside(weights, "weights")
@@ -100,6 +104,19 @@ def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool
             with monitor.portion(1 / (count - number)):
                 pieces.append(job(monitor, *arguments(tile)))
     return Tiled.of(layout, plan, pieces)
+
+
+def _few_entries(values: Any, weights: Any, request: Request, run: Run) -> int:
+    """How many a Dask matrix has, if it is too large to load and they are too few for tiles."""
+    large = is_lazy(values) and values.ndim == 2 and values.size > _WHOLE_MATRIX * tiles.CELLS
+    if (
+        not large
+        or weights is not None
+        or is_dense(values.shape, count := shared.entry_count(values))
+    ):
+        return 0
+    plain = request.plain and values.dtype.kind != "c" and not run.callback
+    return count * (plain or count <= shared.GATHERED)
 
 
 def _plan(values: Any, weights: Any, request: Request) -> Plan:

@@ -13,13 +13,6 @@ CELLS = 1_000_000
 _MARGINS = 4, 8
 
 
-def _quick(length: int) -> int:
-    """The next length that transforms quickly."""
-    from scipy.fft import next_fast_len
-
-    return int(next_fast_len(length, real=True))
-
-
 class Tile(NamedTuple):
     whole: tuple[slice, ...]
     """What it reads."""
@@ -56,7 +49,7 @@ class Plan(NamedTuple):
         cuts = []
         for length, count, margin in zip(shape, counts.tolist(), margins.tolist(), strict=True):
             step, along = -(-length // count), []
-            size = min(_quick(step + 2 * margin) if field else step, length)
+            size = min(step + 2 * margin, length)
             for first in range(0, length, step):
                 start, stop = max(min(first - margin, length - size), 0), min(first + step, length)
                 whole = slice(start, start + size)

@@ -35,6 +35,8 @@ _FIRST_ROUNDS, _ROUNDS, _HARMONIC_STEPS = 3, 8, 20
 _THRIFTY = 0.5
 # A form is given up if its error is this many times the best, and falls by less than this share.
 _BEHIND, _PROGRESS = 1.4, 0.25
+# A field has settled when two rounds lower its error by less than this share.
+_SETTLED = 0.004
 # The sampler for matrices runs if the chains' error is under this many times the best. It and
 # the chains run again on all the data if their weight is over this.
 _SCOUTED, _RERUN = 1.7, 0.3
@@ -184,12 +186,13 @@ class Blend:
         return Field(basis, filled, fold(self.known), fold(size * self._shocks))
 
     def _improve(self, name: str, own: Field, fold: Fold, rounds: float, stage: int) -> None:
-        last = np.inf
-        for turn in self._turns(rounds * self.effort, stage):
+        errors = [np.inf, np.inf]
+        for _ in self._turns(rounds * self.effort, stage):
             own.improve()
             form = self._offer(name, self.scale, fold.back(own.filled), own, fold)
-            last, before = self.error(form), last
-            if turn and last > max(_BEHIND * self.error(), (1 - _PROGRESS) * before):
+            errors.append(last := self.error(form))
+            behind = last > max(_BEHIND * self.error(), (1 - _PROGRESS) * errors[-2])
+            if behind or last > (1 - _SETTLED) * errors[-3]:
                 return
 
     def fit_locally(self) -> None:

@@ -86,7 +86,7 @@ class Chain:
             (weights * self._values).reshape(-1, shape[-1]),
         )
         sides = [side.astype(np.float32) for side in self._sides]
-        pairs = [side[:, self._upper[0]] * side[:, self._upper[1]] for side in sides]
+        pairs = [self._pairs(side) for side in sides]
         # One large product sums over the last axis, on behalf of all the others.
         sums = [(a @ b[-1]).reshape(*shape[:-1], -1) for a, b in ((flat, pairs), (pulls, sides))]
         for axis in range(last):
@@ -94,7 +94,7 @@ class Chain:
                 _summed(a, b, axis) for a, b in zip(sums, (pairs, sides), strict=True)
             )
             sides[axis] = self._draw_side(axis, grams, targets)
-            pairs[axis] = sides[axis][:, self._upper[0]] * sides[axis][:, self._upper[1]]
+            pairs[axis] = self._pairs(sides[axis])
         design = _products(sides[:-1])
         own = self._draw_side(last, flat.T @ _products(pairs[:-1]), pulls.T @ design)
         draw = (design @ own.T).reshape(shape)
@@ -102,6 +102,10 @@ class Chain:
         self._count, self._sweeps = self._count + 1, self._sweeps + 1
         self._total += draw
         self._squares += draw**2
+
+    def _pairs(self, side: Array) -> Array:
+        """The products of each row's factors. Unlike indexing, `take` keeps rows contiguous."""
+        return np.asarray(side.take(self._upper[0], 1) * side.take(self._upper[1], 1))
 
     def _learn_noise(self, energies: Array) -> None:
         axis = self._sweeps % energies.ndim

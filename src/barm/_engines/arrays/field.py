@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from barm._engines.arrays.basis import Basis
+from barm._engines.arrays.basis import Basis, Filter
 from barm._engines.arrays.spectrum import Spectrum
 from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Array, Bools
@@ -24,6 +24,8 @@ _STEPS, _MOST_STEPS, _VISITS, _SETTLED = 10, 30, 6e5, 1e-9
 _FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
 # The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge.
 _SMOOTHING = 0.2
+# The factors by which the system and its preconditioner may be off. The next round mends that.
+_SLACK, _LOOSE = 1.5, 2.0
 
 
 def solve(
@@ -41,30 +43,26 @@ def solve(
     Returns the move, and the *score*: the coefficients after it, over their variances.
     """
     precisions, smooth = 1 / variances, len(basis.learned) < filled.ndim
-    smoother = variances**power if smooth else variances
-    score, last, settled = basis(filled) * precisions, 1.0, 1e-20
-    move, direction = np.zeros_like(filled), np.zeros_like(filled)
+    move, direction, turn, descent, *buffers = np.zeros((6, *filled.shape), filled.dtype)
+    buffers = [each.ravel() for each in buffers]
+    system = Filter(basis, precisions, _SLACK, buffers)
+    smoother = Filter(basis, variances**power, _LOOSE, buffers) if smooth else None
+    gradient, last, settled = basis(basis(filled) * precisions, back=True) * gaps, 1.0, 1e-20
     for _ in range(steps):
-        descent = gradient = basis(score, back=True)
-        gradient *= gaps
-        if smooth:
-            waves = basis(gradient)
-            waves *= smoother
-            descent = basis(waves, back=True)
-            descent *= gaps
+        descent = np.multiply(smoother(gradient, descent), gaps, descent) if smoother else gradient
         size = float(np.vdot(gradient, descent))
         if not size > (settled := max(settled, _SETTLED * size)):
             break
         direction *= size / last
         direction -= descent
-        moved = basis(direction)
-        turn = moved * precisions
+        np.multiply(system(direction, turn), gaps, turn)
         # The slope is measured, not assumed, so that rounding can never make a step go uphill.
         slope, last = -float(np.vdot(direction, gradient)), size
-        length = slope / max(float(np.vdot(moved, turn)), 1e-30)
-        move += np.multiply(direction, length, out=moved)
-        score += np.multiply(turn, length, out=turn)
-    return move, score
+        if not (curvature := float(np.vdot(direction, turn))) > 0:
+            break
+        gradient += np.multiply(turn, slope / curvature, out=turn)
+        move += np.multiply(direction, slope / curvature, out=turn)
+    return move.copy(), basis(filled + move) * precisions
 
 
 class Field:
