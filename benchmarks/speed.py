@@ -81,7 +81,7 @@ def sweep():
         spent.append((entries * width**2 / 2 + lines * width**3 / 6, timed(draw, *arguments)[1]))
 
     with patch.dict(os.environ, NUMBA_NUM_THREADS="1"), threadpool_limits(1):
-        barm.complete(X := _proteins())
+        barm.complete(X := np.random.default_rng(0).permutation(_proteins()))  # With no order.
         with patch.object(gibbs, "draw_rows", metered):
             steps = [step for step in barm.complete(X).history if step.stage != "fit"]
         square = np.ones((1000, 1000))

@@ -1,10 +1,11 @@
 """The factorisation behind every operator's direct solver."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
+from barm._support.threads import serial_blas
 from barm._support.types import Array, Floats
 
 # A factor of this order takes 130 MB, and under a second.
@@ -13,6 +14,8 @@ MOST_UNKNOWNS = 4000
 BLAS_SPEED = 8
 # NumPy solves so few unknowns at once, and spares a small table the import of SciPy's LAPACK.
 _FEW = 32
+# A smaller system is factorised on one thread.
+_SHARED = 1500
 
 
 def _small_solver(root: Array) -> Callable[[Floats], Floats]:
@@ -44,7 +47,9 @@ def cholesky_solver(
         names = ("pbtrf", "pbtrs") if band else ("potrf", "potrs")
         factorise, solve = get_lapack_funcs(names, (matrix,))
         options = {"overwrite_ab": True} if band else {"overwrite_a": True, "clean": False}
-        factor, failed = factorise(matrix.T, **options)
+        # SciPy's BLAS has threads of its own, which would wait for the cores beside NumPy's.
+        with serial_blas() if len(lower) < _SHARED else nullcontext():
+            factor, failed = factorise(matrix.T, **options)
         if not failed:
             break
     else:

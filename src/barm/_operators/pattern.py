@@ -12,11 +12,12 @@ from barm import _kernels as kernels
 from barm._kernels import LANES
 from barm._operators import plain_side, rough
 from barm._operators.base import Backprojection, LinearSystem, Operator, Whitening
+from barm._operators.cholesky import MOST_UNKNOWNS
 from barm._operators.elimination import Elimination
 from barm._operators.sides import Side, padded, width
 from barm._support.hermitian import Structure
 from barm._support.numbers import is_complex, sums
-from barm._support.threads import serial_blas
+from barm._support.threads import over_rows, serial_blas
 from barm._support.types import Array, Bools, Floats, Ints, Pair, Shape
 
 # With fewer lines on the shorter side, a full factorisation takes about a millisecond anyway.
@@ -39,6 +40,9 @@ def sorted_by(keys: Array, counts: Ints, order: Ints | None = None) -> Ints:
     return out if order is None else order[out]
 
 
+_BAND_PROBES = 200
+
+
 class _SparseMatrix:
     """Values on a pattern, in the order of its rows."""
 
@@ -55,6 +59,14 @@ class _SparseMatrix:
     def T(self) -> "_SparseMatrix":
         assert not self._side
         return _SparseMatrix(self._pattern, self._values[self._pattern.column_order], 1)
+
+
+def _stacked(blocks: Floats) -> Floats:
+    """Square blocks as the kernels take them: padded, and one under another."""
+    rank = blocks.shape[1]
+    out = np.zeros((len(blocks), width(rank), width(rank)), blocks.dtype)
+    over_rows(lambda a, b: np.copyto(out[a:b, :rank, :rank], blocks[a:b]), len(out), 8 * out.size)
+    return out.reshape(-1, width(rank))
 
 
 class Pattern(Operator):
@@ -283,6 +295,12 @@ class Pattern(Operator):
         long, length = self._elimination.long, min(self.shape)
         if length < _LEAST_BANDED or 2 * long.counts.max() > length:
             return np.arange(length), length
+        # The lines that one line meets lie within two spans, and a wide band saves nothing.
+        short = self._elimination.short
+        near = short.index[short.starts[length // 2] : short.starts[length // 2 + 1]][:_BAND_PROBES]
+        met = [long.index[long.starts[line] : long.starts[line + 1]] for line in near.tolist()]
+        if met and len(np.unique(np.concatenate(met))) > MOST_UNKNOWNS:
+            return np.arange(length), length
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         lines = reverse_cuthill_mckee(self.graph()).astype(np.intp)
@@ -319,9 +337,7 @@ class Pattern(Operator):
         """How far each entry's row would follow it if the columns stayed, and the reverse."""
         found = []
         for side, other, blocks in zip(self.sides, (V, U), covariances, strict=True):
-            spare = (0, width(U.shape[1]) - U.shape[1])
-            stack = np.pad(blocks, ((0, 0), spare, spare)).reshape(-1, width(U.shape[1]))
-            found.append(side.quadratic_forms(padded(other), stack))
+            found.append(side.quadratic_forms(padded(other), _stacked(blocks)))
         by_column = np.empty(self.size)
         by_column[self.column_order] = found[1]
         return found[0], by_column

@@ -51,16 +51,21 @@ def line_scales(
 
     Each value has `freedom` degrees of freedom. The scales may follow a power of `like`.
     """
-    squares, parts = numbers.squares(values), 2.0 if numbers.is_complex(values) else 1.0
-    shares = np.where(squares > 0, parts if freedom is None else parts * freedom, 0.0)
-    indices, logs = (pattern.rows, pattern.cols), [np.zeros(length) for length in pattern.shape]
-    counts = [numbers.sums(i, shares, n) for i, n in zip(indices, pattern.shape, strict=True)]
+    parts, columns = 2.0 if numbers.is_complex(values) else 1.0, pattern.shape[1]
+    by_row, logs = pattern.by_row, [np.zeros(length) for length in pattern.shape]
+    counts: list[Floats] = [parts * side.counts.astype(float) for side in pattern.sides]
+    if freedom is not None or not values.all():
+        roots = np.sqrt(parts * (values != 0) * (1.0 if freedom is None else freedom))
+        counts = list(by_row.energies(roots, columns))
+    plain = by_row.energies(values, columns)
     prices = [0.0, 0.0]
     for sweep in range(2 * _SWEEPS):
         side = (sweep + (pattern.shape[0] >= pattern.shape[1])) % 2
-        other = logs[1 - side]
-        evened = squares * np.exp(-other)[indices[1 - side]] if other.any() else squares
-        sums = numbers.sums(indices[side], evened, pattern.shape[side])
+        sums = plain[side]
+        if logs[1 - side].any():
+            units = np.exp(-logs[1 - side] / 2)
+            units = np.repeat(units, by_row.counts) if side else units[by_row.index]
+            sums = by_row.energies(values * units, columns)[side]
         hint = np.log(like.sides[side]) if like else np.zeros(len(sums))
         logs[side], prices[side] = _log_variances(sums, counts[side], hint)
         if sweep and not logs[side].any():

@@ -11,12 +11,16 @@ from barm._support.linalg import inner, orthonormal, times
 from barm._support.types import Factors, Floats, Pair
 
 _POWER_STEPS, _KRYLOV_STEPS = 3, 4
+# A random start holds less of each direction the longer the side is. So the first probe takes this
+# many more steps for each factor of ten beyond this length, which is far cheaper than a late rank.
+_COLD_STEPS, _LONG = 2.5, 5000
 
 
 def singular(R: Backprojection, estimate: Factors, W: Floats, weights: Pair) -> Factors:
     """As many singular triplets as the start W has columns."""
     U, _, V = estimate
-    for _ in range(_POWER_STEPS):
+    more = 0 if estimate.rank else round(_COLD_STEPS * max(np.log10(len(W) / _LONG), 0))
+    for _ in range(_POWER_STEPS + more):
         Z = weights[0] * (R @ W.conj())
         Z -= times(U, inner(U, Z))
         W = weights[1] * (R.T @ Z.conj())

@@ -29,6 +29,8 @@ _LEAST_SHARE = 0.02
 _MOST_NEW = 16
 # With ample measurements, the first probe fills the sixteen lanes that cost no more than one.
 _FIRST_NEW = 14
+# A step that leaves under this share of the residual is followed by one without a probe.
+_RACING = 0.2
 
 
 class _Band(NamedTuple):
@@ -64,6 +66,8 @@ class Factored:
         self.share = self._free_share(self.effective_rank)
         # Whether the last step admitted as many directions as it could.
         self.growing = False
+        # Whether it cut the residual so far that no direction can be missing yet.
+        self._racing = False
         self._batch = _FIRST_NEW if not start and problem.is_ample(_FIRST_NEW) else 4
         self._probes = np.zeros((problem.shape[1], 0))
         self._random = np.random.default_rng(0)
@@ -158,7 +162,9 @@ class Factored:
             expected = np.concatenate([old.s, new.s / (gain * (share or self.share))])
             expected = np.maximum(expected, 1e-6 * level / gain)
             weights = self._ridge(self._band(U, V, factor), expected, share)
+            before = self.misfit
             self._descend(Factors(U, s, V), weights, weights * expected)
+            self._racing = self.misfit < _RACING * before and self.problem.is_ample(len(s))
         else:
             self.effective_rank, self.share = 0.0, 1.0
         self.monitor.record(stage, self.estimate, self.misfit, self.problem.lift)
@@ -210,7 +216,7 @@ class Factored:
         """The directions of the residual that stand above the noise, already shrunk."""
         room = min(self._batch, self.cap - self.estimate.rank)
         self.growing = False
-        if not room:
+        if not room or self._racing:
             return Factors.zero(self.problem.shape)
         found = self._probe(self.problem.operator.structure)
         above = found.s > self._band(found.U, found.V, factor).upper
