@@ -150,7 +150,9 @@ class Task:
         """Which of the `data` these measurements of the `reduction` are."""
         if not len(reduced):
             return reduced
-        return np.unique(np.arange(len(self.data.values))[self.reduction.order][reduced])
+        order, chosen = self.reduction.order, np.zeros(len(self.data.values), dtype=bool)
+        chosen[reduced if isinstance(order, slice) else order[reduced]] = True
+        return np.flatnonzero(chosen)
 
     def raised(self, estimate: Factors) -> Factors:
         """An estimate of the whole matrix, with the `level` put back."""

@@ -17,6 +17,8 @@ _CUT = 4.5
 # Student's degrees of freedom that are tried, and twice the log-likelihood ratio that adopts one.
 _TAILS, _SIGNIFICANT = (2.0, 3.0, 5.0, 8.0), 30.0
 _log_gamma = np.vectorize(math.lgamma)
+# Noise whose logarithm varies by less than this from cell to cell is not worth any weights.
+_EVEN = 0.03
 
 
 def noise_units(problem: Problem, found: Fit) -> Scales | None:
@@ -24,7 +26,7 @@ def noise_units(problem: Problem, found: Fit) -> Scales | None:
     pattern = problem.operator
     assert isinstance(pattern, Pattern)
     residual = problem.residual(found.estimate) * problem.unit
-    if problem.is_ample(found.rank) and not line_scales(pattern, residual).spread:
+    if problem.is_ample(found.rank) and line_scales(pattern, residual).spread < _EVEN:
         return None  # Leverages are dear, and too small here to hide a difference.
     leverages = Laplace(problem, found.estimate, found.noise).leverages
     freedom = np.prod(1 - np.minimum(leverages, 1), axis=0)
