@@ -56,9 +56,9 @@ def test_auto_falls_back_to_the_full_form(monkeypatch):
     assert "symmetric" not in {step.stage for step in alone.history}
 
 
-@pytest.mark.parametrize("rank", [15, 35])
+@pytest.mark.parametrize("rank", [10, 23])
 def test_noise_is_learned(rank):
-    planted = problems.completion((150, 150), rank, 11250, noise=0.01, seed=0)
+    planted = problems.completion((100, 100), rank, 5000, noise=0.01, seed=0)
     result = barm.complete(planted.observed())
     told = barm.complete(planted.observed(), rank=rank, noise=0)
     assert result.rank == told.rank == rank

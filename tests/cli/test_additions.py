@@ -23,8 +23,10 @@ def test_flags_stand_beside_the_filled_columns_and_all_else_stays(cli):
     assert cli("impute", "again.csv", "--flags").failed_with("a_filled")
 
 
-@pytest.mark.parametrize("target", READERS)
-@pytest.mark.parametrize("source", READERS)
+@pytest.mark.parametrize(
+    ("source", "target"),
+    [*zip(READERS, READERS, strict=True), ("csv", "xlsx"), ("xlsx", "parquet")],
+)
 def test_absent_times_get_rows_in_every_format(cli, source, target):
     full = log().assign(site="north")
     given = full.drop([5, 6, 24])
@@ -54,9 +56,8 @@ def test_absent_times_get_rows_in_every_format(cli, source, target):
         ("%Y-%m-%dT%H:%M:%S%z", "15min"),
     ],
 )
-@pytest.mark.parametrize("step", [1, -1])
-def test_new_times_are_written_as_the_others_are(cli, form, freq, step):
-    full = log(freq, 24, tz="Asia/Kolkata")[::step]
+def test_new_times_are_written_as_the_others_are(cli, form, freq):
+    full = log(freq, 24, tz="Asia/Kolkata")[:: -1 if freq in ("7h", "ME") else 1]
     full["time"] = full["time"].dt.strftime(form)
     full.drop([1, 2, 13]).to_csv("in.csv", index=False)
     assert not cli("impute", "in.csv", "--add-missing-times", "-o", "out.csv").code

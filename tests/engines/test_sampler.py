@@ -67,7 +67,7 @@ def test_an_order_is_learned_and_named(filled):
 @pytest.mark.parametrize("kind", [float, complex])
 def test_a_fading_spectrum_with_no_order(kind):
     random = np.random.default_rng(1)
-    X, hidden = fading(random, 70, 50, kind).round(2), random.random((70, 50)) < 0.5
+    X, hidden = fading(random, 70, 50, kind).round(1), random.random((70, 50)) < 0.5
     given = np.where(hidden, np.nan, X)
     result = barm.complete(given)
     assert result.status is Status.APPROXIMATE
@@ -113,7 +113,7 @@ def test_a_panel_is_extrapolated_with_honest_means():
 
 def test_empty_rows_stay_out_of_the_expected_error():
     random = np.random.default_rng(2)
-    X, hidden = fading(random, 60, 40).round(2), random.random((60, 40)) < 0.4
+    X, hidden = fading(random, 60, 40).round(1), random.random((60, 40)) < 0.4
     hidden[::6] = True
     result = barm.complete(np.where(hidden, np.nan, X))
     assert set(range(0, 60, 6)) <= set(result.undetermined_rows)

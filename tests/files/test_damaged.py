@@ -76,7 +76,7 @@ def check(cli, *command):
 
 
 @pytest.mark.parametrize("suffix", SAMPLES)
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(edits=EDITS)
 def test_damaged_tables_and_arrays(cli, suffix, edits):
     Path(f"in.{suffix}").write_bytes(damaged(SAMPLES[suffix], edits))

@@ -84,8 +84,12 @@ def test_a_conversion_that_loses_something_is_caught(cli, monkeypatch):
 # Each file is written in a child of one process, since starting Python takes longer than a run.
 _FAILING = """
 import os, resource, signal, sys, json
-from barm._cli import main, flow
+import warnings
+warnings.simplefilter("ignore")
+from barm._cli import main, flow, matrix_files, stack_files
 import netCDF4, zarr, tifffile, openpyxl, pyarrow.parquet, scipy.io
+import barm, numpy
+barm.complete(numpy.random.default_rng(0).random((12, 8, 9)).cumsum(0), max_iter=12)
 deliver = flow.deliver
 def limited(*given):
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))

@@ -142,7 +142,7 @@ def test_noise_that_differs_by_column(known):
 
 def test_error_bars_of_a_rough_fit_do_not_depend_on_the_scale_of_the_weights():
     """A few heavy entries make all other weights small beside the largest."""
-    X = problems.completion((36, 30), 15, 650, decay=1.5, seed=0).observed().round(2)
+    X = problems.completion((36, 30), 15, 650, decay=1.5, seed=0).observed().round(1)
     weights = np.where(np.random.default_rng(0).random(X.shape) < 0.02, 4.0, 1.0)
     plain, weighted = barm.complete(X), barm.complete(X, weights=weights)
     assert weighted.std[np.isnan(X)].mean() == pytest.approx(
