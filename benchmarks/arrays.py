@@ -87,5 +87,19 @@ def public():
         row(name, f"{ours:.4g}", published or "", f"{simple:.4g}", rival, *more)
 
 
+def speed():
+    from tensorly.decomposition import parafac
+
+    fill(next(traffic())[1][:20, :9, :30])  # Compiles.
+    heading("Traffic", "Seconds", "÷ TensorLy")
+    options, ratios = {"init": "random", "random_state": 0, "tol": 0}, []
+    for name, given, *_ in traffic():
+        start = np.where(seen := ~np.isnan(given), given, np.nanmean(given))
+        seconds = timed(fill, given)[1]
+        ratios.append(seconds / timed(parafac, start, 15, 150, mask=seen, **options)[1])
+        row(name, f"{seconds:.1f}", f"{ratios[-1]:.2f}")
+    row("Geometric mean", "", f"{geometric_mean(ratios):.2f}")
+
+
 if __name__ == "__main__":
-    main(public)
+    main(public, speed)

@@ -90,7 +90,7 @@ def growth():
         report("On Dask, in chunks of 7×50×96", da.from_zarr(folder))
 
 
-def larger_than_memory(frames=384):
+def larger_than_memory(frames=960):
     """The record is one cloudy stretch, played forwards and backwards."""
     truth = weather((48, 720, 724), seed=14)
     given = np.where(hidden := clouds(truth.shape), np.nan, truth)

@@ -168,7 +168,8 @@ class Blend:
         weights = np.where(self.ordered | ~self.ordered.any(), 1.0, 1e-3)
         variances = (frequencies(seen.shape, weights.tolist()) + 1e-4) ** -1
         start, gone = np.where(seen, self.scaled, start), (~seen).astype(np.float32)
-        return start + solve(Basis(start.shape), variances, gone, start, _HARMONIC_STEPS, 0.7)[0]
+        steps = round(_HARMONIC_STEPS * self.effort)
+        return start + solve(Basis(start.shape), variances, gone, start, steps, 0.7)[0]
 
     def _offsets(self) -> Array:
         """The mean of the known cells, with an offset for each slice of each axis."""

@@ -8,22 +8,27 @@ variances are scaled until the twin's residuals match the data's, which is MacKa
 twin's errors, which are known, are the posterior's spread.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
-from barm._engines.arrays.basis import Basis, Filter
+from barm._engines.arrays.basis import Basis, Blurs, Filter
 from barm._engines.arrays.spectrum import Spectrum
 from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Array, Bools
 
 # A round takes more steps of conjugate gradients on a small array, up to this many cells in all.
-_STEPS, _MOST_STEPS, _VISITS, _SETTLED = 10, 30, 6e5, 1e-9
+_STEPS, _MOST_STEPS, _VISITS, _SETTLED = 6, 30, 6e5, 1e-9
 # The solver adds white noise to the model, as the paper anneals λ: without it, a smooth field's
 # system is too stiff. It is a share of the gaps' squared error, which cools with each round.
 _FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
-# The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge.
-_SMOOTHING = 0.2
+# The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge,
+# so it is taken to the first power here. In a smooth field, a cell also moves more freely the deeper
+# it lies in its gap. Weights that say so allow the second power, and halve the steps.
+_POWERS, _DEPTH_POWER = (0.2, 0.38), 0.6
+# A field is rough, or smooth, if its variance is this many times that of a cell among known ones.
+_ROUGH, _SMOOTH = 100, 800
 # The factors by which the system and its preconditioner may be off. The next round mends that.
 _SLACK, _LOOSE = 1.5, 2.0
 
@@ -34,11 +39,12 @@ def solve(
     gaps: Array,
     filled: Array,
     steps: int,
-    power: float = _SMOOTHING,
+    power: float,
+    weights: Array | None = None,
 ) -> tuple[Array, Array]:
     """Conjugate gradients on the gaps of `filled`, towards their mean given the other cells.
 
-    The preconditioner is the variances to this `power`.
+    The preconditioner is the variances to this `power`, between `weights` that are 0 outside gaps.
 
     Returns the move, and the *score*: the coefficients after it, over their variances.
     """
@@ -48,8 +54,12 @@ def solve(
     system = Filter(basis, precisions, _SLACK, buffers)
     smoother = Filter(basis, variances**power, _LOOSE, buffers) if smooth else None
     gradient, last, settled = basis(basis(filled) * precisions, back=True) * gaps, 1.0, 1e-20
+    weights = gaps if weights is None else weights
     for _ in range(steps):
-        descent = np.multiply(smoother(gradient, descent), gaps, descent) if smoother else gradient
+        if smoother:
+            np.multiply(smoother(np.multiply(gradient, weights, turn), descent), weights, descent)
+        else:
+            descent = gradient
         size = float(np.vdot(gradient, descent))
         if not size > (settled := max(settled, _SETTLED * size)):
             break
@@ -80,12 +90,25 @@ class Field:
     def _twin(self) -> Array:
         return self.basis(self._shocks * np.sqrt(self._spectrum.values), back=True)
 
+    @cached_property
+    def _depths(self) -> Array:
+        return 1 / (Blurs(1 - self._gaps)([1.0] * self._gaps.ndim) + np.float32(0.05))
+
+    def _solver(self, variances: Array, steps: int) -> Callable[[Array], tuple[Array, Array]]:
+        contrast = np.log(variances.mean() * np.mean(1 / variances))
+        smooth = float(np.interp(contrast, np.log([_ROUGH, _SMOOTH]), [0, 1]))
+        weights = self._gaps * self._depths ** (_DEPTH_POWER * smooth) if smooth else None
+        power = _POWERS[0] + smooth * (_POWERS[1] - _POWERS[0])
+        return partial(
+            solve, self.basis, variances, self._gaps, steps=steps, power=power, weights=weights
+        )
+
     def improve(self, *, learn: bool = True) -> None:
         """Move the gaps towards their mean, and the variances towards their likeliest values."""
         size = float(np.vdot(self.error, self.error)) / max(float(self._gaps.sum()), 1)
         self._variances = variances = self._spectrum.values + max(self._share * size, 1e-9)
         steps = int(np.clip(_VISITS / variances.size, _STEPS, _MOST_STEPS))
-        step = partial(solve, self.basis, variances, self._gaps, steps=steps)
+        step = self._solver(variances, steps)
         tasks = [lambda: step(self.filled), lambda: step(self._twin() + self.error)]
         (move, score), (slip, theirs) = side_by_side(tasks, 300.0 * variances.size)
         self.filled += move
@@ -98,6 +121,7 @@ class Field:
         """These gaps become known."""
         np.copyto(self.filled, values, where=cells)
         self.error[cells] = self._gaps[cells] = 0
+        vars(self).pop("_depths", None)
 
     @property
     def noise(self) -> float:
@@ -125,8 +149,8 @@ class Field:
             truth = basis(spread * shocks, back=True)
             error = -self._gaps * truth
             for nugget in (10 * typical, typical, 0.1 * typical, 0.0):
-                move, score = solve(
-                    basis, self._variances + nugget, self._gaps, truth + error, _STEPS
+                move, score = self._solver(self._variances + np.float32(nugget), _STEPS)(
+                    truth + error
                 )
                 error += move
             return np.asarray(error + basis(noise * (shocks / spread - score), back=True))
