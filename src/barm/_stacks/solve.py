@@ -155,7 +155,8 @@ def _loaded(values: Any) -> Any:
 
 
 def _tile(job: Callable[..., Piece], use: Callable[[Piece], Any], *arguments: Any) -> Any:
-    return use(job(*(each.read() if isinstance(each, _Unshared) else each for each in arguments)))
+    with memory.reusing():
+        return use(job(*(own.read() if isinstance(own, _Unshared) else own for own in arguments)))
 
 
 class _Unshared:

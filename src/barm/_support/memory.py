@@ -1,8 +1,11 @@
 """Refuse an allocation that cannot succeed, before it is made."""
 
+import ctypes
+import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
@@ -14,6 +17,9 @@ _CONTROLLERS = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+# glibc's numbers for the free bytes that it keeps, those that it asks for in advance, and the size
+# beyond which an array gets pages of its own.
+_ALLOCATOR, _KEPT, _USUAL = (-1, -2, -3), 2**25, 2**17
 
 
 def _read(path: Path) -> str:
@@ -74,3 +80,24 @@ def require(doubles: float, what: str, advice: str) -> None:
 
 def _size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+
+
+@contextmanager
+def reusing() -> Iterator[None]:
+    """Keep freed memory at hand meanwhile, in a process that is set to give it back at once.
+
+    Dask's workers are set so. Fetching fresh pages for every array would nearly double their time.
+    """
+    setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    library = ctypes.CDLL(None) if setting.isdigit() and sys.platform == "linux" else None
+    if library is None or not hasattr(library, "malloc_trim"):
+        yield
+        return
+    for option in _ALLOCATOR:
+        library.mallopt(option, _KEPT)
+    try:
+        yield
+    finally:
+        for option, usual in zip(_ALLOCATOR, (int(setting), _USUAL, _USUAL), strict=True):
+            library.mallopt(option, usual)
+        library.malloc_trim(0)

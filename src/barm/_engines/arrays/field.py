@@ -24,8 +24,8 @@ _STEPS, _MOST_STEPS, _VISITS, _SETTLED = 6, 30, 6e5, 1e-9
 # system is too stiff. It is a share of the gaps' squared error, which cools with each round.
 _FIRST_NUGGET, _LAST_NUGGET, _COOLING = 0.5, 0.02, 0.6
 # The whole spectrum would be the exact preconditioner if gaps had no edges. They are mostly edge,
-# so it is taken to the first power here. In a smooth field, a cell also moves more freely the deeper
-# it lies in its gap. Weights that say so allow the second power, and halve the steps.
+# so it is taken to the first power here. In a smooth field, a cell also moves more freely the
+# deeper it lies in its gap. Weights that say so allow the second power, and halve the steps.
 _POWERS, _DEPTH_POWER = (0.2, 0.38), 0.6
 # A field is rough, or smooth, if its variance is this many times that of a cell among known ones.
 _ROUGH, _SMOOTH = 100, 800
