@@ -45,6 +45,7 @@ def solve(task: Task, monitor: Monitor) -> Recovery:
             answer = _answer(task, monitor)
         except Halt as halt:
             answer = unfinished(task, monitor.latest, halt.status)
+        monitor.keep(None)  # It refers to the engine, which refers to it: that would hold memory.
     if monitor.hurried and Status.APPROXIMATE in answer.doubts:
         answer = answer._replace(notes=(*answer.notes, _HURRIED))
     return report(task, answer, monitor.history[before:])

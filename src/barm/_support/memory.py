@@ -17,9 +17,9 @@ _CONTROLLERS = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
-# glibc's numbers for the free bytes that it keeps, those that it asks for in advance, and the size
-# beyond which an array gets pages of its own.
-_ALLOCATOR, _KEPT, _USUAL = (-1, -2, -3), 2**25, 2**17
+# By glibc's numbers for them: the free bytes that it keeps, and the size beyond which an array gets
+# pages of its own. The second is the most that it allows.
+_REUSING, _USUAL = {-1: 2**26, -3: 2**25}, 2**17
 
 
 def _read(path: Path) -> str:
@@ -93,11 +93,11 @@ def reusing() -> Iterator[None]:
     if library is None or not hasattr(library, "malloc_trim"):
         yield
         return
-    for option in _ALLOCATOR:
-        library.mallopt(option, _KEPT)
+    for option, value in _REUSING.items():
+        library.mallopt(option, value)
     try:
         yield
     finally:
-        for option, usual in zip(_ALLOCATOR, (int(setting), _USUAL, _USUAL), strict=True):
+        for option, usual in zip(_REUSING, (int(setting), _USUAL), strict=True):
             library.mallopt(option, usual)
         library.malloc_trim(0)
