@@ -26,7 +26,7 @@ from barm._support.progress import progress_bar
 from barm._support.types import Array, Floats, Ints, is_dense
 
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
-_WHOLE_FIELD, _WHOLE_MATRIX = 3, 18
+_WHOLE_FIELD, _WHOLE_MATRIX = 4, 24
 # What a stack in memory takes, in doubles for each cell.
 DOUBLES = 16
 _FEW_LAYERS = 8
