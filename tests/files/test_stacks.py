@@ -198,7 +198,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_answer_in_memory(cli, monkeypat
                 os._exit(1)
 
     died = Path("died").resolve()
-    monkeypatch.setattr(tiles, "CELLS", 1_700)
+    monkeypatch.setattr(tiles, "CELLS", 1_300)
     save(dataset().chunk(time=5), "a.zarr")
     assert cli("complete", "a.zarr", "-o", "memory.nc", "--std").code == 0
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
