@@ -40,7 +40,8 @@ def summary(
     facts = {"rows": rows, "filled": total, "unsupported": guesses, "empty_columns": empty}
     facts |= {"outliers": typos, "columns": columns, "learned_from": learned}
 
-    lines = [f"Filled {total:,} cells in a table of {rows:,} rows and {len(filled):,} columns."]
+    size = f"{rows:,} rows and {len(filled):,} column{'s' * (len(filled) != 1)}"
+    lines = [f"Filled {total:,} cells in a table of {size}."]
     lines += _errors(
         [own for own in columns if not own["category"]], "RMSE on held-out cells", "mean"
     )
