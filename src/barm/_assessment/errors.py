@@ -35,7 +35,7 @@ def assess(problem: Problem, solution: Solution, monitor: Monitor, *, trusted: b
         certificate = Certificate.void((n, m))
     elif solution.noise and _is_rich(plain, rank):
         assert isinstance(plain.operator, Pattern)
-        certificate = Certificate.of_lines(plain.operator, rank)
+        certificate = Certificate.of_lines((side.counts for side in plain.operator.sides), rank)
     else:
         certificate = solution.certificate or certify(
             plain.operator, solution.estimate.leading(rank), monitor, wary=wary

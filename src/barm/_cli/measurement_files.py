@@ -7,11 +7,11 @@ from pathlib import Path
 from barm import _plots
 from barm._cli import flow, options, report
 from barm._cli.flow import SAVED, Outputs, Solver, Summary
-from barm._files.contents import problems
 from barm._files.contents.measured import read_measurements
 from barm._files.formats import choice
 from barm._files.writing import writer
 from barm._results.recovery import Recovery
+from barm._support.io import is_same
 
 _ANY_AXES = ".npy", ".mat"
 
@@ -28,7 +28,7 @@ class SolvedMeasurements:
             _plots.plot_recovery(path, self.result)
         elif kind == "std":
             writer.write_matrix(path, self.result.std)
-        elif problems.is_same(path, self.file):  # The measurements stay beside the answer.
+        elif is_same(path, self.file):  # The measurements stay beside the answer.
             writer.write_matrix(path, self.result.matrix, among=self.file)
         elif path and choice.suffix_of(path) == SAVED:
             self.result.save(path)

@@ -4,7 +4,7 @@ A cell is determined when no step in the null space of J moves it (Singer and Cu
 Király, Theran and Tomioka 2015). One random step from that null space shows all cells at once.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ from barm._solvers.monitor import Monitor
 from barm._solvers.tangent import Tangent
 from barm._support.linalg import orthonormal
 from barm._support.numbers import largest, normal
-from barm._support.types import Bools, Cells, Factors, Floats, Ints, Pair, Shape
+from barm._support.types import Array, Bools, Cells, Factors, Floats, Ints, Pair, Shape
 
 # A random step moves a cell by about 1, and what is left of it in a determined cell is rounding.
 STILL = 1e-6
@@ -45,11 +45,14 @@ class Certificate:
         return cls(shape, ((np.ones((shape[0], 1)), np.ones((shape[1], 1))),))
 
     @classmethod
-    def of_lines(cls, pattern: Pattern, rank: int) -> "Certificate":
-        """For a pattern that `is_rich`, where only a line with too few entries can be free."""
-        rows, cols = ((side.counts < rank)[:, None].astype(float) for side in pattern.sides)
+    def of_lines(cls, counts: Iterable[Array], rank: int) -> "Certificate":
+        """Where only a line with too few entries can be free, as in a pattern that `is_rich`.
+
+        `counts` has those of the rows' entries, and of the columns'.
+        """
+        rows, cols = ((own < rank)[:, None].astype(float) for own in counts)
         moves = (rows, np.ones_like(cols)), (np.ones_like(rows), cols)
-        return cls(pattern.shape, tuple(move for move in moves if all(map(np.any, move))))
+        return cls((len(rows), len(cols)), tuple(move for move in moves if all(map(np.any, move))))
 
     def moved(self, cells: Cells) -> Bools:
         moved = np.zeros(cells.flat(self.shape).shape, dtype=bool)

@@ -54,11 +54,16 @@ class _Model(NamedTuple):
     unit: float
     robust: bool
 
+    def variances(self, others: _Lines, side: int) -> Floats:
+        """Those of an entry in each of the `others`: the noise, and that line's own doubt."""
+        return np.asarray(
+            self.noise + np.einsum("iab,ab->i", others.covariances, self.priors[side])
+        )
+
     def sums(self, entries: Any, others: _Lines, side: int) -> tuple[Floats, Floats, Array]:
         """For the regression of each line of `entries`. A line that is in doubt counts for less."""
         entries = sparse.csr_array(entries)
-        doubts = np.einsum("iab,ab->i", others.covariances, self.priors[side])
-        weighted, rank = others.means / (self.noise + doubts)[:, None], others.means.shape[1]
+        weighted, rank = others.means / self.variances(others, side)[:, None], others.means.shape[1]
         pattern = sparse.csr_array(
             (np.ones(entries.nnz), entries.indices, entries.indptr), entries.shape
         )
@@ -78,6 +83,7 @@ class _Band(NamedTuple):
 def _fitted(model: _Model, band: Any) -> _Band:
     entries = sparse.coo_array(band / model.unit)
     (rows, cols), kept = entries.coords, np.ones(entries.nnz, dtype=bool)
+    far = _WILD * np.sqrt(model.variances(model.columns, 0))
     for _ in range(_ROUNDS):
         own = sparse.csr_array((entries.data[kept], (rows[kept], cols[kept])), shape=band.shape)
         found = _Lines.solved(*model.sums(own, model.columns, 0), model.priors[0])
@@ -89,8 +95,7 @@ def _fitted(model: _Model, band: Any) -> _Band:
         if not model.robust:
             break
         usual = np.bincount(rows, np.abs(missed) * kept, len(found.counts)) / (found.counts + 1e-9)
-        doubts = np.einsum("iab,ab->i", model.columns.covariances, model.priors[0])
-        limits = np.maximum(_WILD * np.sqrt(model.noise + doubts)[cols], _WILD_IN_ROW * usual[rows])
+        limits = np.maximum(far[cols], _WILD_IN_ROW * usual[rows])
         if np.array_equal(before := kept, kept := np.abs(missed) <= limits):
             break
     else:
@@ -180,19 +185,13 @@ def _result(core: Recovery, model: _Model, bands: tuple[_Band, ...], turned: boo
         lines, shape, wild = lines[::-1], shape[::-1], wild[::-1]
 
     free = [own.counts < rank for own in lines]
-    marks, ones = (
-        [own[:, None].astype(float) for own in free],
-        [np.ones((length, 1)) for length in shape],
-    )
-    moves = [move for move in ((marks[0], ones[1]), (ones[0], marks[1])) if all(map(np.any, move))]
+    certificate = Certificate.of_lines((own.counts for own in lines), rank)
     sides = (
         Side(own.means, own.covariances, np.zeros((length, 0, rank)), np.zeros((length, 0, 0)))
         for own, length in zip(lines, shape, strict=True)
     )
     prior, none = (np.ones(shape[0]), np.ones(shape[1])), np.zeros(0, dtype=np.intp)
-    errors = Uncertainty(
-        Certificate(shape, tuple(moves)), prior, next(sides), next(sides), none, np.zeros(0), True
-    )
+    errors = Uncertainty(certificate, prior, next(sides), next(sides), none, np.zeros(0), True)
     U, s, V = Factors.of_product(lines[0].means, lines[1].means)
     guessed = named(*(undetermined := [np.flatnonzero(own) for own in free]))
     status = core.status

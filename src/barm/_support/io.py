@@ -18,6 +18,10 @@ _MOST_SECONDS = 300
 _GZIP = b"\x1f\x8b"
 
 
+def is_same(path: Path | None, other: Path | None) -> bool:
+    return bool(path and other and path.exists() and path.samefile(other))
+
+
 def is_packed(path: Path) -> bool:
     with path.open("rb") as stream:
         return stream.read(2) == _GZIP

@@ -20,6 +20,7 @@ from barm._files.writing import writer
 from barm._files.writing.variables import matlab_name
 from barm._inputs import measurements
 from barm._support import checks
+from barm._support.io import is_same
 from barm._support.types import Floats, Ints
 
 
@@ -122,10 +123,6 @@ class MatrixFile:
         else:
             among = self.among if fills and self._carries(path) else None
             writer.write_matrix(path, np.where(np.isnan(new), self.dense(), new), self.name, among)
-
-
-def is_same(path: Path | None, other: Path | None) -> bool:
-    return bool(path and other and path.exists() and path.samefile(other))
 
 
 def _sorted(pattern: Any, values: Floats) -> tuple[Ints, Floats]:

@@ -19,13 +19,18 @@ from barm._support.replacing import remove, replacing, temporary_beside
 from barm._support.types import Array
 
 
+def _format_at(path: Path) -> Any:
+    """The module that reads and writes what is there, whatever its name."""
+    return stores if path.is_dir() else netcdf
+
+
 def format_of(path: Path) -> Any:
-    """The module that reads and writes it."""
-    return stores if path.is_dir() or choice.suffix_of(path) in choice.ZARR else netcdf
+    """The same for a path that may be yet to be written."""
+    return stores if choice.suffix_of(path) in choice.ZARR else _format_at(path)
 
 
 def listing(path: Path) -> Contents:
-    with parsing(path, (own := stores if path.is_dir() else netcdf).KIND):
+    with parsing(path, (own := _format_at(path)).KIND):
         own.require_whole(path)
         found: Contents = own.listing(path)
     return found
@@ -39,7 +44,7 @@ class Stored:
     name: str
 
     def __getitem__(self, at: Index) -> Array:
-        own = stores if self.path.is_dir() else netcdf
+        own = _format_at(self.path)
         with own.opened(self.path) as root:
             return np.asarray(own.array(root, self.name)[at or ...])
 
@@ -97,7 +102,7 @@ class Plan:
             yield from self._read(self.source, others)
 
     def _read(self, path: Path, names: list[str]) -> Iterator[tuple[str, Index, Array]]:
-        with (own := stores if path.is_dir() else netcdf).opened(path) as root:
+        with (own := _format_at(path)).opened(path) as root:
             for name in names:
                 stored = own.array(root, name)
                 yield from ((name, at, np.asarray(stored[at or ...])) for at in self._slabs(name))

@@ -19,6 +19,7 @@ from barm._files.writing import reading_back, variables
 from barm._files.writing.conversion import converted
 from barm._support import checks
 from barm._support.guard import Part, Parts, guard
+from barm._support.io import is_same
 from barm._support.numbers import is_complex
 from barm._support.replacing import Check, atomic
 from barm._support.types import Floats, Numbers
@@ -60,7 +61,7 @@ def _rebuilds(table: Table, moves_cells: bool) -> bool:
 
 def check_conversion(path: Path | None, table: Table, *, moves_cells: bool = False) -> None:
     """Fail before any work is done if the table cannot go to this format."""
-    if _rebuilds(table, moves_cells) and path and path.exists() and path.samefile(table.path):
+    if _rebuilds(table, moves_cells) and is_same(path, table.path):
         raise ValueError(
             f"Adding rows or columns makes a new workbook that holds only the table, so it must "
             f"not replace {path}. Name another output."

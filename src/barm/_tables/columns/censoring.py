@@ -149,8 +149,9 @@ class Censoring:
         # Each column meets every quantile once, which makes few sweeps go far.
         levels = (random.random((_SWEEPS, X.shape[1])).argsort(axis=0) + 0.5) / _SWEEPS
         # Rows that move each other must not move in step.
-        lags = random.integers(_SWEEPS, size=len(X) if self.pulls.any() else 1) * self.pulls.any()
-        lags = lags[np.argsort(company.sequence)] if len(lags) > 1 else lags
+        lags = np.zeros(1, dtype=np.intp)
+        if self.pulls.any():
+            lags = random.integers(_SWEEPS, size=len(X))[np.argsort(company.sequence)]
         for sweep in range(_SWEEPS // 4):
             self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], company)
         first, (total, squares) = self._back(T), np.zeros((2, *X.shape))

@@ -7,6 +7,8 @@ import numpy as np
 from barm._support.types import Array, Floats, Ints
 
 DAY = 86_400
+# The mean length of a month. A step beyond the second number is counted in months.
+MONTH, MONTHLY = 365.2425 * DAY / 12, 27.5 * DAY
 # The grid has at most this many steps for each row. Longer pauses are shortened to make that so.
 _MOST_STEPS, _MOST_LOOSE_STEPS = 8, 4
 # A spacing sets the grid if this share of the rows has it.
@@ -34,9 +36,9 @@ class Grid(NamedTuple):
         """The finest spacing that is common, unless it would leave the grid nearly empty."""
         if times is None or not (usual := usual_step(times)):
             return cls()
-        if usual > 27.5 * DAY:  # Months and years differ in length.
-            months = usual / (month := 365.2425 * DAY / 12)
-            return cls(month * round(months) if abs(months / round(months) - 1) < 0.1 else usual)
+        if usual > MONTHLY:  # Months and years differ in length.
+            months = usual / MONTH
+            return cls(MONTH * round(months) if abs(months / round(months) - 1) < 0.1 else usual)
         jumps = np.diff(np.unique(times))
         spacings, counts = np.unique(jumps, return_counts=True)
         common = spacings[(counts >= max(_COMMON * len(jumps), 3)) & (spacings <= usual)]
@@ -70,7 +72,7 @@ class Grid(NamedTuple):
             )
         distinct, own = np.unique(times, return_inverse=True)
         jumps = np.diff(distinct) / (self.step or usual_step(times) or 1.0)
-        if self.loose or self.step > 27.5 * DAY:
+        if self.loose or self.step > MONTHLY:
             jumps = np.maximum(np.round(jumps), 1)
         most = (_MOST_LOOSE_STEPS if self.loose else _MOST_STEPS) * len(times) + 1000
         while jumps.sum() > most:

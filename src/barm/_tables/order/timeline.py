@@ -9,7 +9,7 @@ import numpy as np
 
 from barm._support import memory
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.order.grid import DAY, Grid, usual_step
+from barm._tables.order.grid import DAY, MONTH, MONTHLY, Grid, usual_step
 
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+)", re.IGNORECASE)
 _UNITS = {
@@ -19,7 +19,6 @@ _UNITS = {
     86_400: "d day days",
     604_800: "w week weeks",
 }
-_MONTH = 27.5 * DAY
 # A time of the day or the week is a closed one if it had no row in this many days or weeks.
 _REPEATS = 4
 
@@ -125,7 +124,7 @@ class Timeline(NamedTuple):
         """
         if (times := self.times) is None or not (step := usual_step(times)):
             return Absent()
-        step = Grid.of(times).step if step > _MONTH else step
+        step = Grid.of(times).step if step > MONTHLY else step
         within = np.diff(self.groups) == 0
         jumps = np.diff(times) / step * within
         whole = np.abs(jumps - jumps.round()) < 0.11
@@ -136,8 +135,8 @@ class Timeline(NamedTuple):
         before = np.repeat(np.arange(len(counts)), counts)
         steps = 1 + np.arange(len(before)) - (np.cumsum(counts) - counts)[before]
         new = times[before] + steps * step
-        if step > _MONTH:
-            new = _months_later(times[before], steps * round(step / (365.2425 * DAY / 12)))
+        if step > MONTHLY:
+            new = _months_later(times[before], steps * round(step / MONTH))
         kept = np.ones(len(new), dtype=bool)
         for period in (DAY, 7 * DAY):
             if not period % step and np.ptp(times) >= _REPEATS * period:
