@@ -181,3 +181,20 @@ def test_the_summary_of_an_ordered_fill_compares_with_interpolation(cli):
         "columns"
     ][0]
     assert column["interpolation_error"] < 0.5 * column["mean_error"]
+
+
+def test_a_tie_is_no_loss():
+    X = walks(shape=(200, 3))
+    X[20:25] = np.nan
+    nudged = barm.evaluate(X, lambda gappy: straight(gappy) + 1e-9, rivals={"same": straight})
+    assert nudged.best == "barm" and "as good as equal" in nudged.advice
+
+
+def test_angles_are_scored_the_shorter_way_round(cli):
+    wind = pd.DataFrame({"wind": (8 * np.random.default_rng(0).standard_normal(200) % 360).round()})
+    wind["speed"], wind.iloc[5::9, 0] = walks(shape=200).round(2), np.nan
+    wind.to_csv("a.csv", index=False)
+    told = cli("evaluate", "a.csv", "--circular", "wind", "--repeats", 1, "--json")
+    check = barm.evaluate(wind, barm.BARMImputer(circular=["wind"]), repeats=1)
+    for errors in (json.loads(told.out)["by_column"]["wind"], check.by_column["wind"]):
+        assert len(errors) > 3 and max(errors.values()) < 20

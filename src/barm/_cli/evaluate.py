@@ -7,7 +7,17 @@ from typer import Argument, Option
 
 from barm._cli import matrices, options
 from barm._cli.flow import Source
-from barm._cli.impute import By, Categorical, Censored, Long, Maximum, Minimum, Ordered, Round
+from barm._cli.impute import (
+    By,
+    Categorical,
+    Censored,
+    Circular,
+    Long,
+    Maximum,
+    Minimum,
+    Ordered,
+    Round,
+)
 from barm._cli.reading import DETECTED, reads_tables
 from barm._files.options import ReadOptions
 
@@ -38,6 +48,7 @@ def evaluate(
     long: Long = False,
     minimum: Minimum = None,
     maximum: Maximum = None,
+    circular: Circular = None,
     round_whole: Round = False,
     variable: matrices.Variable = None,
     mask: matrices.Mask = None,
@@ -87,6 +98,7 @@ def evaluate(
         censored=censored,
         long=long,
         bounds=(minimum, maximum),
+        circular=circular or (),
         round_whole=round_whole,
         reading=reading,
     )
@@ -94,6 +106,7 @@ def evaluate(
         "impute": {
             **{"categorical": categorical, "ordered": ordered, "by": by, "long": long},
             **{"min": minimum, "max": maximum, "round": round_whole, "censored": censored},
+            "circular": circular,
         },
         "complete": {
             **{"variable": variable, "mask": mask, "weights": weights, "triplets": triplets},

@@ -13,7 +13,7 @@ from barm._cli.imputation import Imputation
 from barm._cli.understood import understood
 from barm._evaluation.evaluate import completing, evaluated
 from barm._evaluation.result import Evaluation, aligned
-from barm._evaluation.subject import CENSORED, Subject, subject_of
+from barm._evaluation.subject import CENSORED, Subject, periods_of, subject_of
 from barm._evaluation.trials import OURS, Method
 from barm._files.contents.folder import ParquetFolder
 from barm._files.formats import choice
@@ -49,10 +49,13 @@ class Check:
         if plot:
             result.plot(plot)
         lines = [f"The method named {OURS} is `barm {command}`.", *notes]
-        if command == "impute" and 0 in subject.ordered and not self.imputation.ordered:
-            lines.append("The rows have an order, which --ordered would let it use.")
         table, advice = repr(result).rsplit("\n", 1)
         lines += ["", *table.splitlines(), *_details(result, subject), "", advice]
+        if command == "impute" and 0 in subject.ordered and not self.imputation.ordered:
+            lines.append(
+                "Neighbouring rows are alike, but barm did not use that. If they are in time "
+                "order, run the check again with --ordered."
+            )
         names = "scores by_column by_gap_size best reliable failures advice"
         facts |= {"command": command, **{name: getattr(result, name) for name in names.split()}}
         report.finish(facts, lines, as_json=as_json, output=plot, wrote_data=False)
@@ -96,7 +99,8 @@ class Check:
         text = bool(plan.levels) or any(
             why not in ("excluded", "empty") for why in source.reasons.values()
         )
-        subject = Subject(read(X), without, read, read, names, levels, has_text=text)
+        facts: dict[str, Any] = {"has_text": text, "periods": periods_of(imputer, used)}
+        subject = Subject(read(X), without, read, read, names, levels, **facts)
         clock = None if self.imputation.by else source.times()
         subject = subject.in_time_order(clock and clock[0])
         return subject, fill, understood(source.table, source.used, source.reasons)

@@ -43,21 +43,24 @@ def inspect(
         folder = ParquetFolder(file, reading, Wanted(chosen, excluded))
         facts, lines = understood(folder.table, folder.used, folder.reasons)
         facts["rows"] = folder.length
-        lines.insert(0, f"{folder.length:,} rows and {len(folder.used):,} columns of numbers.")
+        lines.insert(0, f"{_size(folder.length, len(folder.used))}.")
     else:
         table = choice.read_table(file, reading)
         values, reasons = select(table, chosen, excluded)
         facts, lines = understood(table, list(values), reasons)
         gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
         facts |= {"rows": table.length, "gaps": gaps}
-        size = f"{table.length:,} rows and {len(values):,} columns of numbers"
-        lines.insert(0, f"{size}, with {gaps:,} gap{'s' * (gaps != 1)}.")
+        lines.insert(0, f"{_size(table.length, len(values))}, with {report.counted(gaps, 'gap')}.")
         facts["advice"] = markers.advice(np.column_stack([*values.values()]))
         lines += facts["advice"]
     if as_json:
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)
     else:
         print("\n".join(lines))
+
+
+def _size(rows: int, columns: int) -> str:
+    return f"{report.counted(rows, 'row')} and {report.counted(columns, 'column')} of numbers"
 
 
 def _is_complex(path: Path) -> bool:

@@ -39,11 +39,15 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def guesses_line(guessed: int, gaps: int, *, left: bool, exact: bool = True) -> str:
     if not guessed:
-        return f"Guesses: none of the {gaps:,} gaps."
+        return f"Guesses: none of the {counted(gaps, 'gap')}."
     fate = "left as gaps" if left else "--leave-guesses keeps them as gaps"
-    return f"Guesses: {'about ' * (not exact)}{guessed:,} of the {gaps:,} gaps ({fate})."
+    return f"Guesses: {'about ' * (not exact)}{guessed:,} of the {counted(gaps, 'gap')} ({fate})."
 
 
 def outlier_line(place: str, seen: float, expected: float) -> str:

@@ -10,10 +10,13 @@ from barm._evaluation.trials import OURS
 _UNTESTED, _UNSTEADY = 0.05, 2.0
 # Nor can it if one hidden cell in this many holds half of that method's squared error.
 _FEW = 4
+# Two errors are as good as equal if the smaller is over this share of the larger.
+_TIE = 0.995
 
 
 def ranked(scoring: Scoring) -> list[str]:
-    return sorted(scoring.errors, key=scoring.judged)
+    """Best first. The method under test loses only to one that is better by more than a trifle."""
+    return sorted(scoring.errors, key=lambda name: scoring.judged(name) * _TIE ** (name == OURS))
 
 
 def doubts(scoring: Scoring) -> list[str]:
@@ -45,6 +48,8 @@ def _verdict(scoring: Scoring) -> str:
         f"{', which is the next best' * (best == OURS)}."
     )
     words = words if best == OURS else f"{OURS} loses on these data. {words}"
+    if ours >= _TIE * theirs:
+        return f"{words} The two are as good as equal, so either will do."
     differences = scoring.by_repeat(other) - scoring.by_repeat(best)
     if len(differences) < 2:
         return f"{words} One repeat cannot say whether the difference is more than chance."

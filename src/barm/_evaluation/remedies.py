@@ -9,6 +9,7 @@ from barm._evaluation.subject import Subject
 from barm._statistics.interpolation import harmonic, linear
 from barm._support.numbers import energy, narrow, squares
 from barm._support.types import Array
+from barm._tables.columns.angles import Arc
 
 Remedy = Callable[[Array], Array]
 _NEIGHBOURS, _CANDIDATES, _MOST_DONORS, _BATCH = 5, 40, 4000, 2**21
@@ -51,8 +52,11 @@ def _between_neighbours(axes: list[int], values: Array) -> Array:
 
 
 def _on_numbers(remedy: Remedy, subject: Subject, values: Array) -> Array:
-    """A category is filled as a column of zeros and ones for each level. The largest fill wins."""
-    if not subject.categories.any():
+    """A category is filled as a column of zeros and ones for each level, and the largest fill wins.
+
+    An angle is filled as its cosine and its sine.
+    """
+    if not (subject.categories.any() or subject.periods):
         filled = remedy(values / subject.units) * subject.units
         return np.where(np.isnan(filled), means(values), filled)
     parts = [
@@ -61,12 +65,17 @@ def _on_numbers(remedy: Remedy, subject: Subject, values: Array) -> Array:
             values.T[:, :, None], subject.levels, subject.units, strict=True
         )
     ]
+    arcs = {column: Arc(0.0, period) for column, period in subject.periods.items()}
+    for column, arc in arcs.items():
+        parts[column] = arc.points(values[:, column])
     filled = remedy(wide := np.hstack(parts))
     filled = np.where(np.isnan(filled), means(wide), filled)
     parts = np.split(filled, np.cumsum([part.shape[1] for part in parts])[:-1], axis=1)
     columns = [
         own.argmax(1) if n else own[:, 0] for own, n in zip(parts, subject.levels, strict=True)
     ]
+    for column, arc in arcs.items():
+        columns[column] = arc.angles(parts[column]) / subject.units[column]
     return np.asarray(np.column_stack(columns) * subject.units)
 
 

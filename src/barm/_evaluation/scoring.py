@@ -9,6 +9,7 @@ from barm._evaluation.trials import Trials
 from barm._statistics import gaps, matching
 from barm._statistics.calibration import NORMAL_90
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.angles import Arc
 
 
 class Scoring:
@@ -38,6 +39,10 @@ class Scoring:
             name: np.concatenate([attempt.fills for attempt in own])
             for name, own in trials.attempts.items()
         }
+        for column, period in subject.periods.items():  # An angle is off by the shorter way round.
+            truth = self.truth[own := self.columns == column]
+            for fills in self.fills.values():
+                fills[own] = truth + Arc(0.0, period).apart(fills[own], truth)
         self.errors = {
             name: np.where(self.is_category, fills != self.truth, np.abs(fills - self.truth))
             for name, fills in self.fills.items()

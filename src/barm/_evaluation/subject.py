@@ -1,8 +1,8 @@
 """The user's data as an array of numbers and codes, with the way there and back."""
 
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -47,6 +47,8 @@ class Subject:
     """Whether it is a table with columns that are not numbers."""
     land: bool = True
     """Whether cells that no frame of a stack shows are left unfilled."""
+    periods: Mapping[int, float] = field(default_factory=dict)
+    """Those of a table's columns that are angles, by position."""
 
     @cached_property
     def seen(self) -> Bools:
@@ -164,9 +166,8 @@ def _of_table(X: Any, filler: Any, marker: float) -> Subject:
     if len(table.shape) != 2:
         raise ValueError(f"An imputer fills a table, but X has shape {table.shape}.")
     names = list(table.labels) if isinstance(table, Frame) else list(range(table.shape[1]))
-    reader = Imputer(
-        categorical=getattr(filler, "categorical", None), groups=getattr(filler, "groups", None)
-    )
+    settings = ("categorical", "groups", "circular")
+    reader = Imputer(**{name: getattr(filler, name, None) for name in settings})
     reader.n_features_in_, reader.feature_names_in_ = len(names), np.array(names, dtype=object)
     reader.missing_values = marker
     reader._schema = schema = reader._learned_schema(table)
@@ -191,8 +192,14 @@ def _of_table(X: Any, filler: Any, marker: float) -> Subject:
         [names[n] for n in used],
         levels,
         has_text=not schema.numeric,
+        periods=periods_of(reader, used),
     )
     return found.in_time_order(reader._times(table))
+
+
+def periods_of(imputer: Imputer, used: list[int]) -> dict[int, float]:
+    """Those of the imputer's angles, by their position among the `used` columns."""
+    return {used.index(n): period for n, period in imputer._periods().items() if n in used}
 
 
 def _table_of(schema: Schema, used: list[int], rows: int, filled: Any) -> Array:
