@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from barm._engines import published, route
 from barm._inputs import measurements
-from barm._inputs.layout import is_array_of_its_own
+from barm._inputs.layout import is_array_of_its_own, with_its_clock
 from barm._inputs.measurements import Data
 from barm._inputs.request import Request
 from barm._inputs.run import Callback, Run
@@ -45,7 +45,8 @@ def complete(
         may be complex, and is never modified. With three or more axes it is a stack of frames,
         which run along its first axis, or a DataArray's time dimension. The result's arrays have
         the form of X: a DataArray's coordinates are kept, and a Dask array's are lazy. With one
-        axis it is a series.
+        axis it is a series. If a pandas series or log has an index of dates, they give the
+        distances between its rows.
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
         Zero makes it a gap.
@@ -182,6 +183,7 @@ def _solve(data: Data, request: Request, run: Run) -> Recovery:
 def _entries(
     X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool = False
 ) -> Recovery:
+    X = with_its_clock(X) if weights is None and request.plain else X
     if is_array_of_its_own(X):
         from barm._stacks import solve as stacks
 

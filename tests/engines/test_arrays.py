@@ -4,6 +4,7 @@ from itertools import permutations
 
 import array_cases
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 import xarray as xr
@@ -216,6 +217,25 @@ def test_the_command_fills_unseen_cells_and_reads_coordinates(cli):
     xr.DataArray(given, {"time": days}, ("time", "y", "x"), "h").to_netcdf("a.nc")
     assert cli("complete", "a.nc", "-o", "b.npy", "--fill-unseen").code in (0, 3)
     assert rmse(np.load("b.npy"), truth, np.isnan(given)) < 0.2
+
+
+def test_a_log_keeps_the_cells_that_are_exact_and_fills_the_others_from_time():
+    random = np.random.default_rng(0)
+    truth = random.standard_normal((400, 2)).cumsum(axis=0) @ random.standard_normal((2, 6))
+    lone, blackouts = random.random(truth.shape) < 0.05, np.arange(400) % 40 == 20
+    result = barm.complete(np.where(lone | blackouts[:, None], np.nan, truth))
+    assert_allclose(result.matrix[~blackouts], truth[~blackouts], atol=1e-6)
+    assert rmse(result.matrix, truth, blackouts) < 0.2 * truth.std()
+
+
+def test_a_log_in_a_frame_follows_its_dates():
+    random = np.random.default_rng(0)
+    days = np.cumsum(random.choice([1, 1, 9], 300))
+    truth = np.sin(days[:, None] / np.array([25, 37])) + 0.005 * random.standard_normal((300, 2))
+    given = np.where(hidden := (np.arange(300) % 7 == 3)[:, None] & [True, True], np.nan, truth)
+    dated = pd.DataFrame(given, pd.Timestamp("2020") + pd.to_timedelta(days, "D"))
+    with_dates, without = (rmse(barm.complete(X).matrix, truth, hidden) for X in (dated, given))
+    assert with_dates < 0.3 * without
 
 
 def test_parked_cars_beat_the_published_figure(data):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import barm
+from barm._support import memory
 from barm._tables.order import clock
 
 _ = np.nan
@@ -225,3 +226,10 @@ def test_fills_have_no_more_digits_than_are_of_use(cli):
     log.to_csv("in.csv")
     lines = cli("impute", "in.csv", "--ordered").out.splitlines()[1:]
     assert max(len(line.split(",")[1]) for line in lines) == len("12.34")
+
+
+def test_too_many_columns_to_follow_through_time_are_refused(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 3e8)
+    X = np.random.default_rng(0).standard_normal((6, 3000)).cumsum(axis=0)
+    with pytest.raises(MemoryError, match="3,000 columns through time"):
+        barm.BARMImputer(ordered=True, time_limit=1).fit(X)

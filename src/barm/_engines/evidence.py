@@ -31,9 +31,7 @@ _FIRST_FIT_SHARE = 0.25
 # A matrix is a picture if it is no rougher than this along both sides. A small one must be
 # smoother, since it has less to learn a field from: the limit is its share of these cells.
 _PICTURE, _PICTURE_CELLS = (0.05, 0.3), 60_000
-_MOST_ENTRIES, _SHORTEST_SERIES = 6_000_000, 10
-# A log is this many times as long as it is wide.
-_LONG = 16
+_MOST_ENTRIES = 6_000_000
 # A first fit that was put off may take the work of this many steps at this rank.
 _SECOND_LOOK, _USUAL_RANK = 1000, 8
 # Under an operator, a picture has at most this many cells for each measurement. A first fit is
@@ -59,7 +57,8 @@ class Evidence:
     start: Solution | None = None
     """The best fit of one rank so far, to the task's problem."""
     partly_exact: Answer | None = None
-    """An exact answer that leaves some gaps open. Only another exact one can replace it."""
+    """An exact answer that leaves some gaps open. A log keeps the cells that it fixes, and fills
+    the others from time. For any other array, only another exact answer can replace it."""
     fallback: Answer | None = None
     """The answer for real data, if that came first. It stands unless one rank fits."""
 
@@ -121,10 +120,8 @@ def _form(task: Task) -> tuple[bool, bool]:
         return False, False
     length = max(values.shape)
     series = np.moveaxis(values, int(np.argmax(values.shape)), 0).reshape(length, -1)
-    if length >= max(_LONG * series.shape[1], _SHORTEST_SERIES) or series.shape[1] == 1:
-        alike = len(data.values) >= _SHORTEST_SERIES and order.neighbours_are_alike(series, 0)
-        if alike or (grid and series.shape[1] == 1):
-            return True, True
+    if order.is_a_log(series) or (grid and series.shape[1] == 1):
+        return True, True
     if grid or series.shape[1] == 1:
         return bool(grid), False
     smooth = np.clip(values.size / _PICTURE_CELLS, *_PICTURE)

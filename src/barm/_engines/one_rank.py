@@ -34,8 +34,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer | Evidence:
         return answer
     if len(task.whole_grid.shape) > 2:
         better = _has_more_structure(task, answer.mean)
-    elif solution.exact:  # A full rank fits anything, and says nothing of the empty rows.
-        better = evidence.log and answer.mean.rank == min(task.shape)
+    elif solution.exact:  # In a log, the rows before and after can fill what it leaves open.
+        better = evidence.log
     else:
         better = answer.error**2 > _LOOSE * answer.noise
     return replace(evidence, partly_exact=answer if solution.exact else None) if better else answer

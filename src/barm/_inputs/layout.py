@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from barm._support import checks
+from barm._statistics import order
+from barm._support import checks, frames
 from barm._support.types import Array, Ints
 
 # Steps are uneven if one is this many times another. An even grid for them has at most this many
@@ -43,6 +44,16 @@ def is_array_of_its_own(X: Any) -> bool:
         return deep or isinstance(row, Number)
     plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or _is(X, "pandas", "Series")
     return plain or isinstance(X, Placed) or is_lazy(X) or _is(X, "xarray", "DataArray")
+
+
+def with_its_clock(X: Any) -> Any:
+    """A pandas frame that is a log at uneven times becomes `Placed`. Anything else is kept."""
+    if not (_is(X, "pandas", "DataFrame") and _is(X.index, "pandas", "DatetimeIndex")):
+        return X
+    if not len(X) or _places(times := X.index.values)[-1] < len(X):
+        return X
+    values = checks.number_array(frames.matrix(X, "X"), "X", gaps=True)
+    return Placed(values, (times, None)) if order.is_a_log(values.real) else X
 
 
 def names_time(name: Any, attributes: Mapping[str, Any]) -> bool:

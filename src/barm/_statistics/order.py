@@ -15,6 +15,8 @@ from barm._support.types import Array, Floats
 # Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
 _CLEAR = 3.5
 _FEWEST_VOTES, _MOST_PAIRS, _MOST_FRAMES, _FARTHEST = 6, 200_000, 64, 12
+# A log is this many times as long as it is wide, and has this many values.
+_LONG, _FEWEST_VALUES = 16, 10
 
 
 def _score(votes: Floats) -> float:
@@ -101,6 +103,12 @@ def likeness(X: Floats) -> Floats:
 def neighbours_are_alike(X: Floats, fewest: int = 30) -> bool:
     """Whether, in most columns, a row is much more like the next than like any other."""
     return len(X) >= fewest and bool(np.median(likeness(X)) > 0.45)
+
+
+def is_a_log(X: Floats) -> bool:
+    """Whether X is one series, or a few beside each other that are far longer than many."""
+    long = X.shape[1] == 1 or len(X) >= _LONG * X.shape[1]
+    return long and np.count_nonzero(~np.isnan(X)) >= _FEWEST_VALUES and neighbours_are_alike(X, 0)
 
 
 def frame_width(table: Array) -> int:

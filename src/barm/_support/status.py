@@ -36,8 +36,8 @@ CUT_SHORT = Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITER
 _MESSAGES = {
     Status.CONVERGED: "The solver converged.",
     Status.APPROXIMATE: (
-        "No rank stands out: the matrix is only roughly low rank, or there are too few "
-        "measurements to tell. The answer is an estimate, not an exact recovery."
+        "No rank stands out, which is usual for real data, or there are too few measurements to "
+        "tell. The answer is an estimate with error bars, not an exact recovery."
     ),
     Status.NO_STRUCTURE: (
         "No low-rank structure was found: the data are noise, or too few for their rank. The "

@@ -25,7 +25,7 @@ from barm._statistics.ties import fill_limits
 from barm._support import memory
 from barm._support.status import Status
 from barm._support.threads import serial_blas
-from barm._support.types import Array, Bools, Factors, Floats
+from barm._support.types import Array, Bools, Cells, Factors, Floats
 
 # An exact fit is tried if the held-out error is under this share of the deviation.
 _CLOSE = 0.1
@@ -63,6 +63,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     effort, once = effort_for(max(grid.cells, values.size)), cache(exact_answer)
     with serial_blas(), monitor.lifted(task.raised), monitor.portion(1.0):
         if evidence.log:
+            if partly := evidence.partly_exact:
+                values = np.where(np.isnan(values), _fixed(task, view, partly), values)
             found, hurried = logged(values, monitor, note, outliers=task.asked.outliers)
         else:
             values = np.where(spikes(values), np.nan, values) if task.asked.outliers else values
@@ -72,6 +74,14 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
                 return answer
             found, hurried = _blended(blend), blend.hurried
         return _answer(task, view, found, monitor.nearest_limit if hurried else None)
+
+
+def _fixed(task: Task, view: _View, answer: Answer) -> Array:
+    """The cells that an exact answer determines, on the canvas. The others are NaN."""
+    grid, cells = task.whole_grid, Cells(*map(np.arange, task.shape), crossed=True)
+    table, sure = np.full((task.shape[0], len(grid.shown)), np.nan), answer.errors.determined(cells)
+    table[:, grid.shown] = np.where(sure, answer.mean.dense() - task.level, np.nan)
+    return view.canvas(table.reshape(grid.shape), np.nan)
 
 
 def _exactly(blend: Blend) -> exact.Exact | None:

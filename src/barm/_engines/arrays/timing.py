@@ -29,6 +29,8 @@ _PRIORS = (0.5, 1.0), (1.0, 8.0), (0.0, 8.0)
 ARRAY = len(_PRIORS) - 1
 # What is learned for one column is pooled with the others as if by this many more cells.
 _POOLED = 100.0
+# With no more cells than this, their scatter about a stage's fit is not believed to be small.
+_FEW = 30
 # A log is held out up to this many times over, until this many cells have been.
 _TRIALS, _PLENTY = 6, 2000
 # The array model is dear, so it is kept only if it leaves under this share of the error.
@@ -240,11 +242,16 @@ def _regression(
     values: Floats,
     prior: tuple[float, float],
     more: int = 0,
+    noise: float = 1.0,
 ) -> Floats:
-    """Weighted ridge regression on the terms and on an effect for each column."""
+    """Weighted ridge regression on the terms and on an effect for each column.
+
+    `noise` is the variance of the `values` about the fit. The less it is, the more they count.
+    """
     terms, column, values = found.terms, found.column, values - prior[0]
     weights = weights / (weights.sum() or 1.0)
     weights = weights / (weights @ weights or 1.0)  # They add up to the number that really count.
+    weights = weights / noise
     across = np.array([np.bincount(column, weights * own, width) for own in (*terms, values)])
     own = np.bincount(column, weights, width) + _POOLED
     gain = across[:-1] / own
@@ -278,16 +285,19 @@ def _stage(
     missed, moved = truth - mean, np.nan_to_num(other - mean)
     moved = np.where(np.abs(moved) < 1e-9, 1e-9, moved)
     usual = np.log(np.mean(np.abs(missed)) + 1e-12) if len(missed) else -0.5
-    logs = np.full(len(missed), usual)
+    logs, noise = np.full(len(missed), usual), 1.0
     depths = np.unique(np.ceil(found.terms[1] - 0.1), return_inverse=True)[1]
     for _ in range(6):
         # Short gaps have small errors, and must not be outvoted by long ones for that.
         sizes = np.sqrt(np.bincount(depths, np.exp(2 * logs)) / np.bincount(depths))[depths]
         weights = moved**2 / (np.exp(logs / 2) * sizes**1.5)
-        trust = _regression(found, width, weights, missed / moved, prior)
+        trust = _regression(found, width, weights, missed / moved, prior, noise=noise)
         # A stage that is trusted almost wholly, or hardly at all, is so wholly or not at all.
         trust = 1.04 * trust - 0.02 * (np.arange(len(trust)) == 0)
         step = np.clip(_predicted(trust, found), 0, 1) * moved
+        if weights.any():
+            scatter = np.average(((missed - step) / moved) ** 2, weights=weights)
+            noise = min(float(scatter) + _FEW / len(missed), 1)
         errors = np.abs(missed - step) * np.sqrt(np.pi / 2)
         working = logs + np.minimum(errors * np.exp(-logs), 8) - 1 - _predicted(shape, found)
         centre = float(working.mean()) if len(missed) else usual

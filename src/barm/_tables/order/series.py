@@ -11,6 +11,7 @@ from barm._engines.arrays.timing import Timing, Window
 from barm._solvers.monitor import Monitor
 from barm._statistics.cycles import by_the_clock, strength
 from barm._statistics.order import likeness
+from barm._support import memory
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.rows import ArrayRows
@@ -21,6 +22,8 @@ from barm._tables.order.grid import DAY, Grid
 from barm._tables.watch import notes
 
 _REACH = 20
+# The autoregression holds this many matrices of columns × columns at a time.
+_SQUARES = 6.0
 # Correlations of neighbouring rows below this many standard errors are put down to chance. With
 # fewer rows than this, chance cannot be told from order, and the user's word stands.
 _CHANCE, _TELLING = 3.5, 20
@@ -132,6 +135,12 @@ def learned(
     """`fitted` with a new check, and the series: none if the order says nothing."""
     if not (columns := fitted.columns).modelled.any():
         return fitted, None
+    width = len(fitted.numbers)
+    memory.require(
+        _SQUARES * width**2,
+        f"Following {width:,} columns through time",
+        "Use fewer columns, or transpose the table if time runs along its rows.",
+    )
     rows = views.fullest(places, ~np.isnan(X))
     window = _window(fitted, _believed(fitted, X[rows]), places[rows])
 
