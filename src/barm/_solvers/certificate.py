@@ -195,10 +195,10 @@ def _null_move(
         seen = tangent.measure((B, A))
         if not tangent.direct and largest(seen) < 1e-11 * np.sqrt(operator.gain):
             break
-        step = tangent.solve(
-            tangent.back(seen, roughly=tangent.rough), residual=0.3 * nothing / size
-        )
-        B, A = B - step[0], A - step[1]
+        descent = tangent.back(seen, roughly=tangent.rough)
+        del seen  # It is as large as the data.
+        B, A = map(np.subtract, (B, A), tangent.solve(descent, residual=0.3 * nothing / size))
+        del descent
         core = U.conj().T @ B
         if (left := np.linalg.norm(B - U @ core) + np.linalg.norm(A + V @ core.T)) < nothing:
             return None

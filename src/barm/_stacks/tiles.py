@@ -10,7 +10,7 @@ import numpy as np
 # A tile has about this many cells. Solving it takes 270 bytes for each.
 CELLS = 750_000
 # How far a tile of a field sees beyond its edges: in frames, and along the other axes.
-_MARGINS = 4, 8
+_MARGINS = 2, 5
 
 
 class Tile(NamedTuple):

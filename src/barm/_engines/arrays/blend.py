@@ -295,7 +295,7 @@ class Blend:
                 fill = form.fold.back(form.field.filled)
             elif share and form.name == "linear":
                 fill = self._linear(self.seen, self._axis, self.scale(form.fill))
-            elif share and form.name == "harmonic":
+            elif share > _RERUN * (self.effort < _THRIFTY) and form.name == "harmonic":
                 fill = self._harmonic(self.seen, self.scale(form.fill))
             elif share > _RERUN and form.name == "panel" and not self.hurried:
                 fill = self.scale(self.plain.back(self._panel(self.seen)))

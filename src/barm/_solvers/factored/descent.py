@@ -1,5 +1,7 @@
 """Descent along the matrices of one rank."""
 
+from functools import cached_property
+
 import numpy as np
 
 from barm._operators.base import Operator
@@ -69,6 +71,11 @@ class Descent:
         self.residual = self.problem.residual(estimate) if residual is None else residual
         self.misfit = self.problem.relative(self.residual)
 
+    @cached_property
+    def residual(self) -> Floats:
+        """A very large one is dropped while a step is solved for, and made again if that fails."""
+        return self.problem.residual(self.estimate)
+
     @property
     def variance(self) -> float:
         """The mean square of the residual."""
@@ -104,7 +111,12 @@ class Descent:
         tangent: Tangent | None
         tangent = Tangent(operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=stiff)
         left, right = tangent.back(self.residual, roughly=tangent.rough)
-        step = tangent.solve((left - U * slopes, right - V * slopes), gain=1e-4)
+        before = energy(self.residual) + 2 * slopes @ s
+        if problem.is_ample(len(s)):
+            del self.residual
+        left -= U * slopes
+        right -= V * slopes
+        step = tangent.solve((left, right), gain=1e-4)
         tangent = tangent if tangent.direct else None  # Its blocks take much memory.
         if self._side is not None:
             trial = self._project(step, slopes)
@@ -113,7 +125,6 @@ class Descent:
         else:
             trial = retract(operator, self.estimate, *step)
         residual = problem.residual(trial)
-        before = energy(self.residual) + 2 * slopes @ s
         ratio = float((energy(residual) + 2 * slopes @ trial.s) / before)
         if ratio < 1:
             self._move_to(trial, residual)

@@ -194,6 +194,7 @@ def _iterate(state: Factored, noise: float | None, progress: float = _PROGRESS) 
             sound = state.estimate.select(state.estimate.s > 5 * error)
             if sound.rank not in tried:
                 tried.add(sound.rank)
+                state.make_room()
                 if exact := finished(problem, sound, state.monitor):
                     return exact
         lowest.append(min(lowest[-1], state.misfit))

@@ -11,10 +11,12 @@ direction. Departures from the paper:
   that stops being so. The rank therefore starts at zero, not at min(n, m).
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from barm._operators.base import Backprojection
 from barm._solvers.factored import probe
 from barm._solvers.factored.descent import retract
 from barm._solvers.monitor import Monitor
@@ -81,6 +83,20 @@ class Factored:
         # rows from passing as directions, yet lets a column of outsized scale in.
         tiny = 1e-32 * self.problem.operator.gain * self.problem.norm**2 / len(rows) + 1e-300
         self._energy = (rows + rows.mean()) / 2 + tiny, (cols + cols.mean()) / 2 + tiny
+
+    @cached_property
+    def residual(self) -> Floats:
+        return self.problem.residual(self.estimate)
+
+    @cached_property
+    def _R(self) -> Backprojection:
+        return self.problem.operator.backproject(self.residual)[0]
+
+    def make_room(self) -> None:
+        """Drop a very large residual. It is made again if it is needed."""
+        if self.problem.is_ample(self.estimate.rank):
+            for name in ("residual", "_R"):
+                vars(self).pop(name, None)
 
     def reweigh(self, problem: Problem) -> None:
         """Go on with other weights on the same measurements."""
@@ -178,10 +194,11 @@ class Factored:
         pull = weights * s
         descent = self._R @ V.conj() - U * pull, self._R.T @ U.conj() - V * pull
         damping = 2 * weights  # B and A each carry half of every singular value.
+        before = energy(self.residual) / 2 + slopes @ s
+        self.make_room()
         tangent = Tangent(operator, U, V, (damping, damping), self.monitor)
         B, A = tangent.solve(descent, gain=0.02, max_steps=300)
         del tangent, descent  # The largest arrays of a step.
-        before = energy(self.residual) / 2 + slopes @ s
         for length in (1, 1 / 2, 1 / 4):
             trial = retract(operator, start, length * B, length * A)
             residual = self.problem.residual(trial)
