@@ -90,14 +90,13 @@ def growth():
         report("On Dask, in chunks of 7×50×96", da.from_zarr(folder))
 
 
-def larger_than_memory(frames=960):
-    """The record is one cloudy stretch, played forwards and backwards."""
-    truth = weather((48, 720, 724), seed=14)
+def larger_than_memory():
+    """One cloudy region is repeated side by side. No tile is wide enough to see it twice."""
+    truth = weather((960, 180, 181), seed=14)
     given = np.where(hidden := clouds(truth.shape), np.nan, truth)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.zarr"), Path(folder, "out.zarr")
-        stretch = da.from_array(given, (8, 180, 181), name=False)
-        whole = da.concatenate([stretch[:: (-1) ** n] for n in range(frames // len(given))])
+        whole = da.tile(da.from_array(given, (8, 180, 181), name=False), (1, 4, 4))
         xr.Dataset({"sst": (("time", "y", "x"), whole)}).to_zarr(
             source, encoding={"sst": {"compressors": None}}
         )
@@ -105,7 +104,7 @@ def larger_than_memory(frames=960):
         with cluster() as workers, Client(workers), (sampler := MemorySampler()).sample("run"):
             command.append(workers.scheduler_address)
             seconds = timed(subprocess.run, command, check=True, stdout=subprocess.DEVNULL)[1]
-        error = rmse(xr.open_zarr(target).sst[: len(given)].values, truth, hidden)
+        error = rmse(xr.open_zarr(target).sst[:, 180:360, 181:362].values, truth, hidden)
     heading(
         *("Zarr to Zarr", "GB", "Workers' limit, GB", "Their peak, GB", "RMSE", "Seconds"),
         "Worker-seconds a million cells",

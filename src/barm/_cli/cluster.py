@@ -21,7 +21,13 @@ def client(address: str | None) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
             )
         )
-        yield stack.enter_context(distributed.Client(cluster, timeout=10))
+        try:
+            yield stack.enter_context(distributed.Client(cluster, timeout=10))
+        except distributed.KilledWorker as error:
+            raise MemoryError(
+                "Several workers in turn died on one part of the data. They have probably run out "
+                "of memory, so give each worker more."
+            ) from error
 
 
 @contextmanager

@@ -142,7 +142,8 @@ class Layout:
         if not X.ndim or not X.size:
             raise ValueError(f"X must have one or more axes, none empty; its shape is {X.shape}.")
         layout = cls(X.shape, axis, X.chunks if is_lazy(X) else None, labels, coordinates)
-        return layout, np.moveaxis(X, axis, 0) if X.ndim > 1 else X[:, None]
+        X = np.moveaxis(X, axis, 0) if axis else X
+        return layout, X if X.ndim > 1 else X[:, None]
 
     @property
     def frames_first(self) -> tuple[int, ...]:

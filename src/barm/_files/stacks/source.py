@@ -176,11 +176,13 @@ class StackFile:
         shape, kind = self.variable.shape, self.coding.kind
         before = self.variable.chunks or (1, *shape[1:])
         chunks = array.core.normalize_chunks("auto", shape, 8 * _CHUNK, "f8", before)
-        source = _Values(self.path, self.stored, self.coding, shape, kind, len(shape))
-        values = array.from_array(
+        source = _Values(
+            self.path, self.stored, self.coding, self.axis, self.shape, kind, len(shape)
+        )
+        chunks = chunks[self.axis], *chunks[: self.axis], *chunks[self.axis + 1 :]
+        return array.from_array(
             source, chunks, name=False, meta=np.zeros(0, kind), inline_array=True
         )
-        return np.moveaxis(values, self.axis, 0)
 
 
 def _read(path: Path, stored: Any, at: tuple[slice, ...]) -> Array:
@@ -191,17 +193,22 @@ def _read(path: Path, stored: Any, at: tuple[slice, ...]) -> Array:
 
 @dataclass(frozen=True)
 class _Values:
-    """What a worker reads its chunks from."""
+    """What a worker reads its chunks from, with the frames first.
+
+    If Dask moved the axis instead, it would read whole chunks where a tile needs only a part.
+    """
 
     path: Path
     stored: Any
     coding: Coding
+    axis: int
     shape: tuple[int, ...]
     dtype: Any
     ndim: int
 
     def __getitem__(self, at: tuple[slice, ...]) -> Array:
-        return self.coding.values(_read(self.path, self.stored, at))
+        at = *at[1 : self.axis + 1], at[0], *at[self.axis + 1 :]
+        return np.moveaxis(self.coding.values(_read(self.path, self.stored, at)), self.axis, 0)
 
 
 class _Mapped:
