@@ -48,7 +48,7 @@ def test_between_formats(cli, source, target):
     before, after = READERS[source](f"in.{source}"), READERS[target](f"out.{target}")
     assert code == 0
     assert "Filled 2 cells" in err
-    assert "Passed through: code, note" in err
+    assert "Passed through unchanged: code, note" in err
     assert after.where(before.notna()).to_csv() == before.to_csv()
     assert_allclose(after[["a", "b"]], FULL[["a", "b"]], atol=1e-3)
 

@@ -91,4 +91,4 @@ def test_faults_are_named(cli, text, message):
 def test_a_real_file(cli, data):
     code, _, err = cli("complete", data / "tables" / "fertility.csv", "-o", "out.csv")
     assert code == 0
-    assert "Passed through: Country Name" in err
+    assert "Passed through unchanged: Country Name" in err

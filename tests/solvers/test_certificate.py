@@ -157,7 +157,7 @@ def test_a_general_operator_that_misses_a_column():
 def test_a_missing_row_of_coefficients_leaves_no_cell_sure():
     truth, (rows, cols) = low_rank(np.random.default_rng(0), 9, 8, 1), np.divmod(range(8, 72), 8)
     values = scipy.fft.dctn(truth, norm="ortho")[rows, cols]
-    with pytest.warns(RecoveryWarning, match="Undetermined"):
+    with pytest.warns(RecoveryWarning, match="gaps undetermined"):
         assert not barm.recover(barm.operators.dct(rows, cols, (9, 8)), values).determined.any()
 
 

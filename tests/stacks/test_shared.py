@@ -12,7 +12,7 @@ RANDOM = np.random.default_rng(0)
 TRUTH = RANDOM.standard_normal((1200, 2)) @ RANDOM.standard_normal((2, 400)) + 3
 SEEN = (RANDOM.random(TRUTH.shape) < 0.08) & (np.arange(1200) != 7)[:, None]
 NOISE = RANDOM.normal(0, 0.2, TRUTH.shape)
-pytestmark = pytest.mark.filterwarnings("ignore:.*Undetermined:barm.RecoveryWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*gaps undetermined:barm.RecoveryWarning")
 
 
 @pytest.fixture(autouse=True)

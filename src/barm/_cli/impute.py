@@ -11,10 +11,18 @@ from barm._files.options import ReadOptions
 
 Categorical = Annotated[
     str | None,
-    Option(metavar="A,B,...|auto", help="Also fill these categories; auto is all that are text."),
+    Option(
+        metavar="A,B,...|auto",
+        help="Also fill these columns of categories. Write auto for all columns of text.",
+    ),
 ]
 Ordered = Annotated[
-    bool, Option("--ordered", help="The rows are in time order, or a column of dates gives it.")
+    bool,
+    Option(
+        "--ordered",
+        help="Use the rows before and after each gap. The order comes from a column of dates, or "
+        "else from the file.",
+    ),
 ]
 By = Annotated[
     str | None,
@@ -35,7 +43,7 @@ Long = Annotated[
     bool,
     Option(
         "--long",
-        help="FILE lists row, column, value; a row may have several keys. See --columns.",
+        help="Each line of FILE is one cell, such as state, year, value. --columns can name those.",
     ),
 ]
 Minimum = Annotated[
@@ -68,7 +76,10 @@ def impute(
     maximum: Maximum = None,
     max_gap: Annotated[
         str | None,
-        Option(metavar="ROWS|6h", help="Leave wholly empty any run of gaps that is longer."),
+        Option(
+            metavar="ROWS|6h",
+            help="Fill no run of gaps that is longer than this many rows, or this duration.",
+        ),
     ] = None,
     circular: Circular = None,
     flags: Annotated[
@@ -79,11 +90,12 @@ def impute(
         bool,
         Option(
             "--add-missing-times",
-            help="Add and fill a row for each absent step of a regular clock. Implies --ordered.",
+            help="Where evenly spaced times are absent, add their rows and fill them. This turns "
+            "on --ordered.",
         ),
     ] = False,
     leave_guesses: Annotated[
-        bool, Option("--leave-guesses", help="Keep as gaps the cells that rest on no evidence.")
+        bool, Option("--leave-guesses", help="Leave a gap empty if its fill would be only a guess.")
     ] = False,
     std: Annotated[
         Path | None, Option(help="Also write each fill's standard deviation here.")
@@ -95,7 +107,9 @@ def impute(
     draws: Annotated[
         int,
         Option(
-            min=0, metavar="N", help="Also write N random completions, as OUTPUT-1 to OUTPUT-N."
+            min=0,
+            metavar="N",
+            help="Also write N random, plausible fills, as OUTPUT-1 to OUTPUT-N.",
         ),
     ] = 0,
     seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
@@ -106,7 +120,10 @@ def impute(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a table whose rows are samples and whose columns are variables."""
+    """Fill the gaps in a table whose columns are different variables, such as a survey or a log.
+
+    For a log, in which each row is a moment in time, pass --ordered.
+    """
     from barm._cli.imputation import Imputation
 
     Imputation(

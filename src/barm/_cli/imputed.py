@@ -40,14 +40,16 @@ def summary(
     facts = {"rows": rows, "filled": total, "unsupported": guesses, "empty_columns": empty}
     facts |= {"outliers": typos, "columns": columns, "learned_from": learned}
 
-    size = f"{rows:,} rows and {len(filled):,} column{'s' * (len(filled) != 1)}"
+    size = f"{rows:,} rows and {report.counted(len(filled), 'column')}"
     lines = [f"Filled {total:,} cells in a table of {size}."]
     lines += _errors(
-        [own for own in columns if not own["category"]], "RMSE on held-out cells", "mean"
+        [own for own in columns if not own["category"]],
+        "RMSE on known cells that were hidden as a test",
+        "mean",
     )
     lines += _errors(
         [own for own in columns if own["category"]],
-        "Share of held-out categories that were wrong",
+        "Share of wrong categories, among known cells that were hidden as a test",
         "mode",
     )
     if left := int(
@@ -58,8 +60,8 @@ def summary(
         lines.append(f"Left empty, because they hold no values: {report.listed(empty)}.")
     if guesses:
         lines.append(
-            f"{guesses:,} fills are unsupported: their row or column is all but empty, or their "
-            "column was never seen with those that the row has."
+            f"{guesses:,} fills are unsupported guesses. Their row or column is nearly empty, or "
+            "no other row shows how their column relates to the known cells of their row."
         )
     if not total + left:
         lines.append("If a number such as -999 marks the gaps, pass it with --na.")

@@ -20,7 +20,7 @@ def inspect(
     reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
-    """Say how a file is read, without fitting anything."""
+    """Say how a file is read, and how many gaps it has. Nothing is filled."""
     import numpy as np
 
     from barm._cli.understood import understood

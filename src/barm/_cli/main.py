@@ -35,7 +35,10 @@ def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
 ) -> None:
-    """Recover low-rank matrices, with no rank and no tuning.
+    """Fill gaps in tables, matrices and stacks, and recover matrices from measurements.
+
+    With a new file, run inspect to see how it is read, then impute or complete to fill it, and then
+    evaluate to check the fill.
 
     Data goes to -o or standard output; progress and the summary go to standard error. The exit
     code is 3 when an answer was written but did not converge.

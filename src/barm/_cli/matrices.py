@@ -16,33 +16,50 @@ File = Annotated[
     Path, Argument(help="A table such as CSV; NPY, NPZ, MTX or MAT; or NetCDF, Zarr or TIFF.")
 ]
 Shape = Annotated[str | None, Option(metavar="N,M", help="The shape, if FILE does not give it.")]
-Rank = Annotated[int | None, Option(help="Force this rank. Never needed.")]
+Rank = Annotated[
+    int | None, Option(help="Force the answer to have this rank. By default it is found.")
+]
 Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or auto to learn it.")]
 Method = Annotated[
-    str, Option(help="auto, factored, symmetric, column, or a baseline such as nuclear.")
+    str,
+    Option(
+        help="The algorithm. Besides auto there are factored, the paper's symmetric and column, "
+        "and methods to compare with, such as nuclear."
+    ),
 ]
 Structure = Annotated[
-    str | None, Option(help="hermitian (symmetric, when real) or psd, if the matrix is.")
+    str | None,
+    Option(
+        help="Say hermitian if the matrix is symmetric or Hermitian, or psd if it also has no "
+        "negative eigenvalue."
+    ),
 ]
 Variable = Annotated[str | None, Option(help="The array to read, in a file that holds several.")]
 Mask = Annotated[
-    str | None, Option(help="The variable that is positive where observed; ~NAME if in the gaps.")
+    str | None,
+    Option(
+        help="The variable that is positive in the known cells. Write ~NAME if it is positive in "
+        "the gaps instead."
+    ),
 ]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
 Std = Annotated[Path | None, Option(help="Also write each cell's standard deviation here.")]
 KeepOutliers = Annotated[
-    bool, Option("--keep-outliers", help="Believe every value: plain least squares.")
+    bool, Option("--keep-outliers", help="Use every value, and set none aside as an outlier.")
 ]
 TimeLimit = Annotated[float | None, Option(help="Stop after this many seconds.")]
 Weights = Annotated[
-    Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
+    Path | None,
+    Option(help="A file laid out like FILE, with a larger number where an entry is more precise."),
 ]
 Triplets = Annotated[
     bool, Option("--triplets", help="FILE lists row, column and value, one entry to a line.")
 ]
 Base = Annotated[
     int | None,
-    Option(min=0, max=1, help="The first index of --triplets and --at. Default: detected."),
+    Option(
+        min=0, max=1, help="Whether indices in the files count from 0 or from 1. Default: detected."
+    ),
 ]
 FillUnseen = Annotated[
     bool,
@@ -59,21 +76,22 @@ def complete(
         Option("--denoise", help="Replace the observed entries, outliers too, with the estimate."),
     ] = False,
     leave_guesses: Annotated[
-        bool, Option("--leave-guesses", help="Keep as gaps the cells that the data do not fix.")
+        bool, Option("--leave-guesses", help="Leave a gap empty if its fill would be only a guess.")
     ] = False,
     fill_unseen: FillUnseen = False,
     std: Annotated[
         Path | None,
         Option(
-            help="Also write each cell's standard deviation here. A NetCDF or Zarr output gets it "
-            "as an ancillary variable, and then no file need be named."
+            help="Also write each cell's error bar (one standard deviation) to this file. With a "
+            "NetCDF or Zarr output, leave the file out to add them as the variable NAME_std."
         ),
     ] = None,
     outliers: Annotated[
         Path | None, Option(help="Also list the entries set aside as outliers here, worst first.")
     ] = None,
     draws: Annotated[
-        int, Option(min=0, help="Also write this many random fills, numbered, beside the output.")
+        int,
+        Option(min=0, help="Also write this many random, plausible fills, as OUTPUT-1 and so on."),
     ] = 0,
     seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
     keep_outliers: KeepOutliers = False,
@@ -99,7 +117,9 @@ def complete(
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a low-rank matrix, or in a stack of images or fields.
+    """Fill the gaps in a matrix, a panel, a picture, or a stack of frames.
+
+    Use it when all cells hold the same quantity. For columns of different kinds, see impute.
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
@@ -135,7 +155,10 @@ def recover(
     ] = None,
     order: Annotated[
         str | None,
-        Option(help="How A flattens X: C (rows; NPZ default) or F (columns; MAT default)."),
+        Option(
+            help="How A flattens X: C is row by row, and F is column by column. The default is F "
+            "for a MAT file, and otherwise C."
+        ),
     ] = None,
     std: Std = None,
     keep_outliers: KeepOutliers = False,
@@ -172,14 +195,15 @@ def separate(
     ] = None,
     foreground: Annotated[
         Path | None,
-        Option(help="Where to write FILE less the background on the outliers, and 0 elsewhere."),
+        Option(
+            help="Also write the foreground here. It is FILE minus the background in the cells "
+            "that stand out, and 0 elsewhere."
+        ),
     ] = None,
     outliers: Annotated[
         Path | None, Option(help="Also list the cells of the foreground here, largest first.")
     ] = None,
-    weights: Annotated[
-        Path | None, Option(help="Relative precisions of the entries, laid out as FILE is.")
-    ] = None,
+    weights: Weights = None,
     variable: Variable = None,
     mask: Mask = None,
     columns: options.Columns = None,

@@ -15,7 +15,8 @@ Output = Annotated[
     ),
 ]
 Json = Annotated[
-    bool, Option("--json", help="Give the summary as JSON: on stdout with -o, else on stderr.")
+    bool,
+    Option("--json", help="Give the summary as JSON. It goes to stdout, unless the data go there."),
 ]
 Plot = Annotated[Path | None, Option(help="Also draw a figure (PNG, SVG or PDF) to this file.")]
 Columns = Annotated[

@@ -22,11 +22,16 @@ def _text(text: str) -> Any:
 
 _OPTIONS = {
     "na": Annotated[
-        list[str] | None, Option("--na", help="Another marker for a gap, such as -200. Repeatable.")
+        list[str] | None,
+        Option(
+            "--na",
+            metavar="TEXT",
+            help="A further value that marks a gap, such as -200. It may be repeated.",
+        ),
     ],
     "decimal": _text("The decimal mark, '.' or ','."),
-    "delimiter": _text("What parts the cells: any text, tab, or space for runs of blanks."),
-    "encoding": _text("The code page, such as cp1251, gbk or shift_jis."),
+    "delimiter": _text("The text between cells. Write tab for a tab, or space for runs of blanks."),
+    "encoding": _text("The text encoding, such as cp1251, gbk or shift_jis."),
     "skip_rows": _count("How many lines lie above the table and its header."),
     "header": Annotated[
         bool | None,

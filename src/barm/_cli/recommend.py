@@ -30,7 +30,8 @@ Columns = Annotated[
     str | None,
     Option(
         metavar="USER,ITEM,RATING",
-        help="By name or number. Default: by heading, else the first ones.",
+        help="The columns to read, by name or number. By default their headings tell, or else the "
+        "first ones are taken.",
     ),
 ]
 
@@ -204,10 +205,15 @@ def predict(
 def top(
     model: ModelFile,
     output: options.Output = None,
-    user: Annotated[list[str] | None, Option(help="Repeatable. Default: every user.")] = None,
+    user: Annotated[
+        list[str] | None, Option(help="A user to list. It may be repeated. Default: all.")
+    ] = None,
     n: Annotated[int, Option("-n", min=1, help="How many items for each user.")] = 10,
     add: Annotated[
-        Path | None, Option(help="More ratings, to fold in. Their users become the default ones.")
+        Path | None,
+        Option(
+            help="A file of further ratings to use. By default, only its users are then listed."
+        ),
     ] = None,
     reading: ReadOptions = DETECTED,
     as_json: options.Json = False,

@@ -20,7 +20,7 @@ def rectify(
         bool, Option("--whole", help="Write the whole picture, not just the window.")
     ] = False,
     model: Annotated[
-        str, Option(help="The most freedom to take: rotation, affine or homography.")
+        str, Option(help="The most general transform to allow: rotation, affine or homography.")
     ] = "homography",
     method: Annotated[
         str, Option(help="auto for BARM, or nuclear for the original TILT.")

@@ -61,7 +61,9 @@ def _place(facts: dict[str, Any]) -> list[str]:
     else:
         parted = _DELIMITERS.get(facts["delimiter"], repr(facts["delimiter"]))
         source = f"{facts['encoding']}{' (a guess; see --encoding)' * facts['encoding_is_a_guess']}"
-        source += f" text parted by {parted}{', with decimal commas' * (facts['decimal'] == ',')}"
+        source += (
+            f" text, separated by {parted}{', with decimal commas' * (facts['decimal'] == ',')}"
+        )
     unit, (first, last) = facts["unit"], facts["data"]
     header = f"header in {_ranges(unit, facts['header'])}" if facts["header"] else "no header"
     lines = [f"Read {source}: {header}, data in {unit}s {first}-{last}."]
@@ -92,5 +94,7 @@ def _column_lines(facts: dict[str, Any], *, named: bool) -> list[str]:
     for column in facts["unused"]:
         by_reason[column["reason"]].append(column["name"])
     if by_reason:
-        lines.append(f"Passed through: {listed([column['name'] for column in facts['unused']])}.")
+        lines.append(
+            f"Passed through unchanged: {listed([column['name'] for column in facts['unused']])}."
+        )
     return lines + [f"  {listed(names)}: {reason}" for reason, names in by_reason.items()]

@@ -49,11 +49,11 @@ class Recovery:
     advice: str
     """The status and every other caution, in plain sentences."""
     method: str
-    """The one that was asked for."""
+    """The method that was asked for."""
     history: tuple[Step, ...]
     """A `Step` for each iteration."""
     n_measurements: int
-    """Outliers included."""
+    """How many measurements were given, outliers included."""
     residual: float
     """`‖b − A(X)‖ / ‖b‖`, under the weights and without the outliers."""
     expected_error: float | None
@@ -62,7 +62,7 @@ class Recovery:
     For an operator that has no gaps, it is the error expected on new measurements.
     """
     undetermined_rows: Ints
-    """These rows and the next columns hold the guessed cells."""
+    """Every guessed cell lies in one of these rows, or in one of the `undetermined_columns`."""
     undetermined_columns: Ints
     thin_rows: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     """Rows of a noisy matrix with so few entries that they are noticeably shrunk."""
@@ -79,7 +79,7 @@ class Recovery:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of `matrix`."""
+        """The shape of `matrix`."""
         return self._axes or self._sides
 
     @property
@@ -135,7 +135,7 @@ class Recovery:
 
     @cached_property
     def predictive_std(self) -> Floats:
-        """That of a new measurement of each cell, so with its own noise. Built on first use."""
+        """The standard deviation of a new measurement of each cell: `std` with the noise added."""
         return np.hypot(self.std, self._dense(self._noise.std, np.float64))
 
     def sample(self, n_draws: int, *, noise: bool = False, random_state: Any = None) -> Numbers:

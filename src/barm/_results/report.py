@@ -23,6 +23,7 @@ _GRAVEST = (
     Status.APPROXIMATE,
 )
 _NAMED = 8
+UNDETERMINED = "The data leave some gaps undetermined, so those are guesses. They lie in {}."
 
 
 def report(task: Task, answer: Answer, history: Sequence[Step]) -> Recovery:
@@ -76,18 +77,20 @@ def _advice(
     if task.giants and not task.resists:
         cautions.append(_giant(task.giants))
     if answer.learned:
-        notes.insert(0, f"Learned from the data: {'; '.join(answer.learned)}.")
+        notes.insert(0, f"The data show that {'; that '.join(answer.learned)}.")
     if len(answer.undetermined[0]) < task.shape[0] or status.converged:
         lines = named(*answer.undetermined)
         if lines and Status.APPROXIMATE not in answer.doubts:
-            cautions.append(f"Undetermined, so gaps in them are guesses: {lines}.")
+            cautions.append(UNDETERMINED.format(lines))
         elif lines:  # With no plain rank, such a line is only a little worse than the rest.
-            notes.append(f"Undetermined, so some gaps in them are guesses: {lines}.")
+            notes.append(f"Some gaps are guesses, as little is known of them. They lie in {lines}.")
     if lines := named(*answer.thin):
-        notes.append(f"Thin, so shrunk and less accurate than a measurement: {lines}.")
+        notes.append(
+            f"Fills are less accurate than measurements where entries are few: in {lines}."
+        )
     if len(wild):
-        count = f"{len(wild):,} measurements" if len(wild) > 1 else "1 measurement"
-        notes += [f"Set aside as outliers: {count}.", *marker_advice(wild)]
+        count = f"{len(wild):,} outliers were" if len(wild) > 1 else "1 outlier was"
+        notes += [f"{count} set aside, and had no say in the answer.", *marker_advice(wild)]
     if task.asked.structure:
         cautions += symmetry.contradiction(task.problem)
     elif not (task.grid or task.asked.axes):

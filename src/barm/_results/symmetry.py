@@ -30,7 +30,7 @@ def advice(reduction: Reduction, estimate: Factors) -> list[str]:
     word = "Hermitian" if is_complex(reduction.values) else "symmetric"
     return [
         f'The data look {word}. If the matrix is, structure="hermitian" (or "psd"; the command\'s '
-        "--structure) halves the unknowns."
+        "--structure) lets it be found from half as many entries."
     ]
 
 

@@ -49,7 +49,7 @@ def merged(parts: list[Facts]) -> Facts:
     guessed = sum(part.guessed for part in parts)
     advice = [status.message, f"It was solved in {len(parts):,} tiles."]
     if guessed:
-        advice.append(f"Guesses: {guessed:,} gaps, which `determined` marks.")
+        advice.append(f"{guessed:,} gaps are guesses; `determined` is false in them.")
     advice += [each for each in (UNSEEN, LAND) if any(each in part.advice for part in parts)]
     steps = [step for part in parts for step in part.history]
     error = np.average([(part.expected_error or 0) ** 2 for part in parts], weights=gaps) ** 0.5

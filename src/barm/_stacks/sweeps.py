@@ -15,7 +15,7 @@ from scipy import sparse
 
 from barm._results.noise import CellNoise
 from barm._results.recovery import Recovery
-from barm._results.report import named
+from barm._results.report import UNDETERMINED, named
 from barm._results.uncertainty import Side, Uncertainty
 from barm._solvers.certificate import Certificate
 from barm._solvers.monitor import Halt, Monitor
@@ -198,8 +198,8 @@ def _result(core: Recovery, model: _Model, bands: tuple[_Band, ...], turned: boo
     if status.converged and np.prod([1 - own.mean() for own in free]) < 0.5:
         status = Status.UNDERDETERMINED
     advice = [status.message, "The rank was learned from a part of the matrix."]
-    advice += [f"Undetermined, so gaps in them are guesses: {guessed}."] * bool(guessed)
-    advice += [f"Set aside as outliers: {wild.shape[1]:,} measurements."] * bool(wild.size)
+    advice += [UNDETERMINED.format(guessed)] * bool(guessed)
+    advice += [f"{wild.shape[1]:,} outliers were set aside."] * bool(wild.size)
     return Recovery(
         factors=(U, s * model.unit, V.T),
         noise=noise * model.unit**2,
