@@ -32,13 +32,19 @@ def _saved(folder: Path, makers: Makers, shape: tuple[int, ...], piece: Piece) -
 
 
 def spill(result: Tiled, makers: Makers, folder: Path, client: Any, *, progress: bool) -> None:
-    """The workers must see the `folder`. One that is lost leaves no part of a file."""
+    """The workers must see the `folder`. One that is lost leaves no part of a file.
+
+    Each finished task is released at once. Otherwise its worker would keep the task's arguments,
+    and if that worker were lost, every tile that it had finished would be solved again.
+    """
     futures = client.compute(result.each(partial(_saved, folder, makers, result.frames_first)))
+    facts = {}
     with progress_bar(progress, "Solving", len(futures)) as advance:
-        for number, done in enumerate(sys.modules["distributed"].as_completed(futures), start=1):
-            done.result()
-            advance(f"tile {number} of {len(futures)}")
-    result.learn(client.gather(futures))
+        for done in sys.modules["distributed"].as_completed(futures):
+            facts[done.key] = done.result()
+            done.release()
+            advance(f"tile {len(facts)} of {len(futures)}")
+    result.learn([facts[future.key] for future in futures])
 
 
 def read(folder: Path, name: str, tiles: Sequence[Tile], frames: slice) -> Array:
