@@ -17,7 +17,6 @@ from distributed.diagnostics import MemorySampler
 
 import barm
 from barm._stacks import shared
-from barm._tables.front.lazy import LazyRows
 
 COLUMNS, LIMIT = 20, 600e6
 
@@ -36,42 +35,6 @@ def block(rows, seed):
 def cluster(**options):
     options |= {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     return LocalCluster(n_workers=2, threads_per_worker=1, **options)
-
-
-def loopback_bytes():
-    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
-
-
-def traffic():
-    """Counts every byte on loopback during the last pass over the blocks, an EM step."""
-    fold, moved = LazyRows.fold, []
-
-    def metered(*arguments):
-        before, result = loopback_bytes(), fold(*arguments)
-        moved.append(loopback_bytes() - before)
-        return result
-
-    LazyRows.fold = metered
-    heading(
-        "Rows", "Partitions", "Table, MB", "Moved in an EM step, MB", "Off the in-memory fill by"
-    )
-    with cluster() as workers, Client(workers):
-        for rows, parts in [(100_000, 10), (1_000_000, 10), (1_000_000, 40)]:
-
-            def make(block_id=None, size=rows // parts):
-                return block(size, 1 + block_id[0])
-
-            chunks = (rows // parts,) * parts, (COLUMNS,)
-            X = da.map_blocks(make, chunks=chunks, meta=np.empty((0, 0)))
-            fills = [
-                barm.BARMImputer().fit(table).transform(block(1000, 0))
-                for table in (X, X.compute())
-            ]
-            difference = np.abs(fills[0] - fills[1]).max()
-            row(
-                f"{rows:,}", parts, X.nbytes // 10**6, f"{moved[-1] / 1e6:.2f}", f"{difference:.0e}"
-            )
-    LazyRows.fold = fold
 
 
 def larger_than_memory():
@@ -123,4 +86,4 @@ def few_entries():
 
 
 if __name__ == "__main__":
-    main(traffic, larger_than_memory, few_entries)
+    main(larger_than_memory, few_entries)

@@ -1,10 +1,10 @@
-"""The imputer on detection limits, stacked subjects and wide tables, beside the usual remedies."""
+"""The imputer on detection limits and stacked subjects, beside the usual remedies."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
@@ -62,17 +62,5 @@ def groups():
         row(name, *(f"{rmse(each, X, hidden):.2f}" for each in fills))
 
 
-def wide():
-    heading("60% hidden", "RMSE", "Covered", "Seconds")
-    barm.complete(np.cumsum(np.random.default_rng(0).random((30, 30)), axis=0))  # Compiles.
-    for name in ("spectra", "facade"):
-        X, imputer = matrix(name), barm.BARMImputer()
-        hidden = np.random.default_rng(0).random(X.shape) > 0.4
-        fills, seconds = timed(imputer.fit_transform, given := np.where(hidden, np.nan, X))
-        covered = np.mean((np.abs(fills - X) < 1.645 * imputer.transform_std(given))[hidden])
-        shape = "×".join(map(str, X.shape))
-        row(f"{name}, {shape}", f"{rmse(fills, X, hidden):.3g}", f"{covered:.0%}", f"{seconds:.1f}")
-
-
 if __name__ == "__main__":
-    main(censored, groups, wide)
+    main(censored, groups)

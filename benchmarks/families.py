@@ -22,7 +22,6 @@ OTHER_KINDS = [
     *product(("both-units", "lognormal", "twins", "powers"), PATTERNS),
     *product(FACTORS, ("blocks", "batches")),
 ]
-FORMATS = ["%.4g", "%.5g", "%.6g", "%.4f", "%.5f", "%.6f"]
 
 
 def drawn(kinds, seed, **options):
@@ -113,64 +112,23 @@ def exact():
         )
 
 
-def _rounded(seed):
-    written = FORMATS[(seed + seed // len(KINDS)) % len(FORMATS)]
-    whole, planted = drawn(KINDS, seed), drawn(KINDS, seed, written=written)
-    weakest = planted.factors[1][-1] / np.sqrt(np.prod(planted.shape))
-    if weakest < 30 * np.std(planted.values - whole.values) or not planted.recoverable:
-        return None
-    if not determinable(planted).all():
-        return None
-    before = timed(barm.complete, whole.observed())[1]
-    result, seconds = timed(barm.complete, X := planted.observed())
-    inside = (np.abs(result.matrix - planted.matrix) <= 1.645 * result.std + 1e-12)[np.isnan(X)]
-    return written[-1], result.rank == planted.rank, seconds / before, inside.mean()
-
-
-def rounded():
-    heading("Four to six", "Right rank", "Median time / unrounded", "Gaps in the 90% interval")
-    found = each(_rounded, range(480))
-    for letter, name in (("g", "Significant digits"), ("f", "Decimals")):
-        right, ratios, inside = zip(*(f[1:] for f in found if f[0] == letter), strict=True)
-        shares = f"{sum(right)} of {len(right)}", f"{np.median(ratios):.1f}"
-        row(name, *shares, f"{np.mean(inside):.1%}")
-
-
-def _discrete(law, seed):
-    random = np.random.default_rng([seed, 0])
-    shape, rank = random.integers(15, 81, 2), random.integers(1, 5)
-    size = int(random.choice([0.4, 0.7, 0.95]) * shape.prod())
-    planted = problems.discrete(shape, rank, size, law=law, seed=[seed, 1])
-    result, seconds = timed(barm.complete, planted.observed())
-    return not result.noise, len(result.outliers[0]) > 0.01 * size, seconds
-
-
-def discrete():
-    heading("Law", "Called exact, of 40", "With over 1% outliers", "Median s")
-    for law in ("binomial", "poisson", "rare", "bernoulli", "stars"):
-        exact, wild, seconds = zip(*each(partial(_discrete, law), range(40)), strict=True)
-        row(law, sum(exact), sum(wild), f"{np.median(seconds):.1f}")
-
-
 def _covered(seed):
     planted = drawn(KINDS, seed, noise=0.05**2)
-    result, seconds = timed(barm.complete, X := planted.observed())
+    result = barm.complete(X := planted.observed())
     covered = np.abs(result.matrix - planted.matrix) <= 1.645 * result.std
     groups = np.isnan(X) & result.determined, np.isnan(X) & ~result.determined
-    return [(covered[group].sum(), group.sum()) for group in groups], seconds
+    return [(covered[group].sum(), group.sum()) for group in groups]
 
 
 def intervals():
-    counts, found = defaultdict(lambda: np.zeros((2, 2))), each(_covered, range(320))
-    for seed, (covered, _) in enumerate(found):
+    counts, found = defaultdict(lambda: np.zeros((2, 2))), each(_covered, range(200))
+    for seed, covered in enumerate(found):
         for name in KINDS[seed % len(KINDS)]:
             counts[name] += covered
     heading("Kind", "Determined gaps", "Guesses")
     for name in FACTORS + PATTERNS:
         row(name, *(f"{covered / count:.1%}" for covered, count in counts[name]))
-    times = [seconds for _, seconds in found]
-    print(f"\nMedian {np.median(times):.2f} s, longest {max(times):.1f} s.")
 
 
 if __name__ == "__main__":
-    main(exact, rounded, discrete, intervals)
+    main(exact, intervals)

@@ -1,13 +1,10 @@
 """The imputer on tables with categories, beside forests; and its draws under Rubin's rules."""
 
-import subprocess
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import scipy.stats
-from common import HERE, data_folder, heading, main, peer_python, row, timed
+from common import data_folder, heading, main, row
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 import barm
 
@@ -26,53 +23,54 @@ def table(name):
     ).T, categorical
 
 
-def peer(name, X, categorical):
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "table.npz"), X=X, categorical=categorical)
-        subprocess.run([peer_python(), HERE / "peer_mixed.py", path, name], check=True)
-        with np.load(path) as saved:
-            return saved["filled"], float(saved["seconds"])
-
-
-def beside(name):
-    heading("Table", "RMSE", name, "Wrong", name, "Seconds", name, "90% covers", "Stated wrong")
-    barm.BARMImputer().fit_transform(np.where(np.eye(200, 20), np.nan, np.tri(200, 20)))
-    ratios = []
-    for own in TABLES:
-        (X, categorical), figures = table(own), []
-        for seed in range(2):
-            hidden = np.random.default_rng(seed).random(X.shape) < 0.2
-            gappy, imputer = np.where(hidden, np.nan, X), barm.BARMImputer(categorical=categorical)
-            numbers, levels = hidden & ~categorical, hidden & categorical
-            fills, times = zip(
-                timed(imputer.fit_transform, gappy), peer(name, gappy, categorical), strict=True
+def forests(X, categorical):
+    """missForest (Stekhoven and Bühlmann 2012). It stops once the fills move more than before."""
+    gaps, modes = np.isnan(X), pd.DataFrame(X).mode().to_numpy()[0]
+    filled = np.where(gaps, np.where(categorical, modes, np.nanmean(X, axis=0)), X)
+    last = np.full(2, np.inf)
+    for _ in range(4):
+        before = filled.copy()
+        for j in np.argsort(gaps.sum(axis=0)):
+            kind = RandomForestClassifier if categorical[j] else RandomForestRegressor
+            columns = (
+                pd.get_dummies(c) if own else c
+                for c, own in zip(filled.T, categorical, strict=True)
             )
-            errors = [
-                np.sqrt(np.mean(((each - X) / X.std(axis=0))[numbers] ** 2)) for each in fills
-            ]
-            count = levels.sum() or np.nan
-            wrong = [np.sum((each != X)[levels]) / count for each in fills]
-            inside = np.abs(fills[0] - X) < 1.645 * imputer.transform_std(gappy)
-            stated = 1 - imputer.transform_proba(gappy)[levels].sum() / count
-            figures.append([*errors, *wrong, *times, inside[numbers].mean(), stated])
-        means = np.mean(figures, axis=0)
-        ratios.append(means[:6:2] / means[1:6:2])
-        row(own, *("" if value != value else f"{value:.3g}" for value in means))
-    means = np.exp(np.nanmean(np.log(ratios), axis=0))
-    row(
-        "Geometric mean of the ratio",
-        *(cell for value in means for cell in (f"{value:.3f}", "")),
-        "",
-        "",
-    )
+            others = np.column_stack([column for i, column in enumerate(columns) if i != j])
+            forest = kind(100, max_features="sqrt" if categorical[j] else 1 / 3, random_state=0)
+            forest.fit(others[~gaps[:, j]], X[~gaps[:, j], j])
+            filled[gaps[:, j], j] = forest.predict(others[gaps[:, j]])
+        moved = (filled - before) / np.nanstd(X, axis=0)
+        change = np.array([np.sum(moved[:, ~categorical] ** 2), np.sum(moved[:, categorical] != 0)])
+        if np.all(change >= last):
+            return before
+        last = change
+    return filled
 
 
 def missforest():
-    beside("missforest")
-
-
-def miceforest():
-    beside("miceforest")
+    heading(
+        *("Table", "RMSE", "missForest", "Ratio", "90% covers"),
+        *("Wrong categories", "missForest", "Ratio"),
+    )
+    ratios = []
+    for name in TABLES:
+        X, categorical = table(name)
+        hidden = np.random.default_rng(0).random(X.shape) < 0.2
+        gappy, imputer = np.where(hidden, np.nan, X), barm.BARMImputer(categorical=categorical)
+        numbers, levels = hidden & ~categorical, hidden & categorical
+        fills = imputer.fit_transform(gappy), forests(gappy, categorical)
+        errors = [np.sqrt(np.mean(((each - X) / X.std(axis=0))[numbers] ** 2)) for each in fills]
+        wrong = [np.sum((each != X)[levels]) / (levels.sum() or np.nan) for each in fills]
+        inside = np.abs(fills[0] - X) < 1.645 * imputer.transform_std(gappy)
+        ratios.append((errors[0] / errors[1], wrong[0] / wrong[1]))
+        cells = *(f"{share:.1%}" for share in wrong), f"{ratios[-1][1]:.2f}"
+        row(
+            *(name, *(f"{error:.3f}" for error in errors), f"{ratios[-1][0]:.2f}"),
+            *(f"{inside[numbers].mean():.0%}", *(cell * bool(levels.any()) for cell in cells)),
+        )
+    first, second = (f"{mean:.2f}" for mean in np.exp(np.nanmean(np.log(ratios), axis=0)))
+    row("Geometric mean", "", "", first, "", "", "", second)
 
 
 def covers(shape, gaps, seed, draws=20):
@@ -96,11 +94,11 @@ def covers(shape, gaps, seed, draws=20):
 
 
 def rubin():
-    heading("Table", "Gaps", "95% intervals cover, of 300")
+    heading("Table", "Gaps", "95% intervals cover, of 100")
     for shape, gaps in (((40, 2), 0.6), ((60, 5), 0.4), ((40, 8), 0.4)):
-        share = np.mean([covers(shape, gaps, seed) for seed in range(300)])
-        row("×".join(map(str, shape)), f"{gaps:.0%}", f"{share:.1%}")
+        share = np.mean([covers(shape, gaps, seed) for seed in range(100)])
+        row("×".join(map(str, shape)), f"{gaps:.0%}", f"{share:.0%}")
 
 
 if __name__ == "__main__":
-    main(missforest, miceforest, rubin)
+    main(missforest, rubin)

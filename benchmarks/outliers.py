@@ -1,17 +1,11 @@
 """Wild values and uneven noise, with default arguments: no rank, and no count of outliers."""
 
-import subprocess
-import tempfile
-from pathlib import Path
-
 import numpy as np
-from common import HERE, heading, main, peer_python, row, size_for, timed
-from families import KINDS, drawn
+from common import heading, main, row, size_for, timed
 from tables import real_tables, scattered
 
 import barm
 from barm import problems
-from barm._plots import figure
 from barm.metrics import relative_error
 
 SEEDS = range(10)
@@ -108,29 +102,11 @@ def noisy():
         row(*names, f"{np.mean(each):.2f}", f"{max(each):.2f}")
 
 
-def clean():
-    heading("Clean families", "Entries named", "Error / `outliers=False`", "Time / the same")
-    for name, noise, count in (("Exact", 0, 200), ("Noise of 5%", 0.05**2, 80)):
-        named, entries, errors, times = 0, 0, [], []
-        for planted in (drawn(KINDS, seed, noise=noise) for seed in range(count)):
-            runs = [timed(barm.complete, planted.observed(), outliers=o) for o in (True, False)]
-            named, entries = named + len(runs[0][0].outliers[0]), entries + len(planted.values)
-            errors.append([max(relative_error(result, planted), 1e-6) for result, _ in runs])
-            times.append([seconds for _, seconds in runs])
-        error = np.exp(np.mean(np.log(np.divide(*np.transpose(errors)))))
-        row(
-            name,
-            f"{named} of {entries:,}",
-            f"{error:.3f}",
-            f"{np.divide(*np.sum(times, axis=0)):.2f}",
-        )
-
-
 def typos():
     heading("Table", "RMSE, clean", "With typos", "Ratio", "Typos named", "Clean cells named")
     for name, X in real_tables(standardise=False):
         results = []
-        for seed in range(3):
+        for seed in range(2):
             random = np.random.default_rng(seed)
             hidden = scattered(X.shape, random) & ~np.isnan(X)
             given = np.where(hidden, np.nan, X)
@@ -153,50 +129,5 @@ def typos():
         )
 
 
-def _rpca(cases):
-    """The error and the seconds of PyPI's `rpca` on each (matrix, truth, rank)."""
-    with tempfile.TemporaryDirectory() as folder:
-        for number, (X, truth, rank) in enumerate(cases):
-            np.savez(Path(folder, f"{number:04}.npz"), X=X, truth=truth, rank=rank)
-        command = [peer_python(), HERE / "peer_outliers.py", folder]
-        lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return np.array([line.split() for line in lines.splitlines()], dtype=float)
-
-
-def _corrupted(side, rank, share, seed):
-    planted = problems.completion((side, side), rank, side**2, seed=seed)
-    X = spoiled(planted, seed, round(share * side**2))[0].reshape(side, side)
-    return X, planted.matrix, rank
-
-
-def phase():
-    ranks, shares = (2, 5, 10, 15, 20), (0.05, 0.15, 0.25, 0.35)
-    cases = [_corrupted(60, r, share, seed) for share in shares for r in ranks for seed in range(2)]
-    errors = {
-        name: [relative_error(barm.complete(X, method=method), truth) for X, truth, _ in cases]
-        for name, method in (("BARM", "auto"), ("Pursuit", "pcp"))
-    }
-    errors["rpca, told the rank"] = _rpca(cases)[:, 0]
-    heading("Method", f"Below 1e-3, of {len(cases)}")
-    with figure(Path(tempfile.gettempdir(), "outliers.png"), 10, 3.2) as drawing:
-        for axes, (name, each) in zip(drawing.subplots(1, 3), errors.items(), strict=True):
-            success = np.reshape(each, (len(shares), len(ranks), -1)) < 1e-3
-            image = axes.imshow(success.mean(axis=2), "Blues", vmin=0, vmax=1, origin="lower")
-            axes.set_xticks(range(len(ranks)), ranks)
-            axes.set_yticks(range(len(shares)), [f"{share:.0%}" for share in shares])
-            axes.set(title=name, xlabel="rank of a 60×60 matrix", ylabel="outliers")
-            row(name, success.sum())
-        drawing.colorbar(image, ax=axes, label="share recovered", shrink=0.8)
-
-
-def speed():
-    heading("1000×1000, no gaps: seconds (error)", "BARM", "Pursuit", "rpca, told the rank")
-    for rank, share in ((10, 0.1), (20, 0.25)):
-        X, truth, _ = case = _corrupted(1000, rank, share, 0)
-        runs = (timed(barm.complete, X, method=method) for method in ("auto", "pcp"))
-        results = [*((relative_error(r, truth), t) for r, t in runs), _rpca([case])[0]]
-        row(f"Rank {rank}, {share:.0%} outliers", *(f"{t:.1f} ({e:.0e})" for e, t in results))
-
-
 if __name__ == "__main__":
-    main(exact, noisy, clean, typos, phase, speed)
+    main(exact, noisy, typos)

@@ -54,16 +54,6 @@ def accuracy_and_time():
     beside_peers({"100K, u1": u1, "latest-small": small, "1M, 90/10": million().split(0)})
 
 
-def protocols():
-    ratings = million()
-    figures = evaluation.averaged([ours(*ratings.split(seed))[0] for seed in range(3)])
-    figures = {"RMSE, three splits": figures["rmse"]}
-    figures |= evaluation.averaged(list(evaluation.protocols(ratings, 10)))
-    heading("MovieLens 1M", "Mean", "Standard error")
-    for name, (mean, error) in figures.items():
-        row(name, f"{mean:.4f}", f"{error:.4f}")
-
-
 def synthetic(users, items, count):
     """Ten factors and noise of deviation 0.5."""
     random = np.random.default_rng(0)
@@ -84,4 +74,4 @@ def sizes():
 
 
 if __name__ == "__main__":
-    main(accuracy_and_time, protocols, sizes)
+    main(accuracy_and_time, sizes)

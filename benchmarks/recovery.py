@@ -1,14 +1,23 @@
-"""Recovery near the information limit, and speed against the paper's symmetric form."""
+"""Recovery near the information limit, and the best fit of a given rank to hard matrices."""
 
 from functools import partial
 
 import numpy as np
-from common import heading, main, row, seconds_to, size_for, solve, trace
+import scipy.io
+from common import data_folder, heading, main, row, size_for, solve
 
+import barm
 from barm import problems
 from barm.metrics import relative_error
 
 SEEDS = range(10)
+# Each matrix's rank, and the least RMSE that is known at that rank.
+VISION = {
+    "dino_trimmed": (4, 1.084673),
+    "dino": (4, 1.134558),
+    "giraffe": (6, 0.322795),
+    "face": (4, 0.022259),
+}
 
 
 def completion(side, rank, ratio):
@@ -45,45 +54,18 @@ def exact():
         row(name, successes)
 
 
-def limit():
-    heading("No measurement to spare, `noise=0`", "Exact fits of the right rank", "The planted one")
-    right = planted_one = 0
-    for seed in SEEDS:
-        planted = problems.gaussian((50, 50), 11, 979, seed=[seed, 50, 11, 979])
-        result = solve(planted, noise=0)
-        right += result.rank == 11 and result.residual < 1e-9
-        planted_one += relative_error(result, planted) < 1e-3
-    row("50×50 rank 11, 979 Gaussian", right, planted_one)
-
-
-def noisy():
-    heading("Rank", "Right rank of 10", "Variance / true", "Error / least squares told the rank")
-    for rank in range(15, 36, 5):
-        right, variances, errors = 0, [], []
-        for seed in SEEDS:
-            planted = half(rank, noise=0.01, seed=seed)
-            result, told = solve(planted), solve(planted, rank=rank, noise=0)
-            right += result.rank == rank
-            variances.append(result.noise / 0.01)
-            errors.append(relative_error(result, planted) / relative_error(told, planted))
-        row(rank, right, *(f"{min(v):.3f} to {max(v):.3f}" for v in (variances, errors)))
-
-
-def speed():
-    heading("Problem", "Default to 1e-8, s", "Symmetric to 1e-3, s", "Ratio")
-    for name, seeds in [
-        ("100×100 rank 14, FR 0.87", 3),
-        ("50×50 rank 11, 1,000 correlated", 3),
-        ("500×500 rank 20, FR 0.78", 1),
-    ]:
-        tuned, full = [], []
-        for seed in range(seeds):
-            planted = CASES[name](seed=seed)
-            tuned.append(seconds_to(trace(planted, 1e-8), 1e-8))
-            full.append(seconds_to(trace(planted, 1e-3, method="symmetric", noise=0), 1e-3))
-        a, b = np.median(tuned), np.median(full)
-        row(name, f"{a:.2f}", f"{b:.1f}", f"{b / a:.0f}")
+def vision():
+    heading("Matrix", "Best known", "RMSE", "Shuffled")
+    for name, (rank, best) in VISION.items():
+        saved = scipy.io.loadmat(data_folder() / "vision" / f"{name}.mat")
+        X = np.where(saved["W"] > 0, saved["M"], np.nan)
+        order = np.ix_(*map(np.random.default_rng(0).permutation, X.shape))
+        errors = []
+        for matrix in (X, X[order]):
+            result = barm.complete(matrix, rank=rank, noise=0)
+            errors.append(f"{np.sqrt(np.nanmean((result.matrix - matrix) ** 2)):.6f}")
+        row(name, best, *errors)
 
 
 if __name__ == "__main__":
-    main(exact, limit, noisy, speed)
+    main(exact, vision)

@@ -17,7 +17,7 @@ from common import HERE, PEERS_FOLDER, peer_python
 
 PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results"
 # A marker, and the tables or the sentence under it.
-BLOCK = re.compile(r"<!-- ([\w.]+) -->\n(?:(?:\|.*|Measured at .*|Not measured\.|)\n)*")
+BLOCK = re.compile(r"<!-- ([\w.]+) -->\n(?:(?:\|.*|Measured on .*|Not measured\.|)\n)*")
 OWN = "numpy scipy numba scikit-learn dask pydineof tensorly gpboost"
 PEERS = "scikit-surprise cmfrec myfm fancyimpute pyproximal cvxpy scs"
 
@@ -74,8 +74,7 @@ def rewritten():
     versions = ", ".join(dict.fromkeys(map(" ".join, pairs)))
     blocks = {name: "\n".join(result["lines"]) for name, result in found.items()}
     blocks["provenance"] = (
-        f"Measured at commit {each(lambda one: one['commit'])}, on "
-        f"{each(lambda one: one['machine'])}, in "
+        f"Measured on {each(lambda one: one['machine'])}, in "
         f"{sum(result['seconds'] for result in found.values()) / 60:.0f} minutes. With {versions}."
     )
     return BLOCK.sub(

@@ -3,7 +3,7 @@
 import log_cases
 import numpy as np
 import real
-from common import heading, in_new_process, main, row, timed
+from common import heading, main, row, timed
 from real import geometric_mean
 
 import barm
@@ -59,26 +59,5 @@ def entry_points():
         row(cases[0][0], *(f"{ratio:.2f}" for ratio in ratios))
 
 
-def synthetic(rows, columns):
-    """Four drifting factors and a daily cycle, with a fifth of the cells in runs of ten."""
-    from scipy.signal import lfilter
-
-    random = np.random.default_rng(0)
-    factors = lfilter([0.2], [1, -0.98], random.standard_normal((rows, 4)), axis=0)
-    factors[:, 0] += np.sin(np.arange(rows) * 2 * np.pi / 24)
-    X = factors @ random.standard_normal((4, columns)) + 0.3 * random.standard_normal(
-        (rows, columns)
-    )
-    X[np.repeat(random.random((rows // 10, columns)) < 0.2, 10, axis=0)] = np.nan
-    return timed(barm.BARMImputer(ordered=True).fit_transform, X)[1]
-
-
-def sizes():
-    heading("Record", "Seconds", "Peak GB")
-    for shape in ((100_000, 20), (1_000_000, 20), (10_000, 500)):
-        seconds, peak = in_new_process(synthetic, *shape)
-        row(f"{shape[0]:,}×{shape[1]}", f"{seconds:.1f}", f"{peak:.2f}")
-
-
 if __name__ == "__main__":
-    main(beijing_air, logs, entry_points, sizes)
+    main(beijing_air, logs, entry_points)

@@ -3,7 +3,7 @@
 from functools import partial, reduce
 
 import numpy as np
-from common import data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row
 
 import barm
 from barm import operators, problems
@@ -69,34 +69,14 @@ CASES = {
 
 
 def exact():
-    heading("Problem", "Solved, of 10", "Median seconds")
+    heading("Problem", "Solved, of 10")
     for name, make in CASES.items():
-        solved, times = 0, []
-        for seed in (0, *SEEDS):  # The first loads the kernels.
-            A, X, rank, structure = make(np.random.default_rng(seed))
-            result, seconds = timed(barm.recover, A, A(X), structure=structure)
-            if seed:
-                solved += relative_error(result, X) < 1e-6 and result.rank == rank
-                times.append(seconds)
-        row(name, solved, f"{np.median(times):.2f}")
-
-
-def phaselift():
-    """The least trace that meets the intensities (Candès, Strohmer and Voroninski 2013)."""
-    import cvxpy
-
-    heading("Intensities", "PhaseLift within 1e-2, of 10", "Median error", "Solved to the end")
-    for ratio in (5, 4, 3.5, 3):
-        errors, ended = [], 0
+        solved = 0
         for seed in SEEDS:
-            A, truth, *_ = intensities(np.random.default_rng(seed), ratio)
-            X, flat = cvxpy.Variable((64, 64), hermitian=True), A.as_array().reshape(A.size, -1)
-            met = cvxpy.real(flat / 64 @ cvxpy.vec(X, order="C")) == A(truth).real / 64
-            program = cvxpy.Problem(cvxpy.Minimize(cvxpy.real(cvxpy.trace(X))), [X >> 0, met])
-            program.solve(cvxpy.SCS, eps=1e-5, max_iters=8000)
-            ended += program.status == cvxpy.OPTIMAL
-            errors.append(relative_error(X.value, truth))
-        row(f"{ratio:g}n", np.sum(np.array(errors) < 1e-2), f"{np.median(errors):.0e}", ended)
+            A, X, rank, structure = make(np.random.default_rng(seed))
+            result = barm.recover(A, A(X), structure=structure)
+            solved += relative_error(result, X) < 1e-6 and result.rank == rank
+        row(name, solved)
 
 
 def likeliest(A, frequencies):
@@ -125,11 +105,10 @@ def tomography():
             for X in barm.recover(A, b, structure="psd").matrix, likeliest(A, b):
                 errors.append(np.sqrt(np.mean((test(X).real - held) ** 2)))
     ours, theirs = np.reshape(errors, (-1, len(SEEDS), 2)).T
-    heading("RMSE", "Maximum likelihood", "Median ratio", "Fits won", "Ratio for each split")
-    splits = " ".join(f"{ratio:.3f}" for ratio in np.sort(ours.mean(1) / theirs.mean(1)))
+    heading("RMSE", "Maximum likelihood", "Median ratio", "Fits won")
     means = f"{ours.mean():.4f}", f"{theirs.mean():.4f}", f"{np.median(ours / theirs):.3f}"
-    row(*means, f"{np.sum(ours < theirs)} of {ours.size}", splits)
+    row(*means, f"{np.sum(ours < theirs)} of {ours.size}")
 
 
 if __name__ == "__main__":
-    main(exact, phaselift, tomography)
+    main(exact, tomography)
