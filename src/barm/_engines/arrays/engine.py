@@ -63,9 +63,13 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
     effort, once = effort_for(max(grid.cells, values.size)), cache(exact_answer)
     with serial_blas(), monitor.lifted(task.raised), monitor.portion(1.0):
         if evidence.log:
-            if partly := evidence.partly_exact:
-                values = np.where(np.isnan(values), _fixed(task, view, partly), values)
-            found, hurried = logged(values, monitor, note, outliers=task.asked.outliers)
+            fit = None
+            if (partly := evidence.partly_exact) and partly.mean.rank < min(task.shape):
+                fit, sure = _on_canvas(task, view, partly)
+                values = np.where(np.isnan(values) & sure, fit, values)
+            found, hurried = logged(
+                values, wanted, fit, monitor, note, outliers=task.asked.outliers
+            )
         else:
             values = np.where(spikes(values), np.nan, values) if task.asked.outliers else values
             blend = Blend(values, wanted, effort, monitor, note)
@@ -76,12 +80,17 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
         return _answer(task, view, found, monitor.nearest_limit if hurried else None)
 
 
-def _fixed(task: Task, view: _View, answer: Answer) -> Array:
-    """The cells that an exact answer determines, on the canvas. The others are NaN."""
+def _on_canvas(task: Task, view: _View, answer: Answer) -> tuple[Array, Bools]:
+    """An answer's mean, and the cells that it determines."""
     grid, cells = task.whole_grid, Cells(*map(np.arange, task.shape), crossed=True)
-    table, sure = np.full((task.shape[0], len(grid.shown)), np.nan), answer.errors.determined(cells)
-    table[:, grid.shown] = np.where(sure, answer.mean.dense() - task.level, np.nan)
-    return view.canvas(table.reshape(grid.shape), np.nan)
+
+    def placed(columns: Array, elsewhere: float) -> Array:
+        table = np.full((task.shape[0], len(grid.shown)), elsewhere, columns.dtype)
+        table[:, grid.shown] = columns
+        return view.canvas(table.reshape(grid.shape), elsewhere)
+
+    mean = answer.mean.dense() - task.level
+    return placed(mean, np.nan), placed(answer.errors.determined(cells), False)
 
 
 def _exactly(blend: Blend) -> exact.Exact | None:

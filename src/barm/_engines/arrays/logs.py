@@ -15,12 +15,28 @@ from barm._statistics.calibration import widening
 from barm._statistics.cycles import cycles, cycles_along
 from barm._statistics.interpolation import linear
 from barm._support.numbers import column_means
-from barm._support.types import Array, Bools, Floats
+from barm._support.types import Array, Bools, Floats, Ints, Pair
+
+# The variance, in standard units, that keeps the covariance of an exact fit invertible.
+_JITTER = 1e-5
 
 
-def logged(values: Array, monitor: Monitor, note: Note, *, outliers: bool) -> tuple[Filled, bool]:
-    """`values` have time along their last axis. Also returns whether the work was hurried."""
+def logged(
+    values: Array,
+    wanted: Bools,
+    exact: Array | None,
+    monitor: Monitor,
+    note: Note,
+    *,
+    outliers: bool,
+) -> tuple[Filled, bool]:
+    """`values` have time along their last axis. Also returns whether the work was hurried.
+
+    A time at which nothing is known or `wanted` has no row, and only keeps the others apart.
+    `exact` is a fit of low rank that meets all the `values`, if there is one.
+    """
     X, hurried = values.reshape(-1, values.shape[-1]).T, monitor.hurried
+    present = np.flatnonzero((wanted | ~np.isnan(values)).reshape(X.T.shape).any(axis=0))
 
     def back(table: Array) -> Array:
         return np.ascontiguousarray(table.T).reshape(values.shape)
@@ -38,7 +54,7 @@ def logged(values: Array, monitor: Monitor, note: Note, *, outliers: bool) -> tu
 
     def told(rows: Array, stage: str, error: float, mean: Callable[[], Array]) -> None:
         def so_far() -> Array:
-            whole[rows] = mean()
+            whole[present[rows]] = mean()
             return back(centre + scale * whole)
 
         note(stage, error, so_far)
@@ -46,7 +62,13 @@ def logged(values: Array, monitor: Monitor, note: Note, *, outliers: bool) -> tu
     monitor.tick()
     note("linear", 1.0, lambda: back(centre + scale * whole))
     monitor.hurried = False
-    mean, deviation, timing, rms = _estimates(Z, monitor, told)
+    mean, deviation = whole.copy(), np.ones(Z.shape)
+    base: Callable[..., Pair] = _lines
+    if exact is not None:
+        rows = (exact.reshape(X.T.shape).T[present] - centre) / np.where(scale, scale, 1)
+        base = partial(_conditioned, column_means(rows), np.cov(np.nan_to_num(rows).T))
+    estimates = _estimates(Z[present], present, base, monitor, told)
+    mean[present], deviation[present], timing, rms = estimates
     hurried, monitor.hurried = monitor.hurried, hurried
     unit, seen = float(np.nanstd(X)) or 1.0, ~np.isnan(X)
     variances = (deviation * scale / unit) ** 2
@@ -67,29 +89,45 @@ def _draws(timing: Timing, shape: tuple[int, ...], count: int) -> Array:
     return np.array(draws, np.float32)
 
 
-def _lines(Z: Floats, without: Bools | bool = False) -> tuple[Floats, Floats]:
-    return np.nan_to_num(linear(np.where(without, np.nan, Z), 0)), np.ones(Z.shape)
+def _lines(window: Window, without: Bools | bool = False) -> Pair:
+    Z = np.where(without, np.nan, window.Z)
+    return np.nan_to_num(linear(Z, 0, window.places)), np.ones(Z.shape)
+
+
+def _conditioned(
+    centre: Floats, covariance: Floats, window: Window, without: Bools | bool = False
+) -> Pair:
+    """Each row's mean and deviation under a Gaussian, given its own known cells."""
+    gaps, (mean, deviation) = np.isnan(window.Z) | without, np.zeros((2, *window.Z.shape))
+    precision = np.linalg.inv(covariance + _JITTER * np.eye(len(centre)))
+    pulls = np.where(gaps, 0, window.Z - centre) @ precision
+    for row in np.flatnonzero(gaps.any(axis=1)):
+        doubt = np.linalg.inv(precision[np.ix_(own := gaps[row], own)])
+        mean[row, own] = centre[own] - doubt @ pulls[row, own]
+        deviation[row, own] = np.sqrt(doubt.diagonal())
+    return np.where(gaps, mean, window.Z), deviation
 
 
 def _estimates(
-    Z: Floats, monitor: Monitor, told: Callable[..., None]
+    Z: Floats, steps: Ints, base: Callable[..., Pair], monitor: Monitor, told: Callable[..., None]
 ) -> tuple[Floats, Floats, Timing, float]:
     """Means, calibrated deviations, the model, and the errors' size over those deviations'."""
-    places, width = np.arange(len(Z), dtype=np.float64), Z.shape[1]
+    places, width = steps.astype(np.float64), Z.shape[1]
 
     def window(rows: Array) -> Window:
         return Window(Z[rows], places[rows], np.arange(width), np.ones(width, dtype=bool))
 
     first = window(rows := views.fullest(places, ~np.isnan(Z)))
-    periods = list(cycles_along(first.Z)[1]) or cycles(first.Z)
+    grid = views.gridded(first.Z, views.slots(first.places))
+    periods = list(cycles_along(grid)[1]) or cycles(grid)
     timing, trial = Timing.learned(
-        first, periods, partial(_lines, first.Z), monitor, partial(told, rows)
+        first, periods, partial(base, first), monitor, partial(told, rows)
     )
     missed = np.abs(trial.mean - first.Z[trial.cells])
     factor = widening(missed / trial.deviation)
     mean, deviation = np.zeros((2, *Z.shape))
     for rows, own in views.windows(places, width, int(timing.dynamics.lags.max())):
-        found = timing.estimate(window(rows), _lines(Z[rows]), monitor, partial(told, rows))
+        found = timing.estimate(part := window(rows), base(part), monitor, partial(told, rows))
         mean[rows[own]], deviation[rows[own]] = found[0][own], factor * found[1][own]
     rms = np.linalg.norm(missed) / (factor * np.linalg.norm(trial.deviation) or 1.0)
     return mean, deviation, timing, float(rms) if len(missed) else 1.0
