@@ -36,14 +36,17 @@ markdown_extensions:
   - pymdownx.snippets: {base_path: [examples], check_paths: true}
 nav:
   - Home: index.md
+  - start.md
   - gallery.md
+  - glossary.md
   - Guide:
-      - evaluation.md
+      - tables.md
       - matrices.md
       - stacks.md
+      - evaluation.md
+      - counterfactuals.md
       - films.md
       - structure.md
-      - tables.md
       - ratings.md
       - rectification.md
       - files.md

@@ -1,4 +1,4 @@
-"""The docs' examples run, their figures agree, and imports point one way."""
+"""The docs' examples run and do what they say, and imports point one way."""
 
 import ast
 import re
@@ -101,13 +101,6 @@ def test_the_benchmark_page_is_what_the_results_say():
     assert "Not measured" not in run.rewritten()
 
 
-def test_the_readme_quotes_the_benchmark_page():
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    quoted = re.findall(r"\*\*([\d.,%]+)\*\*", text)
-    measured = set(re.findall(r"[\d.,]*\d%?", run.PAGE.read_text(encoding="utf-8")))
-    assert quoted and not set(quoted) - measured
-
-
 @pytest.fixture
 def files(cli):
     """The files that the docs' commands name."""
@@ -136,6 +129,28 @@ def files(cli):
     write_image(Path("photo.jpg"), (255 * drawn(15, 0.2, side=400)[0]).astype(np.uint8))
 
 
+def the_readme_foretells_its_error(names):
+    errors = (names["filled"] - names["heights"])[np.isnan(names["gappy"])]
+    assert names["result"].expected_error == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.25)
+
+
+def the_first_steps_change_only_the_gaps(names):
+    for name, read in (
+        ("panel.csv", lambda name: pd.read_csv(name, index_col="state").to_numpy()),
+        ("sea.nc", lambda name: xr.load_dataset(name)["sst"].to_numpy()),
+    ):
+        given, filled = read(name), read(Path(name).with_stem("filled"))
+        truth = names["sales" if name == "panel.csv" else "sea"]
+        assert np.array_equal(np.where(np.isnan(given), filled, given), filled)
+        assert np.abs(filled - truth)[np.isnan(given)].mean() < 0.15 * truth.std()
+
+
+PROMISES = {
+    "README.md": the_readme_foretells_its_error,
+    "start.md": the_first_steps_change_only_the_gaps,
+}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_resolve(page, cli, files):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "example"}
@@ -150,3 +165,5 @@ def test_examples_run_and_links_resolve(page, cli, files):
                 words += ["convergence", "--tiny", "--jobs", "1"]
             outcome = cli(*words)
             assert outcome.code == 0, (line, outcome.err)
+    if check := PROMISES.get(page.name):
+        check(namespace)

@@ -66,7 +66,7 @@ def test_thin_rows_shrink_and_are_reported(seed):
     result = barm.complete(np.where(seen, truth + 0.2 * random.standard_normal((120, 40)), _))
     assert result.rank == 1
     assert len(result.thin_rows) == 120
-    assert "Thin" in result.advice
+    assert "entries are few" in result.advice
     assert np.linalg.norm(result.matrix) < np.linalg.norm(truth)
     assert relative_error(result, truth) < 0.4
 

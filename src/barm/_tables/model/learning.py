@@ -109,9 +109,10 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     if not isinstance(fitted.plain, Mixture) or columns.rows * len(columns.scale) > _SAMPLE_CELLS:
         return fitted
     Z = columns.standardised(coding.expanded(X := table.take(np.arange(columns.rows))))
-    if (held := second_opinion.worth_asking(fitted, Z)) is None or late(monitor) or coding.arcs:
-        return fitted
     hidden, trusted = np.zeros(X.shape, dtype=bool), fitted.believed(X)
+    held = second_opinion.worth_asking(fitted, trusted)  # Typos would hide the rows' order.
+    if held is None or late(monitor) or coding.arcs:
+        return fitted
     hidden[:, coding.owners[columns.modelled][fitted.numbers]] = held[:, fitted.numbers]
 
     def theirs(without: Bools | bool = False) -> Completed:
@@ -127,7 +128,7 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     ours = Completed(columns.standardised(mean), deviation / columns.scale[columns.modelled])
     with monitor.portion(0.5):
         tried = theirs(held)
-    return second_opinion.taken(fitted, Z, held & ~np.isnan(trusted), ours, tried, theirs)
+    return second_opinion.taken(fitted, Z, held, ours, tried, theirs)
 
 
 def _together(block: Floats) -> Bools:
