@@ -166,8 +166,9 @@ def _of_table(X: Any, filler: Any, marker: float) -> Subject:
     if len(table.shape) != 2:
         raise ValueError(f"An imputer fills a table, but X has shape {table.shape}.")
     names = list(table.labels) if isinstance(table, Frame) else list(range(table.shape[1]))
-    settings = ("categorical", "groups", "circular")
-    reader = Imputer(**{name: getattr(filler, name, None) for name in settings})
+    reader = Imputer()
+    for name in ("categorical", "groups", "circular"):
+        setattr(reader, name, getattr(filler, name, None))
     reader.n_features_in_, reader.feature_names_in_ = len(names), np.array(names, dtype=object)
     reader.missing_values = marker
     reader._schema = schema = reader._learned_schema(table)

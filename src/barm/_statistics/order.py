@@ -108,7 +108,7 @@ def neighbours_are_alike(X: Floats, fewest: int = 30) -> bool:
 def is_a_log(X: Floats) -> bool:
     """Whether X is one series, or a few beside each other that are far longer than many."""
     long = X.shape[1] == 1 or len(X) >= _LONG * X.shape[1]
-    return long and np.count_nonzero(~np.isnan(X)) >= _FEWEST_VALUES and neighbours_are_alike(X, 0)
+    return long and int(np.sum(~np.isnan(X))) >= _FEWEST_VALUES and neighbours_are_alike(X, 0)
 
 
 def frame_width(table: Array) -> int:

@@ -82,7 +82,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
 
 def _on_canvas(task: Task, view: _View, answer: Answer) -> tuple[Array, Bools]:
     """An answer's mean, and the cells that it determines."""
-    grid, cells = task.whole_grid, Cells(*map(np.arange, task.shape), crossed=True)
+    grid, (n, m) = task.whole_grid, task.shape
+    cells = Cells(np.arange(n), np.arange(m), crossed=True)
 
     def placed(columns: Array, elsewhere: float) -> Array:
         table = np.full((task.shape[0], len(grid.shown)), elsewhere, columns.dtype)
