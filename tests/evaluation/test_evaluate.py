@@ -81,7 +81,8 @@ def test_gaps_that_are_too_remote_to_test_are_named():
 
 def test_data_without_gaps_get_scattered_ones():
     check = barm.evaluate(walks(), straight, repeats=1)
-    assert "no gaps" in check.advice and "One repeat cannot say" in check.advice
+    assert "no gaps" in check.advice
+    assert "One repeat cannot say" in barm.evaluate(walks(), np.nan_to_num, repeats=1).advice
     assert check.scores["barm"]["rmse"] == pytest.approx(0.5**0.5, rel=0.15)
 
 
