@@ -66,7 +66,8 @@ def taken(
         return Completed(*(a + share * (b - a) for a, b in zip(first, second, strict=True)))
 
     factor = widening(np.abs(left) / (blended(ours, theirs).deviation[held] + 1e-300))
-    mean, deviation = blended(replace(fitted, recall=None).standard(Z), whole())
+    trusted = np.where(fitted._typos(Z), np.nan, Z)
+    mean, deviation = blended(replace(fitted, recall=None).standard(trusted), whole())
     column, width = np.nonzero(held)[1], Z.shape[1]
     counts, errors = np.bincount(column, None, width), fitted.check.errors.copy()
     own, used = np.flatnonzero(counts), np.flatnonzero(fitted.columns.modelled)
