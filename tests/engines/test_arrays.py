@@ -228,14 +228,29 @@ def test_a_log_keeps_the_cells_that_are_exact_and_fills_the_others_from_time():
     assert rmse(result.matrix, truth, blackouts) < 0.2 * truth.std()
 
 
-def test_a_log_in_a_frame_follows_its_dates():
+def test_a_log_sets_aside_the_small_errors_that_its_exact_fit_shows():
+    random = np.random.default_rng(0)
+    truth = random.standard_normal((400, 2)).cumsum(axis=0) @ random.standard_normal((2, 12))
+    given, wrong = truth.copy(), (np.array([7, 130, 333]), np.array([3, 0, 9]))
+    given[wrong] += 1  # No more than a usual step, so it is no spike.
+    given[20::40] = np.nan
+    result = barm.complete(given)
+    assert_allclose(result.outliers, wrong)
+    assert_allclose(result.matrix[wrong], truth[wrong], atol=0.1)
+
+
+def test_a_log_in_a_frame_follows_its_dates(tmp_path):
     random = np.random.default_rng(0)
     days = np.cumsum(random.choice([1, 1, 9], 300))
     truth = np.sin(days[:, None] / np.array([25, 37])) + 0.005 * random.standard_normal((300, 2))
     given = np.where(hidden := (np.arange(300) % 7 == 3)[:, None] & [True, True], np.nan, truth)
     dated = pd.DataFrame(given, pd.Timestamp("2020") + pd.to_timedelta(days, "D"))
-    with_dates, without = (rmse(barm.complete(X).matrix, truth, hidden) for X in (dated, given))
-    assert with_dates < 0.3 * without
+    result = barm.complete(dated)
+    assert rmse(result.matrix, truth, hidden) < 0.3 * rmse(
+        barm.complete(given).matrix, truth, hidden
+    )
+    result.save(tmp_path / "log.npz")
+    assert_allclose(barm.load(tmp_path / "log.npz").matrix, result.matrix)
 
 
 def test_parked_cars_beat_the_published_figure(data):

@@ -99,8 +99,10 @@ class Check:
         text = bool(plan.levels) or any(
             why not in ("excluded", "empty") for why in source.reasons.values()
         )
-        facts: dict[str, Any] = {"has_text": text, "periods": periods_of(imputer, used)}
-        subject = Subject(read(X), without, read, read, names, levels, **facts)
+        periods = periods_of(imputer, used)
+        subject = Subject(
+            read(X), without, read, read, names, levels, has_text=text, periods=periods
+        )
         clock = None if self.imputation.by else source.times()
         subject = subject.in_time_order(clock and clock[0])
         return subject, fill, understood(source.table, source.used, source.reasons)

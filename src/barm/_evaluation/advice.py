@@ -16,7 +16,9 @@ _TIE = 0.995
 
 def ranked(scoring: Scoring) -> list[str]:
     """Best first. The method under test loses only to one that is better by more than a trifle."""
-    return sorted(scoring.errors, key=lambda name: scoring.judged(name) * _TIE ** (name == OURS))
+    return sorted(
+        scoring.errors, key=lambda name: scoring.judged(name) * (_TIE if name == OURS else 1)
+    )
 
 
 def doubts(scoring: Scoring) -> list[str]:

@@ -286,16 +286,17 @@ class Blend:
         chained = sum(s for s, name in zip(shares, self.forms, strict=True) if "factors" in name)
         if self._chains and chained > _RERUN and not self.hurried:
             self._finish_factors()
+        thrifty = self.effort < _THRIFTY
         for form, share in zip(self.forms.values(), shares, strict=True):
             if form.field and form.fold and (share or form is best or form.name == "field"):
                 form.field.show(form.fold(self.scaled), form.fold(self.held))
-                if not self.hurried and (self.effort >= _THRIFTY or self._factors_lost):
+                if not self.hurried and (self._factors_lost or not thrifty):
                     form.field.improve()
                 form.field.improve(learn=False)
                 fill = form.fold.back(form.field.filled)
             elif share and form.name == "linear":
                 fill = self._linear(self.seen, self._axis, self.scale(form.fill))
-            elif share > _RERUN * (self.effort < _THRIFTY) and form.name == "harmonic":
+            elif share > (_RERUN if thrifty else 0) and form.name == "harmonic":
                 fill = self._harmonic(self.seen, self.scale(form.fill))
             elif share > _RERUN and form.name == "panel" and not self.hurried:
                 fill = self.scale(self.plain.back(self._panel(self.seen)))

@@ -65,8 +65,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
         if evidence.log:
             fit = None
             if (partly := evidence.partly_exact) and partly.mean.rank < min(task.shape):
-                fit, sure = _on_canvas(task, view, partly)
-                values = np.where(np.isnan(values) & sure, fit, values)
+                fit, sure, wild = _on_canvas(task, view, partly)
+                values = np.where(wild, np.nan, np.where(np.isnan(values) & sure, fit, values))
             found, hurried = logged(
                 values, wanted, fit, monitor, note, outliers=task.asked.outliers
             )
@@ -80,8 +80,8 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
         return _answer(task, view, found, monitor.nearest_limit if hurried else None)
 
 
-def _on_canvas(task: Task, view: _View, answer: Answer) -> tuple[Array, Bools]:
-    """An answer's mean, and the cells that it determines."""
+def _on_canvas(task: Task, view: _View, answer: Answer) -> tuple[Array, Bools, Bools]:
+    """An answer's mean, the cells that it determines, and those that it set aside."""
     grid, (n, m) = task.whole_grid, task.shape
     cells = Cells(np.arange(n), np.arange(m), crossed=True)
 
@@ -90,8 +90,9 @@ def _on_canvas(task: Task, view: _View, answer: Answer) -> tuple[Array, Bools]:
         table[:, grid.shown] = columns
         return view.canvas(table.reshape(grid.shape), elsewhere)
 
-    mean = answer.mean.dense() - task.level
-    return placed(mean, np.nan), placed(answer.errors.determined(cells), False)
+    mean, wild = answer.mean.dense() - task.level, np.zeros(task.shape, dtype=bool)
+    wild[tuple(side[answer.outliers] for side in task.data.cells[:2])] = True
+    return placed(mean, np.nan), placed(answer.errors.determined(cells), False), placed(wild, False)
 
 
 def _exactly(blend: Blend) -> exact.Exact | None:

@@ -14,6 +14,7 @@ from barm._solvers.monitor import Monitor
 from barm._statistics.calibration import widening
 from barm._statistics.cycles import cycles, cycles_along
 from barm._statistics.interpolation import linear
+from barm._statistics.patterns import Chunk, Chunks, Inverses
 from barm._support.numbers import column_means
 from barm._support.types import Array, Bools, Floats, Ints, Pair
 
@@ -98,14 +99,16 @@ def _conditioned(
     centre: Floats, covariance: Floats, window: Window, without: Bools | bool = False
 ) -> Pair:
     """Each row's mean and deviation under a Gaussian, given its own known cells."""
-    gaps, (mean, deviation) = np.isnan(window.Z) | without, np.zeros((2, *window.Z.shape))
+    mean, deviation = np.zeros((2, *window.Z.shape))
     precision = np.linalg.inv(covariance + _JITTER * np.eye(len(centre)))
-    pulls = np.where(gaps, 0, window.Z - centre) @ precision
-    for row in np.flatnonzero(gaps.any(axis=1)):
-        doubt = np.linalg.inv(precision[np.ix_(own := gaps[row], own)])
-        mean[row, own] = centre[own] - doubt @ pulls[row, own]
-        deviation[row, own] = np.sqrt(doubt.diagonal())
-    return np.where(gaps, mean, window.Z), deviation
+
+    def condition(chunk: Chunk) -> None:
+        inverses, apart = Inverses(precision, chunk.missing), (chunk.values - centre) * chunk.seen
+        mean[chunk.rows] = centre + apart - inverses.apply(apart @ precision)
+        deviation[chunk.rows] = np.sqrt(inverses.diagonal())
+
+    Chunks(np.where(without, np.nan, window.Z)).each(condition)
+    return mean, deviation
 
 
 def _estimates(

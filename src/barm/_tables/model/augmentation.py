@@ -5,9 +5,9 @@ Multiple imputation is proper only if each completed table comes from its own dr
 
 import numpy as np
 
+from barm._statistics.patterns import Chunks
 from barm._support.types import Floats
 from barm._tables.model.gaussian import Mixture
-from barm._tables.model.patterns import Chunks
 
 # A chain forgets its start by the share of information that is missing, at each step.
 _FEWEST_STEPS, _MOST_STEPS, _WORK = 3, 30, 2e7

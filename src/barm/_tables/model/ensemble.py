@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from barm._statistics.patterns import Chunks
 from barm._support.types import Floats
 from barm._tables.estimate import Estimate
 from barm._tables.model.gaussian import Mixture
-from barm._tables.model.patterns import Chunks
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from barm._statistics.patterns import Chunks
 from barm._statistics.warp import Warp
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
@@ -19,7 +20,6 @@ from barm._tables.model.calibration import Check
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.gaussian import Mixture
 from barm._tables.model.low_rank import LowRank
-from barm._tables.model.patterns import Chunks
 from barm._tables.model.recall import Completed, Recall
 from barm._tables.model.typos import Judge, Screen
 
@@ -98,9 +98,10 @@ class Fitted:
 
     def believed(self, block: Floats) -> Floats:
         """The standardised rows, with gaps in place of their typos."""
-        Z = self._standardised(block)
-        Z[self._typos(Z)] = np.nan
-        return Z
+        return self.without_typos(self._standardised(block))
+
+    def without_typos(self, Z: Floats) -> Floats:
+        return np.where(self._typos(Z), np.nan, Z)
 
     def predicted(self, Z: Floats, *, deviations: bool = False) -> tuple[Floats, Floats]:
         """The means and raw deviations of the model's columns, in the table's units."""

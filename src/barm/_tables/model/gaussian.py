@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from barm._statistics.patterns import Chunk, Chunks, Inverses
 from barm._support.types import Floats, Ints
 from barm._tables.estimate import Estimate, row_scale
-from barm._tables.model.patterns import Chunk, Chunks, Inverses
 
 # Beyond this condition number, only the precision matrix gives accurate conditional covariances.
 _WELL_CONDITIONED = 1e6

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from barm._solvers.monitor import Monitor
+from barm._statistics.patterns import Chunks
 from barm._statistics.warp import Warp
 from barm._support import memory
 from barm._support.numbers import column_means
@@ -23,7 +24,6 @@ from barm._tables.model.calibration import Check, HeldOut, checked
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.gaussian import Mixture, Moments
 from barm._tables.model.low_rank import LowRank
-from barm._tables.model.patterns import Chunks
 from barm._tables.model.recall import Completed, completed
 from barm._tables.model.selection import Best, Selected, Trial, ensemble_of, folds
 from barm._tables.model.typos import Screen
@@ -84,9 +84,8 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
                 break
         sample[:, columns.modelled] = np.where(before, np.nan, sample[:, columns.modelled])
         ranges = Ranges.learned(coding.collapsed(sample), coding.angles)
-        if first.trial and first.single.score < np.log(
-            _EXACT
-        ):  # It may be right to leave the range.
+        if first.trial and first.single.score < np.log(_EXACT):
+            # An exact relation between columns may rightly lead outside a column's range.
             ranges = replace(fitted.ranges, whole=ranges.whole)
         fitted = replace(first.fitted, ranges=ranges)
         if not first.trial:
@@ -96,7 +95,9 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
             held = first.held[0]
             rest = np.where(held, np.nan, first.trusted)
             ours = replace(fitted, model=first.unseen[0]).standard(rest)
-            return second_opinion.taken(fitted, Z, held, ours, first.tried, lambda: first.whole)
+            return second_opinion.taken(
+                fitted, Z, fitted.without_typos(Z), held, ours, first.tried, lambda: first.whole
+            )
         fitted, members = _mixed(fitted, first, monitor, several=size == columns.rows)
     return fitted if size == columns.rows else _continued(fitted, members[0], table, monitor)
 
@@ -109,9 +110,11 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     if not isinstance(fitted.plain, Mixture) or columns.rows * len(columns.scale) > _SAMPLE_CELLS:
         return fitted
     Z = columns.standardised(coding.expanded(X := table.take(np.arange(columns.rows))))
-    hidden, trusted = np.zeros(X.shape, dtype=bool), fitted.believed(X)
+    if coding.arcs or late(monitor) or not second_opinion.has_the_size(fitted, Z):
+        return fitted
+    hidden, trusted = np.zeros(X.shape, dtype=bool), fitted.without_typos(Z)
     held = second_opinion.worth_asking(fitted, trusted)  # Typos would hide the rows' order.
-    if held is None or late(monitor) or coding.arcs:
+    if held is None:
         return fitted
     hidden[:, coding.owners[columns.modelled][fitted.numbers]] = held[:, fitted.numbers]
 
@@ -128,7 +131,7 @@ def learn_twice(table: Rows, coding: Coding, monitor: Monitor) -> Fitted:
     ours = Completed(columns.standardised(mean), deviation / columns.scale[columns.modelled])
     with monitor.portion(0.5):
         tried = theirs(held)
-    return second_opinion.taken(fitted, Z, held, ours, tried, theirs)
+    return second_opinion.taken(fitted, Z, trusted, held, ours, tried, theirs)
 
 
 def _together(block: Floats) -> Bools:

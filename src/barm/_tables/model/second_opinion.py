@@ -20,13 +20,21 @@ _HELD = 0.08
 _WORTHWHILE = 0.95
 
 
+def has_the_size(fitted: Fitted, Z: Floats) -> bool:
+    """Whether the table has enough numbers for the array model, and not too many."""
+    seen = ~np.isnan(Z[:, fitted.numbers])
+    return (
+        seen.shape[1] >= _FEWEST_COLUMNS
+        and seen.sum() >= _FEWEST_CELLS
+        and seen.size <= _MOST_CELLS
+    )
+
+
 def worth_asking(fitted: Fitted, Z: Floats) -> Bools | None:
     """The cells to hold out, if the array model could know more than the rows' own."""
     numbers = Z[:, fitted.numbers]
     (rows, width), seen = numbers.shape, ~np.isnan(numbers)
-    if width < _FEWEST_COLUMNS or not _FEWEST_CELLS <= seen.sum() < seen.size <= _MOST_CELLS:
-        return None
-    if rows > _TALL * width and roughness(numbers)[0] > _ORDERED:
+    if seen.all() or (rows > _TALL * width and roughness(numbers)[0] > _ORDERED):
         return None
     held, random = np.zeros(Z.shape, dtype=bool), np.random.default_rng(0)
     held[:, fitted.numbers] = gaps.held_out(seen, ~seen, gaps.kinds(~seen), _HELD, random)
@@ -36,12 +44,16 @@ def worth_asking(fitted: Fitted, Z: Floats) -> Bools | None:
 def taken(
     fitted: Fitted,
     Z: Floats,
+    trusted: Floats,
     held: Bools,
     ours: Completed,
     theirs: Completed,
     whole: Callable[[], Completed],
 ) -> Fitted:
-    """`ours` and `theirs` did without the `held` cells. `whole` is the array model with them."""
+    """`trusted` is the table `Z` without its typos.
+
+    `ours` and `theirs` did without the `held` cells. `whole` is the array model with them.
+    """
     held = held & fitted.numbers
     missed, moved = (Z - ours.mean)[held], (theirs.mean - ours.mean)[held]
     # A few wild cells must not decide.
@@ -66,7 +78,6 @@ def taken(
         return Completed(*(a + share * (b - a) for a, b in zip(first, second, strict=True)))
 
     factor = widening(np.abs(left) / (blended(ours, theirs).deviation[held] + 1e-300))
-    trusted = np.where(fitted._typos(Z), np.nan, Z)
     mean, deviation = blended(replace(fitted, recall=None).standard(trusted), whole())
     column, width = np.nonzero(held)[1], Z.shape[1]
     counts, errors = np.bincount(column, None, width), fitted.check.errors.copy()

@@ -8,11 +8,11 @@ import numpy as np
 
 from barm._solvers.monitor import Monitor
 from barm._statistics.holdout import FOLDS, fold_numbers
+from barm._statistics.patterns import Chunks
 from barm._support.numbers import column_means
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.model.ensemble import Ensemble
 from barm._tables.model.gaussian import Mixture
-from barm._tables.model.patterns import Chunks
 from barm._tables.watch import late, note
 
 # A table with rows × columns² below this is cheap enough for more folds and a slower path.
