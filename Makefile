@@ -35,6 +35,9 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
+# Compiling every module of these packages takes longer than installing them, and few are used.
+# Python is left to compile those that it imports, and must be allowed to keep them.
+unexport PYTHONDONTWRITEBYTECODE
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

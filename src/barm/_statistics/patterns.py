@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from barm._kernels import LANES, blocks
+from barm import _kernels as kernels
+from barm._kernels import LANES
 from barm._support.threads import over_rows
 from barm._support.types import Bools, Floats, Ints
 
@@ -41,19 +42,19 @@ class Inverses:
         self._sets, self._width, longest = sets, len(matrix), int(sets.sizes.max())
         self._flat, logs = np.empty(sets.layout[2][-1]), np.empty(len(sets.sizes))
         work = np.empty((longest + 1, longest + -longest % LANES))
-        blocks.inverses(matrix, *sets.layout, work, self._flat, logs)
+        kernels.blocks.inverses(matrix, *sets.layout, work, self._flat, logs)
         self.log_determinants = logs[sets.pattern]
 
     def apply(self, x: Floats) -> Floats:
         out = np.zeros(x.shape)
-        blocks.apply(self._flat, *self._sets.layout, self._sets.pattern, x, out)
+        kernels.blocks.apply(self._flat, *self._sets.layout, self._sets.pattern, x, out)
         return out
 
     def weighted_sum(self, weights: Floats) -> Floats:
         """The sum over rows of weight times inverse, each in its place in a full matrix."""
         out = np.zeros((self._width, self._width))
         totals = np.bincount(self._sets.pattern, weights).astype(np.float64)
-        blocks.scatter(self._flat, *self._sets.layout, totals, out)
+        kernels.blocks.scatter(self._flat, *self._sets.layout, totals, out)
         return out
 
     def diagonal(self) -> Floats:

@@ -100,7 +100,7 @@ def _conditioned(
 ) -> Pair:
     """Each row's mean and deviation under a Gaussian, given its own known cells."""
     mean, deviation = np.zeros((2, *window.Z.shape))
-    precision = np.linalg.inv(covariance + _JITTER * np.eye(len(centre)))
+    precision: Array = np.linalg.inv(covariance + _JITTER * np.eye(len(centre)))
 
     def condition(chunk: Chunk) -> None:
         inverses, apart = Inverses(precision, chunk.missing), (chunk.values - centre) * chunk.seen
