@@ -1,7 +1,10 @@
+import gc
 import os
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import distributed
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -16,6 +19,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not search all the imported libraries again and again.
 
 
 @pytest.fixture
@@ -37,11 +44,13 @@ class Outcome(NamedTuple):
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, in an empty folder."""
+    """Runs the command in this process, and so its local cluster too, in an empty folder."""
 
     def call(*arguments):
         code = run([str(argument) for argument in arguments])
         return Outcome(code, *capsys.readouterr())
 
     monkeypatch.chdir(tmp_path)
+    threads = partial(distributed.LocalCluster, processes=False, n_workers=1, protocol="tcp")
+    monkeypatch.setattr(distributed, "LocalCluster", threads)
     return call

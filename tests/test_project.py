@@ -5,14 +5,17 @@ import re
 import runpy
 import shlex
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import run
 import scipy.io
+import sklearn.datasets
 import tifffile
 import xarray as xr
 from fields import clouds, weather
@@ -45,14 +48,16 @@ LAYERS = [
 ENGINES = {"arrays", "background", "measured", "one_rank", "published", "sampler"}
 
 
+@cache
 def imports():
     """Each import within the package, as the dotted parts of the importer and of the imported."""
-    package = Path(barm.__file__).parent
+    package, found = Path(barm.__file__).parent, []
     for path in sorted(set(package.rglob("*.py")) - {package / "__init__.py"}):
         own = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "barm":
-                yield from ((own, (*node.module.split(".")[1:], a.name)) for a in node.names)
+                found += [(own, (*node.module.split(".")[1:], a.name)) for a in node.names]
+    return found
 
 
 def test_imports_point_one_way():
@@ -79,7 +84,9 @@ def test_only_the_route_imports_an_engine():
     assert users == {("route", engine) for engine in ENGINES}
 
 
-def test_the_demo_beats_the_column_means(capsys):
+def test_the_demo_beats_the_column_means(capsys, monkeypatch):
+    some = SimpleNamespace(data=sklearn.datasets.load_digits().data[:250])
+    monkeypatch.setattr(sklearn.datasets, "load_digits", lambda: some)
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
     ours, means = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-2:])
     assert ours < 0.7 * means

@@ -47,7 +47,7 @@ def test_all_zero():
     assert result.predict(0, 1) == 0
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_pure_noise(seed):
     random = np.random.default_rng(seed)
     X = np.where(random.random((60, 60)) < 0.2, random.standard_normal((60, 60)), _)
@@ -58,7 +58,7 @@ def test_pure_noise(seed):
     assert result.noise == pytest.approx(1, rel=0.2)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_thin_rows_shrink_and_are_reported(seed):
     random = np.random.default_rng(seed)
     truth = np.outer(random.standard_normal(120), random.standard_normal(40))

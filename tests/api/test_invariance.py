@@ -59,18 +59,17 @@ def by_recover(X, weights):
     return barm.recover(A, A @ np.nan_to_num(X).ravel(), X.shape, weights=weights).matrix
 
 
-def strided(X):
-    return np.repeat(X, 2, axis=-1)[..., ::2]
+def transposed_and_strided_in_another_unit(solve, X):
+    strided = np.repeat(3.7e-9 * X.swapaxes(-1, -2), 2, axis=-1)[..., ::2]
+    return solve(strided, None).swapaxes(-1, -2) / 3.7e-9
 
 
-CHANGES = {
-    "transposed": lambda solve, X: solve(X.swapaxes(-1, -2).copy(), None).swapaxes(-1, -2),
-    "by columns": lambda solve, X: solve(np.asfortranarray(X), None),
-    "strided": lambda solve, X: solve(strided(X), None),
-    "another unit": lambda solve, X: solve(X * 3.7e-9, None) / 3.7e-9,
-    "a constant": lambda solve, X: solve(X + (far := 1e6 * np.nanstd(X)), None) - far,
-    "unit weights": lambda solve, X: solve(X, np.ones(X.shape)),
-}
+def by_columns_with_a_constant_and_unit_weights(solve, X):
+    far = 1e6 * np.nanstd(X)
+    return solve(np.asfortranarray(X + far), np.ones(X.shape)) - far
+
+
+CHANGES = transposed_and_strided_in_another_unit, by_columns_with_a_constant_and_unit_weights
 PLANTED = [(kind, noise) for kind in ("matrix", "stack") for noise in (0, 0.2)]
 CASES = [
     *((by_complete, *case) for case in [*PLANTED, ("panel", 0.2), ("field", 0.1)]),
@@ -89,6 +88,6 @@ def test_only_the_data_decide(solve, kind, noise, seed):
         return np.sqrt(np.mean((estimate - truth)[np.isnan(X)] ** 2))
 
     plain = error(solve(X, None))
-    errors = {name: error(change(solve, X)) for name, change in CHANGES.items()}
+    errors = {change.__name__: error(change(solve, X)) for change in CHANGES}
     assert plain < (0.5 * truth.std() if noise else 1e-8)
     assert errors == pytest.approx(dict.fromkeys(errors, plain), rel=0.05, abs=1e-7)

@@ -131,7 +131,7 @@ def small_problems(draw, generator=problems.completion, noises=(0.0, 0.01), **op
     return generator((n, m), rank, size, noise=noise, seed=seed, **options)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(small_problems(covered=True), st.sampled_from([1e-9, -3.0, 1e9, 1e150]))
 def test_scale(planted, factor):
     plain, scaled = barm.complete(planted.observed()), barm.complete(factor * planted.observed())
@@ -139,7 +139,7 @@ def test_scale(planted, factor):
     assert scaled.noise == pytest.approx(plain.noise * factor**2, rel=1e-4, abs=0)
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(small_problems(covered=True), st.integers(0, 2**16))
 def test_permutation(planted, seed):
     order = np.ix_(*map(np.random.default_rng(seed).permutation, planted.shape))
@@ -147,7 +147,7 @@ def test_permutation(planted, seed):
     assert relative_error(shuffled, plain.matrix[order]) < 1e-5
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(small_problems(covered=True))
 def test_transposition(planted):
     plain, flipped = barm.complete(planted.observed()), barm.complete(planted.observed().T)

@@ -28,7 +28,7 @@ def test_flags_stand_beside_the_filled_columns_and_all_else_stays(cli):
     [*zip(READERS, READERS, strict=True), ("csv", "xlsx"), ("xlsx", "parquet")],
 )
 def test_absent_times_get_rows_in_every_format(cli, source, target):
-    full = log().assign(site="north")
+    full = log(count=30).assign(site="north")
     given = full.drop([5, 6, 24])
     given.loc[10, "a"] = np.nan
     getattr(given, f"to_{source.replace('xlsx', 'excel')}")(f"in.{source}", index=False)
@@ -57,7 +57,7 @@ def test_absent_times_get_rows_in_every_format(cli, source, target):
     ],
 )
 def test_new_times_are_written_as_the_others_are(cli, form, freq):
-    full = log(freq, 24, tz="Asia/Kolkata")[:: -1 if freq in ("7h", "ME") else 1]
+    full = log(freq, 24, tz="Asia/Kolkata").drop(columns="b")[:: -1 if freq in ("7h", "ME") else 1]
     full["time"] = full["time"].dt.strftime(form)
     full.drop([1, 2, 13]).to_csv("in.csv", index=False)
     assert not cli("impute", "in.csv", "--add-missing-times", "-o", "out.csv").code

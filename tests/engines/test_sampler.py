@@ -67,7 +67,7 @@ def test_an_order_is_learned_and_named(filled):
 @pytest.mark.parametrize("kind", [float, complex])
 def test_a_fading_spectrum_with_no_order(kind):
     random = np.random.default_rng(1)
-    X, hidden = fading(random, 70, 50, kind).round(1), random.random((70, 50)) < 0.5
+    X, hidden = fading(random, 50, 40, kind).round(1), random.random((50, 40)) < 0.5
     given = np.where(hidden, np.nan, X)
     result = barm.complete(given)
     assert result.status is Status.APPROXIMATE

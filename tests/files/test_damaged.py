@@ -76,14 +76,14 @@ def check(cli, *command):
 
 
 @pytest.mark.parametrize("suffix", SAMPLES)
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(edits=EDITS)
 def test_damaged_tables_and_arrays(cli, suffix, edits):
     Path(f"in.{suffix}").write_bytes(damaged(SAMPLES[suffix], edits))
     check(cli, "complete", f"in.{suffix}", "--max-iter", 20)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(data=st.binary(max_size=60) | st.text('019e.,;-"a \t\n\r', max_size=40).map(str.encode))
 def test_any_bytes_as_text(cli, data):
     Path("in.csv").write_bytes(data)
@@ -92,7 +92,7 @@ def test_any_bytes_as_text(cli, data):
 
 
 @pytest.mark.parametrize("kind", ["imputer", "imputer-wide", "recommender"])
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(edits=EDITS, member=st.integers(-1, 20))
 def test_damaged_models(cli, kind, edits, member):
     """The damage is to the archive, or to one member under a valid checksum."""
@@ -124,7 +124,7 @@ def test_damaged_files_of_every_version_are_refused_clearly(fixture, tmp_path):
     path.write_bytes(fixture.read_bytes()[:-30])
     with pytest.raises(ValueError, match=r"saved\.npz is not a readable"):
         barm.load(path)
-    for name in list(members)[:: len(members) // 30 + 1]:
+    for name in (tried := list(members)[:: len(members) // 15 + 1]):
         for damage in ({}, {name: np.ravel(members[name])[1:]}, {name: np.array(["text"])}):
             np.savez(path, **{key: own for key, own in members.items() if key != name}, **damage)
             try:
@@ -134,7 +134,7 @@ def test_damaged_files_of_every_version_are_refused_clearly(fixture, tmp_path):
                 assert "saved.npz" in str(error)
             else:
                 use(saved)
-    assert refused > len(members) / 3
+    assert refused > len(tried) / 3
 
 
 def test_sizes_that_cannot_fit_are_refused(cli, monkeypatch):

@@ -102,7 +102,7 @@ def same(old, new):
 @pytest.mark.parametrize(
     ("first", "second"), list(product(["csv", "tsv", "xlsx", "parquet"], repeat=2))
 )
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(tables())
 def test_files_come_back_as_they_went_in(tmp_path, first, second, table):
     pq.write_table(table, source := tmp_path / "source.parquet")

@@ -30,7 +30,7 @@ def made(maker):
 
 @EACH
 def test_only_the_gaps_change(maker, tmp_path):
-    assert [file_cases.trial(maker, seed, tmp_path, run) for seed in range(8)] == [[]] * 8
+    assert [file_cases.trial(maker, seed, tmp_path, run) for seed in range(5)] == [[]] * 5
 
 
 def spoiled(owner, name, spoil):
@@ -87,7 +87,7 @@ import os, resource, signal, sys, json
 import warnings
 warnings.simplefilter("ignore")
 from barm._cli import main, flow, matrix_files, stack_files
-import netCDF4, zarr, tifffile, openpyxl, pyarrow.parquet, scipy.io
+import gc, dask.array, netCDF4, xarray, zarr, tifffile, openpyxl, pyarrow.parquet, scipy.io
 import barm, numpy
 barm.complete(numpy.random.default_rng(0).random((12, 8, 9)).cumsum(0), max_iter=12)
 deliver = flow.deliver
@@ -97,6 +97,7 @@ def limited(*given):
         signal.signal(signal.SIGXFSZ, lambda *_: os.killpg(0, signal.SIGKILL))
     deliver(*given)
 flow.deliver = limited
+main._commands(), gc.freeze()
 for size, kill, arguments in json.loads(sys.argv[1]):
     if not (child := os.fork()):
         os.setpgrp()

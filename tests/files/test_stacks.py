@@ -189,7 +189,8 @@ def test_an_interrupted_write_leaves_the_old_output(cli, monkeypatch, name):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_answer_in_memory(cli, monkeypatch):
-    from distributed import Client, LocalCluster, WorkerPlugin
+    from distributed import Client, WorkerPlugin
+    from distributed.deploy import LocalCluster  # With a process of its own, which can die.
 
     class Fatal(WorkerPlugin):
         def transition(self, key, start, finish, **_):

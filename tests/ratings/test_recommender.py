@@ -1,3 +1,4 @@
+import copy
 import json
 import tracemalloc
 from pathlib import Path
@@ -26,9 +27,14 @@ RATINGS = synthetic(300, 200, 15_000)
 TRAINING, TEST = RATINGS.split(0)
 
 
-@pytest.fixture
-def model():
+@pytest.fixture(scope="module")
+def fitted():
     return Recommender().fit(*TRAINING)
+
+
+@pytest.fixture
+def model(fitted):
+    return copy.deepcopy(fitted)
 
 
 def rmse(model, ratings):

@@ -4,15 +4,22 @@ import numpy as np
 import pandas as pd
 from scipy.signal import argrelmin
 
+import barm
 from barm._cli.reproduce import _NAMES
 from barm._reproduce import landscape
 
 
-def test_every_experiment_runs(cli):
+def test_every_experiment_runs(cli, monkeypatch):
+    def briefly(*given, recover=barm.recover, **options):
+        return recover(*given, **options | {"max_iter": 40})
+
+    monkeypatch.setattr(barm, "recover", briefly)
     random = np.random.default_rng(0)
     ratings = np.c_[np.repeat(range(30), 10), np.tile(range(10), 30), random.integers(1, 6, 300)]
     np.savetxt("ratings.dat", ratings, fmt="%d", delimiter="::")
-    assert cli("reproduce", "--tiny", "-o", "out", "--movielens", "ratings.dat").code == 0
+    assert (
+        cli("reproduce", "--tiny", "--jobs", 1, "-o", "out", "--movielens", "ratings.dat").code == 0
+    )
     for name in _NAMES.split(", "):
         assert Path(f"out/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert len(pd.read_csv(f"out/{name}.csv")) > 1

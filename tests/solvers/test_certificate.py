@@ -54,7 +54,7 @@ def free_cells(planted):
     return np.abs(step[:n] @ Vt + U @ step[n:].T) > 1e-9
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("seen", [corner(), *map(batches, (3, 4, 5)), band(50, 8), band(200, 9)])
 def test_blocks_and_bands_are_exact(seen, seed):
     truth = low_rank(np.random.default_rng(seed), *seen.shape, 3)

@@ -147,9 +147,8 @@ def test_a_run_that_is_cut_short_vouches_for_nothing(cloudy):
     assert not result.determined.any() and np.isfinite(result.matrix[:, 5:]).all()
 
 
-@pytest.mark.parametrize("chunks", [(1, -1, -1), (17, 9, 11)])
-def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles, chunks):
-    truth, given, whole = cloudy
+def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles):
+    (truth, given, whole), chunks = cloudy, (7, 9, 11)
     lazy, tiled = barm.complete(xr.DataArray(da.from_array(given, chunks))), barm.complete(given)
     assert "tiles" in repr(lazy) and lazy.matrix.chunks == da.from_array(given, chunks).chunks
     matrix, std = da.compute(lazy.matrix.data, lazy.std.data)

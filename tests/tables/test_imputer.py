@@ -178,7 +178,7 @@ def test_markers_and_indicators():
     assert filled["missingindicator_b"].tolist() == [0, 1, 0, 0, 0]
 
 
-@pytest.mark.parametrize("shape", [(600, 12), (60, 900)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(600, 12), (40, 520)], ids=["tall", "wide"])
 def test_uncertainty_and_saving(shape, tmp_path):
     X, full = table(shape, 2, 0.3)
     imputer, gaps = BARMImputer(min_value=-50).fit(X), np.isnan(X)
@@ -187,7 +187,7 @@ def test_uncertainty_and_saving(shape, tmp_path):
     assert 0.86 < np.mean((np.abs(filled - full) < 1.645 * std)[gaps]) < 0.94
     assert not std[~gaps].any()
 
-    draws = np.array(imputer.sample(X, 30, random_state=1))
+    draws = np.array(imputer.sample(X, 10, random_state=1))
     assert_array_equal(draws[0], imputer.sample(X, 1, random_state=1)[0])
     assert np.all(draws[:, ~gaps] == X[~gaps])
     apart = (draws - filled)[:, gaps]

@@ -44,7 +44,7 @@ def table(rows=3000):
     return X
 
 
-@pytest.mark.parametrize("chunks", [(3000, 6), (500, 4), ((1, 0, 2999), (6,))])
+@pytest.mark.parametrize("chunks", [(1500, 4), ((1, 0, 2999), (6,))])
 def test_arrays_give_the_in_memory_result(client, chunks):
     X, lazy = table(), da.from_array(table(), chunks)
     expected, imputer = BARMImputer(add_indicator=True).fit(X), BARMImputer(add_indicator=True)

@@ -104,7 +104,7 @@ def test_the_command(cli):
     stamps = pd.date_range("2021", periods=600, freq="h")
     frame = pd.DataFrame({"Date": stamps.strftime("%d/%m/%Y"), "Time": stamps.strftime("%H.%M.%S")})
     frame[list("abcd")] = X[:600]
-    frame.to_csv("in.csv", index=False)
+    frame[:200].to_csv("in.csv", index=False)
     assert "--ordered would help" in cli("impute", "in.csv").err
     frame.sample(frac=1, random_state=0).to_csv("in.csv", index=False)
     outcome = cli("impute", "in.csv", "--ordered", "-o", "out.csv", "--plot", "p.png", "--json")

@@ -6,8 +6,9 @@ import os
 import signal
 import sys
 import warnings
+from functools import cache
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -48,9 +49,14 @@ def _root(
         raise typer.Exit
 
 
+@cache
+def _commands() -> Any:
+    return typer.main.get_command(app)
+
+
 def run(arguments: list[str]) -> int:
     """Run a command and return its exit code."""
-    command = typer.main.get_command(app)
+    command = _commands()
     if arguments[:1] == ["complete"]:  # Typer has no option whose value may be left out.
         arguments = [
             f"--std={IN_THE_OUTPUT}" if word == "--std" and after.startswith("-") else word
