@@ -76,7 +76,9 @@ def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) ->
             axes["residual"].plot(counts, residuals, ".", label=stage)
             axes["rank"].plot(counts, [step.rank for step in steps], ".")
         if result.history:
-            axes["residual"].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+            axes["residual"].legend(
+                title="solver's stage", frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+            )
         for axis in (axes["s"].xaxis, axes["rank"].xaxis, axes["rank"].yaxis):
             axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
 
@@ -110,7 +112,7 @@ def plot_frame(
     shape = float(np.clip(height / width, 0.4, 1.6))
     with figure(path, 13, 1.3 + 3.3 * shape) as drawing:
         drawing.suptitle(title)
-        everything = drawing.subplots(1, 3, sharex=True, sharey=True)
+        everything = drawing.subplots(1, 3, sharex=True, sharey=True, gridspec_kw={"wspace": 0.06})
         y = np.arange(height) if rows is None else rows
         x = np.arange(width) if columns is None else columns
         low, high = np.nanmin(panels[1]), np.nanmax(panels[1])
@@ -155,7 +157,7 @@ def plot_imputation(
             if own.any():
                 check.bar(np.flatnonzero(own), ratio[own], 0.8 if width < 150 else 1, label=label)
         check.axhline(1, color="C3", linestyle="--", label="filling with the mean or mode")
-        check.set(title="Error on held-out cells", ylabel="error / that of the mean")
+        check.set(title="Error on held-out cells", ylabel="BARM's error ÷ that of the mean")
         check.set_ylim(0, 1.25 * np.fmax.reduce(ratio, initial=1))
         check.legend(frameon=False, ncols=3, loc="upper right")
         ticks = range(0, width, -(-width // 50))
@@ -173,15 +175,23 @@ def plot_series(
     mixed = shares * (1 - shares) ** 2
     shown = np.sort(np.argsort(-mixed.max(axis=0), kind="stable")[:4])
     places = np.arange(1, len(X) + 1) if times is None else (1e3 * times).astype("datetime64[ms]")
-    with figure(path, 10, 1 + 1.8 * len(shown)) as drawing:
+    steps = np.diff(places).astype(float)
+    absent = np.append(False, steps > 1.5 * np.median(steps) if len(steps) else [])
+    with figure(path, 10, 1.3 + 1.8 * len(shown)) as drawing:
+        part = f", each over the {length} rows that show its gaps best" * (length < len(X))
+        drawing.suptitle(f"{len(shown)} of {X.shape[1]} columns{part}")
         for axes, column in zip(
             drawing.subplots(max(len(shown), 1), squeeze=False).flat, shown, strict=False
         ):
             rows = slice(start := int(mixed[:, column].argmax()), start + length)
             seen, band = X[rows, column], NORMAL_90 * np.nan_to_num(std[rows, column])
             whole = np.where(np.isnan(seen), fills[rows, column], seen)
+            # The lines are broken where times have no row.
+            breaks = np.flatnonzero(absent[rows])
+            when = np.insert(places[rows], breaks, places[rows][breaks])
+            seen, band, whole = (np.insert(own, breaks, np.nan) for own in (seen, band, whole))
             axes.fill_between(
-                places[rows],
+                when,
                 whole - band,
                 whole + band,
                 color="C1",
@@ -189,12 +199,12 @@ def plot_series(
                 linewidth=0,
                 label="90% band",
             )
-            axes.plot(places[rows], whole, "C1", linewidth=1, label="filled")
-            axes.plot(places[rows], seen, "C0.-", linewidth=1, markersize=2, label="observed")
+            axes.plot(when, whole, "C1", linewidth=1, label="filled")
+            axes.plot(when, seen, "C0.-", linewidth=1, markersize=2, label="observed")
             axes.set_ylabel(names[column][:20].replace("$", r"\$"))
             axes.tick_params(labelsize=8)
         handles = drawing.axes[0].get_legend_handles_labels()
-        drawing.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+        drawing.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
         drawing.axes[-1].set_xlabel("row" if times is None else "")
 
 

@@ -33,7 +33,7 @@ def test_absent_times_get_rows_in_every_format(cli, source, target):
     given.loc[10, "a"] = np.nan
     getattr(given, f"to_{source.replace('xlsx', 'excel')}")(f"in.{source}", index=False)
     outcome = cli("impute", f"in.{source}", "--add-missing-times", "--flags", "-o", f"o.{target}")
-    assert "3 of the clock's steps had no row" in outcome.err + outcome.out
+    assert "skipped 3 of its time steps" in outcome.err + outcome.out
     out = READERS[target](f"o.{target}")
     assert list(out) == ["time", "a", "a_filled", "b", "b_filled", "site"]
     assert list(pd.to_datetime(out["time"], format="mixed")) == list(full["time"])

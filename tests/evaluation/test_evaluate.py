@@ -56,6 +56,17 @@ def test_the_default_wins_on_a_low_rank_matrix_and_its_intervals_are_scored():
     assert check.scores["SoftImpute"]["rmse"] < 0.5 * check.scores["mean"]["rmse"]
 
 
+def test_a_panel_is_compared_with_interpolation_and_its_empty_rows_are_named():
+    random = np.random.default_rng(0)
+    levels = random.lognormal(5, 1, (20, 1)) * np.exp(random.normal(0.02, 0.02, (20, 20)).cumsum(1))
+    panel = pd.DataFrame(levels).mask(random.random(levels.shape) < 0.15)
+    check = barm.evaluate(panel, SimpleImputer(), repeats=1)
+    assert check.scores["interpolation"]["rmse"] < 0.1 * check.scores["mean"]["rmse"]
+    assert "no known value" not in check.advice
+    panel.loc[3] = np.nan
+    assert "1 row has no known value" in barm.evaluate(panel, SimpleImputer(), repeats=1).advice
+
+
 def test_a_loss_is_stated_and_a_failing_rival_is_reported():
     rivals = {"KNN": KNNImputer(), "broken": lambda X: 1 / 0, "short": lambda X: X[1:]}
     check = barm.evaluate(with_runs(walks(), 5), SimpleImputer(), rivals=rivals)

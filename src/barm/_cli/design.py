@@ -84,9 +84,11 @@ def remarks(imputer: FileImputer, source: Wide | Long) -> list[str]:
         return found
     line = Timeline.of(imputer.times, imputer.context.labels, len(X))
     if count := len(source.absent.times):
-        found.append(f"{count:,} of the clock's steps had no row, and were given one.")
+        found.append(f"The file skipped {count:,} of its time steps, and rows were added for them.")
     elif count := len(line.absent().times):
-        found.append(f"{count:,} of the clock's steps have no row; --add-missing-times adds them.")
+        found.append(
+            f"The file skips {count:,} of its time steps; --add-missing-times adds their rows."
+        )
     if count := int(np.sum(line.beyond(gaps) & ~left)):
         found.append(
             f"{count:,} of the fills lie before the first observation of their column, or beyond "

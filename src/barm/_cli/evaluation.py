@@ -149,9 +149,9 @@ def _asked_for(command: str | None, flags: dict[str, list[str]]) -> str | None:
 def _details(result: Evaluation, subject: Subject) -> list[str]:
     """Our method and the two best others, by the size of the gap, and by column if they are few."""
     shown, lines = [OURS, *[name for name in result.scores if name != OURS][:2]], []
-    parts = {f"{'scaled ' * bool(subject.names)}RMSE in runs of": result.by_gap_size}
+    parts = {f"{'scaled ' * bool(subject.names)}RMSE by length of gap": result.by_gap_size}
     if 0 < len(subject.names) <= _MOST_LISTED:
-        parts["RMSE, or share wrong, in" if subject.categories.any() else "RMSE in"] = (
+        parts[f"RMSE{' or share wrong' * bool(subject.categories.any())} by column"] = (
             result.by_column
         )
     for title, errors in parts.items():

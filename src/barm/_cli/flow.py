@@ -106,6 +106,11 @@ def finish(solved: Solved, outputs: Outputs) -> None:
     if outputs.background:
         share = len(result.outliers[0]) / result.n_measurements
         notes.insert(0, f"The foreground is {share:.1%} of the entries.")
+    if outputs.std and result.noise:
+        notes.append(
+            "The error bars are for values without noise. A measurement also has noise, whose "
+            f"standard deviation is about {result.noise**0.5:.3g}."
+        )
     if outputs.draws:
         notes.append(f"Draws: {report.listed(list(map(str, outputs.drawn)), 3)}.")
     report.finish(

@@ -205,9 +205,8 @@ class Imputation:
                 "The order of the rows says nothing, or they are too few, so it was not used."
             )
         if imputer.cycles_:
-            notes.append(
-                f"The values repeat every {' and '.join(map(str, imputer.cycles_))} steps."
-            )
+            lengths = " and ".join(map(str, imputer.cycles_))
+            notes.append(f"The values follow cycles that repeat every {lengths} steps.")
         if not isinstance(source, ParquetFolder):
             notes += design.remarks(imputer, source)
         if self.leave_guesses and facts["unsupported"]:

@@ -61,7 +61,7 @@ def summary(
     if guesses:
         lines.append(
             f"{guesses:,} fills are unsupported guesses. Their row or column is nearly empty, or "
-            "no other row shows how their column relates to the known cells of their row."
+            "their column is never known together with the columns that their row has."
         )
     if not total + left:
         lines.append("If a number such as -999 marks the gaps, pass it with --na.")

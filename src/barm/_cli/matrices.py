@@ -23,8 +23,8 @@ Noise = Annotated[str, Option(help="The noise variance, 0 for exact data, or aut
 Method = Annotated[
     str,
     Option(
-        help="The algorithm. Besides auto there are factored, the paper's symmetric and column, "
-        "and methods to compare with, such as nuclear."
+        help="The algorithm. Leave it at 'auto' unless you are comparing solvers. Others are "
+        "'factored', the paper's 'symmetric' and 'column', and baselines such as 'nuclear'."
     ),
 ]
 Structure = Annotated[
@@ -38,8 +38,8 @@ Variable = Annotated[str | None, Option(help="The array to read, in a file that 
 Mask = Annotated[
     str | None,
     Option(
-        help="The variable that is positive in the known cells. Write ~NAME if it is positive in "
-        "the gaps instead."
+        help="In a MAT or NPZ file, the variable that says which cells are known, by being "
+        "positive in them. Write ~NAME if it is positive in the gaps instead."
     ),
 ]
 MaxIter = Annotated[int | None, Option(help="Stop after this many iterations.")]
@@ -82,8 +82,9 @@ def complete(
     std: Annotated[
         Path | None,
         Option(
-            help="Also write each cell's error bar (one standard deviation) to this file. With a "
-            "NetCDF or Zarr output, leave the file out to add them as the variable NAME_std."
+            help="Also write each cell's error bar (one standard deviation) to this file. It "
+            "leaves out the noise of a measurement. With a NetCDF or Zarr output, give no file to "
+            "add the error bars as the variable NAME_std."
         ),
     ] = None,
     outliers: Annotated[

@@ -227,6 +227,5 @@ class SolvedMatrix:
             return []
         rows = [table.place(row) for row in result.undetermined_rows.tolist()]
         cols = [table.label(self.source.columns[c]) for c in result.undetermined_columns]
-        return [
-            f"They lie in: {'; '.join(report.listed(names) for names in (rows, cols) if names)}."
-        ]
+        places = "; ".join(report.listed(names) for names in (rows, cols) if names)
+        return [f"In the file, they lie in: {places}."]

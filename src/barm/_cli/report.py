@@ -45,7 +45,7 @@ def counted(number: int, noun: str) -> str:
 
 def guesses_line(guessed: int, gaps: int, *, left: bool, exact: bool = True) -> str:
     if not guessed:
-        return f"Guesses: none of the {counted(gaps, 'gap')}."
+        return f"Guesses: none of the {counted(gaps, 'gap')}. The data support every fill."
     fate = "left as gaps" if left else "--leave-guesses keeps them as gaps"
     return f"Guesses: {'about ' * (not exact)}{guessed:,} of the {counted(gaps, 'gap')} ({fate})."
 

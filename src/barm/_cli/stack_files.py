@@ -209,7 +209,9 @@ class SolvedStack:
         gaps, guessed = result.facts.gaps, result.facts.guessed
         notes.append(report.guesses_line(guessed, gaps, left=self.outputs.leave_guesses))
         if land := math.prod(source.shape[1:]) - (gaps + result.n_measurements) // source.shape[0]:
-            notes.append(f"No frame shows {land:,} of the cells, so they stay gaps.")
+            notes.append(
+                f"No frame shows {land:,} of the places. They stay empty, and are not counted."
+            )
         return facts | {"gaps": gaps, "guessed": guessed, "draws": self.outputs.draws}, notes
 
 

@@ -176,7 +176,7 @@ def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, Cell
 def _learned(found: Posterior) -> tuple[str, ...]:
     facts = []
     if names := [name for name, has in zip(("rows", "columns"), found.ordered, strict=True) if has]:
-        facts.append(f"the {' and the '.join(names)} have an order, so neighbours were used")
+        facts.append(f"the {' and the '.join(names)} have an order")
     if found.inside.size:
         facts.append("values stop at a limit")
     for name, variances in zip(("row", "column"), found.noise, strict=True):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from barm._evaluation.scoring import Scoring
+from barm._evaluation.subject import Subject
 from barm._evaluation.trials import OURS
 
 # The check cannot speak for the real gaps if this share of them is more remote than it could test,
@@ -43,25 +44,42 @@ def doubts(scoring: Scoring) -> list[str]:
 def _verdict(scoring: Scoring) -> str:
     best, second = ranked(scoring)[:2]
     other = second if best == OURS else OURS
-    unit = " of a column's deviation" * bool(scoring.subject.names)
+    unit = " standard deviations of a column" * bool(scoring.subject.names)
     ours, theirs = scoring.judged(best), scoring.judged(other)
-    words = (
-        f"Use {best}: expect an error of {ours:.3g}{unit}, against {theirs:.3g} for {other}"
-        f"{', which is the next best' * (best == OURS)}."
-    )
-    words = words if best == OURS else f"{OURS} loses on these data. {words}"
-    if ours >= _TIE * theirs:
-        return f"{words} The two are as good as equal, so either will do."
+    figures = f"an error of {ours:.3g}{unit}, against {theirs:.3g} for {other}"
     differences = scoring.by_repeat(other) - scoring.by_repeat(best)
-    if len(differences) < 2:
+    single = len(differences) < 2
+    either = f"Use either {best} or {other}: {best} has {figures}."
+    if ours >= _TIE * theirs:
+        return f"{either} The two are as good as equal."
+    if not single and theirs - ours <= differences.std(ddof=1):
+        return f"{either} The difference is within the spread between repeats."
+    words = f"Use {best}: expect {figures}{', which is the next best' * (best == OURS)}."
+    words = words if best == OURS else f"{OURS} loses on these data. {words}"
+    if single:
         return f"{words} One repeat cannot say whether the difference is more than chance."
-    if theirs - ours > differences.std(ddof=1):
-        return f"{words} The difference is larger than the spread between repeats."
-    return f"{words} The difference is within the spread between repeats, so either will do."
+    return f"{words} The difference is larger than the spread between repeats."
+
+
+def _empty_lines(subject: Subject) -> list[str]:
+    """What to say of empty rows or columns, if no neighbour can fill them."""
+    if subject.values.ndim != 2 or min(subject.values.shape) == 1:
+        return []
+    found = []
+    for axis, noun in enumerate(("row", "column")):
+        empty = ~subject.seen.any(axis=1 - axis) & subject.gaps.any(axis=1 - axis)
+        if axis not in subject.ordered and (count := int(empty.sum())):
+            found.append(
+                f"{count:,} {noun}{'s have' if count > 1 else ' has'} no known value. No method "
+                f"can do more than guess such a {noun}, and that may make up most of these errors. "
+                f"To score the other gaps alone, remove the empty {noun}s and check again."
+            )
+    return found
 
 
 def advice(scoring: Scoring, repeats: int) -> str:
     trials, lines = scoring.trials, [_verdict(scoring), *doubts(scoring)]
+    lines += _empty_lines(scoring.subject)
     if not scoring.subject.gaps.any():
         lines.append("The data have no gaps, so scattered cells were hidden.")
     coverage = scoring.scores(OURS)["coverage"]

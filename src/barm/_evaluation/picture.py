@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from barm._evaluation.advice import ranked
+from barm._evaluation.remedies import NAMES
 from barm._evaluation.scoring import Scoring, size_label
 from barm._evaluation.trials import OURS
 
@@ -14,9 +15,10 @@ _MAP_SIDE, _POINTS = 600, 2500
 
 
 def draw(figure: Any, scoring: Scoring) -> None:
-    where, against, sizes = figure.subplots(1, 3)
+    where, against, sizes = figure.subplots(1, 3, gridspec_kw={"wspace": 0.08})
     names = ranked(scoring)
-    colours = {name: f"C{number}" for number, name in enumerate(scoring.errors)}
+    everyone = dict.fromkeys([OURS, *NAMES, *scoring.errors])  # So that each keeps its colour.
+    colours = {name: f"C{number}" for number, name in enumerate(everyone)}
     _gaps(where, scoring)
     _fills(against, scoring, {n: colours[n] for n in (names[names[0] == OURS], OURS)})
     classes = np.unique(scoring.sizes)
@@ -50,8 +52,12 @@ def _gaps(axes: Any, scoring: Scoring) -> None:
         axes.set_xlabel("")
     for name, colour in _KINDS.items():
         axes.plot([], [], "s", color=colour, label=name)
+    if np.isnan(some).any():
+        axes.plot(
+            [], [], "s", color="white", markeredgecolor="grey", label="never known, not filled"
+        )
     axes.figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower left", ncols=3, frameon=False
+        *axes.get_legend_handles_labels(), loc="outside lower left", ncols=4, frameon=False
     )
 
 

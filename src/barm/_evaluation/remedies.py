@@ -1,6 +1,7 @@
 """The simple ways to fill gaps, which any other way has to beat."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,8 @@ from barm._tables.columns.angles import Arc
 Remedy = Callable[[Array], Array]
 _NEIGHBOURS, _CANDIDATES, _MOST_DONORS, _BATCH = 5, 40, 4000, 2**21
 _FEWEST_FRAMES = 8
+_LOCAL = "interpolation", "neighbours"
+NAMES = "mean", *_LOCAL, "nearest rows", "SoftImpute"
 # SoftImpute's thresholds, as shares of the largest singular value, and the steps at each.
 _THRESHOLDS, _STEPS = np.geomspace(0.5, 0.001, 10), 8
 # It is left out where one of its steps would take more multiply-adds than this.
@@ -34,7 +37,14 @@ def remedies(subject: Subject) -> dict[str, Remedy]:
         found["nearest rows"] = _on_a_table(nearest_rows)
         if side * subject.values.size < _DEAREST:
             found["SoftImpute"] = _on_a_table(SoftImpute())
-    return {name: partial(_on_numbers, remedy, subject) for name, remedy in found.items()}
+    # A table's columns can be interpolated between only if they share a unit.
+    plain = (
+        replace(subject, names=(), levels=()) if 1 in ordered and not subject.periods else subject
+    )
+    return {
+        name: partial(_on_numbers, remedy, plain if name in _LOCAL else subject)
+        for name, remedy in found.items()
+    }
 
 
 def means(values: Array) -> Array:

@@ -79,6 +79,10 @@ class Subject:
         """The axes along which neighbours are alike. The one that is most like time comes first."""
         values = (self.values / self.units).real
         roughness = order.roughness(values / (np.nanmax(np.abs(values)) or 1.0))
+        if self.names:  # A panel's columns share a unit, so they are compared unscaled too.
+            known = np.sort(self.values.real[self.seen])
+            ranks = np.where(self.seen, np.searchsorted(known, self.values.real), np.nan)
+            roughness[1] = min(roughness[1], order.roughness(ranks)[1])
         if self.names and (self.categories.any() or len(self.names) < 8 or roughness[1] > 0.3):
             roughness[1] = 1  # A table's columns have an order only if that is plain, as for years.
         axes = [int(axis) for axis in np.argsort(roughness) if roughness[axis] < _ORDERED]

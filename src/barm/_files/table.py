@@ -175,7 +175,7 @@ class Table(ABC):
         """Why a column is no measurement, whatever its cells hold; or nothing."""
         name = self.names[column]
         if _IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
-            return "an identifier, by its heading" if name else "row names"
+            return "an identifier or a time, by its heading" if name else "row names"
         return self._role_by_cells(column)
 
     def _role_by_cells(self, column: int) -> str:

@@ -77,13 +77,15 @@ def _advice(
     if task.giants and not task.resists:
         cautions.append(_giant(task.giants))
     if answer.learned:
-        notes.insert(0, f"The data show that {'; that '.join(answer.learned)}.")
+        notes.insert(0, f"The answer uses what the data showed: {'; '.join(answer.learned)}.")
     if len(answer.undetermined[0]) < task.shape[0] or status.converged:
         lines = named(*answer.undetermined)
         if lines and Status.APPROXIMATE not in answer.doubts:
             cautions.append(UNDETERMINED.format(lines))
         elif lines:  # With no plain rank, such a line is only a little worse than the rest.
-            notes.append(f"Some gaps are guesses, as little is known of them. They lie in {lines}.")
+            notes.append(
+                f"Some fills are guesses, as little is known of them. They lie in {lines}."
+            )
     if lines := named(*answer.thin):
         notes.append(
             f"Fills are less accurate than measurements where entries are few: in {lines}."

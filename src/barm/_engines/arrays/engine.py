@@ -214,8 +214,10 @@ def _answer(task: Task, view: _View, filled: Filled, halted: Status | None) -> A
 
 def _learned(blend: Blend) -> tuple[str, ...]:
     local = sum(blend.shares()[: len(LOCAL)])
-    facts = ["neighbours are alike, so they were used"] * bool(local > 0.2)
-    facts += ["the slices share patterns"] * bool(local < 0.8)
+    facts = ["neighbouring cells are alike"] * bool(local > 0.2)
+    facts += ["the same patterns recur throughout the array"] * bool(local < 0.8)
     if blend.fold.periods and local < 0.8:
-        facts.append(f"values repeat every {' and '.join(map(str, blend.fold.periods))} steps")
+        facts.append(
+            f"there are cycles that repeat every {' and '.join(map(str, blend.fold.periods))} steps"
+        )
     return *facts, *["larger values vary more"] * (blend.scale.power < 1)

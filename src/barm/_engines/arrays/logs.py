@@ -78,8 +78,8 @@ def logged(
     noise = np.broadcast_to(0.5 * easiest, X.shape)
     parts = np.where(seen, 2 * noise, variances), rms**2 * variances, noise, np.zeros_like(seen)
     found, periods = Errors(*map(back, parts)), " and ".join(map(str, timing.cycles))
-    learned = ["neighbours are alike, so they were used"]
-    learned += [f"values repeat every {periods} steps"] * bool(periods)
+    learned = ["neighbouring cells are alike"]
+    learned += [f"there are cycles that repeat every {periods} steps"] * bool(periods)
     mean, later = np.where(seen, X, centre + scale * mean), partial(_draws, timing, values.shape)
     return Filled(back(mean), back(seen), found, unit, later, tuple(learned)), hurried
 

@@ -121,6 +121,6 @@ def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
         doubts=frozenset(doubts),
         undetermined=(lines[0], lines[1]),
         outliers=np.flatnonzero(~scan.kept),
-        learned=("neighbouring cells are alike, so they were used",) * found.shrinkage.ordered,
+        learned=("neighbouring cells are alike",) * found.shrinkage.ordered,
         cautions=tuple(cautions),
     )

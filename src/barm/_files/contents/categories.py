@@ -15,7 +15,7 @@ from barm._tables.columns.schema import Level, level, levels_of
 
 # "None" is as often a level as a gap, so in text only these are gaps, and what --na names.
 _GAPS = frozenset(("", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"))
-LEARNED = "a category, learned from; --categorical fills it"
+LEARNED = "a category, which helps to fill the numbers; --categorical fills it too"
 
 Levels = Mapping[int, Sequence[Level]]
 
