@@ -56,6 +56,13 @@ def test_auto_falls_back_to_the_full_form(monkeypatch):
     assert "symmetric" not in {step.stage for step in alone.history}
 
 
+def test_a_fit_that_leaves_only_noise_is_kept_against_one_that_follows_the_noise():
+    """Here the search meets a fit of rank 43, at the information limit, whose cost is lower."""
+    planted = problems.completion((150, 150), 35, 11250, noise=0.01, seed=[0, 150, 35, 11250])
+    result = barm.complete(planted.observed())
+    assert result.rank == 35 and relative_error(result, planted) < 0.04
+
+
 @pytest.mark.parametrize("rank", [10, 23])
 def test_noise_is_learned(rank):
     planted = problems.completion((100, 100), rank, 5000, noise=0.01, seed=0)

@@ -63,7 +63,10 @@ class Search:
         else:  # Noise leaves the same residual every time, and local minima do not.
             ours, theirs = (self.plain.residual(each.estimate) for each in (found, best))
             same = np.linalg.norm(ours - theirs) < 0.5 * np.linalg.norm(theirs)
-            better = self.cost(found) < self.cost(best) - 1
+            # With few measurements to spare, the cost can favour a fit that has taken in the noise.
+            # So one that leaves only noise gives way only to one that also predicts better.
+            overfitted = found.error > best.error and self.settled
+            better = not overfitted and self.cost(found) < self.cost(best) - 1
             self._confirmed = (same and best is earlier) or (
                 self._confirmed and (same or not better)
             )
