@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs gallery benchmarks
+.PHONY: demo test slow-tests lint docs gallery benchmarks
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
 # Each of the two workers has one core, so more BLAS threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
 test: .venv/installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+slow-tests: .venv/installed-test
+	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -23,7 +28,7 @@ gallery: .venv/installed-dev
 	cd docs/figures/gallery && for script in $(filter-out %/demo.py,$(abspath $(wildcard examples/*.py))); \
 		do $(abspath $(BIN))/python $$script || exit; done
 
-# About an hour. It needs BARM_DATA: see docs/data.md.
+# About two hours. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
 	$(BIN)/pip install --quiet pydineof tensorly gpboost
 	$(BIN)/python benchmarks/run.py $(SECTIONS)

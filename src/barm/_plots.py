@@ -123,7 +123,8 @@ def plot_frame(
             axes.set(title=name, xlabel=across, facecolor="0.85", box_aspect=shape)
             if name != names[0]:
                 drawing.colorbar(image, label=units)
-        everything[0].set(ylabel=down, yinverted=rows is None)
+        everything[0].set_ylabel(down)
+        everything[0].yaxis.set_inverted(rows is None)
 
 
 def plot_imputation(

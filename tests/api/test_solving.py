@@ -56,6 +56,7 @@ def test_auto_falls_back_to_the_full_form(monkeypatch):
     assert "symmetric" not in {step.stage for step in alone.history}
 
 
+@pytest.mark.slow
 def test_a_fit_that_leaves_only_noise_is_kept_against_one_that_follows_the_noise():
     """Here the search meets a fit of rank 43, at the information limit, whose cost is lower."""
     planted = problems.completion((150, 150), 35, 11250, noise=0.01, seed=[0, 150, 35, 11250])

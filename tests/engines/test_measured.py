@@ -213,6 +213,7 @@ def test_a_short_run_answers_with_error_bars(scan):
 
 @quiet
 @pytest.mark.parametrize("shape", [(3000, 3, 3), (2, 4000, 3), (3, 9000)])
+@pytest.mark.slow
 def test_memory_follows_the_cells_of_long_thin_films(shape):
     random, X = np.random.default_rng(0), 2 + np.sin(np.indices(shape).sum(axis=0) / 9)
     A = barm.operators.kspace(random.random(shape) < 0.9)

@@ -64,7 +64,7 @@ def test_an_order_is_learned_and_named(filled):
     assert_array_equal(barm.complete(np.where(hidden, np.nan, X)).matrix, result.matrix)
 
 
-@pytest.mark.parametrize("kind", [float, complex])
+@pytest.mark.parametrize("kind", [float, pytest.param(complex, marks=pytest.mark.slow)])
 def test_a_fading_spectrum_with_no_order(kind):
     random = np.random.default_rng(1)
     X, hidden = fading(random, 50, 40, kind).round(1), random.random((50, 40)) < 0.5
@@ -167,6 +167,7 @@ def test_the_diagonal_of_a_correlation_matrix(strengths):
     assert_allclose(draw, draw.T)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_never_dense():
     random, (n, m) = np.random.default_rng(8), (2500, 2000)
     U, V = (random.standard_normal((k, 12)) / np.arange(1, 13) ** 0.7 for k in (n, m))

@@ -231,6 +231,7 @@ def test_a_nested_memory_limit(tmp_path, monkeypatch, line, folder, names):
     assert memory.available() == 4700
 
 
+@pytest.mark.slow
 def test_a_truncated_cache_is_compiled_again(tmp_path):
     script = tmp_path / "double.py"
     script.write_text(

@@ -188,6 +188,7 @@ def test_an_interrupted_write_leaves_the_old_output(cli, monkeypatch, name):
     assert {path.name for path in Path().iterdir()} == {"a.zarr", name}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_answer_in_memory(cli, monkeypatch):
     from distributed import Client, WorkerPlugin
     from distributed.deploy import LocalCluster  # With a process of its own, which can die.

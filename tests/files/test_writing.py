@@ -254,7 +254,10 @@ COLOUR = np.dstack([RAMP, RAMP.T, RAMP[::-1]])
     ],
 )
 def test_kinds_of_tiff(tmp_path, stored, options, shown):
-    tifffile.imwrite(tmp_path / "in.tif", stored, **options)
+    try:
+        tifffile.imwrite(tmp_path / "in.tif", stored, **options)
+    except NotImplementedError:
+        pytest.skip("This version of imagecodecs cannot write such a file.")
     assert_array_equal(read_image(tmp_path / "in.tif"), shown)
 
 

@@ -169,6 +169,7 @@ def test_top_items_are_unrated_good_and_not_obscure():
         assert model.predict(user, tops[user]).min() > np.quantile(everything, 0.85)
 
 
+@pytest.mark.slow
 def test_top_items_are_computed_in_blocks():
     model = Recommender().fit(*synthetic(8000, 6000, 200_000))
     tracemalloc.start()

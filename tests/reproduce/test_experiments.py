@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.signal import argrelmin
 
 import barm
@@ -29,6 +30,7 @@ def test_every_experiment_runs(cli, monkeypatch):
     assert min(success["auto"], success["symmetric"]) > success["nuclear"] > 0
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_does_not_depend_on_the_workers(cli):
     command = "reproduce", "convergence", "--tiny", "--trials", 2, "-o"
     cli(*command, "two", "--jobs", 2)

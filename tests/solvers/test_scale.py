@@ -20,6 +20,7 @@ from barm._support.types import Factors
 from barm.metrics import relative_error
 
 
+@pytest.mark.slow
 def test_sparse_completion_forms_nothing_dense():
     planted = problems.completion((20_000, 15_000), 2, 500_000, covered=True, seed=0)
     barm.complete([[1, 2], [2, np.nan]])  # Compiles, which allocates too.
@@ -140,6 +141,7 @@ for call in (lambda: result.matrix, lambda: barm.complete(X, method="column")):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.slow
 def test_refusals_under_a_memory_cap():
     run = subprocess.run([sys.executable, "-c", CAPPED], capture_output=True, text=True, check=True)
     rank, dense, column = run.stdout.splitlines()

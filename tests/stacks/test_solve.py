@@ -158,6 +158,7 @@ def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles):
     assert tiled.n_measurements == np.sum(~np.isnan(given))
 
 
+@pytest.mark.slow
 def test_a_tile_with_nothing_in_it_is_a_marked_guess(small_tiles, tmp_path):
     given = weather((560, 12, 12), seed=0)
     given[np.random.default_rng(0).random(given.shape) < 0.2] = given[280:] = np.nan

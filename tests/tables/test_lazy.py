@@ -1,4 +1,4 @@
-"""On a real cluster of worker processes on loopback."""
+"""On a cluster on loopback. Its workers are threads, except where one must be killed."""
 
 import json
 import os
@@ -16,11 +16,12 @@ from numpy.testing import assert_allclose
 from barm import BARMImputer
 from barm._tables.model import learning
 
+OPTIONS = {"host": "127.0.0.1", "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(host="127.0.0.1", **options) as running:
+    with LocalCluster(processes=False, protocol="tcp", **OPTIONS) as running:
         yield running
 
 
@@ -72,7 +73,8 @@ def test_transform_computes_nothing():
         filled.compute()
 
 
-def test_a_killed_worker_changes_nothing(client, tmp_path):
+@pytest.mark.slow
+def test_a_killed_worker_changes_nothing(tmp_path):
     def read(block, block_id=None):
         """The sixth read of one block, which is during EM, kills its worker."""
         if block_id[0] == 3:
@@ -83,7 +85,9 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
         return block
 
     X = table()
-    imputer = BARMImputer().fit(da.from_array(X, (500, 6)).map_blocks(read, meta=np.empty((0, 0))))
+    lazy = da.from_array(X, (500, 6)).map_blocks(read, meta=np.empty((0, 0)))
+    with LocalCluster(**OPTIONS) as processes, Client(processes):
+        imputer = BARMImputer().fit(lazy)
     assert len((tmp_path / "reads").read_text()) > 6
     assert_allclose(imputer.transform(X), BARMImputer().fit_transform(X), atol=1e-6)
 
@@ -107,6 +111,7 @@ def test_a_parquet_folder(cli, cluster):
     assert sorted(path.name for path in Path().iterdir()) == ["in", "out", "p.png", "std"]
 
 
+@pytest.mark.slow
 def test_reproduce_sends_its_trials_to_the_cluster(cli, cluster):
     before = cluster.scheduler.n_tasks
     cli(

@@ -88,7 +88,7 @@ def test_the_summary_names_absent_steps_forecasts_and_gaps_that_were_left(cli):
     log.iloc[[*range(50, 60), 197, 198, 199]] = _
     log.drop(log.index[100:107]).to_csv("log.csv", index_label="time")
     said = cli("impute", "log.csv", "--ordered", "--max-gap", "6h", "-o", "out.csv").err
-    for words in ("Filled 3 cells", "7 of the clock's", "3 of the fills lie", "10 gaps were left"):
+    for words in ("Filled 3 cells", "skips 7 of its", "3 of the fills lie", "10 gaps were left"):
         assert words in said
     assert pd.read_csv("out.csv")["a"].isna().sum() == 10
 
@@ -200,6 +200,7 @@ def test_shares_stay_positive_and_add_up(decimals):
         assert table.min() >= 0 and np.abs(table.sum(axis=1) - 100).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_category_of_many_levels():
     random = np.random.default_rng(0)
     codes = np.arange(720) % 90
