@@ -28,7 +28,7 @@ gallery: .venv/installed-dev
 	cd docs/figures/gallery && for script in $(filter-out %/demo.py,$(abspath $(wildcard examples/*.py))); \
 		do $(abspath $(BIN))/python $$script || exit; done
 
-# About two hours. It needs BARM_DATA: see docs/data.md.
+# About two and a half hours. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
 	$(BIN)/pip install --quiet pydineof tensorly gpboost
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
