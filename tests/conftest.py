@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -19,6 +20,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    cases = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("slow_after"):
+            cases[item.function] += 1
+            if cases[item.function] > mark.args[0]:
+                item.add_marker("slow")
 
 
 def pytest_collection_finish():

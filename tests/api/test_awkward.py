@@ -47,6 +47,7 @@ def test_all_zero():
     assert result.predict(0, 1) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_pure_noise(seed):
     random = np.random.default_rng(seed)
@@ -58,6 +59,7 @@ def test_pure_noise(seed):
     assert result.noise == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_thin_rows_shrink_and_are_reported(seed):
     random = np.random.default_rng(seed)

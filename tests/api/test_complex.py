@@ -37,6 +37,7 @@ def test_completion_near_the_limit():
     assert_allclose(result.factors[1], np.linalg.svd(X, compute_uv=False)[:5])
 
 
+@pytest.mark.slow
 def test_a_band_with_a_row_that_is_a_guess():
     X, i = planted(70, 70, 2), np.arange(70)
     seen = np.where(abs(i[:, None] - i) < 6, X, np.nan)

@@ -78,6 +78,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow_after(5)
 @pytest.mark.parametrize(
     ("seed", "solve", "kind", "noise"), [(seed, *case) for seed, case in enumerate(CASES)]
 )

@@ -13,6 +13,7 @@ from barm._solvers.factored.state import _Band
 from barm.metrics import relative_error
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     ("shape", "rank", "size", "spectrum"),
     [
@@ -64,6 +65,7 @@ def test_a_fit_that_leaves_only_noise_is_kept_against_one_that_follows_the_noise
     assert result.rank == 35 and relative_error(result, planted) < 0.04
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("rank", [10, 23])
 def test_noise_is_learned(rank):
     planted = problems.completion((100, 100), rank, 5000, noise=0.01, seed=0)

@@ -83,6 +83,7 @@ def test_halves_that_no_measurement_links_have_no_relative_sign():
         assert not barm.recover(A, A(planted(8, [1], float)), structure="psd").determined.any()
 
 
+@pytest.mark.slow
 def test_data_that_contradict_the_structure_are_noticed():
     u = draw(0, complex, 12)
     with pytest.warns(barm.RecoveryWarning, match="is the matrix Hermitian"):

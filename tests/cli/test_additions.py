@@ -23,6 +23,7 @@ def test_flags_stand_beside_the_filled_columns_and_all_else_stays(cli):
     assert cli("impute", "again.csv", "--flags").failed_with("a_filled")
 
 
+@pytest.mark.slow_after(3)
 @pytest.mark.parametrize(
     ("source", "target"),
     [*zip(READERS, READERS, strict=True), ("csv", "xlsx"), ("xlsx", "parquet")],
@@ -64,6 +65,7 @@ def test_new_times_are_written_as_the_others_are(cli, form, freq):
     assert list(pd.read_csv("out.csv", dtype=str)["time"]) == list(full["time"])
 
 
+@pytest.mark.slow
 def test_a_clock_in_several_columns_and_groups(cli):
     times = (one := log("7h", 24)).pop("time").dt
     one = one.assign(year=times.year, month=times.month, day=times.day, hour=times.hour)
@@ -87,6 +89,7 @@ def test_a_long_file(cli):
     assert np.allclose(new["value"], [3.5, 43], atol=0.1)
 
 
+@pytest.mark.slow
 def test_closed_hours_are_not_absent(cli):
     full = log(count=24 * 6).query("8 <= time.dt.hour < 18")
     full.drop(34).to_csv("in.csv", index=False)

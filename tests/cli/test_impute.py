@@ -41,6 +41,7 @@ def _inputs(cli):
     book.save("in.xlsx")
 
 
+@pytest.mark.slow_after(6)
 @pytest.mark.parametrize("target", READERS)
 @pytest.mark.parametrize("source", READERS)
 def test_between_formats(cli, source, target):

@@ -102,6 +102,7 @@ def test_hours_that_every_place_lacks_are_filled_if_asked():
     assert 0.8 < covers(filled, truth, hidden) < 0.98 and "fill_unseen" not in filled.advice
 
 
+@pytest.mark.slow
 def test_a_log_does_as_well_as_the_same_log_in_days():
     truth = traffic()
     hidden = np.repeat(hide(truth[:, :, ::8], 0.3)[1], 8, axis=2)
@@ -157,6 +158,7 @@ def test_a_jump_between_lost_frames_is_covered():
     assert covers(barm.complete(given), truth, np.isnan(given)) > 0.8
 
 
+@pytest.mark.slow
 def test_cells_far_from_a_band_are_guesses():
     random, place = np.random.default_rng(0), np.arange(80)
     U, V = (gaussian_filter(random.standard_normal((80, 3)), (8, 0)) * 5 for _ in range(2))
@@ -176,12 +178,14 @@ def test_a_skewed_field_gets_no_negative_fill():
     assert_allclose((U * s @ Vt).reshape(truth.shape), result.matrix)
 
 
+@pytest.mark.slow
 def test_a_panel_that_is_never_negative_gets_no_negative_fill():
     random = np.random.default_rng(0)
     truth = np.exp(random.standard_normal((60, 5)) @ random.standard_normal((5, 40)) / 2)
     assert barm.complete(hide(truth, 0.6)[0]).matrix.min() >= 0
 
 
+@pytest.mark.slow
 def test_a_picture_with_holes():
     random = np.random.default_rng(0)
     truth = sum(w * gaussian_filter(random.standard_normal((120, 140)), w) * w for w in (1, 3, 9))
@@ -193,6 +197,7 @@ def test_a_picture_with_holes():
     assert result.expected_error == pytest.approx(error, rel=0.3)
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("shape", [(12, 12), (1, 12, 12)])
 @pytest.mark.parametrize("name", ["a.tif", "a.nc"])
 def test_the_command_fills_a_single_raster(cli, shape, name):

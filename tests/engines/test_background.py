@@ -22,6 +22,7 @@ def planted(shape, rank, share, seed=0):
     return low, low + wild * random.uniform(-10, 10, shape), wild
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(("noise", "swing"), [(0, 0), (0.5, 0), (0.5, 0.3)])
 def test_a_square_that_crosses_a_scene(noise, swing):
     random = np.random.default_rng(0)

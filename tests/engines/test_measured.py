@@ -156,6 +156,7 @@ def test_a_large_smooth_film_of_exact_rank_is_exact():
     assert result.rank == 2 and error(result.matrix, X) < 1e-9
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(("measure", "share"), [("gaussian", 0.15), ("dct", 0.9)])
 def test_a_picture(measure, share):
     X, random = 100 * phantom((1, 28, 28), 3)[0], np.random.default_rng(7)

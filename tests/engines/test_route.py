@@ -37,6 +37,7 @@ def cloudy():
     return truth, np.where(clouds(truth.shape), np.nan, truth)
 
 
+@pytest.mark.slow
 def test_digits_do_not_lengthen_the_search():
     X = intensities()[1]
     whole, rounded = barm.complete(X), barm.complete(X.round(3))
@@ -44,6 +45,7 @@ def test_digits_do_not_lengthen_the_search():
     assert whole.n_iter < 1.2 * rounded.n_iter
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_has_honest_error_bars():
     truth, X = intensities()
     gaps, full = np.isnan(X), barm.complete(X)
@@ -103,6 +105,7 @@ def test_one_giant_entry_is_named(shape):
     assert "1e+100 at index (3, " in barm.complete(X, outliers=False).advice
 
 
+@pytest.mark.slow
 def test_a_giant_does_not_spoil_a_field():
     truth, X = cloudy()
     plain = barm.complete(X)

@@ -55,6 +55,7 @@ def filled():
     return X, hidden, barm.complete(np.where(hidden, np.nan, X))
 
 
+@pytest.mark.slow
 def test_an_order_is_learned_and_named(filled):
     X, hidden, result = filled
     assert result.status is Status.APPROXIMATE
@@ -64,7 +65,8 @@ def test_an_order_is_learned_and_named(filled):
     assert_array_equal(barm.complete(np.where(hidden, np.nan, X)).matrix, result.matrix)
 
 
-@pytest.mark.parametrize("kind", [float, pytest.param(complex, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [float, complex])
 def test_a_fading_spectrum_with_no_order(kind):
     random = np.random.default_rng(1)
     X, hidden = fading(random, 50, 40, kind).round(1), random.random((50, 40)) < 0.5
@@ -97,6 +99,7 @@ def test_draws_of_an_exact_answer_are_the_answer():
         result.sample(0)
 
 
+@pytest.mark.slow
 def test_a_panel_is_extrapolated_with_honest_means():
     covered = []
     for seed in range(3):
@@ -111,6 +114,7 @@ def test_a_panel_is_extrapolated_with_honest_means():
     assert rms((shifted.matrix - 5000 - result.matrix)[hidden]) < 0.5
 
 
+@pytest.mark.slow
 def test_empty_rows_stay_out_of_the_expected_error():
     random = np.random.default_rng(2)
     X, hidden = fading(random, 60, 40).round(1), random.random((60, 40)) < 0.4
@@ -141,6 +145,7 @@ def test_typos_are_set_aside(filled):
         assert not len(barm.complete(given, outliers=False).outliers[0])
 
 
+@pytest.mark.slow
 def test_weights_say_which_entries_to_trust(filled):
     X, hidden, _ = filled
     random = np.random.default_rng(5)

@@ -104,6 +104,7 @@ def test_forms_and_flags_survive_a_conversion(cli):
     assert rows[1:3] == [("10%", "1 p", 2), ("20%", 2, 4)]
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("marker", [-999.9, 9.96921e36])
 def test_markers_in_single_precision(cli, marker):
     X = np.nan_to_num(GAPPY, nan=marker).astype(np.float32)

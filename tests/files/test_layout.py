@@ -199,6 +199,7 @@ def wrapped(random):
     )
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("seed", range(2))
 def test_any_wrapping_gives_the_same_table_and_changes_no_other_byte(cli, seed):
     random = np.random.default_rng(seed)

@@ -107,8 +107,9 @@ for size, kill, arguments in json.loads(sys.argv[1]):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs limits on a file's size.")
-@pytest.mark.parametrize("kill", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kill", [False, True])
 def test_a_full_disk_or_a_kill_leaves_every_format_whole(cli, kill):
     runs = [[200, kill, made(maker)] for maker in file_cases.MAKERS]
     runs += [[200, kill, [*runs[5][2], "-o", name]] for name in ("new.xlsx", "new.parquet")]

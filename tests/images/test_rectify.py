@@ -78,6 +78,7 @@ def test_the_least_model_that_fits_is_kept():
         assert result.model == model and angle < 3 * max(result.angle_std) < 1
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("face", "degrees", "perspective", "model"),
     [("DejaVuSerif", 3, 0, "rotation"), ("cmss10", -24, 0.1, "homography")],
@@ -93,6 +94,7 @@ def test_a_page_of_text_is_not_sheared(face, degrees, perspective, model):
     assert "only horizontal lines" in result.advice
 
 
+@pytest.mark.slow
 def test_stripes_may_run_down():
     y, x = np.indices((160, 160))
     noise = np.random.default_rng(0).standard_normal(x.shape)

@@ -87,6 +87,7 @@ def test_more_ratings_update_one_user_as_if_added_whole(model):
     assert model.recommend([4, 6], 200) == before[1]
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize(
     "headings",
     [

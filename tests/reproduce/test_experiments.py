@@ -10,6 +10,7 @@ from barm._cli.reproduce import _NAMES
 from barm._reproduce import landscape
 
 
+@pytest.mark.slow
 def test_every_experiment_runs(cli, monkeypatch):
     def briefly(*given, recover=barm.recover, **options):
         return recover(*given, **options | {"max_iter": 40})
@@ -48,6 +49,7 @@ def test_a_run_cut_short_says_so(cli):
     assert not pd.read_csv("out/failure.csv")["trials"].any()
 
 
+@pytest.mark.slow
 def test_barm_alone_has_one_minimum_and_the_right_one():
     columns = landscape.penalties(41)
     assert [len(argrelmin(columns[name])[0]) for name in ("BARM", "log, γ = 1e-06")] == [1, 2]

@@ -40,6 +40,7 @@ def test_the_nuclear_norm_agrees_with_cvxpy_where_it_fails(generator, noise):
     assert relative_error(result, X.value) < 1e-4
 
 
+@pytest.mark.slow
 def test_irls0_on_a_published_hard_problem():
     planted = problems.completion((40, 40), 9, 799, covered=True, seed=0)
     assert relative_error(barm.complete(planted.observed(), method="irls0"), planted) < 1e-3

@@ -54,6 +54,7 @@ def free_cells(planted):
     return np.abs(step[:n] @ Vt + U @ step[n:].T) > 1e-9
 
 
+@pytest.mark.slow_after(10)
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("seen", [corner(), *map(batches, (3, 4, 5)), band(50, 8), band(200, 9)])
 def test_blocks_and_bands_are_exact(seen, seed):
@@ -65,6 +66,7 @@ def test_blocks_and_bands_are_exact(seen, seed):
     assert not result.std.any()
 
 
+@pytest.mark.slow_after(9)
 @quiet
 @pytest.mark.parametrize("factors", FACTORS)
 def test_the_families_are_right_or_marked(factors):
@@ -84,6 +86,7 @@ def test_the_families_are_right_or_marked(factors):
     assert returned > (0.55 if factors in ("sparse", "binary", "communities") else 0.9) * possible
 
 
+@pytest.mark.slow_after(2)
 @quiet
 @pytest.mark.parametrize("pattern", ["uniform", "popular", "band", "runs", "dropout"])
 def test_intervals_cover(pattern):
@@ -124,6 +127,7 @@ def test_batches_that_share_one_column_are_guesses():
     assert 0.5 < result.expected_error / np.sqrt(np.mean(error**2)) < 2
 
 
+@pytest.mark.slow
 @quiet
 def test_distances_of_near_pairs():
     points = np.random.default_rng(0).random((60, 2))

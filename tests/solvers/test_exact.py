@@ -66,6 +66,7 @@ def test_whole_numbers_keep_a_direction_as_faint_as_rounding():
     assert_allclose(result.matrix, X, atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @quiet
 def test_genotypes_are_noisy():
     random = np.random.default_rng(0)
@@ -78,6 +79,7 @@ def test_genotypes_are_noisy():
     assert next(errors) < 1.04 * next(errors)
 
 
+@pytest.mark.slow_after(2)
 @quiet
 @pytest.mark.parametrize("law", ["binomial", "poisson", "rare", "bernoulli", "stars"])
 def test_discrete_data_are_not_exact(law):

@@ -57,6 +57,7 @@ def test_outliers_are_named_and_the_rest_is_exact(shape, rank, size, count, chan
     assert_array_equal(result.outliers, np.nonzero(np.abs(X - planted.matrix) > 1e-9))
 
 
+@pytest.mark.slow_after(1)
 @quiet
 @pytest.mark.parametrize(
     ("factors", "pattern"), [("units", "uniform"), ("gaussian", "band"), ("student", "popular")]
@@ -105,6 +106,7 @@ def test_every_operator(kind, monkeypatch):
     assert relative_error(result, planted) < 1e-8
 
 
+@pytest.mark.slow
 def test_under_noise_it_matches_being_told():
     planted = problems.completion((100, 80), 3, 3000, noise=0.01, seed=0)
     values, bad = spoiled(planted, 150)
@@ -125,6 +127,7 @@ def test_long_tailed_noise():
     assert not len(plain.outliers[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [False, True])
 def test_noise_that_differs_by_column(known):
     planted, random = problems.completion((100, 80), 3, 3000, seed=0), np.random.default_rng(1)
@@ -140,6 +143,7 @@ def test_noise_that_differs_by_column(known):
     assert not known or result.noise == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.slow
 def test_error_bars_of_a_rough_fit_do_not_depend_on_the_scale_of_the_weights():
     """A few heavy entries make all other weights small beside the largest."""
     X = problems.completion((36, 30), 15, 650, decay=1.5, seed=0).observed().round(1)
@@ -150,6 +154,7 @@ def test_error_bars_of_a_rough_fit_do_not_depend_on_the_scale_of_the_weights():
     )
 
 
+@pytest.mark.slow
 def test_a_weight_is_a_number_of_repeats():
     planted, random = (
         problems.completion((20, 15), 2, 200, noise=0.01, seed=0),

@@ -42,6 +42,7 @@ def test_two_tight_lines_that_share_an_entry_are_undetermined():
     assert_allclose(result.matrix[1:, 1:], planted.matrix[1:, 1:], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_best_fit_on_a_banded_pattern():
     random = np.random.default_rng(0)
     truth = Factors.of_product(
@@ -180,6 +181,7 @@ def test_a_large_problem_with_a_short_row_is_exact_and_marks_it():
     assert error.max() < 1e-9 * np.abs(planted.matrix).max()
 
 
+@pytest.mark.slow
 def test_two_large_batches_that_share_too_little_are_marked():
     random = np.random.default_rng(0)
     X = random.standard_normal((600, 3)) @ random.standard_normal((3, 601))

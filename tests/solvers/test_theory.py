@@ -63,6 +63,7 @@ def spanning_tree(n, m, random):
     return mask
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("seed", range(4))
 def test_theorem_1_rank_one_from_the_fewest_entries(seed):
     random = np.random.default_rng(seed)

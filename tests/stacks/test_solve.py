@@ -122,6 +122,7 @@ def test_frames_that_nothing_predicts_are_marked():
     assert result.determined[[4, 11, 23]].mean() < 0.5 and 11 in result.undetermined_rows
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_the_unit_does_not_matter(cloudy, scale):
     _, given, result = cloudy

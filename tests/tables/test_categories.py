@@ -111,6 +111,7 @@ def test_draws_look_like_their_columns():
     assert not np.any(imputer.set_params(round_whole=True).transform(X)[:, 1] % 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
 def test_draws_carry_the_doubt_of_the_model():
     """Twenty values fix a mean only so well, however many gaps are drawn around them."""
@@ -152,6 +153,7 @@ def test_pure_noise_is_no_better_than_the_mean():
     assert np.linalg.norm(imputer.holdout_error_) > 0.97 * np.linalg.norm(imputer.baseline_error_)
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
 def test_the_command_learns_from_categories_and_fills_them_if_asked(cli, suffix):
     frame, name = GAPPY.drop(columns="born"), f"in.{suffix}"

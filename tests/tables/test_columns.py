@@ -96,6 +96,7 @@ def test_subjects(tmp_path):
     assert known < 2 < 8 < stranger
 
 
+@pytest.mark.slow
 def test_short_groups_in_time_order_have_honest_errors():
     frame, X, hidden = subjects()
     imputer = BARMImputer(groups="subject", ordered=True).fit(frame)
@@ -136,6 +137,7 @@ def test_dask_is_refused_by_name(option):
         BARMImputer(**dict.fromkeys(option, "sideways")).fit(np.eye(20, 3))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("shape", [(12, 60), (24, 60), (12, 600)])
 def test_short_tables_of_intensities(shape):
     random = np.random.default_rng(0)
@@ -175,6 +177,7 @@ CLOCKS = {
 }
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("name", CLOCKS)
 def test_clocks_in_columns(cli, name):
     (frame := pd.DataFrame(CLOCKS[name] | {"x": GAPPY})).to_csv("in.csv", index=False)
@@ -198,6 +201,7 @@ def test_durations_are_no_clock():
     )
 
 
+@pytest.mark.slow
 def test_a_long_empty_tail_is_unsupported(cli):
     X = np.r_[
         np.cumsum(np.random.default_rng(0).standard_normal((200, 2)), axis=0),

@@ -203,6 +203,7 @@ def test_uncertainty_and_saving(shape, tmp_path):
     assert_array_equal(loaded.transform_std(X), std)
 
 
+@pytest.mark.slow
 def test_clusters_get_a_mixture():
     random = np.random.default_rng(0)
     full = 3 * random.standard_normal((15, 8))[random.integers(15, size=1500)]

@@ -45,6 +45,7 @@ def table(rows=3000):
     return X
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("chunks", [(1500, 4), ((1, 0, 2999), (6,))])
 def test_arrays_give_the_in_memory_result(client, chunks):
     X, lazy = table(), da.from_array(table(), chunks)
@@ -55,6 +56,7 @@ def test_arrays_give_the_in_memory_result(client, chunks):
     assert_allclose(imputer.transform_std(lazy).compute(), expected.transform_std(X), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_frames_give_the_in_memory_result(client):
     X = pd.DataFrame(table(), columns=list("abcdef"), index=np.arange(3000) * 2)
     X["g"] = pd.array([None, *range(2999)], "Int64")

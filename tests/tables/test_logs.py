@@ -32,6 +32,7 @@ def test_a_spreadsheet_counts_days():
     assert found[1] == [1] and found[0][1] == pd.Timestamp("2024-01-22 12:00").timestamp()
 
 
+@pytest.mark.slow
 def test_a_meter_never_counts_backwards(tmp_path):
     random = np.random.default_rng(0)
     log = hourly(meter=np.cumsum(random.exponential(size=480) ** 2), other=random.random(480))
@@ -56,6 +57,7 @@ def test_a_panel_gives_nothing_at_night():
     assert imputer.transform(log)["power"].iloc[228] > 0.3
 
 
+@pytest.mark.slow_after(2)
 @pytest.mark.parametrize("longest", [3, "3h", "180 min", pd.Timedelta(hours=3)])
 def test_longer_runs_stay_wholly_empty(longest, tmp_path):
     log = hourly(60, a=np.sin(np.arange(60) / 5), kind=["x", "y"] * 30)
@@ -157,6 +159,7 @@ def test_the_wind_goes_round(cli):
         barm.BARMImputer(ordered=True).fit(pd.read_csv("in.csv"))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize("ordered", [False, True])
 def test_angles_of_any_period_have_fills_draws_and_error_bars(ordered, tmp_path):
     random = np.random.default_rng(0)
@@ -212,6 +215,7 @@ def test_a_category_of_many_levels():
     assert np.mean(barm.BARMImputer().fit_transform(table)["kind"][hidden] == names[hidden]) > 0.9
 
 
+@pytest.mark.slow
 def test_intensities_are_filled_in_logarithms():
     random = np.random.default_rng(0)
     logs = 5 + random.standard_normal((16, 2)) @ random.standard_normal((2, 400))
@@ -229,6 +233,7 @@ def test_fills_have_no_more_digits_than_are_of_use(cli):
     assert max(len(line.split(",")[1]) for line in lines) == len("12.34")
 
 
+@pytest.mark.slow
 def test_typos_do_not_hide_that_rows_have_an_order():
     random = np.random.default_rng(0)
     truth = 50 + np.sin(np.arange(300)[:, None] / random.uniform(5, 15, 5) + np.arange(5))

@@ -17,7 +17,7 @@ from barm._tables.order import clock
 from barm._tables.order.grid import Grid
 
 
-def record(n=1500, d=4, seed=0):
+def record(n=900, d=4, seed=0):
     random = np.random.default_rng(seed)
     drift = lfilter([0.2], [1, -0.97], random.standard_normal((n, d)), axis=0)
     full = drift @ random.standard_normal((d, d)) + 0.05 * random.standard_normal((n, d)) + 20
