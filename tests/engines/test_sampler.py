@@ -55,7 +55,6 @@ def filled():
     return X, hidden, barm.complete(np.where(hidden, np.nan, X))
 
 
-@pytest.mark.slow
 def test_an_order_is_learned_and_named(filled):
     X, hidden, result = filled
     assert result.status is Status.APPROXIMATE

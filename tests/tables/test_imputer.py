@@ -178,9 +178,8 @@ def test_markers_and_indicators():
     assert filled["missingindicator_b"].tolist() == [0, 1, 0, 0, 0]
 
 
-@pytest.mark.parametrize(
-    "shape", [(600, 12), pytest.param((40, 520), marks=pytest.mark.slow)], ids=["tall", "wide"]
-)
+@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("shape", [(600, 12), (40, 520)], ids=["tall", "wide"])
 def test_uncertainty_and_saving(shape, tmp_path):
     X, full = table(shape, 2, 0.3)
     imputer, gaps = BARMImputer(min_value=-50).fit(X), np.isnan(X)
