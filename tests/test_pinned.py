@@ -1,0 +1,80 @@
+"""Saved files for every part of the newest formats, beside what they gave when they were saved.
+
+A file `NAME.pins.npz` belongs to `NAME.npz`. Never regenerate either of them.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import barm
+
+PINNED = Path(__file__).parent / "fixtures" / "pinned"
+RESULT = "matrix", "std", "predictive_std", "determined", "noise", "residual", "expected_error"
+
+
+def named(pattern):
+    return sorted(path.name.removesuffix(".pins.npz") for path in PINNED.glob(f"{pattern}.pins.npz"))
+
+
+def opened(name):
+    return barm.load(PINNED / f"{name}.npz"), dict(np.load(PINNED / f"{name}.pins.npz"))
+
+
+def table(pins):
+    """The model was fitted on the first `fitted_rows` of it. Columns of `text` are kept as codes."""
+    X = pd.DataFrame(pins["given"]).add_prefix("c")
+    for name in X.columns[pins["text"]]:
+        X[name] = X[name].map("level {:.0f}".format, na_action="ignore")
+    if "times" in pins:
+        X.index = pd.DatetimeIndex(pins["times"])
+        X = X.tz_localize("UTC").tz_convert(str(pins["zone"])) if pins["zone"] else X
+    return X
+
+
+def numbers(X):
+    return X.replace("level ", "", regex=True).to_numpy(float)
+
+
+def some(result, key):
+    """Of a large array, only every so many cells are pinned."""
+    values = np.array(np.nan if getattr(result, key) is None else getattr(result, key))
+    return values if values.size < 2000 else values.ravel()[::211]
+
+
+def test_the_files_hold_every_part_of_the_formats():
+    members = {key for name in named("*") for key in np.load(PINNED / f"{name}.npz").files}
+    parts = "series_trusts recall_marks arcs boundary_0_share loadings censoring_pulls "
+    parts += "groups_totals ranges_low member_1_means row_move_0 spread_left 1/tile"
+    assert set(parts.split()) <= members
+
+
+@pytest.mark.parametrize("name", named("imputer-*"))
+def test_an_imputer_keeps_its_fills(name, tmp_path):
+    imputer, pins = opened(name)
+    imputer.save(tmp_path / "again.npz")
+    for model in (imputer, barm.load(tmp_path / "again.npz")):
+        X = table(pins)
+        # The model of time computes in single precision, and stops at a tolerance.
+        tolerance = {"rtol": 1e-3, "atol": 0.02} if model.ordered else {"rtol": 1e-6, "atol": 1e-6}
+        assert_allclose(numbers(model.transform(X)), pins["filled"], **tolerance)
+        assert_allclose(model.transform_std(X), pins["std"], **tolerance)
+        assert_array_equal(model.outliers(X), pins["outliers"])
+        assert_array_equal(model.unsupported(X), pins["unsupported"])
+        assert_allclose(model.holdout_error_, pins["holdout_error"])
+
+
+@pytest.mark.parametrize("name", named("recovery-*") + named("stack-*"))
+def test_a_result_keeps_its_numbers(name, tmp_path):
+    first, pins = opened(name)
+    first.save(tmp_path / "again.npz")
+    for result in (first, barm.load(tmp_path / "again.npz")):
+        for key in RESULT:
+            assert_allclose(some(result, key), pins[key], rtol=1e-5, atol=1e-9, err_msg=key)
+        assert_allclose(result.factors[1], pins["singular_values"], rtol=1e-5, atol=1e-9)
+        assert_array_equal(result.outliers, pins["outliers"])
+        assert result.status.value == pins["status"]
+        assert result.sample(2, random_state=0).shape == (2, *result.matrix.shape)
