@@ -16,6 +16,8 @@ import openpyxl
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import rasterio
+import rasterio.shutil
 import scipy
 import tifffile
 import xarray as xr
@@ -141,6 +143,39 @@ def tiff(random, path):
     return Case(path, "cells", gaps, 255)
 
 
+def geotiff(random, path):
+    kind, count = _pick(random, "u1", "u2", "i2", "f4"), _pick(random, 1, 3, 5)
+    values, gaps = (own[-count:] for own in _numbers(random, (6, 35, 40), kind))
+    marking = _pick(random, "nodata", "sidecar", "mask", "alpha" if kind[0] == "u" else "nodata")
+    marker = np.nan if kind == "f4" else 255 if kind == "u1" else 32767
+    profile = {"count": count + (marking == "alpha"), "height": 35, "width": 40}
+    profile["dtype"] = np.dtype(kind)
+    profile["compress"] = _pick(random, "none", "deflate", "lzw", "lerc", "zstd")
+    profile |= _pick(random, {}, {"tiled": True, "blockxsize": 16, "blockysize": 16})
+    profile |= {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
+    profile["interleave"] = _pick(random, "pixel", "band")
+    if marking in ("mask", "alpha"):
+        gaps, marker = np.broadcast_to(gaps[0], gaps.shape), 0
+    else:
+        profile |= {"nodata": marker, "sparse_ok": True}
+        gaps[0, :16, :16] = True
+    profile |= {"profile": "baseline", "tfw": True} if marking == "sidecar" else {}
+    with rasterio.open(path := path.with_suffix(".tif"), "w", "GTiff", **profile) as file:
+        if marking == "alpha":
+            file.colorinterp = [*file.colorinterp[:-1], rasterio.enums.ColorInterp.alpha]
+            file.write(np.where(gaps[0], 0, 255).astype(kind), count + 1)
+        file.write(np.where(gaps, marker, values).astype(kind), range(1, count + 1))
+        file.update_tags(source="µ")
+        file.set_band_description(1, "first")
+        if marking == "mask":
+            file.write_mask(~gaps[0])
+        file.build_overviews(_pick(random, [], [2]))
+    if marking != "sidecar" and random.random() < 0.3:
+        rasterio.shutil.copy(path, cog := path.with_suffix(".tiff"), "COG", blocksize=16)
+        cog.replace(path)
+    return Case(path, "bands", gaps, np.nan, ("--fill-unseen",))
+
+
 def matlab(random, path):
     values, gaps = _numbers(random, (9, 7), _pick(random, "f8", "f4"))
     values[gaps], path = np.nan, path.with_suffix(".mat")
@@ -203,11 +238,17 @@ def parquet(random, path):
     ]
     table = pa.table([pa.array(names), *columns], names=["name", *"abcd"], metadata={"from": "µ"})
     storage = {"compression": _pick(random, "zstd", "none"), "row_group_size": _pick(random, 5, 50)}
+    until = [datetime.datetime(_pick(random, 1500, 2024, 9999), 12, 31, 1, 2, 3, 4)] * 12
+    table = table.append_column("@until", pa.array(until))
+    table = table.append_column("@at", pa.array([own.time() for own in until]))
+    table = table.append_column("@note", pa.array(names, _pick(random, "string", pa.string_view())))
+    for option in ("use_deprecated_int96_timestamps", "write_time_adjusted_to_utc"):
+        storage[option] = _pick(random, False, True)
     pq.write_table(table, path := path.with_suffix(".parquet"), **storage)
     return Case(path, "cells", gaps, np.nan)
 
 
-MAKERS = netcdf, store, tiff, matlab, array, text, workbook, parquet
+MAKERS = netcdf, store, tiff, matlab, array, text, workbook, parquet, geotiff
 # What each format may also be converted to.
 _TARGETS = {".nc": ".zarr", ".zarr": ".nc", ".csv": ".parquet", ".tsv": ".csv", ".xlsx": ".csv"}
 _TARGETS |= {".parquet": ".tsv"}
@@ -251,6 +292,18 @@ def _read_tiff(path):
     return found | {"cells": np.squeeze(pages)}
 
 
+def _read_geotiff(path):
+    with rasterio.open(path) as file:
+        bands = [n for n in file.indexes if file.colorinterp[n - 1].name != "alpha"]
+        about = file.profile | file.tags() | file.tags(ns="IMAGE_STRUCTURE")
+        about |= {"names": file.descriptions, "overviews": file.overviews(1)}
+        found = {f"@{name}": repr(own) for name, own in about.items()}
+        shown = file.read_masks(bands) * (
+            file.read(file.count) > 0 if len(bands) < file.count else 1
+        )
+        return found | {"bands": np.where(shown, file.read(bands), np.nan)}
+
+
 def _read_matlab(path):
     found = {k: v for k, v in scipy.io.loadmat(path, mat_dtype=True).items() if k[0] != "_"}
     if "s" in found:
@@ -267,11 +320,21 @@ def _read_table(path):
         found["@style"] = book.active["B2"].number_format
         found |= {f"@{sheet.title}": repr(list(sheet.values)) for sheet in book.worksheets[1:]}
     elif path.suffix == ".parquet":
-        rows = [(frame := pl.read_parquet(path)).columns, *frame.rows()]
+        file = pq.ParquetFile(path, coerce_int96_timestamp_unit="us")
+        for own in (own for own in file.schema if own.name[0] == "@"):
+            cells = file.read([own.name])[0]
+            found[own.name] = (
+                own.physical_type,
+                str(own.logical_type),
+                cells.type,
+                cells.to_pylist(),
+            )
+        rows = [(frame := pl.read_parquet(path, columns=range(5))).columns, *frame.rows()]
         found["@from"] = pl.read_parquet_metadata(path).get("from")
     else:
         with path.open(encoding="utf-8", newline="") as stream:
-            rows = list(csv.reader(stream, delimiter="\t" if path.suffix == ".tsv" else ","))
+            lines = csv.reader(stream, delimiter="\t" if path.suffix == ".tsv" else ",")
+            rows = [row[:5] for row in lines]
     cells = np.array(
         [[float("nan" if cell in ("", None) else cell) for cell in row[1:]] for row in rows[1:]]
     )
@@ -281,6 +344,7 @@ def _read_table(path):
 def read(path):
     """All that a file holds, by name. Metadata has names that start with @."""
     readers = {".nc": _read_netcdf, ".zarr": _read_store, ".tif": _read_tiff, ".mat": _read_matlab}
+    readers |= {".tif": _read_geotiff} if "geotiff" in path.name else {}
     readers[".npy"] = lambda path: {"cells": np.load(path)}
     return readers.get(path.suffix, _read_table)(path)
 

@@ -17,7 +17,9 @@ RESULT = "matrix", "std", "predictive_std", "determined", "noise", "residual", "
 
 
 def named(pattern):
-    return sorted(path.name.removesuffix(".pins.npz") for path in PINNED.glob(f"{pattern}.pins.npz"))
+    return sorted(
+        path.name.removesuffix(".pins.npz") for path in PINNED.glob(f"{pattern}.pins.npz")
+    )
 
 
 def opened(name):
@@ -25,7 +27,7 @@ def opened(name):
 
 
 def table(pins):
-    """The model was fitted on the first `fitted_rows` of it. Columns of `text` are kept as codes."""
+    """The model was fitted on the first `fitted_rows` of it. Its `text` is kept as codes."""
     X = pd.DataFrame(pins["given"]).add_prefix("c")
     for name in X.columns[pins["text"]]:
         X[name] = X[name].map("level {:.0f}".format, na_action="ignore")

@@ -16,7 +16,7 @@ from barm._support import checks
 from barm._support.hermitian import STRUCTURES, Structure
 from barm._support.status import RecoveryWarning
 
-METHODS = ("auto", "factored", *published.METHODS)
+METHODS = ("auto", *published.METHODS)
 
 
 def complete(
@@ -66,10 +66,9 @@ def complete(
         The noise variance in the data's units squared, 0 for exact constraints, or "auto" to learn
         it. Exact data give the exact answer under "auto".
     method
-        "auto" is the tuned path, and "factored" the same without its fall-back to the full form.
-        "symmetric" and "column" are the paper's two algorithms. Its baselines are "nuclear",
-        "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"), "vsbl", "pcp", and
-        "niht", "altmin" and "gnmr", which need the rank.
+        "auto" is the tuned path. "symmetric" and "column" are the paper's two algorithms. Its
+        baselines are "nuclear", "irls0", "irnn" (or "irnn-lp", "-scad", "-log", "-mcp", "-etp"),
+        "vsbl", "pcp", and "niht", "altmin" and "gnmr", which need the rank.
     learn_scales
         With `method="column"`, also learn the paper's column scales ν.
     max_iter, time_limit

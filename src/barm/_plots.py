@@ -29,6 +29,11 @@ def check_plot(path: Path | None) -> None:
         need("matplotlib", "plot", "Plotting")
 
 
+def as_typed(text: object) -> str:
+    """Matplotlib would read what lies between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 @contextmanager
 def figure(path: Path, width: float, height: float) -> Iterator[Any]:
     """A Matplotlib figure, sized in inches, that is saved when the block ends."""
@@ -111,7 +116,7 @@ def plot_frame(
     height, width = panels[0].shape
     shape = float(np.clip(height / width, 0.4, 1.6))
     with figure(path, 13, 1.3 + 3.3 * shape) as drawing:
-        drawing.suptitle(title)
+        drawing.suptitle(as_typed(title))
         everything = drawing.subplots(1, 3, sharex=True, sharey=True, gridspec_kw={"wspace": 0.06})
         y = np.arange(height) if rows is None else rows
         x = np.arange(width) if columns is None else columns
@@ -120,10 +125,10 @@ def plot_frame(
         names = "As given", "Filled", "Standard deviation"
         for axes, panel, name, style in zip(everything, panels, names, styles, strict=True):
             image = axes.pcolormesh(x, y, panel, shading="nearest", rasterized=True, **style)
-            axes.set(title=name, xlabel=across, facecolor="0.85", box_aspect=shape)
+            axes.set(title=name, xlabel=as_typed(across), facecolor="0.85", box_aspect=shape)
             if name != names[0]:
-                drawing.colorbar(image, label=units)
-        everything[0].set_ylabel(down)
+                drawing.colorbar(image, label=as_typed(units))
+        everything[0].set_ylabel(as_typed(down))
         everything[0].yaxis.set_inverted(rows is None)
 
 
@@ -162,7 +167,7 @@ def plot_imputation(
         check.set_ylim(0, 1.25 * np.fmax.reduce(ratio, initial=1))
         check.legend(frameon=False, ncols=3, loc="upper right")
         ticks = range(0, width, -(-width // 50))
-        labels = [names[tick][:20].replace("$", r"\$") for tick in ticks]
+        labels = [as_typed(names[tick][:20]) for tick in ticks]
         check.set_xticks(ticks, labels, rotation=90, fontsize=8)
 
 
@@ -202,7 +207,7 @@ def plot_series(
             )
             axes.plot(when, whole, "C1", linewidth=1, label="filled")
             axes.plot(when, seen, "C0.-", linewidth=1, markersize=2, label="observed")
-            axes.set_ylabel(names[column][:20].replace("$", r"\$"))
+            axes.set_ylabel(as_typed(names[column][:20]))
             axes.tick_params(labelsize=8)
         handles = drawing.axes[0].get_legend_handles_labels()
         drawing.legend(*handles, loc="outside lower center", ncols=3, frameon=False)

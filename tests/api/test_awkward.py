@@ -101,7 +101,7 @@ def test_empty_and_short_lines_are_named(planted):
 def test_too_few_measurements_are_called_a_guess(noise):
     planted = problems.completion((40, 40), 9, 560, seed=0)
     with pytest.warns(RecoveryWarning, match="answer is a guess"):
-        result = barm.complete(planted.observed(), noise=noise, method="factored")
+        result = barm.complete(planted.observed(), noise=noise)
     assert result.status is not Status.CONVERGED
     assert noise == "auto" or (result.residual < 1e-6 and not result.converged)
 
@@ -128,7 +128,7 @@ def test_the_smallest_completions():
         assert_allclose(barm.complete([[1, _, 3]]).matrix, [[1, 0, 3]])
 
 
-@pytest.mark.parametrize("method", ["auto", "factored", "symmetric", "column"])
+@pytest.mark.parametrize("method", ["auto", "symmetric", "column"])
 def test_two_iterations_allowed(planted, method):
     with pytest.warns(RecoveryWarning, match="iteration limit"):
         result = barm.complete(planted.observed(), max_iter=2, method=method)

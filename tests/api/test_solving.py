@@ -53,8 +53,6 @@ def test_auto_falls_back_to_the_full_form(monkeypatch):
     result = barm.complete(planted.observed())
     assert "symmetric" in {step.stage for step in result.history}
     assert relative_error(result, planted) < 1e-9
-    alone = barm.complete(planted.observed(), method="factored")
-    assert "symmetric" not in {step.stage for step in alone.history}
 
 
 @pytest.mark.slow

@@ -50,6 +50,9 @@ def test_between_formats(cli, source, target):
     assert code == 0
     assert "Filled 2 cells" in err
     assert "Passed through unchanged: code, note" in err
+    if source in ("xlsx", "parquet") and target in ("csv", "tsv"):
+        assert "has an apostrophe in front" in err
+        before = before.replace("=1+1", "'=1+1")
     assert after.where(before.notna()).to_csv() == before.to_csv()
     assert_allclose(after[["a", "b"]], FULL[["a", "b"]], atol=1e-3)
 

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -210,3 +211,14 @@ def test_angles_are_scored_the_shorter_way_round(cli):
     check = barm.evaluate(wind, barm.BARMImputer(circular=["wind"]), repeats=1)
     for errors in (json.loads(told.out)["by_column"]["wind"], check.by_column["wind"]):
         assert len(errors) > 3 and max(errors.values()) < 20
+
+
+def test_an_evaluation_can_be_pickled_and_draws_headings_as_typed(tmp_path):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.normal(size=(60, 1)) + random.normal(0, 0.1, (60, 3)))
+    table = table.set_axis(["$ per_unit_$", "b", "c"], axis=1).mask(random.random((60, 3)) < 0.1)
+    result = barm.evaluate(table, barm.BARMImputer())
+    again = pickle.loads(pickle.dumps(result))
+    assert again.scores == result.scores
+    again.plot(tmp_path / "a.svg")
+    assert "per_unit_" in (tmp_path / "a.svg").read_text()

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import netCDF4
+import numcodecs
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -19,6 +20,7 @@ import scipy
 import tifffile
 import xarray as xr
 import zarr
+import zarr.codecs.numcodecs
 from openpyxl.worksheet.table import Table
 
 import barm
@@ -285,3 +287,98 @@ def test_inspect_gives_the_command_that_fills_a_stack(cli, name):
     assert facts["sst" if save else "data"]["gaps"] == GAPS.sum()
     command = re.search("To fill it: barm (.*)", cli("inspect", name).out)[1]
     assert "--na -9999" in command and not cli(*shlex.split(command)).code
+
+
+def test_zeros_that_mark_gaps_in_another_variable_do_so_in_netcdf_too(cli):
+    data = sea(count=("y", [np.nan, *range(1, 8)])).assign_coords(y=np.arange(8))
+    data.to_zarr("a.zarr", zarr_format=2, encoding={"count": {"dtype": "i2", "_FillValue": 0}})
+    assert not cli("complete", "a.zarr", "-o", "b.nc").code
+    assert xr.load_dataset("b.nc")["count"].equals(data["count"])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_store_that_rounds_its_numbers_is_written_with_valid_json(cli, version):
+    rounding = (numcodecs if version == 2 else zarr.codecs.numcodecs).BitRound(keepbits=8)
+    sea().to_zarr("a.zarr", zarr_format=version, encoding={"sst": {"filters": [rounding]}})
+    assert not (done := cli("complete", "a.zarr", "-o", "b.zarr", "--std")).code, done.err
+    assert is_filled(xr.load_dataset("b.zarr").sst.values)
+    for path in (*Path("b.zarr").rglob(".z*"), *Path("b.zarr").rglob("*.json")):
+        json.loads(path.read_text(), parse_constant=pytest.fail)
+
+
+def test_signs_ranges_and_coordinates_in_other_groups(cli):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        for name, length in zip(DIMS, FULL.shape, strict=True):
+            file.createDimension(name, length)
+        file.createVariable("geo/lat", "f4", DIMS[1:])[:] = FULL[0]
+        own, gaps = file.createVariable("sea/sst", "u1", DIMS), GAPS | (FULL.max() == FULL)
+        own.set_auto_maskandscale(False)
+        own.setncatts(
+            {"_Unsigned": "false", "missing_value": np.uint8(128), "coordinates": "../geo/lat"}
+        )
+        own.actual_range = np.float32([-FULL[~gaps].max(), -1])
+        own[:] = np.where(gaps, 128, 256 - FULL)
+    assert not cli("complete", "a.nc", "-o", "b.nc", "--std", "s.nc", "--fill-unseen").code
+    filled = xr.load_dataset("b.nc", group="sea").sst
+    assert is_filled(-filled.values) and filled.actual_range.tolist() == [-FULL.max(), -1]
+    assert np.array_equal(xr.load_dataset("s.nc", group="geo").lat, FULL[0])
+
+
+@pytest.mark.parametrize("suffix", ["nc", "npy"])
+def test_a_single_series_in_a_file(cli, suffix):
+    full = np.sin(np.arange(300) / 9)
+    gappy = np.where(np.arange(300) % 50 == 7, np.nan, full)
+    np.save("a.npy", gappy)
+    xr.Dataset({"level": ("time", gappy)}, {"time": np.arange(300)}).to_netcdf("a.nc")
+    assert "6 gaps" in cli("inspect", f"a.{suffix}").out
+    others = "--std", f"s.{suffix}", "--plot", "p.png", "--outliers", "o.csv", "--draws", 1
+    assert not (done := cli("complete", f"a.{suffix}", "-o", f"b.{suffix}", *others)).code, done.err
+    read = np.load if suffix == "npy" else lambda name: next(iter(xr.load_dataset(name).values()))
+    assert np.allclose(read(f"b.{suffix}"), full, atol=0.02) and read(f"s.{suffix}").shape == (300,)
+
+
+def test_int96_times_keep_their_nanoseconds_and_views_can_be_filled(cli):
+    table = pa.table(pd.DataFrame(TABLE).add_prefix("v"))
+    table = table.append_column("at", pa.array(np.arange(8) + 10**18, pa.timestamp("ns")))
+    table = table.append_column("kind", pa.array([*"aabbaab", None], pa.string_view()))
+    pq.write_table(table, "a.parquet", use_deprecated_int96_timestamps=True)
+    assert not cli("impute", "a.parquet", "-o", "b.parquet", "--categorical", "kind").code
+    after = pq.read_table("b.parquet")
+    assert after.schema == table.schema and after["at"] == table["at"]
+    assert not after["kind"].null_count
+
+
+def test_the_sheet_with_gaps_is_taken(cli):
+    with pd.ExcelWriter("a.xlsx") as book:
+        contents = pd.DataFrame({"table": [*"abcd"], "page": range(2, 6), "rows": [8, 9, 7, 8]})
+        contents.to_excel(book, sheet_name="Contents", index=False)
+        pd.DataFrame(TABLE).add_prefix("v").to_excel(book, sheet_name="Data", index=False)
+    assert re.search("sheet 'Data'.*also has Contents", cli("inspect", "a.xlsx").out, re.DOTALL)
+
+
+def test_a_strict_workbook_with_a_formula(cli):
+    frame = pd.DataFrame(TABLE).add_prefix("v").assign(twice="=A2*2")
+    frame.to_excel("plain.xlsx", index=False, engine="openpyxl")
+    with zipfile.ZipFile("plain.xlsx") as old, zipfile.ZipFile("a.xlsx", "w") as new:
+        for name in old.namelist():
+            kinds = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+            new.writestr(name, re.sub(kinds, rb"purl.oclc.org/ooxml/\1", old.read(name)))
+    assert not (done := cli("complete", "a.xlsx", "-o", "b.xlsx")).code, done.err
+    assert np.allclose(pd.read_excel("b.xlsx", engine="calamine").iloc[:, :9], FULL[1], atol=1e-3)
+    assert b"<f>A2*2</f>" in zipfile.ZipFile("b.xlsx").read("xl/worksheets/sheet1.xml")
+
+
+@pytest.mark.parametrize(
+    ("text", "used"),
+    [
+        ("~A  DEPTH  GAMMA  DENS\n1.5 2 3\n2.5 4 6\n3.5 6 9\n", ["DEPTH", "GAMMA", "DENS"]),
+        ("# From a station\n# STN,TEMP,WIND\n\n260,1.5,3\n260,2.5,\n", ["# STN", "TEMP", "WIND"]),
+        ("a;b\n1 058,9;2 000,5\n1 158,9;\n2 058,9;4 000,5\n", ["a", "b"]),
+        ("a,b\n1.5,no  data\n2.5,4\n3.5,6\n", ["a", "b"]),
+    ],
+)
+def test_headers_numbers_and_markers_as_they_are_typed(cli, text, used):
+    Path("a.txt").write_text(text)
+    assert (
+        json.loads(cli("inspect", "a.txt", "--na", "no data", "--json").out)["read"]["used"] == used
+    )

@@ -117,4 +117,5 @@ def test_files_come_back_as_they_went_in(tmp_path, first, second, table):
             if old is None:
                 assert (new is None) != (name in NUMBERS), name
             else:
-                assert same(old, new), name
+                text = name == "words" and {first, second} & {"csv", "tsv"}  # It starts with "=".
+                assert same(f"'{old}" if text else old, new), name

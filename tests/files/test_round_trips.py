@@ -1,5 +1,6 @@
 """Generated files of every format change only in their gaps; and the guard that sees to that."""
 
+import contextlib
 import json
 import signal
 import subprocess
@@ -10,9 +11,10 @@ import file_cases
 import numpy as np
 import pytest
 
+from barm._cli import main
 from barm._cli.main import run
 from barm._files.formats import delimited, elements, parquet, sheet
-from barm._files.stacks import netcdf, repainting, stores
+from barm._files.stacks import netcdf, raster, repainting, stores
 from barm._files.writing import writer
 from barm._support import replacing
 
@@ -24,7 +26,7 @@ def snapshot():
 
 
 def made(maker):
-    case = maker(np.random.default_rng(0), Path("in"))
+    case = maker(np.random.default_rng(0), Path(maker.__name__))
     return ["complete", str(case.path), "-o", str(case.path), "--max-iter", "1", *case.options]
 
 
@@ -43,6 +45,7 @@ BREAKS = {
     "netcdf": spoiled(netcdf, "store", lambda to, at, values: (to, at, values // 2)),
     "store": spoiled(stores, "store", lambda to, at, values: (to, at, values[::-1])),
     "tiff": spoiled(repainting, "_repaint", lambda a, b, samples, c: (a, b, samples // 2, c)),
+    "geotiff": spoiled(raster.Raster, "_update", lambda own, to, X, n: (own, to, X // 2, n)),
     "matlab": spoiled(elements.Classic, "with_matrix", lambda own, name, X: (own, name, X + 1)),
     "array": spoiled(writer.arrays, "write_array", lambda to, X, *more: (to, X.T, *more)),
     "text": spoiled(
@@ -52,9 +55,9 @@ BREAKS = {
     ),
     "workbook": spoiled(sheet, "_edited", lambda text, edits, *more: (text, {1: {2: 0}}, *more)),
     "parquet": spoiled(
-        parquet.ParquetTable,
+        parquet.ArrowTable,
         "filled",
-        lambda own, new, data: (own, new, data.drop_columns("d").append_column("d", data["a"])),
+        lambda own, new, data: (own, new, data.set_column(4, "d", data["a"])),
     ),
 }
 
@@ -63,7 +66,7 @@ BREAKS = {
 def test_a_broken_writer_is_caught_and_nothing_is_lost(cli, monkeypatch, maker):
     arguments = made(maker)
     if maker is file_cases.array:
-        np.save("in.npy", np.load("in.npy").reshape(-1, 7))
+        np.save("array.npy", np.load("array.npy").reshape(-1, 7))
     before = snapshot()
     monkeypatch.setattr(*BREAKS[maker.__name__])
     outcome = cli(*arguments)
@@ -122,10 +125,8 @@ def test_a_full_disk_or_a_kill_leaves_every_format_whole(cli, kill):
         [sys.executable, "-c", _FAILING, json.dumps(runs)], capture_output=True, text=True
     )
     assert done.stdout.split() == [str(-signal.SIGKILL if kill else 1)] * len(runs), done.stderr
-    expected = [
-        f"barm: error: {own[2][own[2].index('-o', 2 + 2 * (at > 7)) + 1]}: File too large."
-        for at, own in enumerate(runs)
-    ]
+    outputs = (words[-words[::-1].index("-o")] for *_, words in runs)
+    expected = [f"barm: error: {name}: File too large." for name in outputs]
     assert done.stderr.splitlines() == expected * (not kill)
     assert bool(list(Path().glob(".barm-*"))) == kill
     assert not replacing.tidy(Path()) and snapshot() == before
@@ -137,3 +138,18 @@ def test_leftovers_of_other_runs_are_named_and_kept(cli):
         path.touch()
     assert ".barm-0123456789ab.tmp was left by another run" in cli(*arguments).err
     assert len(list(Path().glob(".barm-*"))) == 2
+
+
+def test_nothing_is_replaced_after_an_interrupt_that_a_library_swallowed(cli, monkeypatch):
+    def swallowing(*given):
+        with contextlib.suppress(KeyboardInterrupt):
+            main._interrupt()
+        return write(*given)
+
+    arguments, before, write = made(file_cases.text), snapshot(), delimited.Dialect.write
+    monkeypatch.setattr(delimited.Dialect, "write", swallowing)
+    try:
+        assert cli(*arguments).code == 130
+    finally:
+        replacing.interrupted.clear()
+    assert snapshot() == before

@@ -151,3 +151,18 @@ def test_without_the_compiler_it_says_why():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "cannot run with NUMBA_DISABLE_JIT" in run.stderr.splitlines()[-1]
+
+
+def test_lists_of_masked_arrays_keep_their_masks():
+    full = np.einsum("i,j,k", [1.0, 2, 3, 4], [1, 2, 4, 5], [1, 3, 4, 7])
+    stack = np.ma.masked_equal(np.where(np.arange(64).reshape(4, 4, 4) == 21, -1, full), -1)
+    assert np.allclose(barm.complete(list(stack)).matrix, full)
+    assert np.allclose(barm.complete(list(stack[1])).matrix, full[1])
+    assert barm.BARMImputer().fit_transform(list(stack[1]))[1, 1] == pytest.approx(12, rel=0.1)
+
+
+@pytest.mark.parametrize("series", [pl.Series, pa.array])
+def test_a_series_of_any_library(series):
+    full = np.sin(np.arange(80) / 6)
+    gappy = series([None if row == 30 else value for row, value in enumerate(full.tolist())])
+    assert np.allclose(barm.complete(gappy).matrix, full, atol=0.02)

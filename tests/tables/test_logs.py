@@ -9,27 +9,12 @@ import pytest
 
 import barm
 from barm._support import memory
-from barm._tables.order import clock
 
 _ = np.nan
 
 
 def hourly(count=480, **columns):
     return pd.DataFrame(columns, pd.date_range("2024-01-01", periods=count, freq="h"))
-
-
-@pytest.mark.parametrize(
-    "form", ["%Y%m%d%H%M", "%Y%m%d%H%M%S", "%d %b %Y %H:%M", "%d-%b-%Y %H:%M", "%B %d, %Y, %H:%M"]
-)
-def test_ways_to_write_a_time(form):
-    times = pd.date_range("2024-01-30 22:30", periods=9, freq="7h")
-    found = clock.seconds(list(times.strftime(form)))
-    assert np.array_equal(found, [time.timestamp() for time in times])
-
-
-def test_a_spreadsheet_counts_days():
-    found = clock.from_columns(["x", "Date"], lambda c, rows: ["45313", "45313.5"][rows], [])
-    assert found[1] == [1] and found[0][1] == pd.Timestamp("2024-01-22 12:00").timestamp()
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 import barm
 from barm import BARMImputer
 from barm._engines.arrays import views
-from barm._tables.order import clock
+from barm._tables.order import dates
 from barm._tables.order.grid import Grid
 
 
@@ -96,7 +96,7 @@ def test_dask_is_refused():
     ],
 )
 def test_spellings_of_dates(texts, places):
-    times = clock.seconds(texts.split(","))
+    times = dates.read(texts.split(",")).times
     assert Grid.of(times).places(times, None, len(times)).tolist() == places
 
 

@@ -19,13 +19,13 @@ from barm._tables.columns.preparation import Context
 from barm._tables.columns.schema import Schema
 from barm._tables.front.engine import Imputer
 from barm._tables.front.fill import Filler
+from barm._tables.order.clock import Clock
 
 
 class FileImputer(Imputer):
     """It is given categories as codes and dates apart, and saves the categories' own levels."""
 
-    times: Floats | None = None
-    local_times: Floats | None = None
+    clock: Clock | None = None
     decimals: Floats | None = None
     context = Context()
     levels: Levels
@@ -60,8 +60,8 @@ class FileImputer(Imputer):
         """The gaps that `max_gap` keeps empty."""
         return self._filler(X).left(self._encoder()(X))
 
-    def _times(self, X: Any, *, wall: bool = False) -> Floats | None:
-        return self.local_times if wall else self.times
+    def _clock(self, X: Any) -> Clock | None:
+        return self.clock
 
 
 @dataclass(frozen=True)

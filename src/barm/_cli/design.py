@@ -12,12 +12,14 @@ from barm._support.numbers import decimals_of
 from barm._support.types import Floats
 from barm._tables.columns import groups, markers
 from barm._tables.columns.preparation import Context
-from barm._tables.order.timeline import Timeline
+from barm._tables.order.clock import Clock
+from barm._tables.order.timeline import MOST_ABSENT, Timeline
 
 _SIGNS = {1.0: "<≤", -1.0: ">≥", 0.0: ""}
 _LOOKED_AT = 100_000
 # Fewer groups are learned well enough as a category.
 _FEWEST_GROUPS = 8
+_MONTH_FIRST = "if the month is, pass --date-order mdy"
 
 
 def describe(imputer: FileImputer, source: Wide | Long, *, add_times: bool) -> list[str]:
@@ -34,30 +36,39 @@ def describe(imputer: FileImputer, source: Wide | Long, *, add_times: bool) -> l
             "Neighbouring rows are much alike: if they are in time order, --ordered would help."
         )
         alike = not keys and neighbours_are_alike(source.X[:_LOOKED_AT])
-        if (alike or imputer.max_gap is not None) and (found := source.times()):
-            imputer.times = found[0]
-        return [advice] * (alike and (imputer.times is not None or not _has_named_rows(source)))
-    if not (found := source.times()):
+        if alike or imputer.max_gap is not None:
+            imputer.clock = source.clock
+        return [advice] * (alike and (imputer.clock is not None or not _has_named_rows(source)))
+    if not (clock := source.clock):
         if add_times:
             raise ValueError(f"--add-missing-times needs dates, but {table.path} has none.")
         return [
             "No column of dates was found, so the rows are taken as evenly spaced and in order."
         ]
-    imputer.times, imputer.local_times = found[0], (source.times(wall=True) or found)[0]
+    imputer.clock, rows = clock, source.listed()
+    cautions = clock.cautions(lambda row: table.place(rows[row]), _MONTH_FIRST)
     if add_times:
-        _add_times(imputer, source)
-    labels = " and ".join(map(table.label, found.columns))
-    return [f"The order and spacing of the rows are those of {labels}."]
+        _add_times(imputer, source, clock)
+    labels = " and ".join(map(table.label, clock.columns))
+    return [f"The order and spacing of the rows are those of {labels}.", *cautions]
 
 
-def _add_times(imputer: FileImputer, source: Wide | Long) -> None:
-    times, local, labels = imputer.times, imputer.local_times, imputer.context.labels
-    assert times is not None and local is not None
+def _add_times(imputer: FileImputer, source: Wide | Long, clock: Clock) -> None:
+    table, (times, wall, *_), labels = source.table, clock, imputer.context.labels
+    if clock.doubt:
+        raise ValueError(f"{clock.doubt} Pass --date-order dmy or --date-order mdy.")
     absent = Timeline.of(times, labels, len(times)).absent()
+    if absent.stray is not None:
+        row, column = source.listed()[absent.stray], clock.columns[0]
+        raise ValueError(
+            f"{table.cell(row, column)}: {table.text(column)[row]!s} lies far from the other "
+            f"dates. At most {max(MOST_ABSENT, len(times)):,} rows are added in one place. "
+            "Correct the date, or split the file there."
+        )
     if len(absent.times):
         source.add_times(absent)
-        imputer.times = np.r_[times, absent.times]
-        imputer.local_times = np.r_[local, absent.times + (local - times)[absent.before]]
+        later = absent.times + (wall - times)[absent.before]
+        imputer.clock = clock._replace(times=np.r_[times, absent.times], wall=np.r_[wall, later])
         imputer.context = Context(None if labels is None else np.r_[labels, labels[absent.before]])
 
 
@@ -82,7 +93,7 @@ def remarks(imputer: FileImputer, source: Wide | Long) -> list[str]:
         found.append(f"{count:,} gaps were left, because their runs are longer than --max-gap.")
     if not imputer.ordered:
         return found
-    line = Timeline.of(imputer.times, imputer.context.labels, len(X))
+    line = imputer._timeline(X)
     if count := len(source.absent.times):
         found.append(f"The file skipped {count:,} of its time steps, and rows were added for them.")
     elif count := len(line.absent().times):

@@ -103,8 +103,8 @@ class Check:
         subject = Subject(
             read(X), without, read, read, names, levels, has_text=text, periods=periods
         )
-        clock = None if self.imputation.by else source.times()
-        subject = subject.in_time_order(clock and clock[0])
+        clock = None if self.imputation.by else source.clock
+        subject = subject.in_time_order(clock and clock.times)
         return subject, fill, understood(source.table, source.used, source.reasons)
 
     def _matrix(self) -> Reading:

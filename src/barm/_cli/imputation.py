@@ -134,7 +134,7 @@ class Imputation:
         if self.long and (filled or grouped):
             raise ValueError(f"--{'categorical' if filled else 'by'} does not apply to --long.")
         for path in (outputs := [self.output, *self._other_tables]):
-            choice.check_output(path, choice.TABLES)
+            choice.check_output(path, choice.TABLES, self.file)
         table = choice.read_table(self.file, reading)
         source = Long(table, self.columns, known) if self.long else Wide(table, wanted)
         for path in outputs:
@@ -228,11 +228,10 @@ def _draw(path: Path, cells: ImputedCells, X: Any, names: list[str]) -> None:
     imputer = cells.imputer
     if imputer.ordered:
         numbers = [c for c in range(len(names)) if c not in imputer.levels]
-        order = (
-            np.arange(len(X)) if imputer.times is None else np.argsort(imputer.times, kind="stable")
-        )
+        times = imputer._times(X)
+        order = np.arange(len(X)) if times is None else np.argsort(times, kind="stable")
         parts = (own[order][:, numbers] for own in (X, cells.fills(X), cells.deviation(X)))
-        times = None if imputer.times is None else imputer.times[order]
+        times = None if times is None else times[order]
         _plots.plot_series(path, [names[c] for c in numbers], times, *parts)
         return
     pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))

@@ -62,7 +62,8 @@ Round = Annotated[
 @reads_tables
 def impute(
     file: Annotated[
-        Path, Argument(help="CSV, TSV, XLSX, XLS, Parquet, NPY, or a folder of Parquet files.")
+        Path,
+        Argument(help="CSV, a workbook, Parquet, Feather, Stata, SPSS, NPY, or a Parquet folder."),
     ],
     output: options.Output = None,
     columns: options.Columns = None,

@@ -16,6 +16,7 @@ import barm
 from barm._cli import evaluate, impute, inspection, matrices, recommend, rectify, reproduce
 from barm._cli.options import IN_THE_OUTPUT
 from barm._cli.report import say
+from barm._support.replacing import interrupted
 
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 
@@ -91,8 +92,15 @@ def _describe(error: Exception) -> str:
     return f"unexpected {type(error).__name__}: {error}. Set BARM_DEBUG=1 for the traceback."
 
 
+def _interrupt(*_: object) -> None:
+    interrupted.set()
+    raise KeyboardInterrupt
+
+
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that temporary files go too.
+    signal.signal(signal.SIGTERM, _interrupt)  # So that temporary files go too.
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        signal.signal(signal.SIGINT, _interrupt)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a heading's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     if not os.environ.get("BARM_DEBUG"):  # After a failed write, libraries complain as they end.

@@ -24,7 +24,7 @@ Method = Annotated[
     str,
     Option(
         help="The algorithm. Leave it at 'auto' unless you are comparing solvers. Others are "
-        "'factored', the paper's 'symmetric' and 'column', and baselines such as 'nuclear'."
+        "the paper's 'symmetric' and 'column', and baselines such as 'nuclear'."
     ),
 ]
 Structure = Annotated[

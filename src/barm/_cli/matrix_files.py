@@ -24,7 +24,6 @@ from barm._support.types import Array, Floats, Ints
 # Beyond this many cells, the guesses are counted on a sample of this size.
 _COUNTED = 2**21
 _MAP_SIDE = 500
-_TUNED = "auto", "factored"
 
 
 def solved(given: Source, outputs: Outputs, solve: Solver) -> "SolvedMatrix":
@@ -44,9 +43,10 @@ def solved(given: Source, outputs: Outputs, solve: Solver) -> "SolvedMatrix":
 def _check_names(given: Source, outputs: Outputs) -> None:
     if outputs.std == options.IN_THE_OUTPUT:
         raise ValueError("--std needs a file, unless the input is a stack.")
-    choice.check_output(outputs.main, choice.TABLES if given.at else (*choice.DENSE, SAVED))
-    choice.check_output(outputs.std, choice.TABLES if given.at else choice.DENSE)
-    choice.check_output(outputs.foreground, choice.DENSE)
+    like = None if given.at or given.triplets else given.file
+    choice.check_output(outputs.main, choice.TABLES if given.at else (*choice.DENSE, SAVED), like)
+    choice.check_output(outputs.std, choice.TABLES if given.at else choice.DENSE, like)
+    choice.check_output(outputs.foreground, choice.DENSE, like)
     if outputs.drawn and choice.suffix_of(outputs.main) == SAVED:
         raise ValueError("--draws writes filled matrices, so -o cannot name the factors (.npz).")
     outputs.check(given.file, given.weights)
@@ -65,7 +65,7 @@ def read(given: Source, asked: dict[str, Any]) -> tuple[MatrixFile, dict[str, An
             variables = given.variable, given.mask
             source = problems.read_matrix(file, reading, *variables, given.base, chosen)
     known: dict[str, Any] = {}
-    if source.hermitian and not asked.get("structure") and asked.get("method") in _TUNED:
+    if source.hermitian and not asked.get("structure") and asked.get("method") == "auto":
         known["structure"] = "hermitian"
     if given.weights and given.triplets:
         known["weights"] = entries.read_triplets(

@@ -30,6 +30,7 @@ _OPTIONS = {
         ),
     ],
     "decimal": _text("The decimal mark, '.' or ','."),
+    "date_order": _text("The order of day, month and year in dates: dmy, mdy or ymd."),
     "delimiter": _text("The text between cells. Write tab for a tab, or space for runs of blanks."),
     "encoding": _text("The text encoding, such as cp1251, gbk or shift_jis."),
     "skip_rows": _count("How many lines lie above the table and its header."),
@@ -40,7 +41,7 @@ _OPTIONS = {
     "header_rows": _count("How many rows the header has, with units and the like."),
     "skip_footer": _count("How many lines lie below the table."),
     "sheet": Annotated[
-        str | None, Option(help="The sheet of a workbook. Default: the first with a table.")
+        str | None, Option(help="The sheet of a workbook. Default: the first table with gaps.")
     ],
 }
 

@@ -21,7 +21,7 @@ def described(path: Path, options: ReadOptions) -> tuple[dict[str, Any], list[st
     if is_dataset(path):
         options.refuse_layout(path)
         root, whole, part = dataset_at(path)
-        keys = [key for key in part.data() if len(part.variables[key].shape) > 1]
+        keys = [key for key in part.data() if len(part.variables[key].shape) > 1] or part.stacks()
         sources = [StackFile.within(root, whole, key, options) for key in keys]
         for key, own in part.variables.items():
             if key not in keys:
@@ -29,7 +29,7 @@ def described(path: Path, options: ReadOptions) -> tuple[dict[str, Any], list[st
     else:
         sources = [StackFile.read(path, None, options)]
     others = [f"Other variables: {report.listed(list(variables))}."] * bool(variables)
-    lines = [] if sources else [f"{path} has no numbers with two or more axes."]
+    lines = [] if sources else [f"{path} has no array of numbers."]
     for source in sources:
         variables[name := source.key or source.name] = facts = _facts(source)
         facts["command"] = _command(path, source, facts, named=len(sources) > 1)

@@ -59,12 +59,12 @@ def solved(
             spilled.spill(result, makers, folder, client, progress=report.on_terminal())
 
             def frames(name: str, part: slice) -> Array:
-                return spilled.read(folder, name, result.tiles, part)
+                return spilled.read(folder, name, result.tiles, part).reshape(-1, *source.shape[1:])
         else:
             whole = {name: result.joined(make) for name, make in makers.items()}
 
             def frames(name: str, part: slice) -> Array:
-                return np.asarray(whole[name][part])
+                return np.reshape(whole[name][part], (-1, *source.shape[1:]))
 
         yield SolvedStack(source, outputs, result, frames, time.perf_counter() - start)
 
@@ -177,7 +177,7 @@ class SolvedStack:
 
     def _write_outliers(self, path: Path) -> None:
         """Places are numbered from 0, along the file's own axes."""
-        places, source = self.result.facts.outliers, self.source
+        places, source = self.result.facts.outliers[: len(self.source.shape)], self.source
         seen, expected = np.zeros((2, places.shape[1]))
         for frames in source.slabs():
             here = (places[0] >= frames.start) & (places[0] < frames.stop)
@@ -192,7 +192,7 @@ class SolvedStack:
 
     @property
     def _places(self) -> list[Array]:
-        frames, *others = self.result.facts.outliers
+        frames, *others = self.result.facts.outliers[: len(self.source.shape)]
         return [*others[: self.source.axis], frames, *others[self.source.axis :]]
 
     def summary(self) -> Summary:
@@ -202,7 +202,7 @@ class SolvedStack:
         facts["outliers"] = [axis.tolist() for axis in self._places]
         if source.dataset is not None and len(source.shape) > 2:
             notes.append(f"Read {source.name}, with frames along {source.dims[0]}.")
-        if getattr(source.stored, "has_overviews", False):
+        if getattr(source.stored, "stale_previews", False):
             notes.append("The smaller previews in the TIFF file were not filled.")
         if self.outputs.background:
             return facts, notes
@@ -216,7 +216,7 @@ class SolvedStack:
 
 
 def _require_gaps(source: StackFile, fill_unseen: bool) -> None:
-    first, fill_unseen = None, fill_unseen or len(source.shape) == 2 or source.shape[0] == 1
+    first, fill_unseen = None, fill_unseen or len(source.shape) <= 2 or source.shape[0] == 1
     for frames in source.slabs():
         gaps = np.isnan(source.values(frames))
         first = gaps[0] if first is None else first
@@ -234,6 +234,10 @@ def _require_gaps(source: StackFile, fill_unseen: bool) -> None:
 def _plot(path: Path, solved: SolvedStack, new: writer.Frames, std: writer.Frames) -> None:
     """Of a few frames, the one whose gaps are nearest to half of what could be seen."""
     source = solved.source
+    if len(source.shape) == 1:
+        columns = (own(slice(0, source.shape[0]))[:, None] for own in (source.values, new, std))
+        _plots.plot_series(path, [source.name], None, *columns)
+        return
     if len(source.shape) == 2:
         frames, title = slice(0, source.shape[0]), source.name
     else:

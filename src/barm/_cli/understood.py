@@ -30,10 +30,12 @@ def understood(
 
 def _cells(table: Table) -> dict[str, Any]:
     markers: Counter[str] = Counter()
-    counts, held = np.zeros(len(Kind), dtype=int), 0
+    counts, held = np.zeros(Kind.EMPTY + 1, dtype=int), 0
     for column, kinds in table.read.items():
         unknown = table.fixed(column) & (kinds > Kind.WORD)
-        counts += np.bincount(kinds[~unknown & np.isnan(table.limits(column))], minlength=len(Kind))
+        counts += np.bincount(
+            kinds[~unknown & np.isnan(table.limits(column))], minlength=Kind.EMPTY + 1
+        )
         markers.update(
             table.text(column, np.flatnonzero((kinds == Kind.MARKER) & ~unknown)).tolist()
         )

@@ -8,6 +8,7 @@ from barm._evaluation.advice import ranked
 from barm._evaluation.remedies import NAMES
 from barm._evaluation.scoring import Scoring, size_label
 from barm._evaluation.trials import OURS
+from barm._plots import as_typed
 
 SIZE = 13, 4.4
 _KINDS = {"known": "#d8dde3", "real gaps": "#323c4b", "hidden for the check": "#e67d1e"}
@@ -24,7 +25,7 @@ def draw(figure: Any, scoring: Scoring) -> None:
     classes = np.unique(scoring.sizes)
     for name in names:
         errors = [scoring.judged(name, scoring.sizes == k) for k in classes]
-        sizes.plot(classes, errors, "o-", color=colours[name], label=name, markersize=4)
+        sizes.plot(classes, errors, "o-", color=colours[name], label=as_typed(name), markersize=4)
     sizes.set_xticks(classes, [size_label(k) for k in classes.tolist()], rotation=45)
     unit = ", in column deviations" * bool(scoring.subject.names)
     sizes.set(title="Error by the size of the gap", xlabel="gaps in a run", ylabel=f"RMSE{unit}")
@@ -48,7 +49,7 @@ def _gaps(axes: Any, scoring: Scoring) -> None:
     axes.set(title=title, xlabel="column", ylabel="row")
     axes.locator_params(integer=True, min_n_ticks=1)
     if 0 < len(subject.names) <= 20:
-        axes.set_xticks(range(m), [str(name)[:12] for name in subject.names], rotation=90)
+        axes.set_xticks(range(m), [as_typed(str(name)[:12]) for name in subject.names], rotation=90)
         axes.set_xlabel("")
     for name, colour in _KINDS.items():
         axes.plot([], [], "s", color=colour, label=name)
@@ -73,7 +74,7 @@ def _fills(axes: Any, scoring: Scoring, colours: dict[str, str]) -> None:
             (own[cells].real - centre) / scoring.units[cells]
             for own in (truth, scoring.fills[name])
         )
-        axes.plot(x, y, ".", color=colour, label=name, markersize=3, alpha=0.5)
+        axes.plot(x, y, ".", color=colour, label=as_typed(name), markersize=3, alpha=0.5)
     middle = float(np.median(x)) if len(cells) else 0.0
     axes.axline((middle, middle), slope=1, color="black", linewidth=0.7)
     unit = ", in deviations from the mean" * bool(scoring.subject.names)

@@ -50,6 +50,10 @@ class Subject:
     periods: Mapping[int, float] = field(default_factory=dict)
     """Those of a table's columns that are angles, by position."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """An evaluation keeps its subject for the picture, which needs none of its functions."""
+        return {name: own for name, own in vars(self).items() if not callable(own)}
+
     @cached_property
     def seen(self) -> Bools:
         return np.asarray(~np.isnan(self.values))
@@ -155,7 +159,8 @@ def _of_array(X: Any, marker: float) -> Subject:
             raise _misshapen(found.shape, layout.shape)
         return np.moveaxis(found, layout.axis, 0).reshape(values.shape)
 
-    times = clock.of_frame(Frame.of(series.to_frame()), []) if series is not None else None
+    dated = clock.of_frame(Frame.of(series.to_frame()), []) if series is not None else None
+    times = dated.times if dated else None
     if layout.coordinates and np.asarray(layout.coordinates[layout.axis]).dtype.kind == "M":
         times = layout.places[0].astype(float)
     return Subject(values, without, read, read).in_time_order(times)

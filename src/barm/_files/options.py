@@ -21,10 +21,15 @@ class ReadOptions:
     skip_rows: int | None = None
     header_rows: int | None = None
     skip_footer: int | None = None
+    date_order: str | None = None
+    gappy: bool = True
+    """Whether the table is to be filled, so that of several sheets one with gaps is meant."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise ValueError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}.")
         if self.delimiter is not None:
             delimiter = _DELIMITERS.get(self.delimiter.lower(), self.delimiter)
             if not delimiter or set(delimiter) & set('"\r\n'):

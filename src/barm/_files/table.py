@@ -3,7 +3,7 @@
 import re
 import shlex
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -63,7 +63,11 @@ class Table(ABC):
 
     suffix: str | None = None
     """The extension of the format that `write` produces, if the table can write itself."""
-    code_page_guess = ""
+    loses = ""
+    """What `write` cannot carry over, if anything."""
+    categories: Sequence[str] = ()
+    """The columns that the file declares to be codes."""
+    date_order: str | None = None
     advice = "See barm inspect."
     """What to try if no numbers are found."""
 
@@ -126,13 +130,9 @@ class Table(ABC):
         """The option that would leave this row out, if one would."""
         return ""
 
-    def require_letters(self) -> None:
-        """Raise unless the text is sure enough to leave its file."""
-        if self.code_page_guess:
-            raise ValueError(
-                f"{self.path} is not Unicode, and its code page cannot be told for sure. Name it, "
-                f"as in --encoding {self.code_page_guess}."
-            )
+    def require_letters(self, columns: Iterable[int]) -> None:
+        """Raise unless the text of these columns is sure enough to leave its file."""
+        return
 
     def label(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"

@@ -15,6 +15,12 @@ from barm._support.types import Array, Ints
 # Steps are uneven if one is this many times another. An even grid for them has at most this many
 # times as many places.
 _UNEVEN, _FINEST = 1.5, 6
+_SERIES = (
+    ("pandas", "Series"),
+    ("polars", "Series"),
+    ("pyarrow", "Array"),
+    ("pyarrow", "ChunkedArray"),
+)
 
 
 class Placed(NamedTuple):
@@ -41,16 +47,27 @@ def is_array_of_its_own(X: Any) -> bool:
         row = X[0] if len(X) else ()
         first = row[0] if isinstance(row, list | tuple) and len(row) else None
         deep = getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
-        return deep or isinstance(row, Number)
-    plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or _is(X, "pandas", "Series")
+        return deep or isinstance(row, Number) or row is np.ma.masked
+    plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or any(
+        _is(X, *own) for own in _SERIES
+    )
     return plain or isinstance(X, Placed) or is_lazy(X) or _is(X, "xarray", "DataArray")
+
+
+def _dates(X: Any) -> Array | None:
+    """Those of a pandas index."""
+    index = getattr(X, "index", None)
+    index = (
+        index.to_timestamp() if index is not None and _is(index, "pandas", "PeriodIndex") else index
+    )
+    return index.values if index is not None and _is(index, "pandas", "DatetimeIndex") else None
 
 
 def with_its_clock(X: Any) -> Any:
     """A pandas frame that is a log at uneven times becomes `Placed`. Anything else is kept."""
-    if not (_is(X, "pandas", "DataFrame") and _is(X.index, "pandas", "DatetimeIndex")):
+    if not _is(X, "pandas", "DataFrame") or (times := _dates(X)) is None:
         return X
-    if not len(X) or _places(times := X.index.values)[-1] < len(X):
+    if not len(X) or _places(times)[-1] < len(X):
         return X
     values = checks.number_array(frames.matrix(X, "X"), "X", gaps=True)
     return Placed(values, (times, None)) if order.is_a_log(values.real) else X
@@ -131,8 +148,8 @@ class Layout:
             labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": _attributes(X)}
             coordinates = tuple(X[name].values if name in X.coords else None for name in X.dims)
             axis, X = time_axis(X) * (X.ndim > 2), X.data
-        elif _is(getattr(X, "index", None), "pandas", "DatetimeIndex"):
-            coordinates = (X.index.values,)
+        elif (times := _dates(X)) is not None:
+            coordinates = (times,)
         if is_lazy(X):
             checks.number_kind(X.dtype, "X")
             if np.isnan(X.size):

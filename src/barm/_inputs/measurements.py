@@ -108,7 +108,7 @@ class Data:
         if weights is None:
             return cls(operator, values, None, places)
         found = precisions(frames.matrix(weights, "weights", labels), operator, entries=entries)
-        if np.ptp(found[found > 0]) and method not in ("auto", "factored"):
+        if np.ptp(found[found > 0]) and method != "auto":
             raise ValueError(f'method="{method}" takes no unequal weights; use "auto".')
         return cls(operator, values, found, places).subset(found > 0)
 

@@ -22,12 +22,12 @@ class Request:
 
     @property
     def wish(self) -> Wish:
-        return Wish(self.rank, self.noise, self.outliers, self.method == "auto")
+        return Wish(self.rank, self.noise, self.outliers, self.tuned)
 
     @property
     def tuned(self) -> bool:
         """Whether the package's own methods are wanted, rather than a published one."""
-        return self.method in ("auto", "factored")
+        return self.method == "auto"
 
     @property
     def free(self) -> bool:
@@ -37,4 +37,4 @@ class Request:
     @property
     def plain(self) -> bool:
         """Whether it is a fill with every choice left to the package."""
-        return self.free and self.method == "auto" and self.noise is None and not self.background
+        return self.free and self.noise is None and not self.background

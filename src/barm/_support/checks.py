@@ -20,13 +20,14 @@ def real_array(value: Any, name: str, *, gaps: bool = False) -> Floats:
 
 def number_array(value: Any, name: str, *, gaps: bool = False, real: bool = False) -> Numbers:
     """The same, but complex values stay complex unless they must be `real`."""
-    mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.ma.nomask
     try:
+        value = _joined(value) if has_masks(value) else value
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(
             f"{name} is not a rectangular array: its rows differ in length."
         ) from error
+    mask = np.ma.getmask(value) if np.ma.isMaskedArray(value) else np.ma.nomask
     if array.dtype == object:
         array = _from_objects(array, name)
     if real:
@@ -41,6 +42,17 @@ def number_array(value: Any, name: str, *, gaps: bool = False, real: bool = Fals
         hint = " Mark a gap with NaN." if gaps else ""
         raise ValueError(f"{name} holds {kind} at index {where}; values must be finite.{hint}")
     return result
+
+
+def has_masks(value: Any) -> bool:
+    """Whether it is a masked array, or lists some at any depth."""
+    if not isinstance(value, list | tuple):
+        return np.ma.isMaskedArray(value)
+    return any(has_masks(part) for part in value if type(part) not in (float, int))
+
+
+def _joined(value: Any) -> Any:
+    return np.ma.stack([*map(_joined, value)]) if isinstance(value, list | tuple) else value
 
 
 def number_kind(dtype: Any, name: str) -> type:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +37,8 @@ class Frame:
     lazy: bool = False
     limits: Array | None = None
     """The limit of each cell that stood for a value beyond one, and is now a gap."""
+    memo: dict[str, Any] = field(default_factory=dict, init=False)
+    """What has been worked out from it already."""
 
     @classmethod
     def of(cls, X: Any, name: str = "X") -> Self:

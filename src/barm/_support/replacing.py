@@ -8,8 +8,9 @@ import re
 import secrets
 import shutil
 import sys
+import threading
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -17,6 +18,8 @@ from typing import BinaryIO
 # Reads a new file back, and raises `ValueError` if it does not hold what it should.
 Check = Callable[[Path], None]
 
+# A command sets this on Ctrl-C. A library may swallow the exception, but nothing is then replaced.
+interrupted = threading.Event()
 TEMPORARY = ".barm-*.tmp"
 # A temporary file's name says which machine and which process made it.
 _MACHINE = f"{zlib.crc32(platform.node().encode()):08x}"
@@ -77,16 +80,30 @@ def atomic(path: Path, check: Check | None = None) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def replacing(path: Path, check: Check | None = None) -> Iterator[Path]:
-    """Where to make a file or a folder, which replaces `path` on the same conditions."""
+def replacing(
+    path: Path, check: Check | None = None, sidecars: Sequence[str] = ()
+) -> Iterator[Path]:
+    """Where to make a file or a folder, which replaces `path` on the same conditions.
+
+    With `sidecars`, it has its final name already, and the files that are made beside it go with
+    it. Old files that have its name and one of those endings are removed.
+    """
     target = Path(os.path.realpath(path))
     tidy(target.parent)
-    temporary = temporary_beside(target)
+    new = temporary = temporary_beside(target)
     try:
-        yield temporary
+        if sidecars:
+            (new := temporary / target.name).parent.mkdir()
+        yield new
         if check:
-            _checked(check, temporary, path)
-        _put(temporary, target)
+            _checked(check, new, path)
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        _put(new, target)
+        for ending in sidecars:
+            remove(target.with_name(target.name + ending))
+        for beside in temporary.iterdir() if sidecars else ():
+            _put(beside, target.with_name(beside.name))
     except Exception as error:
         if number := _lack_of_room(temporary):
             raise OSError(number, os.strerror(number), str(path)) from error

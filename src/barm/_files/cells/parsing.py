@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from decimal import Decimal
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +49,8 @@ _WIDE = {code - 0xFEE0: code for code in range(0xFF0B, 0xFF1A)}
 _SAMPLE = 5000
 
 
-class Kind(IntEnum):
-    """The first four are numbers."""
+class Kind:
+    """The first four are numbers. It is no enum, since NumPy drops a Ctrl-C while it probes one."""
 
     NUMBER = 0
     DRESSED = 1
@@ -98,6 +97,11 @@ class Form(NamedTuple):
 PLAIN = Form()
 
 
+def folded(cell: str) -> str:
+    """A marker matches whatever its capitals and its runs of blanks."""
+    return " ".join(cell.lower().split())
+
+
 class CellReader:
     """A file's decimal mark and its markers for a gap. `decimal` is None if it cannot be told."""
 
@@ -105,7 +109,7 @@ class CellReader:
         self, decimal: str | None, markers: Iterable[str] = (), *, told: bool = True
     ) -> None:
         self.decimal, self._told = decimal, told
-        own = [marker.strip().lower() for marker in markers]
+        own = [*map(folded, markers)]
         self.markers = {*PLAIN_GAPS, *own}
         # A numeric marker also matches other spellings of its number, such as -200,0.
         numeric = (marker.replace(",", ".") for marker in own)
@@ -148,9 +152,9 @@ class CellReader:
         except ValueError:
             return None
 
-    def read(self, cell: str) -> tuple[float, Kind]:
+    def read(self, cell: str) -> tuple[float, int]:
         narrow = cell if cell.isascii() else cell.translate(_NARROW)
-        if cell.lower() in self.markers or _GAP.fullmatch(narrow) or _FLAGGED_GAP.fullmatch(narrow):
+        if folded(cell) in self.markers or _GAP.fullmatch(narrow) or _FLAGGED_GAP.fullmatch(narrow):
             return np.nan, Kind.MARKER
         if _PLAIN.fullmatch(cell) and not (self.decimal == "," and "." in cell):
             return float(cell), Kind.NUMBER

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from barm._files.cells.parsing import folded
 from barm._files.contents.selection import NoNumbers, select
 from barm._files.table import Changes, Table
 from barm._support.types import Floats
@@ -39,9 +40,9 @@ def _cells(table: Table, column: int, markers: Sequence[str]) -> list[Level | No
     """Numbers if the column has nothing else, so that 1 and 1.0 are one level; else its text."""
     if not table.role(column) and not (parsed := table.parse(column)).words.any():
         return [None if value != value else value for value in parsed.values.tolist()]
-    gaps = _GAPS | {marker.strip().lower() for marker in markers}
+    gaps = _GAPS | set(map(folded, markers))
     pairs = zip(table.text(column).tolist(), table.typed(column), strict=True)
-    return [None if t.lower() in gaps else v if isinstance(v, bool) else t for t, v in pairs]
+    return [None if folded(t) in gaps else v if isinstance(v, bool) else t for t, v in pairs]
 
 
 @dataclass
@@ -104,7 +105,12 @@ def planned(
     If `table` only shows the columns' types, the levels are looked for in `parts`.
     """
     auto, others = list(wanted.categorical) == ["auto"], range(len(table.names))
-    named = [] if auto else [table.find(name) for name in wanted.categorical]
+    left = [*map(table.find, [*wanted.excluded, *wanted.by])]
+    declared = {*map(table.find, table.categories)} - {*left}
+    declared &= (
+        {*map(table.find, wanted.chosen)} if wanted.chosen and wanted.known is None else declared
+    )
+    named = [*declared, *([] if auto else map(table.find, wanted.categorical))]
     if wanted.known is not None and wanted.chosen:
         names, skipped = list(wanted.chosen), [*map(table.find, wanted.excluded)]
         present = {p: table.find(names[p]) for p in wanted.known if names[p] in table.names}
@@ -117,9 +123,9 @@ def planned(
         reasons = {c: "not in the model" for c in others if c not in filled}
         return plan, reasons | {c: LEARNED for p, c in present.items() if p in kept}, {}
     chosen = wanted.chosen and [name for name in wanted.chosen if table.find(name) not in named]
-    excluded = [*wanted.excluded, *(wanted.categorical if named else ()), *wanted.by]
+    excluded = [*wanted.excluded, *(() if auto else wanted.categorical), *wanted.by]
     try:
-        read, reasons = select(table, chosen, excluded, required=not wanted.categorical)
+        read, reasons = select(table, chosen, excluded, required=not (auto or named))
     except NoNumbers as error:
         advice = "To fill columns of text, pass --categorical auto." * (len(table.names) > 1)
         raise ValueError(f"{error} {advice}") from None

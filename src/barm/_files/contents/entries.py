@@ -1,6 +1,6 @@
 """Tables that list a matrix's entries by row and column number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +51,7 @@ def read_triplets(
     path: Path, options: ReadOptions, shape: Shape | None, base: int | None
 ) -> MatrixFile:
     """Row, column and value. Indices count from 1 unless one of them is 0."""
-    table = choice.read_table(path, options)
+    table = choice.read_table(path, replace(options, gappy=False))
     if len(table.names) < 3:
         raise ValueError(f"{path} must have three columns: row, column and value.")
     positions = [_positions(table, column) for column in _columns(table)[:2]]
@@ -80,7 +80,7 @@ class Queries:
 
 def read_queries(path: Path, source: MatrixFile, options: ReadOptions) -> Queries:
     """Rows and columns, numbered as `source` is."""
-    table = choice.read_table(path, ReadOptions(decimal=options.decimal))
+    table = choice.read_table(path, ReadOptions(decimal=options.decimal, gappy=False))
     if len(table.names) < 2:
         raise ValueError(f"{path} must have two columns: row and column.")
     positions = [_positions(table, column) for column in _columns(table)[:2]]

@@ -1,33 +1,25 @@
 """A folder of Parquet files as one table, read and written a piece at a time by Dask."""
 
 import operator
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from barm._files.contents.categories import Plan, Wanted, planned
 from barm._files.contents.shapes import Cells
-from barm._files.formats.parquet import (
-    SUFFIXES,
-    ParquetTable,
-    arrow,
-    is_parquet,
-    notes_of,
-    notes_part,
-    parts,
-)
+from barm._files.formats.parquet import SUFFIXES, ArrowTable, Parquet, arrow, is_parquet, parts
 from barm._files.options import ReadOptions
 from barm._files.table import changed
 from barm._support.extras import need
 from barm._support.guard import Parts, guard
 from barm._support.io import parsing
-from barm._support.replacing import TEMPORARY, atomic, temporary_beside
+from barm._support.replacing import TEMPORARY, atomic, replacing
 from barm._support.types import Array, Floats, Ints
 from barm._tables.front.lazy import LazyRows
 
@@ -62,25 +54,34 @@ def _conformed(data: Any, schema: Any) -> Any:
     return pa.table(columns, pa.schema(fields, data.schema.metadata))
 
 
-def _batches(
-    path: Path, options: ReadOptions, schema: Any, group: int | None = None
-) -> Iterator[ParquetTable]:
-    """A file or one of its row groups, in pieces; at least one, which may be empty."""
-    with parsing(path, "Parquet file"):
-        file = arrow("pyarrow.parquet").ParquetFile(path)
-        size = max(_BATCH_CELLS // max(len(file.schema_arrow), 1), 1)
-        batches = file.iter_batches(size, None if group is None else [group], use_threads=False)
-        data, start, notes = file.schema_arrow.empty_table(), 0, notes_of(file)
-    while True:
+@dataclass(frozen=True)
+class _Reader:
+    folder: Path
+    options: ReadOptions
+    schema: Any
+
+    def keys(self, path: Path) -> dict[str, str]:
+        """The columns that a file has by its folders, as under `site=a/`."""
+        pairs = (unquote(name).partition("=") for name in path.relative_to(self.folder).parts[:-1])
+        return {key: own for key, sign, own in pairs if sign and key not in self.schema.names}
+
+    def batches(self, path: Path, group: int | None = None) -> Iterator[ArrowTable]:
+        """A file or one of its row groups, in pieces; at least one, which may be empty."""
         with parsing(path, "Parquet file"):
-            batch = next(batches, None)
-            if batch is None and start:
-                return
-            part = arrow().table(data if batch is None else batch).replace_schema_metadata(notes)
-            part = _conformed(part, schema)
-        table = ParquetTable(path, options, part)
-        table.first_row, start = start, start + max(table.length, 1)
-        yield table
+            file, start = (stored := Parquet(path)).file, 0
+            size = max(_BATCH_CELLS // max(len(file.schema_arrow), 1), 1)
+            batches = file.iter_batches(size, None if group is None else [group], use_threads=False)
+        while True:
+            with parsing(path, "Parquet file"):
+                if (batch := next(batches, None)) is None and start:
+                    return
+                part = arrow().table(file.schema_arrow.empty_table() if batch is None else batch)
+                part = _conformed(part.replace_schema_metadata(stored.notes), self.schema)
+            for key, value in self.keys(path).items():
+                part = part.append_column(key, arrow().repeat(value, len(part)))
+            table = ArrowTable(path, self.options, part, whole=False)
+            table.first_row, start = start, start + max(table.length, 1)
+            yield table
 
 
 def _is_number(kind: Any) -> bool:
@@ -93,7 +94,7 @@ class ParquetFolder:
     """The first file says which columns there are. Every worker must see the same paths."""
 
     def __init__(self, folder: Path, options: ReadOptions, wanted: Wanted) -> None:
-        self._folder = folder = folder.resolve()
+        folder = folder.resolve()
         self._files = sorted(
             path
             for path in folder.rglob("*")
@@ -106,8 +107,8 @@ class ParquetFolder:
         schemas = []
         for path in self._files:
             with parsing(path, "Parquet file"):
-                notes = arrow("pyarrow.parquet").read_metadata(path)
-                schemas.append(notes.schema.to_arrow_schema())
+                notes = (file := Parquet(path).file).metadata
+                schemas.append(file.schema_arrow)
             sizes = [notes.row_group(group).num_rows for group in range(notes.num_row_groups)]
             groups += [(path, group) for group, size in enumerate(sizes) if size]
             lengths += filter(None, sizes)
@@ -120,30 +121,26 @@ class ParquetFolder:
             raise ValueError(
                 f"The files in {folder} disagree on a column's type: {error}"
             ) from None
-        self._schema = schema = pa.schema([union.field(name) for name in schemas[0].names])
+        schema = pa.schema([union.field(name) for name in schemas[0].names])
+        self._reader = reader = _Reader(folder, options, schema)
+        later, keys = [n for n in union.names if n not in schema.names], reader.keys(groups[0][0])
+        union = pa.schema([*union, *((key, "string") for key in keys)], union.metadata)
         # Types choose the columns, so one made-up row does as well as the data.
         row = [pa.array([1.0]) if _is_number(f.type) else pa.array([""]) for f in union]
         example = pa.table(row, names=union.names, metadata=union.metadata)
-        self.table = ParquetTable(folder, replace(options, na=()), example)
-        later = [name for name in union.names if name not in schema.names]
-        some = (
-            groups[:: len(groups) // _LOOKED_AT + 1]
-            if not all(map(_is_number, schema.types)) or wanted.categorical
-            else []
-        )
-        samples = (next(_batches(path, options, schema, group)) for path, group in some)
+        self.table = ArrowTable(folder, replace(options, na=()), example, whole=False)
+        firsts = {path.parent: (path, group) for path, group in reversed(groups)}
+        some = {*groups[:: len(groups) // _LOOKED_AT + 1], *(firsts.values() if keys else ())}
+        some = some if not all(map(_is_number, union.types)) or wanted.categorical else set()
+        samples = (next(reader.batches(path, group)) for path, group in sorted(some))
         self.plan, reasons, _ = planned(
             self.table, replace(wanted, excluded=[*wanted.excluded, *later]), samples
         )
         self.reasons = reasons | dict.fromkeys(map(self.table.find, later), "not in the first file")
-        self.used, self._options, self.length = self.plan.columns(self.table), options, sum(lengths)
-        plan = self.plan
+        self.used, self.length, plan = self.plan.columns(self.table), sum(lengths), self.plan
 
         def read(block_id: Any = None) -> Floats:
-            path, group = groups[block_id[0]]
-            return np.vstack(
-                [plan.matrix(table) for table in _batches(path, options, schema, group)]
-            )
+            return np.vstack([*map(plan.matrix, reader.batches(*groups[block_id[0]]))])
 
         array = need("dask.array", "dask", "Reading a folder")
         self.X = array.map_blocks(
@@ -163,70 +160,41 @@ class ParquetFolder:
     def write(self, path: Path | None, compute: Cells, *, fills: bool = True) -> None:
         """The files keep their names. The folder appears only when all are written."""
         assert path is not None
-        dask, path = need("dask", "dask", "Writing a folder"), path.resolve()
-        temporary = temporary_beside(path)
-        rewrite = partial(
-            _rewrite, self._options, self._schema, self.plan, self._gappy, compute, fills
-        )
-        try:
-            targets = [temporary / file.relative_to(self._folder) for file in self._files]
+        dask, reader = need("dask", "dask", "Writing a folder"), self._reader
+        rewrite = dask.delayed(partial(_rewrite, reader, self.plan, self._gappy, compute, fills))
+        with replacing(path) as new:
+            targets = [new / file.relative_to(reader.folder) for file in self._files]
             for target in targets:
                 target.parent.mkdir(parents=True, exist_ok=True)
-            dask.compute(*map(dask.delayed(rewrite), self._files, targets))
-            for stray in temporary.rglob(TEMPORARY):  # From a worker that died.
+            dask.compute(*map(rewrite, self._files, targets))
+            for stray in new.rglob(TEMPORARY):  # From a worker that died.
                 stray.unlink()
-        except BaseException:
-            shutil.rmtree(temporary, ignore_errors=True)
-            raise
-        try:
-            if path.is_dir():  # It is empty, and Windows renames nothing onto a folder.
-                path.rmdir()
-            temporary.replace(path)
-        except OSError as error:
-            temporary.rename(kept := temporary_beside(path, precious=True))
-            raise ValueError(f"Cannot write {path}: {error}. The result is in {kept}.") from None
 
 
 def _rewrite(
-    options: ReadOptions,
-    schema: Any,
-    plan: Plan,
-    gappy: list[str],
-    compute: Cells,
-    fills: bool,
-    source: Path,
-    target: Path,
+    reader: _Reader, plan: Plan, gappy: list[str], fill: Cells, codes: bool, old: Path, new: Path
 ) -> None:
     """Only the `gappy` columns change type, so that all files keep one schema."""
     masks: list[dict[str, Array]] = []
-
-    def read(path: Path) -> Parts:
-        with parsing(path, "Parquet file"):
-            file = arrow("pyarrow.parquet").ParquetFile(path)
-        groups = map(file.read_row_group, range(file.num_row_groups))  # One for each batch.
-        yield notes_part(notes_of(file))
-        yield from listed(groups)
-
-    def meant() -> Parts:
-        yield notes_part(notes_of(arrow("pyarrow.parquet").ParquetFile(source)))
-        yield from listed(table.data for table in _batches(source, options, schema))
+    keys = list(reader.keys(old))
 
     def listed(batches: Iterator[Any]) -> Parts:
         for data, bits in zip(batches, masks, strict=True):
-            own = {name: np.unpackbits(bits[name], count=len(data)) > 0 for name in bits}
-            yield from parts(data, own)
+            yield from parts(data, {n: np.unpackbits(bits[n], count=len(data)) > 0 for n in bits})
 
-    with atomic(target, guard(meant, read)) as stream, ExitStack() as stack:
-        writer = None
-        for table in _batches(source, options, schema):
-            new = plan.changes(table, compute(plan.matrix(table)), codes=fills)
-            masks.append({table.names[c]: np.packbits(changed(own)) for c, own in new.items()})
-            data = table.filled(
-                {c: v for c, v in new.items() if table.names[c] in gappy or changed(v).any()}
-            )
+    check = guard(
+        lambda: listed(table.data.drop_columns(keys) for table in reader.batches(old)),
+        lambda path: listed(map(Parquet(path).read, range(len(masks)))),  # A group for each batch.
+    )
+    with atomic(new, check) as stream, ExitStack() as stack:
+        writer, opening = None, arrow("pyarrow.parquet").ParquetWriter
+        for table in reader.batches(old):
+            fills = plan.changes(table, fill(plan.matrix(table)), codes=codes)
+            masks.append({table.names[c]: np.packbits(changed(own)) for c, own in fills.items()})
+            fills = {c: v for c, v in fills.items() if table.names[c] in gappy or changed(v).any()}
+            data = table.filled(fills).drop_columns(keys)
             if writer and not data.schema.equals(writer.schema):
-                raise ValueError(f"{source} has gaps among integers that doubles would round.")
-            writer = writer or stack.enter_context(
-                arrow("pyarrow.parquet").ParquetWriter(stream, data.schema)
-            )
+                raise ValueError(f"{old} has gaps among integers that doubles would round.")
+            options = {} if writer else Parquet(old).options
+            writer = writer or stack.enter_context(opening(stream, data.schema, **options))
             writer.write_table(data, max(len(data), 1))

@@ -9,12 +9,11 @@ import numpy as np
 
 from barm._files.cells.parsing import Kind
 from barm._files.contents.categories import Plan
-from barm._files.contents.shapes import Cells, Clock, InMemory
+from barm._files.contents.shapes import Cells, InMemory
 from barm._files.table import Additions, Table
 from barm._files.writing import writer
 from barm._support import memory
 from barm._support.types import Floats, Ints
-from barm._tables.order import clock
 
 
 def _combined(codes: Sequence[Ints]) -> tuple[Ints, Ints]:
@@ -118,13 +117,10 @@ class Long(InMemory):
         listed = int(np.argmax((self._rows == row) & (self._cols == column)))
         return f"{self.table.place(listed)}, {self.names[column]}"
 
-    def times(self, *, wall: bool = False) -> Clock | None:
-        for column, (labels, codes) in zip(self.used, self._keys, strict=False):
-            if (found := clock.seconds(clock.on_the_wall(labels) if wall else labels)) is not None:
-                return Clock(found[codes[self._first]], [column])
-        return None
+    def _dated(self) -> list[int]:
+        return self.used[:-2]
 
-    def _listed(self) -> Ints:
+    def listed(self) -> Ints:
         return self._first
 
     def limits(self, signs: Sequence[str]) -> Floats:

@@ -176,7 +176,7 @@ def read_weights(
 ) -> Any:
     """A matrix laid out as the file `like` is. An empty cell is a weight of zero."""
     if choice.suffix_of(path) == choice.suffix_of(like):
-        X = read_matrix(path, replace(options, na=(), sheet=None), columns=columns).X
+        X = read_matrix(path, replace(options, na=(), sheet=None, gappy=False), columns=columns).X
     else:
         X = read_matrix(path, ReadOptions(decimal=options.decimal, header=options.header)).X
     return X if checks.is_sparse(X) else np.nan_to_num(X)

@@ -20,13 +20,13 @@ _ROLES = ("user", "item", "rating")
 def _open(
     path: Path, options: ReadOptions, names: Sequence[str] | None, count: int
 ) -> tuple[Table, list[int]]:
-    table = choice.read_table(path, options)
-    table.require_letters()
+    table = choice.read_table(path, options := replace(options, gappy=False))
     if _is_open(options) and not any(table.names) and _is_heading(table):
         table = choice.read_table(path, replace(options, header=True))
     columns = [table.find(name) for name in names[:count]] if names else choose(table.names, count)
     if len(columns) < count:
         raise ValueError(f"{path} must have the columns {', '.join(_ROLES[:count])}.")
+    table.require_letters(columns[:2])
     return table, columns
 
 
@@ -60,6 +60,7 @@ def _from_grid(table: Table) -> Ratings | None:
     alike = np.fmax.reduce(X, None) - np.fmin.reduce(X, None) <= 3 * np.nanmedian(spans)
     if not (np.isnan(X).any(axis=0).sum() > 1 or (alike and table.parse(0).words.any())):
         return None
+    table.require_letters(range(len(table.names)))
     table.remarks.append("Read as a grid of users by items. For a list of ratings, pass --columns.")
     X = np.column_stack([table.values(c + 1, own) for c, own in enumerate(parsed)])
     rows, cols = np.nonzero(~np.isnan(X))

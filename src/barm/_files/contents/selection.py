@@ -63,7 +63,7 @@ def _plainly_text(table: Table, column: int) -> str:
 
 
 def _not_numbers(table: Table, column: int, parsed: Parsed) -> str:
-    counts = np.bincount(parsed.kinds, minlength=len(Kind))
+    counts = np.bincount(parsed.kinds, minlength=Kind.EMPTY + 1)
     plain = counts[Kind.NUMBER] + counts[Kind.DRESSED] + counts[Kind.UNCLEAR]
     if plain and counts[Kind.WORD] <= counts[: Kind.WORD].sum():
         return ""

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +14,12 @@ from barm._files.table import Additions, Table, changed
 from barm._files.writing import writer
 from barm._support import memory
 from barm._support.types import Array, Floats, Ints
-from barm._tables.order import clock
+from barm._tables.order.clock import Clock, find
 from barm._tables.order.spelling import later_cells
 from barm._tables.order.timeline import Absent
 
 Cells = Callable[[Floats], Array]
 _NONE = np.array(None)
-
-
-class Clock(NamedTuple):
-    times: Floats
-    """Each row's, in seconds."""
-    columns: list[int]
-    """Those of the file that give them."""
 
 
 class InMemory(ABC):
@@ -41,17 +35,28 @@ class InMemory(ABC):
         return count(self.X)
 
     @abstractmethod
-    def times(self, *, wall: bool = False) -> Clock | None:
-        """For the rows that the file has."""
+    def _dated(self) -> list[int]:
+        """The columns that may hold dates as text."""
 
-    def _listed(self) -> Ints:
+    @cached_property
+    def clock(self) -> Clock | None:
+        """For the rows that the file has."""
+        table, rows = self.table, self.listed()
+        return find(
+            table.names,
+            lambda column, some: table.text(column, rows[some]).tolist(),
+            self._dated(),
+            table.date_order,
+        )
+
+    def listed(self) -> Ints:
         """A row of the file for each row of X that it has."""
         return np.arange(self.table.length)
 
     def add_times(self, absent: Absent) -> None:
         """Give X an empty row for each of these times."""
-        utc, wall, table, rows = self.times(), self.times(wall=True), self.table, self._listed()
-        assert utc and wall
+        utc, table, rows = self.clock, self.table, self.listed()
+        assert utc
         memory.require(
             30.0 * len(absent.times) * self.X.shape[1], "Adding rows", "Check the dates."
         )
@@ -59,12 +64,13 @@ class InMemory(ABC):
         for column in utc.columns:
             cells, texts = np.array(table.typed(column), object)[rows], table.text(column, rows)
             stamps[column] = later_cells(
-                cells.tolist(), texts.tolist(), wall.times, absent.before, delays
+                cells.tolist(), texts.tolist(), utc.wall, absent.before, delays
             )
         both = [[*table.text(c, rows).tolist(), *map(str, stamps[c])] for c in utc.columns]
         names = [table.names[column] for column in utc.columns]
-        again = clock.from_columns(names, lambda c, some: both[c][some], range(len(both)))
-        if not again or not np.allclose(again[0][len(rows) :], absent.times, rtol=0, atol=0.51):
+        again = find(names, lambda c, some: both[c][some], range(len(both)), table.date_order)
+        slack = min(0.51, delays.min() / 10)
+        if not again or not np.allclose(again.times[len(rows) :], absent.times, 0, slack):
             raise ValueError(
                 f"Further times cannot be written in the way that {table.label(utc.columns[0])} "
                 "has them. Write its times as 2024-01-31 14:30."
@@ -103,12 +109,8 @@ class Wide(InMemory):
             counts[position] = np.sum(self.table.fixed(column) & gaps)
         return counts
 
-    def times(self, *, wall: bool = False) -> Clock | None:
-        table, read = self.table, clock.on_the_wall if wall else list
-        found = clock.from_columns(
-            table.names, lambda c, rows: read(table.text(c, rows).tolist()), list(self.reasons)
-        )
-        return found and Clock(*found)
+    def _dated(self) -> list[int]:
+        return sorted(self.reasons)
 
     def limits(self, signs: Sequence[str]) -> Floats:
         """For each column of X, cells that start with its `signs` become gaps with a limit."""
@@ -124,7 +126,7 @@ class Wide(InMemory):
         self, path: Path | None, compute: Cells, *, fills: bool = True, flags: bool = False
     ) -> None:
         """Write the file with the cells that `compute` returns for X, except where they are NaN."""
-        table, (before, after, _) = self.table, self.absent
+        table, (before, after, *_) = self.table, self.absent
         changes, count = self.plan.changes(table, compute(self.X), codes=fills), table.length
         # Where the file runs backwards in time, so do the new rows.
         order = np.argsort(np.arange(len(before)) * np.sign(after - before), kind="stable")

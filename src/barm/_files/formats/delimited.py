@@ -1,15 +1,15 @@
 """A delimited text file as a grid of cells, and the way to change cells and no other byte."""
 
+import codecs
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from barm._files.formats.encoding import Encoding, decode
 from barm._files.formats.records import LINE, Splitter, sniff
 from barm._files.layout.grid import Grid
 from barm._files.options import ReadOptions
@@ -21,13 +21,14 @@ from barm._support.types import STRING, Ints, Strings
 _CHUNK = 500
 # Bytes of memory that reading takes, for each byte of the file.
 _EXPANSION = 12
+_MARK = "\ufeff"
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str = ","
     newline: str = "\n"
-    encoding: Encoding = field(default_factory=Encoding)
+    encoding: str = "utf-8"
 
     def quote(self, text: str, *, always: bool = False) -> str:
         special = always or self.delimiter in text or '"' in text or "\n" in text or "\r" in text
@@ -37,9 +38,8 @@ class Dialect:
         return self.delimiter.join(map(self.quote, cells)) + self.newline
 
     def write(self, stream: BinaryIO, pieces: Iterator[str]) -> None:
-        stream.write(self.encoding.mark)
         while chunk := list(islice(pieces, 1000)):
-            stream.write("".join(chunk).encode(self.encoding.name))
+            stream.write("".join(chunk).encode(self.encoding))
 
 
 class Edit(NamedTuple):
@@ -59,10 +59,29 @@ def unquote(cell: str) -> str:
     return cell[1:-1].replace('""', '"').strip() if quoted else cell
 
 
+def _decoded(data: bytes, path: Path, told: str | None) -> tuple[str, str]:
+    """The text with any byte-order mark, and the encoding that turns it into the same bytes."""
+    from ftfy import guess_bytes
+
+    try:
+        name = codecs.lookup(told or guess_bytes(data)[1].removesuffix("-variants")).name
+        if name in ("utf-16", "utf-32"):  # These would write the machine's order of bytes.
+            name += "-be" if data.lstrip(b"\0").startswith(codecs.BOM_UTF16_BE) else "-le"
+        text = data.decode(name := name.removesuffix("-sig"))
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not such text: {error}. See --encoding.") from None
+    if "\0" in text:
+        raise ValueError(
+            f"{path} is not a text file, or is damaged. Is its extension right? If it is UTF-16 "
+            "with no byte-order mark, pass --encoding utf-16-le or utf-16-be."
+        )
+    return text, name
+
+
 class DelimitedFile:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         data = unpacked(path, _EXPANSION, "Split the file.").read()
-        text, encoding = decode(data, path, options.encoding)
+        text, encoding = _decoded(data, path, options.encoding)
         del data
         start, stop = _window(text, options.skip_rows or 0, options.skip_footer or 0)
         ending = re.search(r"\r\n|\r|\n", text)
@@ -119,8 +138,7 @@ class DelimitedFile:
         """
         text, (start, stop) = self._text, self._starts[[0, -1]].tolist()
         if path:
-            data = unpacked(path).getvalue().removeprefix(self.dialect.encoding.mark)
-            text = data.decode(self.dialect.encoding.name)
+            text = unpacked(path).getvalue().decode(self.dialect.encoding)
             stop += len(text) - len(self._text)
         yield [text[:start]]
         yield from (cells for *_, cells in self._splitter.records(text, start, stop))
@@ -149,8 +167,8 @@ class DelimitedFile:
 
 def _window(text: str, above: int, below: int) -> tuple[int, int]:
     """The text without so many lines at the top and the bottom. Blank last lines do not count."""
-    start, stop = 0, len(text) - (len(text[-512:]) - len(text[-512:].rstrip("\x1a")))
-    for line in islice(LINE.finditer(text), above):
+    start, stop = int(text.startswith(_MARK)), len(text.rstrip("\x1a"))
+    for line in islice(LINE.finditer(text, start), above):
         start = line.end()
     if below:
         stop = len(text[:stop].rstrip(" \r\n"))

@@ -1,16 +1,13 @@
 """Where a sheet has formulas, which the fast reader of values does not tell."""
 
-import re
 import zipfile
 from collections.abc import Iterator
 from typing import BinaryIO
 from xml.etree import ElementTree
 
-from barm._support.extras import need
+from barm._files.formats.sheet import formulas
 
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
-# A formula, or an error that was pasted as a value.
-_HINT = re.compile(rb"<(\w+:)?f[ >/]|t=[\"']e[\"']")
 _MOST_REPEATS = 10_000
 
 
@@ -21,23 +18,8 @@ def special_cells(stream: BinaryIO, sheet: str) -> Iterator[tuple[int, int, str]
     with zipfile.ZipFile(stream) as archive:
         if "content.xml" in archive.namelist():
             yield from _in_ods(archive.read("content.xml"), sheet)
-            return
-        sheets = [name for name in archive.namelist() if re.search(r"sheet[^/]*\.xml$", name, re.I)]
-        if sheets and not any(_HINT.search(archive.read(name)) for name in sheets):
-            return
-    openpyxl = need("openpyxl", "tables", "Reading a workbook")
-    cells = openpyxl.load_workbook(stream, read_only=True)[sheet]
-    cells.reset_dimensions()
-    for row in cells.iter_rows():
-        for cell in row:
-            if cell.data_type in ("f", "e") and cell.value is not None:
-                top, left, text = cell.row, cell.column, cell.value
-                bottom, right = top, left
-                if not isinstance(text, str):  # An array formula owns a range.
-                    left, top, right, bottom = openpyxl.utils.range_boundaries(text.ref)
-                    text = getattr(text, "text", None) or "="
-                for r in range(top - 1, bottom):
-                    yield from ((r, c, text) for c in range(left - 1, right))
+        else:
+            yield from formulas(archive, sheet)
 
 
 def _in_ods(content: bytes, sheet: str) -> Iterator[tuple[int, int, str]]:

@@ -1,9 +1,9 @@
-"""Tables in Parquet files."""
+"""Tables in Parquet and Feather files, which Arrow reads."""
 
 import base64
 import json
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -22,11 +22,11 @@ from barm._support.io import opened, parsing
 from barm._support.replacing import Check
 from barm._support.types import STRING, Array, Bools, Floats, Ints, Strings
 
-SUFFIXES = (".parquet", ".pq")
+SUFFIXES, FEATHER = (".parquet", ".pq"), (".feather", ".arrow", ".ipc")
 
 
 def arrow(module: str = "pyarrow") -> Any:
-    return need(module, "tables", "Parquet")
+    return need(module, "tables", "This format")
 
 
 def is_parquet(path: Path) -> bool:
@@ -34,14 +34,59 @@ def is_parquet(path: Path) -> bool:
         return stream.read(4) == b"PAR1"
 
 
-def notes_of(file: Any) -> dict[bytes, bytes]:
-    """A file's metadata. Some writers put it in the Arrow schema, and some beside that."""
-    found = dict(file.metadata.metadata or {})
-    if packed := found.pop(b"ARROW:schema", None):
-        with suppress(arrow().ArrowException, ValueError):
-            schema = arrow("pyarrow.ipc").read_schema(arrow().py_buffer(base64.b64decode(packed)))
-            return dict(schema.metadata or {}) | found
-    return found
+class Parquet:
+    """A file that is open for reading, and the writer's `options` that keep its kinds of time."""
+
+    def __init__(self, source: Any) -> None:
+        opening = arrow("pyarrow.parquet").ParquetFile
+        self.file = opening(source)
+        leaves = [(own, str(own.logical_type)) for own in self.file.schema]
+        utc = {"isAdjustedToUTC=true" in kind for _, kind in leaves if kind.startswith("Time(")}
+        old = [own.path for own, _ in leaves if own.physical_type == "INT96"]
+        alone = bool(old) and not any(kind.startswith("Timestamp") for _, kind in leaves)
+        self.options = {"write_time_adjusted_to_utc": any(utc)}
+        self.options["use_deprecated_int96_timestamps"] = alone
+        self.loses = "which of its times of day are in UTC" if len(utc) > 1 else ""
+        if old:  # In nanoseconds, a year beyond 2262 wraps around. In microseconds, digits are cut.
+            wide = opening(source, coerce_int96_timestamp_unit="us")
+            fine, coarse = self.file.read(old), wide.read(old)
+            if coarse.cast(fine.schema, safe=False).equals(fine):
+                self.file = wide
+            elif not fine.cast(coarse.schema, safe=False).equals(coarse):
+                raise ValueError("its INT96 times have both nanoseconds and years beyond 2262.")
+        # Some writers put metadata in the Arrow schema, and some beside that.
+        self.notes = dict(self.file.metadata.metadata or {})
+        if packed := self.notes.pop(b"ARROW:schema", None):
+            with suppress(arrow().ArrowException, ValueError):
+                schema = arrow("pyarrow.ipc").read_schema(
+                    arrow().py_buffer(base64.b64decode(packed))
+                )
+                self.notes = dict(schema.metadata or {}) | self.notes
+
+    def read(self, group: int | None = None) -> Any:
+        data = self.file.read() if group is None else self.file.read_row_group(group)
+        return data.replace_schema_metadata(self.notes)
+
+
+def read_arrow(path: Path, suffix: str) -> Any:
+    with opened(path) as stream:
+        feather = suffix in FEATHER
+        return arrow("pyarrow.feather").read_table(stream) if feather else Parquet(stream).read()
+
+
+def write_arrow(stream: BinaryIO, data: Any, suffix: str, **options: Any) -> None:
+    if suffix in FEATHER:
+        arrow("pyarrow.feather").write_feather(data, stream)
+    else:
+        arrow("pyarrow.parquet").write_table(data, stream, **options)
+
+
+def _taken(cells: Any, rows: Array) -> Any:
+    """These rows of a column or a table. Arrow cannot pick from views of strings or of bytes."""
+    if hasattr(cells, "schema"):
+        return arrow().table([_taken(own, rows) for own in cells.columns], cells.schema)
+    plain = {"string_view": "large_string", "binary_view": "large_binary"}.get(str(cells.type))
+    return cells.cast(plain).take(rows).cast(cells.type) if plain else cells.take(rows)
 
 
 @dataclass
@@ -59,60 +104,59 @@ class _Cells:
         return [*map(str, ours.to_pylist())] == [*map(str, theirs.to_pylist())]
 
 
-def parts(data: Any, filled: Mapping[str, Bools]) -> Parts:
+def parts(data: Any, filled: Mapping[str, Bools]) -> Iterator[Part]:
     """Those of an Arrow table, without the cells that are `filled`, by their column's name."""
+    notes = data.schema.metadata or {}  # Those of pandas name types, which a fill may change.
+    yield Part("the metadata", {key: own for key, own in notes.items() if key != b"pandas"})
     for field, cells in zip(data.schema, data.columns, strict=True):
         yield Part(name := f"the column {field.name}", field.metadata or {})
-        yield Part(
-            name, _Cells(cells.filter(~filled[field.name]) if field.name in filled else cells)
-        )
+        kept = _taken(cells, np.flatnonzero(~filled[field.name])) if field.name in filled else cells
+        yield Part(name, _Cells(kept))
 
 
-def notes_part(notes: Mapping[bytes, bytes] | None) -> Part:
-    """Those of pandas name the columns' types, which a fill may change."""
-    return Part(
-        "the metadata", {key: own for key, own in (notes or {}).items() if key != b"pandas"}
-    )
-
-
-class ParquetTable(Table):
+class ArrowTable(Table):
     """A column's type says whether it holds numbers. Named levels of a pandas index come first."""
 
-    suffix = ".parquet"
     first_row = 0
 
-    def __init__(self, path: Path, options: ReadOptions, data: Any = None) -> None:
-        """`data` is a part of the file that has been read already."""
-        options.refuse_layout(path)
-        whole = data is None
-        if whole:
-            with parsing(path, "Parquet file"), opened(path) as stream:
-                file = arrow("pyarrow.parquet").ParquetFile(stream)
-                cells = file.metadata.num_rows * file.metadata.num_columns
-                memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
-                data = file.read().replace_schema_metadata(notes_of(file))
-                data.validate(full=True)
-        with parsing(path, "Parquet file") if whole else nullcontext():
-            levels = (data.schema.pandas_metadata or {}).get("index_columns", [])
-            named = [n for n in levels if n in data.column_names and not n.startswith("__index_")]
-            self._fields: list[Any] = [data.column_names.index(name) for name in named]
-            self._fields += [c for c, name in enumerate(data.column_names) if name not in named]
-            names = [data.column_names[field] for field in self._fields]
-            for level in levels if whole else []:  # A RangeIndex is stored as its ends alone.
-                if isinstance(level, dict) and level.get("name") is not None:
-                    steps = range(level["start"], level["stop"], level["step"])
-                    if len(steps) == data.num_rows:
-                        self._fields.insert(0, steps)
-                        names.insert(0, str(level["name"]))
-        self.data, self._levels = data, levels
+    def __init__(self, path: Path, options: ReadOptions, data: Any, *, whole: bool = True) -> None:
+        levels = (data.schema.pandas_metadata or {}).get("index_columns", [])
+        named = [n for n in levels if n in data.column_names and not n.startswith("__index_")]
+        self._fields: list[Any] = [data.column_names.index(name) for name in named]
+        self._fields += [c for c, name in enumerate(data.column_names) if name not in named]
+        names = [data.column_names[field] for field in self._fields]
+        for level in levels if whole else []:  # A RangeIndex is stored as its ends alone.
+            if isinstance(level, dict) and level.get("name") is not None:
+                steps = range(level["start"], level["stop"], level["step"])
+                if len(steps) == data.num_rows:
+                    self._fields.insert(0, steps)
+                    names.insert(0, str(level["name"]))
+        self.data, self._levels, self._options = data, levels, dict[str, bool]()
         super().__init__(path, names, data.num_rows, CellReader(".", options.na))
+
+    @classmethod
+    def of(cls, path: Path, options: ReadOptions, suffix: str) -> "ArrowTable":
+        options.refuse_layout(path)
+        with (
+            parsing(path, "Feather file" if suffix in FEATHER else "Parquet file"),
+            opened(path) as stream,
+        ):
+            if stored := None if suffix in FEATHER else Parquet(stream):
+                cells = stored.file.metadata.num_rows * stored.file.metadata.num_columns
+                memory.require(6.0 * cells, "Reading it", "Put it in a folder, and name that.")
+            (data := stored.read() if stored else read_arrow(path, suffix)).validate(full=True)
+            table = cls(path, options, data)
+        table.suffix = suffix or SUFFIXES[0]
+        if stored:
+            table._options, table.loses = stored.options, stored.loses
+        return table
 
     def _column(self, column: int) -> Any:
         field = self._fields[column]
         return arrow().array(field) if isinstance(field, range) else self.data.column(field)
 
     def text(self, column: int, rows: Ints | slice = slice(None)) -> Strings:
-        cells = self._column(column).take(np.arange(self.length)[rows]).to_pylist()
+        cells = _taken(self._column(column), np.arange(self.length)[rows]).to_pylist()
         return np.array(["" if cell is None else str(cell) for cell in cells], STRING)
 
     def typed(self, column: int) -> list[Any]:
@@ -191,22 +235,18 @@ class ParquetTable(Table):
         for column in sorted(added.flags, key=self._fields.__getitem__, reverse=True):
             flags = pa.array(added.flags[column].astype(np.int8))
             data = data.add_column(self._fields[column] + 1, self.names[column] + FLAG, flags)
-        data = data.take(added.order(self.length)) if count else data
-        arrow("pyarrow.parquet").write_table(data, stream)
+        data = _taken(data, added.order(self.length)) if count else data
+        write_arrow(stream, data, self.suffix or "", **self._options)
 
     def guard(self, changes: Changes, added: Additions) -> Check:
         filled = {self.names[column]: changed(new) for column, new in changes.items()}
 
         def read(path: Path) -> Parts:
-            with opened(path) as stream:
-                yield notes_part(notes_of(file := arrow("pyarrow.parquet").ParquetFile(stream)))
-                data = file.read().drop_columns([self.names[c] + FLAG for c in added.flags])
-            old = added.order(self.length) < self.length
-            yield from parts(data.filter(old) if added.count else data, filled)
+            data, old = read_arrow(path, self.suffix or ""), added.order(self.length) < self.length
+            data = data.drop_columns([self.names[c] + FLAG for c in added.flags])
+            return parts(_taken(data, np.flatnonzero(old)) if added.count else data, filled)
 
-        return guard(
-            lambda: [notes_part(self.data.schema.metadata), *parts(self.data, filled)], read
-        )
+        return guard(lambda: parts(self.data, filled), read)
 
 
 def _with_labels(cells: Any, labels: Array) -> Any:
@@ -239,11 +279,13 @@ def _array(cells: Any) -> Any:
     return None
 
 
-def write_parquet(stream: BinaryIO, names: Sequence[str], columns: Sequence[Any]) -> list[int]:
+def write_new(
+    stream: BinaryIO, suffix: str, names: Sequence[str], columns: Sequence[Any]
+) -> list[int]:
     """Returns the columns that had to be text, for their mixed types or their size."""
     pa, arrays = arrow(), [*map(_array, columns)]
     texts = [number for number, array in enumerate(arrays) if array is None]
     for number in texts:
         arrays[number] = pa.array([None if c is None else str(c) for c in columns[number]])
-    arrow("pyarrow.parquet").write_table(pa.table(arrays, names=names), stream)
+    write_arrow(stream, pa.table(arrays, names=names), suffix)
     return texts

@@ -9,7 +9,10 @@ from typing import NamedTuple
 # In order of preference: a comma may also be a decimal mark, and a space part of a word.
 _DELIMITERS = ("\t", ";", "::", "|", ",", " ")
 _QUOTED = r'"[^"]*(?:""[^"]*)*"'
-_NUMBER = re.compile(r'[ "]*[-+−<>$£€]?[.,]?\d[\d.,]*([eE][-+]?\d+)?( ?[%€*a-z])?[ "]*')
+_NUMBER = re.compile(
+    r'[ "]*[-+−<>$£€]?[.,]?(\d{1,3}([\s\'’]\d{3})+(,\d+|\.\d+)?|\d[\d.,]*)'
+    r'([eE][-+]?\d+)?(\s?[%€*a-z])?[ "]*'
+)
 _SAMPLE, _SAMPLE_LENGTH = 200, 2**22
 LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|\Z)")
 
@@ -103,7 +106,7 @@ def _fit(text: str, delimiter: str, start: int, stop: int) -> _Fit:
 
 def sniff(text: str, start: int, stop: int) -> str:
     """The first delimiter that gives records of one width, and frees their numbers."""
-    if declared := re.match(r'"?sep=(.)"?[,;]*\r?\n', text):
+    if declared := re.match(r'\ufeff?"?sep=(.)"?[,;]*\r?\n', text):
         return declared[1]
     head = text[start : start + _SAMPLE_LENGTH]
     fits = {d: _fit(text, d, start, stop) for d in _DELIMITERS if d in head}

@@ -5,7 +5,8 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from html import escape
+from html import escape, unescape
+from itertools import product
 from typing import Any, BinaryIO, NamedTuple
 from xml.etree import ElementTree
 
@@ -40,7 +41,9 @@ def _pattern(tag: str) -> re.Pattern[str]:
     return re.compile(rf"<((?:[\w.-]+:)?{tag})((?:\s[^>]*?)?)(?:/>|>(.*?)</\1\s*>)", re.DOTALL)
 
 
-_ROW, _CELL = _pattern("row"), _pattern("c")
+_ROW, _CELL, _FORMULA, _VALUE = map(_pattern, ("row", "c", "f", "v"))
+# A formula, or an error that was pasted as a value.
+_SPECIAL = re.compile(r"""<(\w+:)?f[ >/]|t=["']e["']""")
 
 
 def _elements(text: str, pattern: re.Pattern[str]) -> dict[int, _Element]:
@@ -81,6 +84,23 @@ def _parts(archive: zipfile.ZipFile, sheet: str) -> tuple[str, str]:
     own = next(each for each in listed if each.get("name") == sheet)
     key = next(value for name, value in own.items() if name.endswith("}id"))
     return book, next(path for link, path in _targets(archive, book) if link.get("Id") == key)
+
+
+def formulas(archive: zipfile.ZipFile, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """The row and column, from 0, of each formula and each error value, with its text."""
+    text = archive.read(_parts(archive, sheet)[1]).decode()
+    for top, row in _elements(text, _ROW).items() if _SPECIAL.search(text) else ():
+        for left, cell in (
+            _elements(row.content, _CELL).items() if _SPECIAL.search(row.content) else ()
+        ):
+            if formula := _FORMULA.search(cell.content):
+                ends = left, top, left, top
+                if "shared" not in formula[2] and (own := re.search(r"ref=.([\w:]+)", formula[2])):
+                    ends = need("openpyxl.utils", "tables", "A workbook").range_boundaries(own[1])
+                for at in product(range(ends[1] - 1, ends[3]), range(ends[0] - 1, ends[2])):
+                    yield *at, f"={unescape(formula[3] or '')}"
+            elif _SPECIAL.search(cell.attributes) and (value := _VALUE.search(cell.content)):
+                yield top - 1, left - 1, value[3] or ""
 
 
 def _edited(text: str, edits: Edits, models: Mapping[int, int], serial: Callable[..., Any]) -> str:

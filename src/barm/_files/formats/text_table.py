@@ -1,7 +1,7 @@
 """A table in a delimited text file."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from itertools import chain, count, islice
 from pathlib import Path
@@ -28,17 +28,27 @@ class TextTable(GridTable):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._file = DelimitedFile(path, options)
         self.dialect = self._file.dialect
-        self.code_page_guess = self.dialect.encoding.doubt
+        self._is_guess = not (options.encoding or self.dialect.encoding.startswith("utf"))
         super().__init__(path, self._file.grid, options)
 
     def typed(self, column: int) -> list[Any]:
         return [cell or None for cell in self.text(column).tolist()]
 
+    def require_letters(self, columns: Iterable[int]) -> None:
+        for column in columns if self._is_guess else ():
+            cells = [self.names[column], *self.text(column).tolist()]
+            if cell := next((cell for cell in cells if not cell.isascii()), None):
+                raise ValueError(
+                    f"{self.path} is not Unicode, so its letters are a guess. If {cell!r:.40} is "
+                    f"right, pass --encoding {self.facts()['encoding']}. Otherwise name its own, "
+                    "such as cp1250, cp1251, gbk or shift_jis."
+                )
+
     def facts(self) -> dict[str, object]:
         return super().facts() | {
             "delimiter": self.dialect.delimiter,
-            "encoding": self.dialect.encoding.name,
-            "encoding_is_a_guess": bool(self.dialect.encoding.doubt),
+            "encoding": self.dialect.encoding.removeprefix("sloppy-"),
+            "encoding_is_a_guess": self._is_guess,
             "decimal": self.reader.decimal or ".",
         }
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -45,7 +46,7 @@ def _open(path: Path) -> Any:
 
 
 def read_workbook(path: Path, options: ReadOptions) -> "WorkbookTable":
-    """The sheet that is named, or else the first visible one that has a table."""
+    """The sheet that is named, or else the first visible table, and one with gaps if any has."""
     options.refuse(path, "delimiter", "encoding")
     need("python_calamine", "tables", "Reading a workbook")
     with parsing(path, "workbook"):
@@ -59,21 +60,25 @@ def read_workbook(path: Path, options: ReadOptions) -> "WorkbookTable":
     shown = [
         sheet.name for sheet in book.sheets_metadata if str(sheet.visible).endswith(".Visible")
     ]
-    small = []
+    if not (shown := shown or names):
+        raise ValueError(f"{path} has no sheet.")
+    best, merit = None, (False, False, False)
     for name in shown if len(shown) > 1 else []:
         with suppress(ValueError):
             table = WorkbookTable(path, name, options)
             kinds = [table.parse(c).kinds for c in range(len(table.names)) if not table.role(c)]
-            counts = [np.sum(own < Kind.WORD) for own in kinds]
-            columns = sum(
-                n > max(np.sum(k == Kind.WORD), 1) for n, k in zip(counts, kinds, strict=True)
+            kinds = [k for k in kinds if np.sum(k < Kind.WORD) > max(np.sum(k == Kind.WORD), 1)]
+            large = len(kinds) > 1 or (bool(kinds) and table.length > _COVER_ROWS)
+            gappy = not options.gappy or any(np.any(own > Kind.WORD) for own in kinds)
+            best, merit = max(
+                (best, merit), (table, (large, gappy, bool(kinds))), key=itemgetter(1)
             )
-            if columns > 1 or (columns and table.length > _COVER_ROWS):
-                return table
-            small += [table] * bool(columns)
-    if not (shown or names):
-        raise ValueError(f"{path} has no sheet.")
-    return small[0] if small else WorkbookTable(path, (shown or names)[0], options)
+            if all(merit):
+                break
+    table = best or WorkbookTable(path, shown[0], options)
+    if others := [name for name in shown if name != table.sheet]:
+        table.remarks.append(f"For another sheet, pass --sheet. It also has {', '.join(others)}.")
+    return table
 
 
 class _Sheet(NamedTuple):
@@ -89,7 +94,9 @@ class _Sheet(NamedTuple):
         """A file that is not `ours` may be damaged, and is first tried in a child process."""
 
         def read() -> tuple[list[list[Any]], Any]:
-            cells = _open(path).get_sheet_by_name(sheet)
+            cells = _open(path).get_sheet_by_name(
+                sheet, load_merged_cells=".ods" not in path.name.lower()
+            )
             height, width = cells.end or (0, 0)
             advice = "Clear stray cells far from the table."
             memory.require(20.0 * height * width, "The sheet", advice)
@@ -247,4 +254,4 @@ def write_workbook(stream: BinaryIO, rows: Iterable[Sequence[Any]]) -> list[int]
 
 def written_rows(path: Path) -> list[list[Any]]:
     """Those of a file that `write_workbook` made."""
-    return list(_open(path).get_sheet_by_index(0).to_python(skip_empty_area=False))
+    return list(_open(path).get_sheet_by_index(0, load_merged_cells=False).to_python(False))

@@ -10,6 +10,8 @@ from barm._files.layout.survey import Survey
 from barm._support.types import Ints
 
 _UNITS = re.compile(r"[\[(]?(units?|unités?|einheit(en)?|unidad(es)?|uom)\W*", re.IGNORECASE)
+# What may stand before a header whose names are parted by blanks: a comment's sign, or LAS's ~A.
+_MARK = re.compile(r"[#%!;]+|//|~\w*")
 _RULE = re.compile(r"[-=_*]{3,}")
 # How many rows above the first numbers may belong to the header.
 _REACH = 30
@@ -106,7 +108,9 @@ def _merit(survey: Survey, index: int) -> tuple[bool, bool, int, int, int]:
     sound = 2 * len(cells) > np.sum(survey.numeric) and (
         not row.numbers or _is_scale(survey, index)
     )
-    if grid.spaced and cells[:1] == ["#"]:  # Of several comments, the last is the header.
+    if (
+        grid.spaced and cells and _MARK.fullmatch(cells[0])
+    ):  # Of several comments, the last is the header.
         return bool(sound and width == survey.width + 1), False, 0, 0, index
     if grid.spaced:
         prose = any(cell[-1] in ":," for cell in cells) or "".join(cells).endswith(".")
@@ -138,7 +142,7 @@ def find_top(survey: Survey, rows: Ints) -> Top:
             block.append(index)
     names = max(block, key=lambda index: _merit(survey, index), default=None)
     if names is not None and survey.row(names).comment and not grid.counts[names + 1 : first].all():
-        names = None
+        names = names if grid.counts[names] == survey.width and not grid.spaced else None
     cells = set() if names is None else {*survey.row(names).cells[survey.numeric].tolist()} - {""}
     # Numbers are headings unless every column has been given its own name just above them.
     named = len(cells) == np.sum(survey.numeric) and _merit(survey, int(names or 0))[0]
@@ -179,7 +183,7 @@ def column_names(survey: Survey, header: list[int], width: int) -> list[str]:
     grid, names = survey.grid, [""] * width
     for index in header:
         cells = grid.cells[index].tolist()
-        if grid.spaced and cells[0] == "#":
+        if grid.spaced and _MARK.fullmatch(cells[0]) and grid.widths[index] > survey.width:
             cells = [*cells[1:], ""]
         elif grid.widths[index] == survey.width - 1 == width - 1 and index == header[0]:
             cells = ["", *cells]  # R leaves out the row names' heading.

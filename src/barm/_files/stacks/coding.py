@@ -33,7 +33,7 @@ def _stands_apart(number: Any, numbers: Array) -> bool:
 class Coding:
     stored: np.dtype[Any]
     meant: np.dtype[Any]
-    """The same, unless signed integers stand for unsigned ones."""
+    """The same, unless `_Unsigned` says that integers stand for those of the other kind."""
     markers: tuple[Any, ...]
     limits: tuple[float, float]
     """Of the valid stored numbers."""
@@ -55,8 +55,9 @@ class Coding:
         """
         checks.require_real(stored, "The stack")
         stored = meant = np.dtype(stored)
-        if str(attributes.get("_Unsigned")).lower() == "true" and stored.kind == "i":
-            meant = np.dtype(stored.str.replace("i", "u"))
+        sign = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
+        if sign and stored.kind in "iu":
+            meant = np.dtype(stored.str.replace(stored.kind, sign))
         plain = cls(stored, meant, (), _extent(meant))
         scale, offset = (
             float([*plain._numbers(attributes, name), usual][0])
@@ -86,7 +87,7 @@ class Coding:
             found = found.astype(float) if found.dtype.kind in "OSU" else found
         except (TypeError, ValueError):
             raise ValueError(f"The attribute {name} is not a number: {found[0]!r}.") from None
-        signed = found.dtype.kind == "i" and self.meant != self.stored
+        signed = found.dtype.kind in "iu" and self.meant != self.stored
         return np.asarray(found.astype(self.stored).view(self.meant) if signed else found)
 
     @property

@@ -1,7 +1,8 @@
 """What a NetCDF file or a Zarr store holds, in terms that suit both."""
 
 import math
-from collections.abc import Iterator
+import posixpath
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,8 @@ class Variable:
     chunks: tuple[int, ...] | None = None
     unwritten: Any = None
     """What the format reads where nothing was written, if that may mark a gap."""
+    held: Callable[[Any], Any] = np.asarray
+    """What becomes of new numbers once they are stored, since a filter may round them."""
 
     def slabs(self, axis: int = 0) -> Iterator[Index]:
         if not self.shape:
@@ -59,10 +62,12 @@ class Contents:
     variables: dict[str, Variable] = field(default_factory=dict)
 
     def near(self, variable: str, name: str) -> str | None:
-        """The variable that this one means by a name: in its own group, or in one above that."""
+        """The variable that this one means by a name: from its own group, or from one above."""
         while variable:
             variable = variable.rpartition("/")[0]
-            if (found := joined(variable, name)) in self.variables:
+            if (
+                found := posixpath.normpath(posixpath.join("/", variable, name))[1:]
+            ) in self.variables:
                 return found
         return None
 
@@ -91,9 +96,9 @@ class Contents:
         ]
 
     def stacks(self) -> list[str]:
-        """Of those, the ones with three or more axes; or if there are none, with two."""
+        """Of those, the ones with three or more axes; or else those with the most."""
         axes = {n: min(sum(s > 1 for s in self.variables[n].shape), 3) for n in self.data()}
-        return [name for name in axes if axes[name] == max(2, *axes.values())]
+        return [name for name in axes if axes[name] == max(1, *axes.values())]
 
     def chosen(self, name: str | None, path: Path) -> str:
         """The variable that was named, or else the only one that could be meant."""
@@ -105,7 +110,7 @@ class Contents:
         names = self.stacks()
         names = [name for name in names if "/" not in name] or names
         if not names:
-            raise ValueError(f"{path} has no numbers with two or more axes. See barm inspect.")
+            raise ValueError(f"{path} has no array of numbers. See barm inspect.")
         if len(names) > 1:
             raise ValueError(f"{path} has several variables: {', '.join(names)}. Pass --variable.")
         return names[0]

@@ -118,7 +118,7 @@ class Plan:
         for name in old.keys() & self.new.keys():
             before, after = old[name].attributes, variables[name].attributes
             if more := {key: value for key, value in after.items() if value is not before.get(key)}:
-                own.describe(path, name, more)
+                own.describe(path, name, own.adapted_attributes(more))
         names = [name for name in variables if name in self.new or name not in old]
         with own.edited(path, names) as root:
             for name, at, values in self._numbers(names * numbers):

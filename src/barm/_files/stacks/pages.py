@@ -4,19 +4,30 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from barm._files.formats import tiff
-from barm._files.stacks.contents import FILL
+from barm._files.stacks import repainting
+from barm._files.stacks.raster import Raster
 from barm._support.extras import need
+from barm._support.guard import Parts
 from barm._support.io import parsing
 from barm._support.types import Array
 
 # The orientation, GeoTIFF's place on the earth, and a satellite's camera (RPC).
 _PLACE_TAGS = 274, 33550, 33922, 34264, 34735, 34736, 34737, 50844
-_GDAL_NOTES, _NO_DATA = 42112, 42113
+_GDAL_TAGS, _LERC = (42112, 42113), 34887
+
+
+def opened(path: Path) -> "Pages | Raster":
+    """GDAL gets a single picture that uses its conventions, and tifffile all other files."""
+    with parsing(path, "TIFF file"), tiff.opened(path) as file:
+        if len(tiff.pages(file)) == 1 and not (file.is_imagej or file.is_ome):
+            page, raster = file.pages[0], Raster(path)
+            if not (raster.is_plain and all(page.databytecounts)) or page.compression == _LERC:
+                return raster
+    return Pages(path)
 
 
 class Pages:
@@ -36,10 +47,13 @@ class Pages:
                 for number, page in reversed(list(enumerate(file.pages)))
                 if page.is_mask and not page.is_reduced and number > self.numbers[0]
             }
-            self.has_overviews = any(page.is_reduced or page.subifds for page in file.pages)
+            self.stale_previews = any(page.is_reduced or page.subifds for page in file.pages)
             self.dtype, self._page = first.dtype, first.shape
             self._last = first.axes[-1] == "S"
-            self.attributes, self.bands_differ = _coding(first)
+            self.attributes, self.bands_differ = {}, False
+            if any(code in first.tags for code in _GDAL_TAGS):
+                raster = Raster(path)
+                self.attributes, self.bands_differ = raster.attributes, raster.bands_differ
             self._style = _style(file, first)
             self.axes, self.shape = "I" * bool(others) + first.axes, first.shape
             if others:
@@ -73,7 +87,7 @@ class Pages:
             found: Array = pages.reshape(-1, *self.shape[1:])[:, *at[1:]]
         return found
 
-    def as_pages(self, slabs: Iterator[Array]) -> Iterator[Array]:
+    def _as_pages(self, slabs: Iterator[Array]) -> Iterator[Array]:
         if len(self.numbers) > 1:
             return (page for slab in slabs for page in slab.reshape(-1, *self._page))
         whole = (np.ma.concatenate if self.masks else np.concatenate)(list(slabs))
@@ -85,7 +99,14 @@ class Pages:
         if style.get("imagej") or style.get("ome"):
             axes = self.axes if len(self.numbers) > 1 else "YX"
             style["metadata"] = {"axes": axes.replace("I", "T").replace("Q", "T")}
-        _write(path, self.as_pages(slabs), shape, kind, **style)
+        _write(path, self._as_pages(slabs), shape, kind, **style)
+
+    def rewrite(self, path: Path, slabs: Iterator[Array]) -> None:
+        pages = zip(self.numbers, self._as_pages(slabs), strict=True)
+        repainting.write(self.path, path, pages, self.numbers, self.masks)
+
+    def surroundings(self, path: Path, name: str) -> Parts:
+        return repainting.surroundings(path, self.path.name, name)
 
 
 def _require_stack(file: Any, first: Any, others: list[Any]) -> None:
@@ -95,22 +116,6 @@ def _require_stack(file: Any, first: Any, others: list[Any]) -> None:
     count = (file.imagej_metadata or {}).get("images", np.prod(declared) // first.size)
     if count > 1 + len(others):
         raise ValueError(f"it declares {count} pages, but {1 + len(others)} are there.")
-    if first.photometric.name == "PALETTE":
-        raise ValueError("its numbers stand for colours in a palette. Convert it to RGB.")
-
-
-def _coding(page: Any) -> tuple[dict[str, Any], bool]:
-    """GDAL's marker, scale and offset as CF attributes; and whether the bands have their own."""
-    marker, notes = page.tags.valueof(_NO_DATA), page.tags.valueof(_GDAL_NOTES)
-    found = {} if marker is None else {FILL: float(marker)}
-    items, packing = ElementTree.fromstring(notes or "<none/>").findall("Item"), dict[str, float]()
-    for role, name, plain in (("scale", "scale_factor", 1.0), ("offset", "add_offset", 0.0)):
-        values = [float(item.text or plain) for item in items if item.get("role") == role]
-        values += [plain] * (page.samplesperpixel - len(values))
-        if len(set(values)) > 1:
-            return found, True
-        packing |= {name: values[0]} if values[0] != plain else {}
-    return found | packing, False
 
 
 def _style(file: Any, page: Any) -> dict[str, Any]:

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from barm._files.formats import tiff
-from barm._files.stacks.pages import Pages
 from barm._support.extras import need
 from barm._support.guard import Part, Parts
 from barm._support.types import Array
@@ -87,33 +86,39 @@ def _renamed(description: str, old: str, new: str) -> str:
     return description.replace(f'FileName="{escape(old)}"', f'FileName="{escape(new)}"')
 
 
-def write(source: Pages, path: Path, name: str, slabs: Iterator[Array]) -> None:
-    """`name` is the one that the file will have in the end."""
+def write(
+    source: Path,
+    path: Path,
+    samples: Iterator[tuple[int, Array]],
+    numbers: list[int],
+    masks: dict[int, int],
+) -> None:
+    """`samples` come with the `numbers` of their pages, some of which have pages as `masks`."""
     tifffile = need("tifffile", "images", "Writing a TIFF file")
-    shutil.copyfile(source.path, path)
+    shutil.copyfile(source, path)
     with tifffile.TiffFile(path, mode="r+b") as file:
         pages = list(file.pages)
-        room = _Room(file.filehandle, [pages[n] for n in (*source.numbers, *source.masks.values())])
-        for number, samples in zip(source.numbers, source.as_pages(slabs), strict=True):
-            _repaint(tifffile, page := pages[number], np.asarray(samples), room)
-            if number in source.masks:
-                mask, shown = pages[source.masks[number]], ~np.ma.getmaskarray(samples)
+        room = _Room(file.filehandle, [pages[n] for n in (*numbers, *masks.values())])
+        for number, own in samples:
+            _repaint(tifffile, page := pages[number], np.asarray(own), room)
+            if number in masks:
+                mask, shown = pages[masks[number]], ~np.ma.getmaskarray(own)
                 shown = shown.all(page.axes.index("S")) if shown.ndim > mask.ndim else shown
                 _repaint(
                     tifffile, mask, shown if mask.dtype == bool else shown * np.uint8(255), room
                 )
         old = pages[0].description
-        if (new := _renamed(old, source.path.name, name)) != old:
+        if (new := _renamed(old, source.name, path.name)) != old:
             pages[0].tags[_DESCRIPTION].overwrite(new.encode())
 
 
-def surroundings(source: Pages, path: Path, name: str) -> Parts:
-    """All of the source, or of its new copy, but the samples and how they are stored."""
+def surroundings(path: Path, old: str, name: str) -> Parts:
+    """All of a file, or of its new copy, but the samples and how they are stored."""
     with tiff.opened(path) as file:
         for number, page in enumerate(file.pages):
             tags = {tag.name: tag.value for tag in page.tags if tag.code not in _STORAGE}
             if _DESCRIPTION in page.tags:
-                tags["ImageDescription"] = _renamed(page.description, source.path.name, name)
+                tags["ImageDescription"] = _renamed(page.description, old, name)
             yield Part(f"page {number + 1}", tags)
             if page.is_reduced:
                 places = page.dataoffsets, page.databytecounts

@@ -42,7 +42,7 @@ def is_stack(path: Path, variable: str | None) -> bool:
     with suppress(Exception):  # The reader of matrices says what is wrong with it.
         if suffix == ".npy":
             with opened(path) as stream:
-                return _axes(stream) > 2
+                return _axes(stream) not in (0, 2)
         if suffix == ".npz":
             with zipfile.ZipFile(path) as file:
                 axes = {name[:-4]: _axes(file.open(name)) for name in file.namelist()}
@@ -89,7 +89,7 @@ class StackFile:
                 root, whole, (whole if variable else part).chosen(variable, path), options
             )
         if suffix in choice.TIFF:
-            attributes = (stored := pages.Pages(path)).attributes
+            attributes = (stored := pages.opened(path)).attributes
         elif suffix == ".npy" and not is_packed(path):
             stored = _Mapped(path)
         else:
@@ -122,7 +122,8 @@ class StackFile:
             return np.ma.compressed(self.numbers(slabs[len(slabs) // 2]))
 
         own = self.variable
-        return Coding.of(own.dtype, own.attributes, self.absent, own.unwritten, sample)
+        # Zero is what Zarr fills with unless it is told otherwise, so it is no sign of a gap.
+        return Coding.of(own.dtype, own.attributes, self.absent, own.unwritten or None, sample)
 
     @cached_property
     def axis(self) -> int:

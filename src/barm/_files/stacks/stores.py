@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +57,20 @@ def _variable(name: str, stored: Any) -> Variable:
     if isinstance(attributes.get(FILL), str) and kind.kind == "f":
         with suppress(ValueError, struct.error):
             attributes[FILL] = struct.unpack("<d", base64.b64decode(attributes[FILL]))[0]
-    # Zero is what Zarr fills with unless it is told otherwise, so it is no sign of a gap.
-    unwritten = stored.fill_value if kind.kind in "iuf" and stored.fill_value else None
-    chunks = tuple(stored.shards or stored.chunks)
-    return Variable(dims, stored.shape, kind, attributes, chunks, unwritten)
+    old, fill = stored.metadata.zarr_format == 2, stored.fill_value if kind.kind in "iuf" else None
+    if old and fill != fill:
+        attributes[FILL] = fill
+    # Only to xarray, and in version 2, is a fill value of 0 the marker of gaps.
+    marks = fill or (old and _DIMENSIONS in stored.attrs and dims != (last,))
+    chunks, filters = tuple(stored.shards or stored.chunks), stored.filters
+    filters = [own for own in filters if "Transpose" not in type(own).__name__]
+    held = partial(_filtered, filters, stored.metadata.zarr_format) if filters else np.asarray
+    return Variable(dims, stored.shape, kind, attributes, chunks, fill if marks else None, held)
+
+
+def _filtered(filters: list[Any], version: int, numbers: Any) -> Any:
+    options = {"filters": filters, "zarr_format": version}
+    return library("zarr").create_array({}, data=numbers, **options)[:] if len(numbers) else numbers
 
 
 def listing(path: Path) -> Contents:
@@ -108,6 +119,7 @@ def add(path: Path, variables: dict[str, Variable]) -> None:
             attributes, fill = dict(own.attributes), own.attributes.get(FILL)
             options: dict[str, Any] = {"fill_value": fill}
             if root.metadata.zarr_format == 2:
+                attributes.pop(FILL, None)  # JSON has no NaN, but `fill_value` has.
                 attributes[_DIMENSIONS] = list(own.dims)
             else:
                 options["dimension_names"] = own.dims

@@ -10,7 +10,7 @@ import numpy as np
 
 from barm._files.formats import choice
 from barm._files.formats.choice import suffix_of
-from barm._files.stacks import pages, repainting, stores
+from barm._files.stacks import pages, stores
 from barm._files.stacks.contents import FILL, Attributes, Contents, Variable, joined, library
 from barm._files.stacks.datasets import New, Plan, format_of
 from barm._files.stacks.source import StackFile
@@ -20,6 +20,8 @@ from barm._support.replacing import check_writable, replacing
 from barm._support.types import Array
 
 SUFFIXES = *choice.STACKS, ".npy"
+# GDAL would take these files beside an output for its notes, its overviews and its mask.
+_SIDECARS = ".aux.xml", ".ovr", ".msk"
 # Gives these frames of an array.
 Frames = Callable[[slice], Array]
 
@@ -58,14 +60,14 @@ def check(source: StackFile, path: Path, *, derived: bool, std: bool = False) ->
 
 
 def _repaints(source: StackFile, path: Path) -> bool:
-    return isinstance(source.stored, pages.Pages) and suffix_of(path) in choice.TIFF
+    return suffix_of(source.path) in choice.TIFF and suffix_of(path) in choice.TIFF
 
 
 def _numbers(source: StackFile, new: Frames) -> Frames:
     def numbers(frames: slice) -> Array:
         stored, values = source.numbers(frames).copy(), new(frames)
         changed = ~np.isnan(values)
-        stored[changed] = source.coding.numbers(values[changed])
+        stored[changed] = source.variable.held(source.coding.numbers(values[changed]))
         return stored
 
     return numbers
@@ -125,6 +127,23 @@ def _like(source: StackFile, kind: np.dtype[Any], attributes: Attributes) -> Var
     return replace(source.variable, dtype=kind, attributes=attributes, unwritten=None)
 
 
+def _with_range(source: StackFile, variable: Variable, numbers: Frames) -> Variable:
+    """`actual_range` grows to hold the fills. In a packed variable's own type, it is packed."""
+    old = np.ravel(variable.attributes["actual_range"])
+    ends = np.array(
+        [
+            [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
+            for values in (source.coding.values(numbers(frames)) for frames in source.slabs())
+        ]
+    )
+    ends = ends[~np.isnan(ends)]
+    ends = source.coding.numbers(ends) if old.dtype == variable.dtype else ends
+    if old.dtype.kind not in "iuf" or not len(ends):
+        return variable
+    new = np.array([min(*old, *ends), max(*old, *ends)], old.dtype)
+    return replace(variable, attributes=variable.attributes | {"actual_range": new})
+
+
 def _filled_plan(source: StackFile, path: Path, new: Frames, std: Frames | None) -> Plan:
     dataset, variable, values = source.dataset, source.variable, _numbers(source, new)
     same = format_of(path) is format_of(source.path) and not (std and not source.key)
@@ -134,6 +153,8 @@ def _filled_plan(source: StackFile, path: Path, new: Frames, std: Frames | None)
     elif not copied and variable.unwritten is not None:
         marked = source.coding.is_marker(np.array([variable.unwritten]))[0]
         variable = variable if marked else replace(variable, unwritten=None)
+    if "actual_range" in variable.attributes:
+        variable = _with_range(source, variable, values)
     key = source.key if copied else source.key or source.name
     variables = {name: own for name, own in (dataset or Contents()).variables.items() if name}
     fresh = {key: _new(source, values, variable.dtype)}
@@ -163,7 +184,11 @@ def _derived_plan(
     helpers = dataset.helpers(source.key, ancillary=False) if source.key else set()
     variables = {name: own for name, own in dataset.variables.items() if name in helpers}
     variables[key] = _like(source, kind, attributes)
-    groups = {g: own for g, own in dataset.groups.items() if not g or key.startswith(f"{g}/")}
+    groups = {
+        g: own
+        for g, own in dataset.groups.items()
+        if not g or any(name.startswith(f"{g}/") for name in variables)
+    }
     new = {key: _new(source, values, kind)}
     return Plan(Contents(groups, variables), new, source.path if helpers else None).converted(path)
 
@@ -177,15 +202,15 @@ def _slab_parts(source: StackFile, values: Frames) -> Parts:
 
 def _repaint(source: StackFile, path: Path, numbers: Frames) -> None:
     def parts(file: Path, values: Frames) -> Parts:
-        yield from repainting.surroundings(source.stored, file, path.name)
+        yield from source.stored.surroundings(file, path.name)
         yield from _slab_parts(source, values)
 
     def read(new: Path) -> Parts:
-        stored = pages.Pages(new)
+        stored = type(source.stored)(new)
         return parts(new, lambda frames: stored[frames,])
 
-    with replacing(path, guard(lambda: parts(source.path, numbers), read)) as new:
-        repainting.write(source.stored, new, path.name, map(numbers, source.slabs()))
+    with replacing(path, guard(lambda: parts(source.path, numbers), read), _SIDECARS) as new:
+        source.stored.rewrite(new, map(numbers, source.slabs()))
 
 
 def _write_plain(source: StackFile, path: Path, values: Frames, kind: Any) -> None:
@@ -196,12 +221,14 @@ def _write_plain(source: StackFile, path: Path, values: Frames, kind: Any) -> No
         return np.asarray(values(frames), kind)
 
     def read(new: Path) -> Parts:
-        stored: Any = np.moveaxis(np.load(new, "r"), source.axis, 0) if is_npy else pages.Pages(new)
+        stored: Any = (
+            np.moveaxis(np.load(new, "r"), source.axis, 0) if is_npy else pages.opened(new)
+        )
         if stored.shape != source.shape:  # TIFF keeps no axis of length one.
             stored = np.reshape(stored[slice(None),], source.shape)
         return _slab_parts(source, lambda frames: stored[frames,])
 
-    with replacing(path, guard(lambda: _slab_parts(source, meant), read)) as new:
+    with replacing(path, guard(lambda: _slab_parts(source, meant), read), _SIDECARS) as new:
         if is_npy:
             target = np.lib.format.open_memmap(new, "w+", kind, source.variable.shape)
             if hasattr(os, "posix_fallocate"):  # A full disk under a mapped file would be a crash.
@@ -211,7 +238,7 @@ def _write_plain(source: StackFile, path: Path, values: Frames, kind: Any) -> No
                 np.moveaxis(target, source.axis, 0)[frames] = meant(frames)
             target.flush()
             del target
-        elif isinstance(source.stored, pages.Pages):
+        elif suffix_of(source.path) in choice.TIFF:
             source.stored.write_like(new, map(meant, source.slabs()), kind)
         else:
             pages.write(new, map(meant, source.slabs()), source.shape, kind)

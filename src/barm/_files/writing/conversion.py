@@ -50,6 +50,20 @@ def converted(table: Table, column: int, new: Array | None, suffix: str) -> list
     return cells
 
 
+def as_text(table: Table, cells: list[Any]) -> list[Any]:
+    """With an apostrophe before each text that a spreadsheet would run, if it opened a CSV file."""
+    starts = (
+        c for c in cells if isinstance(c, str) and c.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    if not (live := {cell for cell in starts if table.reader.read(cell)[1] == Kind.WORD}):
+        return cells
+    table.remarks.append(
+        "Text that starts with =, +, - or @ has an apostrophe in front, so that a spreadsheet does "
+        "not run it."
+    )
+    return [f"'{cell}" if isinstance(cell, str) and cell in live else cell for cell in cells]
+
+
 def _numbers(table: Table, column: int, values: Floats) -> list[Any]:
     """Whole numbers and decimals as the file has them, and others as doubles. None in the gaps."""
     cells: list[Any] = np.where(np.isnan(values), np.array(None), values).tolist()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from barm._files.formats import parquet, workbook
-from barm._files.formats.choice import TABBED
+from barm._files.formats.choice import ARROW, TABBED
 from barm._support.checks import EXACT
 from barm._support.guard import Part, Parts, guard
 from barm._support.io import opened
@@ -24,16 +24,15 @@ def _rows(path: Path, suffix: str, *, header: bool) -> Rows:
     if suffix == ".xlsx":
         yield from workbook.written_rows(path)
         return
-    with opened(path) as stream:
-        if suffix not in parquet.SUFFIXES:
-            csv.field_size_limit(2**31 - 1)
-            text = io.TextIOWrapper(stream, "utf-8", newline="")
-            yield from csv.reader(text, delimiter="\t" if suffix in TABBED else ",")
-            return
-        file = parquet.arrow("pyarrow.parquet").ParquetFile(stream)
-        yield from [file.schema_arrow.names] * header
-        for batch in file.iter_batches(_CELLS // len(file.schema_arrow) + 1):
+    if suffix in ARROW:
+        data = parquet.read_arrow(path, suffix)
+        yield from [data.column_names] * header
+        for batch in data.to_batches(_CELLS // data.num_columns + 1):
             yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
+        return
+    csv.field_size_limit(2**31 - 1)
+    with io.TextIOWrapper(opened(path), "utf-8", newline="") as text:
+        yield from csv.reader(text, delimiter="\t" if suffix in TABBED else ",")
 
 
 def _same(given: Any, found: Any) -> bool:

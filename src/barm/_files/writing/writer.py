@@ -11,12 +11,12 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 
 from barm._files.formats import arrays, parquet, workbook
-from barm._files.formats.choice import TABBED, TEXT, suffix_of
+from barm._files.formats.choice import ARROW, TABBED, TEXT, suffix_of
 from barm._files.formats.delimited import Dialect
 from barm._files.formats.text_table import TextTable
 from barm._files.table import FLAG, Additions, Changes, Table, changed
 from barm._files.writing import reading_back, variables
-from barm._files.writing.conversion import converted
+from barm._files.writing.conversion import as_text, converted
 from barm._support import checks
 from barm._support.guard import Part, Parts, guard
 from barm._support.io import is_same
@@ -67,14 +67,17 @@ def check_conversion(path: Path | None, table: Table, *, moves_cells: bool = Fal
             f"not replace {path}. Name another output."
         )
     if _keeps_format(path, table):
+        if table.loses and is_same(path, table.path):
+            raise ValueError(f"A filled {path} would lose {table.loses}. Name another output.")
+        table.remarks += [f"The output lacks {table.loses}."] if table.loses else []
         return
     if (suffix := suffix_of(path)) in arrays.SUFFIXES:
         for column in table.read:
             if np.fmax.reduce(np.abs(table.parse(column).values), initial=0) >= checks.EXACT:
                 converted(table, column, np.full(table.length, np.nan), suffix)
         return
-    table.require_letters()
-    if suffix in parquet.SUFFIXES:
+    table.require_letters(range(len(table.names)))
+    if suffix in ARROW:
         parquet.arrow()
     elif suffix == ".xlsx":
         workbook.check_size((table.length, len(table.names)))
@@ -116,6 +119,8 @@ def write_table(
             columns.append(added.flags[column].astype(int).tolist())
             names.append(table.names[column] + FLAG)
     columns = [[cells[row] for row in order] for cells in columns] if added.count else columns
+    if suffix_of(path) in TEXT and not isinstance(table, TextTable):
+        names, *columns = (as_text(table, cells) for cells in (names, *columns))
     if _keeps_format(path, table):
         table.remarks.append(f"{path} is a new workbook, with only the table and without styles.")
     if texts := write_columns(path, names if any(table.names) else None, columns):
@@ -174,13 +179,13 @@ def write_columns(path: Path | None, names: list[str] | None, columns: Sequence[
             yield from zip(*lists, strict=True)
 
     labels = [(names and names[c]) or f"column {c + 1}" for c in range(len(columns))]
-    names = names and (labels if suffix in parquet.SUFFIXES else names)
+    names = names and (labels if suffix in ARROW else names)
     if suffix == ".xlsx":
         workbook.check_size(shape)
     check = reading_back.of_rows(suffix, rows(), len(columns), header=bool(names))
     with _destination(path, check) as stream:
-        if suffix in parquet.SUFFIXES:
-            return parquet.write_parquet(stream, labels, columns)
+        if suffix in ARROW:
+            return parquet.write_new(stream, suffix, labels, columns)
         if suffix == ".xlsx":
             return workbook.write_workbook(stream, rows())
         dialect = Dialect("\t" if suffix in TABBED else ",")

@@ -48,6 +48,7 @@ class Imputer(Arguments):
             self._refuse_lazy(X, name, self._uses(name))
         self._schema = self._learned_schema(X)
         self._schema = schema = replace(self._schema, arcs=self._arcs(X))
+        self._check_dates(X)
         rows: Rows
         if is_dask(X):
             rows = lazy.LazyRows(X, self._encoder())
@@ -174,6 +175,7 @@ class Imputer(Arguments):
             return lazy.filled(
                 X, self._schema, self._encoder(), filler, self._added(), self._marker()
             )
+        self._check_dates(X)
         return self._tables(X, [None])[0]
 
     def transform_std(self, X: Any) -> Any:
@@ -319,9 +321,26 @@ class Imputer(Arguments):
         schema, marker = self._schema, self._marker()
         return lambda X: frames.encoded(X, schema, marker)
 
+    def _clock(self, X: Any) -> clock.Clock | None:
+        if not isinstance(X, Frame):
+            return None
+        if "clock" not in X.memo:
+            keys, levels = self._positions("groups"), enumerate(self._schema.levels)
+            X.memo["clock"] = clock.of_frame(
+                X, [c for c, own in levels if own is not None and c not in keys]
+            )
+        found: clock.Clock | None = X.memo["clock"]
+        return found
+
     def _times(self, X: Any, *, wall: bool = False) -> Floats | None:
-        keys, levels = self._positions("groups"), enumerate(self._schema.levels)
-        return clock.of_frame(X, [c for c, own in levels if own == () and c not in keys], wall=wall)
+        found = self._clock(X)
+        return found and (found.wall if wall else found.times)
+
+    def _check_dates(self, X: Any) -> None:
+        if self.ordered and isinstance(X, Frame) and (found := self._clock(X)):
+            remedy = "to settle it, convert the column with pandas.to_datetime"
+            for caution in found.cautions("row {} (counting from 0)".format, remedy):
+                warnings.warn(caution, RecoveryWarning, stacklevel=3)
 
     @staticmethod
     def _refuse_lazy(X: Any, name: str, used: bool) -> None:

@@ -117,7 +117,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
             frame = X if isinstance(X, Frame) else Frame.of(X)
             self._check_labels(frame, reset)
             return frames.uncensored(frame, self._sides()) if self.censored else frame
-        if np.ma.isMaskedArray(X):
+        if checks.has_masks(X):
             X = checks.real_array(X, "X", gaps=True)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}
         checked = validate_data(self, X, reset=reset, **options)

@@ -1,181 +1,167 @@
-"""Where each row lies in time, read from its date."""
+"""Where each row lies in time, and the columns that say so."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime
-from itertools import takewhile
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from barm._support.frames import Frame, narwhals, objects
-from barm._support.types import Floats
+from barm._support.headings import by_heading
+from barm._support.types import Floats, Ints
+from barm._tables.order import dates
+from barm._tables.order.dates import Dates
+from barm._tables.order.grid import DAY
 
-_DAY = re.compile(r"(\d{1,4})[-/.](\d\d?)(?:[-/.](\d{1,4}))?(?:[ T]+(.+))?")
-_PACKED = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:T?(\d\d)(\d\d)?(\d\d)?)?(?:\.0)?")
-_MONTHS = "january february march april may june july august september october november december"
-_DAY_FIRST = r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})\.?"
-_MONTH_FIRST = r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?)"
-_NAMED = [
-    re.compile(rf"{start},?[- ](?P<year>\d\d(?:\d\d)?)(?P<time>,? .+)?", re.IGNORECASE)
-    for start in (_DAY_FIRST, _MONTH_FIRST)
-]
-# Under these headings, numbers in this range are a spreadsheet's count of days.
-_HEADINGS, _SERIALS = ("date", "datetime", "time", "timestamp"), (20_000, 80_000)
-# The count at which 1970 starts.
-EPOCH_SERIAL = 25_569
-_PARTS = ("year", "month", "day", "hour", "minute")
-_ZONE = re.compile(r"(?<=[:.]\d\d)\d*\s*(z|utc|[-+]\d\d:?\d\d)$", re.IGNORECASE)
-_CLOCK = re.compile(
-    r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|[-+]\d\d:?\d\d)?", re.I
-)
+Texts = Callable[[int, slice], Sequence[str]]
+_ALL, _HEAD = slice(None), slice(200)
+_COUNTED = re.compile(r"date|datetime|time|timestamp|ts|epoch|unix(_?time\w*)?", re.IGNORECASE)
+# Under such a heading, numbers in one of these ranges count time. The unit in seconds follows, and
+# the count at which 1970 starts. They are a spreadsheet's days, and Unix time in four units.
+_COUNTS = [(2e4, 8e4, DAY, 25_569)] + [(1e8 * k, 4e9 * k, 1 / k, 0) for k in (1, 1e3, 1e6, 1e9)]
+_PARTS = "year|yr", "month|mo", "day|dy|doy|[jy]day|day.?of.?year", "hour|hr|hh", "minute", "second"
+# Rows are listed in time order if this share of their steps have one direction.
+_SORTED = 0.8
 
 
-def on_the_wall(texts: Sequence[str]) -> list[str]:
-    """Dates without their zones."""
-    return [_ZONE.sub("", text) if ":" in text else text for text in texts]
+class Clock(NamedTuple):
+    times: Floats
+    """Each row's, in seconds. NaN if it has no date, and its neighbours do not place it."""
+    wall: Floats
+    """The same on the local clock."""
+    doubt: str
+    columns: list[int]
+    undated: Ints
+    """The rows whose dates are absent or unreadable."""
+
+    @classmethod
+    def of(cls, found: Dates, columns: list[int]) -> "Clock":
+        times, wall, undated = found.times, found.wall, np.flatnonzero(np.isnan(found.times))
+        steps = np.diff(np.delete(times, undated))
+        if len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _SORTED:
+            times, wall = _between(times), _between(wall)
+        return cls(times, wall, found.doubt, columns, undated)
+
+    def cautions(self, place: Callable[[int], str], remedy: str) -> list[str]:
+        """`remedy` is how to say which of day and month comes first."""
+        found = [f"{self.doubt} The day was taken to be first; {remedy}."] if self.doubt else []
+        if len(rows := self.undated):
+            where = place(rows[0]) + (f" and in {len(rows) - 1:,} more" if len(rows) > 1 else "")
+            if np.isnan(self.times).any():
+                raise ValueError(f"There is no date in {where}, so its place in time is unknown.")
+            found.append(f"There is no date in {where}. The rows beside it gave its time.")
+        return found
 
 
-def clock_seconds(text: str) -> float:
-    """A time of day, from midnight in its zone's UTC."""
-    if not (parts := _CLOCK.fullmatch(text)):
-        raise ValueError(text)
-    hours, zone = int(parts[1]), (parts[5] or "z").replace(":", "")
-    hours = hours % 12 + 12 * (parts[4].lower() == "pm") if parts[4] else hours
-    offset = (
-        int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:])) if zone[0] in "+-" else 0
-    )
-    return 3600 * hours + 60 * int(parts[2]) + float(parts[3] or 0) - offset
+def _between(times: Floats) -> Floats:
+    """With each gap between its neighbours, or in line with them at either end."""
+    if len(known := np.flatnonzero(~np.isnan(times))) in (0, 1, len(times)):
+        return times
+    rows, step = np.arange(len(times)), np.median(np.diff(times[known]) / np.diff(known))
+    beyond = rows - np.clip(rows, known[0], known[-1])
+    return np.asarray(np.interp(rows, known, times[known]) + step * beyond)
 
 
-def _plain(text: str) -> str:
-    """A date that is packed, or that names its month, as year-month-day. Other texts stay."""
-    if parts := _PACKED.fullmatch(text):
-        return "{}-{}-{} {}:{}:{}".format(*parts.groups("00"))
-    for parts in filter(None, (form.fullmatch(text) for form in _NAMED)):
-        for month, name in enumerate(_MONTHS.split(), start=1):
-            if name.startswith(parts["month"].lower()):
-                year = parts["year"] if len(parts["year"]) > 2 else f"20{parts['year']}"
-                return f"{year}-{month}-{parts['day']}{(parts['time'] or '').lstrip(',')}"
-    return text
+def _numbers(texts: Sequence[str]) -> Floats:
+    import pandas as pd
+
+    pointed = np.array([text.replace(",", ".") for text in texts], object)
+    return np.asarray(pd.to_numeric(pointed, errors="coerce"), np.float64)
 
 
-def serial_seconds(texts: Sequence[str]) -> Floats | None:
-    try:
-        days = np.array([float(text or "nan") for text in texts])
-    except ValueError:
+def counting(texts: Sequence[str]) -> tuple[float, float] | None:
+    """The unit and the origin, if the texts are numbers that may count time."""
+    numbers = _numbers(texts)
+    inside = (own[2:] for own in _COUNTS if np.mean((own[0] < numbers) & (numbers < own[1])) > 0.9)
+    return next(inside, None)
+
+
+def _days(
+    names: Sequence[str], texts: Texts, first: Sequence[int], order: str | None
+) -> tuple[Dates, list[int]] | None:
+    """From the `first` columns, from numbers that are dates, or from year, month and day."""
+    for column in dict.fromkeys([*first, *range(len(names))]):
+        head = [text for text in texts(column, _HEAD) if text]
+        packed = head and re.fullmatch(r"(19|20)\d{6,12}(\.0)?", head[0])
+        if (packed or (column in first and dates.read(head, order))) and (
+            found := dates.read([text.removesuffix(".0") for text in texts(column, _ALL)], order)
+        ):
+            return found, [column]
+    for column in (c for c, name in enumerate(names) if _COUNTED.fullmatch(name.strip())):
+        if count := counting(cells := texts(column, _ALL)):
+            times = np.round((_numbers(cells) - count[1]) * count[0], 0 if count[1] else 6)
+            return Dates(times, times), [column]
+    year, month, day = by_heading([name.strip() for name in names], _PARTS[:3])
+    if year is None or len(parts := [c for c in (year, month, day) if c is not None]) < 2:
         return None
-    known = days[~np.isnan(days)]
-    within = len(known) and _SERIALS[0] < known.min() and known.max() < _SERIALS[1]
-    return np.round((days - EPOCH_SERIAL) * 86_400) if within else None
+    y, m, d = (1 if c is None else _numbers(texts(c, _ALL)) for c in (year, month, day))
+    months = np.asarray(12 * (y - 1970) + m - 1)
+    starts = np.nan_to_num(months).astype("datetime64[M]").astype("datetime64[s]").astype(float)
+    valid = (y > 1000) & (y < 10_000) & (m >= 1) & (m <= 12) & (d >= 1) & (d < 367)
+    times = np.where(valid, starts + DAY * (d - 1), np.nan)
+    return (Dates(times, times), parts) if np.mean(valid) > 0.9 else None
 
 
-def seconds(texts: Sequence[str]) -> Floats | None:
-    """None unless the texts are dates; NaN for an empty one.
+def find(
+    names: Sequence[str],
+    texts: Texts,
+    first: Sequence[int],
+    order: str | None = None,
+    typed: Mapping[int, Dates] | None = None,
+) -> Clock | None:
+    """Dates are looked for in the `first` columns, unless some are `typed` as dates already.
 
-    Of day-first and month-first, it takes the reading that is valid and makes fewer jumps.
+    The time of day may follow in the next of those, or in columns for the hour and the minute.
     """
-    found = {text: _DAY.fullmatch(_plain(text)) for text in dict.fromkeys(texts) if text}
-    matches = {text: parts for text, parts in found.items() if parts}
-    if not found or len(matches) < len(found):
+    days = next(((own, [c]) for c, own in (typed or {}).items()), None)
+    if not (days := days or _days(names, texts, first, order)):
         return None
-    readings = []
-    for order in ((1, 2, 3), (3, 2, 1), (3, 1, 2)):
-        try:
-            known = {text: _moment(parts, order) for text, parts in matches.items()}
-        except ValueError:
+    (times, wall, doubt), columns = days
+    if np.any(np.nan_to_num(wall) % DAY):
+        return Clock.of(*days)
+    for column in [c for c in first if c > columns[0]][:1]:
+        if not any(re.match(r"\d\d?(:\d\d|\.\d\d\.\d\d)", text) for text in texts(column, _HEAD)):
             continue
-        readings.append(np.array([known.get(text, np.nan) for text in texts]))
-    return min(readings, key=lambda own: np.nansum(np.abs(np.diff(own))), default=None)
-
-
-def _moment(parts: re.Match[str], order: tuple[int, int, int]) -> float:
-    year, month, day = (parts[number] for number in order)
-    if year is None or (len(year) != 4 and order[0] == 1) or (not parts[3] and "." in parts[0]):
-        raise ValueError(parts[0])
-    date = datetime(int(year) + 2000 * (len(year) < 3), int(month), int(day or 1), tzinfo=UTC)
-    return date.timestamp() + (clock_seconds(parts[4]) if parts[4] else 0)
-
-
-def from_texts(columns: Iterable[Sequence[str]]) -> tuple[Floats, list[int]] | None:
-    """The first column of dates, with the times of day in the next one if it has those."""
-    found: tuple[Floats, list[int]] | None = None
-    for number, texts in enumerate(columns):
-        if found:
-            if all(map(_CLOCK.fullmatch, own := set(texts) - {""})) and own:
-                known = {text: clock_seconds(text) for text in own}
-                times = found[0] + [known.get(text, np.nan) for text in texts]
-                # A row with no time of day lies between its neighbours, within its own day.
-                timed = np.flatnonzero(~np.isnan(times))
-                between = (
-                    np.interp(np.arange(len(times)), timed, times[timed]) if len(timed) else times
-                )
-                within = np.clip(between, found[0], found[0] + 86_399)
-                return np.where(np.isnan(times), within, times), [*found[1], number]
+        if timed := dates.read([text and f"1970-01-01 {text}" for text in texts(column, _ALL)]):
+            # A row with no time of day lies between its neighbours, within its own day.
+            exact = wall + timed.wall
+            wall = np.where(np.isnan(exact), np.clip(_between(exact), wall, wall + DAY - 1), exact)
+            times = times + (wall - days[0].wall) + np.nan_to_num(timed.times - timed.wall)
+            return Clock.of(Dates(times, wall, doubt), [*columns, column])
+    parts = by_heading([name.strip() for name in names], _PARTS[3:])
+    for part, unit, most in zip(parts, (3600, 60, 1), (24, 60, 60), strict=True):
+        if part is None or not np.all((numbers := _numbers(texts(part, _ALL))) <= 100 * most):
             break
-        if seconds(texts[:50]) is not None and (dates := seconds(texts)) is not None:
-            found = dates, [number]
-    return found
+        numbers = numbers if numbers.max() <= most else numbers // 100 + numbers % 100 / 60
+        times, wall, columns = times + unit * numbers, wall + unit * numbers, [*columns, part]
+    return Clock.of(Dates(times, wall, doubt), columns)
 
 
-def from_columns(
-    names: Sequence[str], texts: Callable[[int, slice], Sequence[str]], first: Sequence[int]
-) -> tuple[Floats, list[int]] | None:
-    """From the `first` columns; else from numbers that are dates, or year, month and day."""
-    if found := from_texts(texts(column, slice(None)) for column in first):
-        return found[0], [first[number] for number in found[1]]
-    for column in range(len(names)):
-        packed = all(map(_PACKED.fullmatch, texts(column, slice(5))))
-        if packed and (times := seconds(texts(column, slice(None)))) is not None:
-            return times, [column]
-    lower = [name.strip().lower() for name in names]
-    for column in (number for number, name in enumerate(lower) if name in _HEADINGS):
-        if (times := serial_seconds(texts(column, slice(None)))) is not None:
-            return times, [column]
-    parts = [lower.index(part) for part in takewhile(lower.__contains__, _PARTS)]
-    if len(parts) < 2:
-        return None
-    try:
-        numbers = ([int(float(t)) for t in texts(column, slice(None))] for column in parts)
-        rows = ((*row, 1, 0, 0)[:3] + (*row[3:], 0, 0)[:2] for row in zip(*numbers, strict=True))
-        moments = [
-            datetime(y, m, d, tzinfo=UTC).timestamp() + 3600 * h + 60 * s for y, m, d, h, s in rows
-        ]
-    except (ValueError, OverflowError):
-        return None
-    return np.array(moments), parts
+def _typed(cells: Any) -> Dates:
+    zoned = getattr(cells.dtype, "time_zone", None)
+    both = cells, cells.dt.replace_time_zone(None) if zoned else cells
+    times, wall = (np.array(objects(own.dt.timestamp("us")), np.float64) / 1e6 for own in both)
+    return Dates(times, wall)
 
 
-def of_frame(X: Any, passed: Sequence[int], *, wall: bool = False) -> Floats | None:
-    """Seconds, from a pandas index of times or else from the columns that pass through.
-
-    On the `wall`, they are those of the local clock rather than of UTC.
-    """
+def of_frame(X: Any, passed: Sequence[int]) -> Clock | None:
+    """From a pandas index, or else from the columns that hold no numbers."""
     if not isinstance(X, Frame):
         return None
     nw, levels = narwhals(), []
-    for number in range(0 if X.index is None else X.index.nlevels):
-        own = X.index.get_level_values(number)
-        own = own.to_timestamp() if hasattr(own, "to_timestamp") else own
+    for own in map(X.index.get_level_values, range(X.index.nlevels)) if X.index is not None else ():
         if own.dtype.kind == "m":  # Only as an index are durations surely the clock.
-            return np.asarray(own.total_seconds(), np.float64)
-        if own.dtype.kind in "MO":
-            levels.append(nw.from_native(own.to_series(), series_only=True))
-    columns = levels + [X.column(number) for number in passed]
-    for number, cells in enumerate(columns):
-        if cells.dtype in (nw.Datetime, nw.Date):
-            if wall and getattr(cells.dtype, "time_zone", None):
-                cells = cells.dt.replace_time_zone(None)
-            times = np.array(objects(cells.dt.timestamp("us")), np.float64) / 1e6
-            timed = from_texts([["2000-01-01"] * len(X), *map(_texts, columns[number + 1 :][:1])])
-            return np.asarray(times + (timed[0] - timed[0].min() if timed else 0))
+            return Clock.of(Dates(times := np.asarray(own.total_seconds(), float), times), [])
+        levels.append(nw.from_native(own.to_series(), series_only=True))
     every = levels + [X.column(number) for number in range(X.shape[1])]
     first = [*range(len(levels)), *(len(levels) + number for number in passed)]
-    names = [""] * len(levels) + [str(label) for label in X.labels]
-    read = on_the_wall if wall else list
-    found = from_columns(names, lambda column, rows: read(_texts(every[column][rows])), first)
-    return found[0] if found else None
+    for number in first:
+        if str(getattr(native := every[number].to_native(), "dtype", "")).startswith("period"):
+            every[number] = nw.from_native(native.dt.to_timestamp(), series_only=True)
+    dated = [number for number in first if every[number].dtype in (nw.Datetime, nw.Date)]
+    names = [str(name) for name in (*(X.index.names if levels else ()), *X.labels)]
 
+    def texts(column: int, rows: slice) -> list[str]:
+        return ["" if cell is None else str(cell).strip() for cell in objects(every[column][rows])]
 
-def _texts(cells: Any) -> list[str]:
-    return ["" if value is None else str(value).strip() for value in objects(cells)]
+    return find(names, texts, first, typed={n: _typed(every[n]) for n in dated[:1]})

@@ -15,11 +15,13 @@ _MOST_STEPS, _MOST_LOOSE_STEPS = 8, 4
 _COMMON = 0.05
 # Groups lie at least this many empty steps apart, after which little of one is left.
 _PAUSE = 12
+# Doubles hold a date's seconds to this many decimals.
+_DIGITS = 6
 
 
 def usual_step(times: Floats | None) -> float:
     """The median time between neighbouring rows, in seconds; 0 if there are no dates."""
-    steps = np.diff(np.unique(times)) if times is not None else np.zeros(0)
+    steps = np.diff(np.unique(times)).round(_DIGITS) if times is not None else np.zeros(0)
     return float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 0.0
 
 
@@ -39,7 +41,7 @@ class Grid(NamedTuple):
         if usual > MONTHLY:  # Months and years differ in length.
             months = usual / MONTH
             return cls(MONTH * round(months) if abs(months / round(months) - 1) < 0.1 else usual)
-        jumps = np.diff(np.unique(times))
+        jumps = np.diff(np.unique(times)).round(_DIGITS)
         spacings, counts = np.unique(jumps, return_counts=True)
         common = spacings[(counts >= max(_COMMON * len(jumps), 3)) & (spacings <= usual)]
         finest = common[common * _MOST_STEPS >= usual].min(initial=np.inf)

@@ -21,6 +21,8 @@ _UNITS = {
 }
 # A time of the day or the week is a closed one if it had no row in this many days or weeks.
 _REPEATS = 4
+# One run of absent rows may be as long as the table, or as this if that is more.
+MOST_ABSENT = 10_000
 
 
 class Absent(NamedTuple):
@@ -30,6 +32,8 @@ class Absent(NamedTuple):
     """For each, the table's latest row before it."""
     after: Ints = np.zeros(0, dtype=np.intp)
     times: Floats = np.zeros(0)
+    stray: int | None = None
+    """A row beyond a run that is too long to list, on the side that has fewer rows."""
 
 
 class Span(NamedTuple):
@@ -131,6 +135,9 @@ class Timeline(NamedTuple):
         counts = np.where(whole, np.maximum(jumps.round() - 1, 0), 0).astype(np.intp)
         if not within.any() or whole[within].mean() <= 0.95 or not counts.any():
             return Absent()
+        if counts[longest := counts.argmax()] > max(MOST_ABSENT, len(times)):
+            group = np.flatnonzero(self.groups == self.groups[longest])
+            return Absent(stray=int(self.rows[longest + (longest >= group.mean())]))
         memory.require(4.0 * counts.sum(), "The clock's absent steps", "Check the dates.")
         before = np.repeat(np.arange(len(counts)), counts)
         steps = 1 + np.arange(len(before)) - (np.cumsum(counts) - counts)[before]
