@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test slow-tests lint docs gallery benchmarks
+.PHONY: demo test slow-tests gate lint docs gallery benchmarks
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,10 @@ test: .venv/installed-test
 
 slow-tests: .venv/installed-test
 	$(PYTEST) -m slow
+
+# Error and coverage on planted cases, and with BARM_DATA on real ones, beside recorded figures.
+gate: .venv/installed-test
+	$(BIN)/python benchmarks/gate.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
