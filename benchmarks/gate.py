@@ -10,7 +10,7 @@ import multiprocessing
 import os
 import sys
 from collections import Counter
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import array_cases
@@ -20,6 +20,7 @@ import mixed
 import numpy as np
 import pandas as pd
 import real
+import series_cases
 import tables
 from common import HERE, heading, row, size_for, timed
 from fields import clouds, weather
@@ -28,7 +29,6 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import barm
-from barm._statistics.calibration import covers
 
 RECORD = HERE / "results" / "gate.json"
 FAMILY_SLACK, CASE_SLACK = 1.02, 1.10
@@ -48,8 +48,12 @@ def _score(mean, std, truth, cells, unit, result):
     errors = (np.asarray(mean) - truth)[cells]
     unit = np.broadcast_to(unit, truth.shape)[cells]
     error = max(float(np.sqrt(np.mean(np.abs(errors / unit) ** 2))), EXACT)
-    coverage = covers(errors, np.asarray(std)[cells]) if error > EXACT else None
-    return Score(error, coverage, dict(getattr(result, "_weights", {})))
+    inside = np.abs(errors) <= 1.645 * np.asarray(std)[cells]
+    coverage = float(inside.mean()) if error > EXACT else None
+    weights = Counter()
+    for name, weight in result._weights.items():
+        weights[name.split()[0]] += weight
+    return Score(error, coverage, dict(+weights))
 
 
 def completed(truth, hidden, unit=1.0, **options):
@@ -85,7 +89,7 @@ def planted():
         truth, chance = truth + truth.T if symmetric else truth, random.random(shape)
         seen = np.triu(chance < share) if symmetric else chance < share
         entries = sparse.coo_array((truth[seen], np.nonzero(seen)), shape)
-        result = barm.complete(entries, structure="symmetric" if symmetric else None)
+        result = barm.complete(entries, structure="hermitian" if symmetric else None)
         cells = np.triu(~seen) if symmetric else ~seen
         return _score(result.matrix, result.predictive_std, truth, cells, 1.0, result)
 
@@ -94,7 +98,7 @@ def planted():
     for shape in ((30, 20), (150, 80)):
         X = decaying(shape, random)
         yield f"decaying {shape[0]}×{shape[1]}", completed, X, random.random(shape) < 0.5
-    yield "sparse", listed, (1500, 1200), 0.02
+    yield "sparse", listed, (700, 500), 0.05
     yield "symmetric", listed, (120, 120), 0.4, True
     field = weather((40, 32, 32), 0)
     yield "cloudy field", completed, field, clouds(field.shape)
@@ -123,6 +127,18 @@ def short_series():
         frame = _made_series(*shape, seed)
         hidden = log_cases.runs(frame, 8, seed=seed) | log_cases.runs(frame, 1, seed=seed)
         yield from _both(f"{shape[0]}×{shape[1]}", frame, hidden)
+
+
+def remedies():
+    """A part of the suite of `time_suite.py`. Each error is divided by the best remedy's."""
+
+    def relative(function, best, *arguments, **options):
+        score = function(*arguments, **options)
+        return score._replace(error=score.error / best)
+
+    for name, frame, hidden in list(series_cases.cases(series_cases.MADE))[::7]:
+        best, X = series_cases.best_remedy(frame, hidden), frame.to_numpy()
+        yield name, partial(relative, imputed, best, ordered=True), X, hidden, frame.index
 
 
 def series():
@@ -181,7 +197,7 @@ def operators():
     yield "picture", recovered, picture, A, A(picture)
 
 
-PLANTED, REAL = (planted, short_series, operators), (matrices, arrays, series, samples)
+PLANTED, REAL = (planted, short_series, remedies, operators), (matrices, arrays, series, samples)
 FAMILIES = {family.__name__: family for family in PLANTED + REAL}
 
 

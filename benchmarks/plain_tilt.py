@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._images import geometry, inner
 from barm._images.pyramid import Window, make_level
-from barm._solvers.paper import forms
+from barm._models.lowrank.paper import forms
 
 OUTER_STEPS, INNER_STEPS = 50, 30
 

@@ -8,8 +8,8 @@ import numpy as np
 from common import HERE, data_folder, heading, in_new_process, main, peer_python, row, timed
 
 import barm
-from barm._files.contents.ratings import read_ratings
-from barm._files.options import ReadOptions
+from barm._io.contents.ratings import read_ratings
+from barm._io.options import ReadOptions
 from barm._ratings import evaluation
 
 PEERS = {"surprise": "Surprise SVD", "cmfrec": "cmfrec", "myfm": "myFM"}

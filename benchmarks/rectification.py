@@ -10,7 +10,7 @@ from common import data_folder, heading, main, row
 from joblib import Parallel, delayed
 
 import barm
-from barm._files.formats.images import read_image
+from barm._io.formats.images import read_image
 from barm._reproduce.chessboard import METHODS, SQUARES, STRAIGHT, drawn, photographed, straighten
 
 NEAR = ", from 5° off"

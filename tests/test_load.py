@@ -32,6 +32,23 @@ def test_stack_2():
     assert result.std.shape == (40,) and result.sample(2).shape == (2, 40)
 
 
+def test_stack_3_and_recovery_6():
+    stack, series = (barm.load(FIXTURES / name) for name in ("stack-3.npz", "recovery-6.npz"))
+    assert_allclose(stack.matrix, np.sin(np.indices((8, 6, 5)).sum(axis=0) / 4), atol=0.1)
+    assert_allclose(series.matrix, np.sin(np.arange(60)[:, None] / [5, 7]), atol=0.05)
+    U, s, Vt = series.factors
+    assert_allclose(U * s @ Vt, series.matrix, atol=1e-12)
+    assert stack.sample(2).shape == (2, 8, 6, 5) and series.std.shape == (60, 2)
+
+
+def test_imputer_6():
+    times = pd.date_range("2025-03-01", periods=120, freq="h")
+    truth = 5 + np.sin((times.hour.to_numpy()[:, None] + [0, 2]) * np.pi / 12)
+    given = pd.DataFrame(truth, times, ["a", "b"])
+    given.iloc[50:60] = np.nan
+    assert_allclose(barm.load(FIXTURES / "imputer-6.npz").transform(given), truth, atol=0.25)
+
+
 def test_imputer_5():
     imputer = barm.load(FIXTURES / "imputer-5.npz")
     X = np.c_[np.arange(40.0) ** 1.5, np.sin(np.arange(40))]
@@ -132,7 +149,10 @@ def test_imputer_3():
     X.loc[3, "a"] = X.loc[5, ["b", "sign"]] = None
     imputer = barm.load(FIXTURES / "imputer-3.npz")
     filled = imputer.transform(X)
-    assert_allclose([filled["a"][3], filled["b"][5]], [1.6845, 0.5242], atol=2e-3)
+    # Its model of time was replaced. The old one gave 1.6845 and 0.5242.
+    truth = np.array([np.exp(np.sin(3 / 9) * 1.5), np.sin(5 / 9) + np.cos(8.5) / 20])
+    errors = [filled["a"][3], filled["b"][5]] - truth
+    assert np.linalg.norm(errors) < np.linalg.norm([1.6845, 0.5242] - truth)
     assert (filled["sign"][5], imputer.uses_order_) == ("up", True)
 
 

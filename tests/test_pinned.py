@@ -54,14 +54,46 @@ def test_the_files_hold_every_part_of_the_formats():
     assert set(parts.split()) <= members
 
 
-@pytest.mark.parametrize("name", named("imputer-*"))
+# The models of these files were replaced. The figures are the errors of `hidden_error` in the
+# release that saved them.
+REPLACED = {
+    "imputer-5-panel": 0.0628,
+    "imputer-5-recall": 0.1686,
+    "imputer-5-series": 0.1425,
+    "imputer-5-wall-clock": 0.1075,
+}
+
+
+def hidden_error(imputer, pins):
+    """In column deviations, on known numbers that are hidden in runs of three."""
+    given, random = pins["given"], np.random.default_rng(0)
+    hidden = np.repeat(random.random(given.shape) < 0.1, 3, axis=0)[: len(given)]
+    hidden &= ~np.isnan(given) & (pins["std"] > 0).any(axis=0)
+    X = table(pins | {"given": np.where(hidden, np.nan, given)})
+    misses = (numbers(imputer.transform(X)) - given) / np.nanstd(given, axis=0)
+    return np.sqrt(np.nanmean(misses[hidden] ** 2))
+
+
+@pytest.mark.parametrize("name", REPLACED)
+def test_an_imputer_whose_model_was_replaced_fills_as_well(name, tmp_path):
+    imputer, pins = opened(name)
+    imputer.save(tmp_path / "again.npz")
+    for model in (imputer, barm.load(tmp_path / "again.npz")):
+        assert hidden_error(model, pins) < 1.05 * REPLACED[name]
+        assert_array_equal(
+            np.isnan(numbers(model.transform(table(pins)))), np.isnan(pins["filled"])
+        )
+        assert_array_equal(model.outliers(table(pins)), pins["outliers"])
+        assert_allclose(model.holdout_error_, pins["holdout_error"])
+
+
+@pytest.mark.parametrize("name", sorted(set(named("imputer-*")) - set(REPLACED)))
 def test_an_imputer_keeps_its_fills(name, tmp_path):
     imputer, pins = opened(name)
     imputer.save(tmp_path / "again.npz")
     for model in (imputer, barm.load(tmp_path / "again.npz")):
         X = table(pins)
-        # The model of time computes in single precision, and stops at a tolerance.
-        tolerance = {"rtol": 1e-3, "atol": 0.02} if model.ordered else {"rtol": 1e-6, "atol": 1e-6}
+        tolerance = {"rtol": 1e-6, "atol": 1e-6}
         assert_allclose(numbers(model.transform(X)), pins["filled"], **tolerance)
         assert_allclose(model.transform_std(X), pins["std"], **tolerance)
         assert_array_equal(model.outliers(X), pins["outliers"])

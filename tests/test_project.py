@@ -21,7 +21,7 @@ import xarray as xr
 from fields import clouds, weather
 
 import barm
-from barm._files.formats.images import write_image
+from barm._io.formats.images import write_image
 from barm._reproduce.chessboard import drawn
 
 ROOT = Path(__file__).parent.parent
@@ -31,7 +31,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__ _cli",
     "_reproduce _evaluation",
-    "_files _plots _load",
+    "_io _plots _load",
+    "_migrations",
     "_api",
     "_stacks",
     "_images _ratings _tables metrics operators problems _families",
@@ -39,13 +40,15 @@ LAYERS = [
     "_assessment",
     "_results",
     "_inputs",
-    "_solvers",
-    "_statistics",
-    "_operators",
+    "_select",
+    "_reference",
+    "_models",
+    "_data",
+    "_linalg",
     "_kernels",
     "_support",
 ]
-ENGINES = {"arrays", "background", "measured", "one_rank", "published", "sampler"}
+ENGINES = {"arrays", "background", "fixed_rank", "matrices", "operators", "published"}
 
 
 @cache
@@ -82,6 +85,21 @@ def test_only_the_route_imports_an_engine():
         if own[0] == other[0] == "_engines" and other[1] in ENGINES - {own[1]}
     }
     assert users == {("route", engine) for engine in ENGINES}
+
+
+def test_a_model_knows_neither_the_selector_nor_another_model():
+    shared = {"interface", "truncated", "variances"}
+    used = [(own, other) for own, other in imports() if own[0] == "_models"]
+    assert len({own[1] for own, _ in used} - shared) == 7
+    for own, other in used:
+        assert other[0] != "_select", own
+        assert other[0] != "_models" or other[1] in {own[1], *shared}, (own, other)
+
+
+def test_only_the_migrations_know_the_earlier_formats():
+    sources = Path(barm.__file__).parent.rglob("*.py")
+    knowing = [path.name for path in sources if "saved.version" in path.read_text(encoding="utf-8")]
+    assert knowing == ["_migrations.py"]
 
 
 def test_the_demo_beats_the_column_means(capsys, monkeypatch):

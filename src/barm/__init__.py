@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from barm._load import load
     from barm._ratings.recommender import Recommender
     from barm._results.recovery import Recovery
-    from barm._solvers.monitor import Step
+    from barm._support.monitor import Step
     from barm._support.status import RecoveryWarning, Status
     from barm._tables.front.imputer import BARMImputer
 
@@ -49,7 +49,7 @@ _HOMES = {
     "RecoveryWarning": "_support.status",
     "Rectification": "_images.rectify",
     "Status": "_support.status",
-    "Step": "_solvers.monitor",
+    "Step": "_support.monitor",
     "complete": "_api",
     "evaluate": "_evaluation.evaluate",
     "load": "_load",

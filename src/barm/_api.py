@@ -45,7 +45,7 @@ def complete(
         may be complex, and is never modified. With three or more axes it is a stack of frames,
         which run along its first axis, or a DataArray's time dimension. The result's arrays have
         the form of X: a DataArray's coordinates are kept, and a Dask array's are lazy. With one
-        axis it is a series. If a pandas series or log has an index of dates, they give the
+        axis it is a series. If a pandas series or frame has an index of dates, they give the
         distances between its rows.
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
@@ -182,7 +182,7 @@ def _solve(data: Data, request: Request, run: Run) -> Recovery:
 def _entries(
     X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool = False
 ) -> Recovery:
-    X = with_its_clock(X) if weights is None and request.plain else X
+    X = with_its_clock(X) if request.free and not request.background else X
     if is_array_of_its_own(X):
         from barm._stacks import solve as stacks
 

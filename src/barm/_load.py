@@ -4,6 +4,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from barm._migrations import migrate
 from barm._support.archive import Archive
 from barm._support.io import parsing
 
@@ -16,6 +17,7 @@ def load(path: str | PathLike[str]) -> Any:
     saved = Archive(Path(path))
     kind = _class_of(saved.kind)
     with parsing(Path(path), f"barm {saved.kind} file"):
+        migrate(saved)
         return kind._restore(saved)
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from barm._statistics.calibration import NORMAL_90
 from barm._support.extras import need
+from barm._support.numbers import NORMAL_90
 from barm._support.replacing import atomic, check_writable
 from barm._support.types import Array, Bools, Floats
 
@@ -184,7 +184,7 @@ def plot_series(
     steps = np.diff(places).astype(float)
     absent = np.append(False, steps > 1.5 * np.median(steps) if len(steps) else [])
     with figure(path, 10, 1.3 + 1.8 * len(shown)) as drawing:
-        part = f", each over the {length} rows that show its gaps best" * (length < len(X))
+        part = f", each over the {length} rows that show its gaps best" if length < len(X) else ""
         drawing.suptitle(f"{len(shown)} of {X.shape[1]} columns{part}")
         for axes, column in zip(
             drawing.subplots(max(len(shown), 1), squeeze=False).flat, shown, strict=False

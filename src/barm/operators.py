@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from barm._inputs import measurements
-from barm._operators.base import Operator
-from barm._operators.rank_one import BlockDiagonal, RankOne
-from barm._operators.sampled import Basis, Sampled
+from barm._linalg.base import Operator
+from barm._linalg.rank_one import BlockDiagonal, RankOne
+from barm._linalg.sampled import Basis, Sampled
 from barm._support import checks
 from barm._support.types import Floats, Ints, Shape
 
@@ -69,7 +69,7 @@ def kspace(mask: ArrayLike, coils: ArrayLike | None = None) -> Operator:
     columns, of sensitivities. The values are then those of `coil * X` for each coil in turn.
     A product is worked out in single precision if its argument is.
     """
-    from barm._operators.kspace import checked
+    from barm._linalg.kspace import checked
 
     return checked(mask, coils)
 

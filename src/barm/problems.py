@@ -19,8 +19,8 @@ import numpy as np
 
 from barm import _families as families
 from barm import operators
-from barm._operators.base import Operator
-from barm._operators.sampled import Sampled
+from barm._linalg.base import Operator
+from barm._linalg.sampled import Sampled
 from barm._support import checks
 from barm._support.types import Factors, Floats, Ints, Shape
 
@@ -57,7 +57,7 @@ class Planted:
     @property
     def recoverable(self) -> bool:
         """False if no method could succeed: the measurements leave some cell free to move."""
-        from barm._solvers.certificate import is_rigid
+        from barm._models.lowrank.certificate import is_rigid
 
         reduced = self.operator.reduce(self.values).operator
         with reduced.threads():

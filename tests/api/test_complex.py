@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import barm
 from barm import operators
-from barm._operators.base import Operator
+from barm._linalg.base import Operator
 from barm._support.numbers import normal
 from barm.metrics import relative_error
 

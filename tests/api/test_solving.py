@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers.exact import proposers
-from barm._solvers.factored.state import _Band
+from barm._models.lowrank.exact import proposers
+from barm._models.lowrank.factored.state import _Band
 from barm.metrics import relative_error
 
 
@@ -48,7 +48,7 @@ def test_a_large_mean_does_not_hide_the_other_directions():
 @pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
 def test_auto_falls_back_to_the_full_form(monkeypatch):
     monkeypatch.setattr(proposers, "annealed", lambda *_: iter(()))
-    monkeypatch.setattr(proposers, "climbed", lambda *_: iter(()))
+    monkeypatch.setattr(proposers, "rank_continuation", lambda *_: iter(()))
     planted = problems.completion((30, 30), 7, 382, covered=True, seed=0)
     result = barm.complete(planted.observed())
     assert "symmetric" in {step.stage for step in result.history}

@@ -120,7 +120,7 @@ def test_a_failed_write_leaves_the_old_file(failure):
 def test_ctrl_c_stops_a_run():
     np.save("hard.npy", problems.completion((300, 300), 80, 40_000, seed=0).observed())
     announce = (
-        "import barm._solvers.monitor as m; record = m.Monitor.record;"
+        "import barm._support.monitor as m; record = m.Monitor.record;"
         "m.Monitor.record = lambda *a: (print(flush=True), record(*a));"
         "from barm._cli.main import main; main()"
     )

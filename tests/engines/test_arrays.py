@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import xarray as xr
 from fields import clouds, weather
+from intervals import assert_honest
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
@@ -24,6 +25,10 @@ def rmse(estimate, truth, cells):
 def covers(result, truth, cells):
     inside = np.abs(np.asarray(result.matrix) - truth) <= 1.645 * np.asarray(result.predictive_std)
     return inside[cells].mean()
+
+
+def assert_covers(result, truth, cells, **bounds):
+    assert_honest((result.matrix - truth)[cells], result.predictive_std[cells], **bounds)
 
 
 def hide(truth, share, seed=0):
@@ -148,14 +153,14 @@ def test_error_bars_widen_with_the_horizon():
     given[27:] = np.nan
     result = barm.complete(given)
     assert np.all(np.diff(result.std[27:].mean(axis=(1, 2))) > 0)
-    assert covers(result, truth, np.isnan(given)) > 0.75
+    assert_covers(result, truth, np.isnan(given), widest=4)
 
 
 def test_a_jump_between_lost_frames_is_covered():
     truth = waves(np.arange(32)) + 4 * (np.arange(32) >= 17)[:, None, None]
     given = truth.copy()
     given[1::2] = np.nan
-    assert covers(barm.complete(given), truth, np.isnan(given)) > 0.8
+    assert_covers(barm.complete(given), truth, np.isnan(given))
 
 
 @pytest.mark.slow
@@ -166,7 +171,7 @@ def test_cells_far_from_a_band_are_guesses():
     distance = np.abs(place[:, None] - place)
     result = barm.complete(np.where(distance <= 8, truth, np.nan))
     assert result.determined[distance > 35].mean() < 0.05
-    assert covers(result, truth, distance > 8) > 0.65
+    assert_covers(result, truth, distance > 8, least=0.7)
 
 
 def test_a_skewed_field_gets_no_negative_fill():

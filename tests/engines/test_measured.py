@@ -8,6 +8,7 @@ import pylops
 import pytest
 import scipy
 from film_cases import blur_and_subsample, four_coils, noisy, phantom, rows_kept, turning_radon
+from intervals import assert_honest
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator
@@ -134,7 +135,7 @@ def test_operators_that_are_not_fourier_transforms(kind):
         A = turning_radon(SHAPE, 6) if kind == "radon" else blur_and_subsample(SHAPE, random, 1)
         result = barm.recover(A, noisy(A @ X.ravel(), random, 0.02), SHAPE)
     assert error(result.matrix, X) < 0.06
-    assert covered(result, X) > 0.8
+    assert_honest(result.matrix - X, result.std)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -167,7 +168,7 @@ def test_a_picture(measure, share):
     least = np.linalg.lstsq(A.as_array().reshape(310, -1), A(X))[0].reshape(X.shape)
     result = barm.recover(A, A(X))
     assert error(result.matrix, X) < share * error(least, X)
-    assert covered(result, X) > 0.8
+    assert_honest(result.matrix - X, result.std, widest=4)
 
 
 @quiet
@@ -192,7 +193,7 @@ def test_a_frame_that_is_never_measured_is_a_guess():
     with pytest.warns(barm.RecoveryWarning, match="No measurement comes near 1,440 cells"):
         result = barm.recover(A := barm.operators.kspace(mask), noisy(A(X), random))
     assert np.array_equal(result.determined.all(axis=(1, 2)), np.arange(12) != 4)
-    assert np.mean(np.abs(result.matrix - X)[4] < 1.645 * result.std[4]) > 0.9
+    assert_honest((result.matrix - X)[4], result.std[4], 0.9)
 
 
 def test_a_level_that_is_never_measured_is_a_guess():
@@ -209,7 +210,8 @@ def test_a_short_run_answers_with_error_bars(scan):
     X, A, b, _ = scan
     result = barm.recover(A, b, max_iter=25)
     assert result.status is Status.MAX_ITER and result.n_iter <= 25
-    assert error(result.matrix, X) < 0.6 * error(A.adjoint(b), X) and covered(result, X) > 0.75
+    assert error(result.matrix, X) < 0.6 * error(A.adjoint(b), X)
+    assert_honest(result.matrix - X, result.std)
 
 
 @quiet

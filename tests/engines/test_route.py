@@ -49,7 +49,7 @@ def test_digits_do_not_lengthen_the_search():
 def test_a_run_that_is_cut_short_has_honest_error_bars():
     truth, X = intensities()
     gaps, full = np.isnan(X), barm.complete(X)
-    short = barm.complete(X, max_iter=full.n_iter * 2 // 3)
+    short = barm.complete(X, max_iter=full.n_iter // 2)
     error = rms((short.matrix - truth)[gaps])
     assert short.status is Status.MAX_ITER
     assert error < 1.2 * rms((full.matrix - truth)[gaps])

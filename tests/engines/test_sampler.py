@@ -108,7 +108,7 @@ def test_a_panel_is_extrapolated_with_honest_means():
         means = result.sample(200, noise=True, random_state=0)[:, :10, 18:].mean(axis=2)
         low, high = np.quantile(means, [0.05, 0.95], axis=0)
         covered += list((low < X[:10, 18:].mean(axis=1)) & (X[:10, 18:].mean(axis=1) < high))
-    assert np.mean(covered) > 0.75
+    assert 0.8 < np.mean(covered) < 0.98
     shifted = barm.complete(np.where(hidden, np.nan, X + 5000))
     assert rms((shifted.matrix - 5000 - result.matrix)[hidden]) < 0.5
 
@@ -189,7 +189,7 @@ def test_a_large_sparse_matrix_is_never_dense():
     assert 0.3 < rms(std) / result.expected_error < 1
 
 
-@pytest.mark.parametrize("stages", [("warm", "burn", "sample"), ("sample",)])
+@pytest.mark.parametrize("stages", [("factors", "refit"), ("refit",)])
 def test_limits_hold_while_sampling(filled, stages, monkeypatch):
     X, hidden, _ = filled
     clock = [0.0]
@@ -202,7 +202,7 @@ def test_limits_hold_while_sampling(filled, stages, monkeypatch):
     with pytest.warns(barm.RecoveryWarning, match="time limit"):
         result = barm.complete(np.where(hidden, np.nan, X), time_limit=9.5, callback=watch)
     assert sum(step.stage in stages for step in result.history) == 10
-    assert result.history[-1].stage == "sample"
+    assert result.history[-1].stage == "refit"
     assert rms(result.matrix - X) < 0.7
     assert not result.determined.any()
 

@@ -10,7 +10,7 @@ from fields import clouds, weather
 from sklearn.impute import KNNImputer, SimpleImputer
 
 import barm
-from barm._statistics.interpolation import harmonic, linear
+from barm._data.interpolation import harmonic, linear
 
 
 def straight(X):
@@ -125,7 +125,7 @@ def test_a_table_with_categories(library):
     check = barm.evaluate(library(survey()), rivals={"mode": SimpleImputer()}, repeats=2)
     ours, mean = check.scores["barm"], check.scores["mean"]
     assert ours["wrong_categories"] < 0.2 < mean["wrong_categories"]
-    assert ours["scaled_rmse"] < 0.6 * mean["scaled_rmse"] and ours["coverage"] > 0.7
+    assert ours["scaled_rmse"] < 0.6 * mean["scaled_rmse"] and 0.8 < ours["coverage"] < 0.98
     assert list(check.by_column) == ["kind", "count", "grams", "metres"]
     # Of the numbers, only grams have real gaps.
     assert ours["rmse"] == pytest.approx(check.by_column["grams"]["barm"], rel=0.1)

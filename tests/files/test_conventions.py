@@ -24,8 +24,8 @@ import zarr.codecs.numcodecs
 from openpyxl.worksheet.table import Table
 
 import barm
-from barm._files.cells.parsing import CellReader
-from barm._files.stacks.coding import Coding
+from barm._io.cells.parsing import CellReader
+from barm._io.stacks.coding import Coding
 
 RANDOM = np.random.default_rng(0)
 FULL = np.einsum("i,j,k", *(RANDOM.integers(1, 6, size) for size in (6, 8, 9))).astype(float)

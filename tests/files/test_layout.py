@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from barm._files.contents.selection import select
-from barm._files.formats import choice
-from barm._files.options import ReadOptions
-from barm._files.writing import writer
+from barm._io.contents.selection import select
+from barm._io.formats import choice
+from barm._io.options import ReadOptions
+from barm._io.writing import writer
 
 EXAMPLES = {
     # Numbers as headings.

@@ -15,9 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import barm
-from barm._files.formats.choice import read_table
-from barm._files.options import ReadOptions
-from barm._files.writing.writer import write_table
+from barm._io.formats.choice import read_table
+from barm._io.options import ReadOptions
+from barm._io.writing.writer import write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
 

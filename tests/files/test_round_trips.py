@@ -13,9 +13,9 @@ import pytest
 
 from barm._cli import main
 from barm._cli.main import run
-from barm._files.formats import delimited, elements, parquet, sheet
-from barm._files.stacks import netcdf, raster, repainting, stores
-from barm._files.writing import writer
+from barm._io.formats import delimited, elements, parquet, sheet
+from barm._io.stacks import netcdf, raster, repainting, stores
+from barm._io.writing import writer
 from barm._support import replacing
 
 EACH = pytest.mark.parametrize("maker", file_cases.MAKERS, ids=lambda maker: maker.__name__)

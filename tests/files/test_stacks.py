@@ -14,7 +14,7 @@ from fields import clouds, weather
 
 import barm
 from barm._cli import stack_files as stacks
-from barm._files.stacks.coding import Coding
+from barm._io.stacks.coding import Coding
 from barm._stacks import tiles
 from barm._support import memory, replacing
 

@@ -23,7 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import barm
-from barm._files.formats.images import read_image
+from barm._io.formats.images import read_image
 
 TRUTH = np.outer(np.arange(1.0, 9), [1, 2, 5])
 GAPPY = np.where(np.arange(24).reshape(8, 3) == 10, np.nan, TRUTH)

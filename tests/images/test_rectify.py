@@ -13,14 +13,14 @@ from PIL import Image, ImageCms, ImageOps
 from scipy.linalg import null_space
 
 import barm
-from barm._files.formats.images import read_image, read_picture, write_image
 from barm._images import geometry, inner
 from barm._images.pyramid import Window, make_level
-from barm._operators.dense import Dense
+from barm._io.formats.images import read_image, read_picture, write_image
+from barm._linalg.dense import Dense
+from barm._models.lowrank.paper import forms
+from barm._models.lowrank.problem import Problem
 from barm._reproduce import chessboard
-from barm._solvers.monitor import Monitor
-from barm._solvers.paper import forms
-from barm._solvers.problem import Problem
+from barm._support.monitor import Monitor
 
 BOARD, CORNERS = chessboard.drawn(12, 0.2)
 COLOUR = np.dstack([BOARD, BOARD**2, 1 - BOARD / 2, np.ones_like(BOARD)])

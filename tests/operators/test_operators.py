@@ -12,9 +12,9 @@ from scipy.stats import ortho_group
 import barm
 from barm import operators, problems
 from barm._inputs.measurements import as_operator
-from barm._operators import matrix_free
+from barm._linalg import matrix_free
+from barm._linalg.cg import conjugate_gradients
 from barm._support import threads
-from barm._support.cg import conjugate_gradients
 from barm._support.types import Factors
 from barm.metrics import relative_error
 

@@ -6,8 +6,8 @@ import sys
 import numpy as np
 import pytest
 
-from barm._operators.plain_side import PlainSide
-from barm._operators.sides import Side, padded
+from barm._linalg.plain_side import PlainSide
+from barm._linalg.sides import Side, padded
 from barm._support.numbers import normal
 
 

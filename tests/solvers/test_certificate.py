@@ -8,13 +8,14 @@ import numpy as np
 import pylops
 import pytest
 import scipy.fft
+from intervals import assert_honest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
 from barm import RecoveryWarning, Status, problems
 from barm._families import FACTORS, PATTERNS
-from barm._solvers.monitor import Monitor
-from barm._solvers.tangent import Tangent
+from barm._models.lowrank.tangent import Tangent
+from barm._support.monitor import Monitor
 from barm._support.types import freedom
 from barm.metrics import relative_error
 
@@ -122,7 +123,7 @@ def test_batches_that_share_one_column_are_guesses():
         )
     error = (result.matrix - truth)[~seen]
     assert_array_equal(result.determined, seen)
-    assert np.mean(np.abs(error) < 1.645 * result.std[~seen]) > 0.8
+    assert_honest(error, result.std[~seen])
     assert result.std[seen].max() < 0.1 < result.std[~seen].min()
     assert 0.5 < result.expected_error / np.sqrt(np.mean(error**2)) < 2
 

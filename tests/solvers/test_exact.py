@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import Status, problems
-from barm._solvers.rounding import rounding_of
+from barm._models.lowrank.rounding import rounding_of
 
 quiet = pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")
 

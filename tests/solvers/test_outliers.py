@@ -13,9 +13,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import barm
 from barm import problems
-from barm._operators import matrix_free
-from barm._solvers.monitor import Monitor
-from barm._solvers.tangent import Tangent
+from barm._linalg import matrix_free
+from barm._models.lowrank.tangent import Tangent
+from barm._support.monitor import Monitor
 from barm.metrics import relative_error
 
 quiet = pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")

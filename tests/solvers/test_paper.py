@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import problems
-from barm._solvers.monitor import Monitor
-from barm._solvers.paper import forms, general
-from barm._solvers.problem import Problem
+from barm._models.lowrank.paper import forms, general
+from barm._models.lowrank.problem import Problem
+from barm._support.monitor import Monitor
 from barm.metrics import relative_error
 
 N, M, LAM = 7, 5, 1e-3

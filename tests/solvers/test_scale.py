@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
 from barm import problems
-from barm._operators.pattern import Pattern
-from barm._solvers.monitor import Monitor
-from barm._solvers.tangent import Tangent
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.tangent import Tangent
+from barm._support.monitor import Monitor
 from barm._support.types import Factors
 from barm.metrics import relative_error
 
@@ -155,7 +155,7 @@ def test_refusals_under_a_memory_cap():
 @pytest.mark.parametrize(("shape", "rank"), [((900, 300), 5), ((300, 700), 19)])
 @pytest.mark.parametrize("weighted", [False, True])
 def test_single_precision_steps_agree_with_double(shape, rank, weighted, monkeypatch):
-    monkeypatch.setattr("barm._operators.rough.LEAST_ENTRIES", 50_000)
+    monkeypatch.setattr("barm._linalg.single_precision.LEAST_ENTRIES", 50_000)
     random = np.random.default_rng(0)
     rows, cols = np.nonzero(random.random(shape) < 0.3)
     pattern = Pattern(rows, cols, shape)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import barm
 from barm import operators, problems
-from barm._operators.dense import Dense
-from barm._solvers.paper.posterior import posterior_for
-from barm._solvers.problem import Problem
+from barm._linalg.dense import Dense
+from barm._models.lowrank.paper.posterior import posterior_for
+from barm._models.lowrank.problem import Problem
 from barm.metrics import relative_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::barm.RecoveryWarning")

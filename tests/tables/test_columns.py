@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from intervals import assert_honest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import barm
@@ -102,10 +103,7 @@ def test_short_groups_in_time_order_have_honest_errors():
     imputer = BARMImputer(groups="subject", ordered=True).fit(frame)
     errors = (imputer.transform(frame)[["a", "b"]] - X).to_numpy()[hidden]
     assert rms(errors) < 1.3
-    assert (
-        np.mean(np.abs(errors) < 1.645 * imputer.transform_std(frame).to_numpy()[:, :2][hidden])
-        > 0.83
-    )
+    assert_honest(errors, imputer.transform_std(frame).to_numpy()[:, :2][hidden], 0.83)
     assert imputer.cycles_ == []
     assert np.all(imputer.baseline_error_[:2] > 10)
 

@@ -13,9 +13,9 @@ from sklearn.utils import estimator_checks
 
 import barm
 from barm import BARMImputer, RecoveryWarning
-from barm._statistics.patterns import Chunks
+from barm._linalg.row_patterns import Chunks
+from barm._models.mixture.gaussian import Mixture
 from barm._tables.model import learning
-from barm._tables.model.gaussian import Mixture
 
 _ = np.nan
 

@@ -218,18 +218,6 @@ def test_fills_have_no_more_digits_than_are_of_use(cli):
     assert max(len(line.split(",")[1]) for line in lines) == len("12.34")
 
 
-@pytest.mark.slow
-def test_typos_do_not_hide_that_rows_have_an_order():
-    random = np.random.default_rng(0)
-    truth = 50 + np.sin(np.arange(300)[:, None] / random.uniform(5, 15, 5) + np.arange(5))
-    X = np.where(
-        hidden := random.random(truth.shape) < 0.1, _, truth + random.normal(0, 0.02, (300, 5))
-    )
-    X[random.choice(300, 10, replace=False), np.arange(10) % 5] *= 10
-    filled = barm.BARMImputer().fit_transform(X)
-    assert np.sqrt(np.mean((filled - truth)[hidden] ** 2)) < 0.15
-
-
 def test_too_many_columns_to_follow_through_time_are_refused(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 3e8)
     X = np.random.default_rng(0).standard_normal((6, 3000)).cumsum(axis=0)

@@ -1,6 +1,7 @@
 """Rows in time order."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array
@@ -12,9 +13,8 @@ from scipy.signal import lfilter
 
 import barm
 from barm import BARMImputer
-from barm._engines.arrays import views
-from barm._tables.order import dates
-from barm._tables.order.grid import Grid
+from barm._data.clock import Grid
+from barm._tables.order import dates, series
 
 
 def record(n=900, d=4, seed=0):
@@ -56,8 +56,9 @@ def test_draws_bounds_and_saving(imputer, tmp_path):
 
 def test_windows_join_up(imputer, monkeypatch):
     whole = imputer.transform(X)
-    monkeypatch.setattr(views, "_WINDOW", 400)
-    monkeypatch.setattr(views, "_MARGIN", 50)
+    monkeypatch.setattr(series, "_WINDOW", 400)
+    monkeypatch.setattr(series, "_MARGIN", 50)
+    monkeypatch.setattr(imputer, "_series", replace(imputer._series, cycles=(24,)))
     parts = imputer.transform(X)
     assert not np.array_equal(parts, whole)
     assert np.linalg.norm(parts - FULL) < 1.15 * np.linalg.norm(whole - FULL)

@@ -7,20 +7,20 @@ import numpy as np
 from barm._assessment import errors, lifting, naming
 from barm._assessment.patterns import gaps_sample, is_disconnected
 from barm._inputs.task import Task
-from barm._operators.base import Embedding, Reduction
-from barm._operators.pattern import Pattern
+from barm._linalg.base import Embedding, Reduction
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.certificate import sampled_lines
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.solution import Solution, Verdict
 from barm._results import symmetry
 from barm._results.answer import Answer, Lines
 from barm._results.noise import CellNoise
 from barm._results.uncertainty import Uncertainty
-from barm._solvers.certificate import sampled_lines
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
-from barm._solvers.solution import Solution, Verdict
+from barm._support.monitor import Monitor
 from barm._support.status import Status
 from barm._support.types import Cells, Factors, freedom
 
-_WILD = 10
+_OUTLYING = 10
 # A fit that may be a local minimum is not believed if it multiplies its residual by this much.
 _FRAGILE = 30
 # The answer as a whole is a guess if these shares of its gaps, and of its cells, are.
@@ -35,7 +35,7 @@ def diagnose(task: Task, solution: Solution, monitor: Monitor) -> Answer:
     monitor.keep(mean := _with_level(task, solution))
     with whole.operator.threads():
         problem = whole.weighted(solution.weights)
-        if symmetry.has_twin(problem, solution):
+        if symmetry.has_mirror_solution(problem, solution):
             solution = replace(solution, verdict=Verdict.STARVED)
         return _answer(task, problem, solution, mean, monitor.aside())
 
@@ -65,7 +65,7 @@ def _answer(
     uncertainty = lifting.rotated(sampled, reduction)
     noise = _cell_noise(problem, reduction, solution, known=task.weights is not None)
     error = _expected_error(problem, reduction, solution, sampled, noise)
-    doubts, cautions = _doubts(problem, solution, task.request.rank, reduced)
+    statuses, cautions = _statuses(problem, solution, task.request.rank, reduced)
     cautions += _cautions(whole if verdict is Verdict.ROUNDED else problem, solution, error)
     rows, cols = map(np.flatnonzero, uncertainty.certificate.undetermined)
     aside = rows[:0] if solution.starved else naming.outliers(whole, solution, reduced.certificate)
@@ -77,7 +77,7 @@ def _answer(
         noise=solution.noise,
         residual=problem.relative(problem.residual(solution.estimate)) * task.residual_unit,
         error=error,
-        doubts=doubts,
+        statuses=statuses,
         undetermined=(rows, cols),
         thin=_thin(reduction, solution, reduced),
         outliers=task.given(aside),
@@ -87,7 +87,7 @@ def _answer(
     )
 
 
-def _doubts(
+def _statuses(
     problem: Problem, solution: Solution, asked: int | None, reduced: Uncertainty
 ) -> tuple[frozenset[Status], list[str]]:
     """Also says so if the measurements are too few by count alone. `asked` is a given rank."""
@@ -105,11 +105,11 @@ def _doubts(
         Status.UNDERDETERMINED: solution.starved or ambiguous or mostly_guessed,
         Status.APPROXIMATE: not solution.distinct,
     }
-    doubts = frozenset(status for status, holds in conditions.items() if holds)
+    statuses = frozenset(status for status, holds in conditions.items() if holds)
     if not ambiguous:
-        return doubts, []
+        return statuses, []
     needed, given = _counts(plain, rank)
-    return doubts, [
+    return statuses, [
         f"Rank {rank} has {needed:,} degrees of freedom, against {given:,} measurements."
     ]
 
@@ -120,7 +120,10 @@ def _cautions(problem: Problem, solution: Solution, error: float) -> list[str]:
         found.append(
             f"Expect errors of about {relative:.0%} of a typical value: the answer is a guess."
         )
-    if np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s) > _WILD * problem.norm:
+    if (
+        np.sqrt(problem.operator.gain) * np.linalg.norm(solution.estimate.s)
+        > _OUTLYING * problem.norm
+    ):
         found.append("The unmeasured part is far larger than the measured part; check it.")
     return found
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
-from barm._solvers.laplace import Laplace
-from barm._solvers.monitor import Monitor
-from barm._solvers.tangent import Tangent
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.laplace import Laplace
+from barm._models.lowrank.tangent import Tangent
+from barm._support.monitor import Monitor
 from barm._support.numbers import energy, is_complex, normal
 from barm._support.types import Floats, Pair
 

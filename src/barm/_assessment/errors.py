@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from barm._assessment.draws import Draws
-from barm._operators.pattern import Pattern
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.certificate import Certificate, certify
+from barm._models.lowrank.laplace import Laplace
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.scales import line_scales
+from barm._models.lowrank.solution import Solution, Verdict
 from barm._results.uncertainty import Side, Uncertainty
-from barm._solvers.certificate import Certificate, certify
-from barm._solvers.laplace import Laplace
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
-from barm._solvers.scales import line_scales
-from barm._solvers.solution import Solution, Verdict
+from barm._support.monitor import Monitor
 from barm._support.numbers import energy
 from barm._support.types import Floats, Pair
 

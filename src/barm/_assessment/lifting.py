@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from barm._operators.base import Embedding, Reduction
+from barm._linalg.base import Embedding, Reduction
+from barm._models.lowrank.certificate import Certificate
 from barm._results.uncertainty import Side, Uncertainty
-from barm._solvers.certificate import Certificate
 from barm._support.numbers import normal
 
 # A deviation from this many draws is off by 9%.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
-from barm._solvers.certificate import Certificate
-from barm._solvers.problem import Problem
-from barm._solvers.solution import Solution
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.certificate import Certificate
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.solution import Solution
 from barm._support.types import Cells, Ints
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from barm._operators.base import Reduction
-from barm._operators.pattern import Pattern
+from barm._linalg.base import Reduction
+from barm._linalg.pattern import Pattern
 from barm._results.noise import places
 from barm._support.types import Cells, Ints
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from barm._inputs.task import Task
-from barm._operators.pattern import Pattern
+from barm._linalg.pattern import Pattern
+from barm._models.interface import Spread
 from barm._results.answer import Answer
-from barm._results.drawn import Drawn, Spread
+from barm._results.drawn import Drawn
 from barm._results.noise import CellNoise
 from barm._support import hermitian
 from barm._support.numbers import energy
@@ -54,6 +55,6 @@ def unfinished(task: Task, estimate: Factors | None, status: Status) -> Answer:
         noise=task.request.noise or misfit,
         residual=float(np.sqrt(misfit * len(values) / (energy(weights * values) or 1.0))),
         error=float(np.sqrt(np.mean(rows**2) + np.mean(cols**2))),
-        doubts=frozenset([status]),
+        statuses=frozenset([status]),
         undetermined=(np.arange(n), np.zeros(0, dtype=np.intp)),
     )

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from barm._cli import report
-from barm._files.contents.categories import Levels
+from barm._io.contents.categories import Levels
 from barm._support import archive
 from barm._support.checks import is_marker
 from barm._support.io import parsing
@@ -93,15 +93,15 @@ class ImputedCells:
     def probability(self, X: Floats) -> Floats:
         return self._without_guesses(X, _quietly(self.imputer.transform_proba, X))
 
-    def typos(self, X: Floats) -> Bools:
+    def outliers(self, X: Floats) -> Bools:
         return _quietly(self.imputer.outliers, X)
 
-    def worst_typos(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
+    def worst_outliers(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
         """Lines for the summary. `place` says where a cell is in the file."""
-        rows, cols = np.nonzero(typos := self.typos(X))
+        rows, cols = np.nonzero(outliers := self.outliers(X))
         linked = self.imputer.ordered or self.imputer.groups or self.imputer.censored
         own = np.arange(len(X)) if linked else np.unique(rows)
-        lines, at, without = [], np.searchsorted(own, rows), np.where(typos[own], np.nan, X[own])
+        lines, at, without = [], np.searchsorted(own, rows), np.where(outliers[own], np.nan, X[own])
         values, expected = X[rows, cols], self.fills(without)[at, cols]
         scores = np.abs(values - expected) / np.fmax(self.deviation(without)[at, cols], 1e-300)
         for i in np.argsort(-scores, kind="stable")[: report.WORST]:
@@ -113,7 +113,7 @@ class ImputedCells:
         marks = (
             self._gaps(X) & ~self.imputer.left(X),
             _quietly(self.imputer.unsupported, X),
-            self.typos(X),
+            self.outliers(X),
         )
         counts = np.sum(marks, axis=1)
         if np.isnan(self.imputer.empty_value):

@@ -5,9 +5,9 @@ import shlex
 import numpy as np
 
 from barm._cli.cells import FileImputer
-from barm._files.contents.long import Long
-from barm._files.contents.shapes import Wide
-from barm._statistics.order import neighbours_are_alike
+from barm._data.order import neighbours_are_alike
+from barm._io.contents.long import Long
+from barm._io.contents.shapes import Wide
 from barm._support.numbers import decimals_of
 from barm._support.types import Floats
 from barm._tables.columns import groups, markers
@@ -38,7 +38,9 @@ def describe(imputer: FileImputer, source: Wide | Long, *, add_times: bool) -> l
         alike = not keys and neighbours_are_alike(source.X[:_LOOKED_AT])
         if alike or imputer.max_gap is not None:
             imputer.clock = source.clock
-        return [advice] * (alike and (imputer.clock is not None or not _has_named_rows(source)))
+        return (
+            [advice] if alike and (imputer.clock is not None or not _has_named_rows(source)) else []
+        )
     if not (clock := source.clock):
         if add_times:
             raise ValueError(f"--add-missing-times needs dates, but {table.path} has none.")

@@ -19,7 +19,7 @@ from barm._cli.impute import (
     Round,
 )
 from barm._cli.reading import DETECTED, reads_tables
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 
 @reads_tables

@@ -10,14 +10,14 @@ from barm import _plots
 from barm._cli import matrix_files, options, report, stack_files
 from barm._cli.flow import Source, Summary
 from barm._cli.imputation import Imputation
-from barm._cli.understood import understood
+from barm._cli.parse_report import parse_report
 from barm._evaluation.evaluate import completing, evaluated
 from barm._evaluation.result import Evaluation, aligned
 from barm._evaluation.subject import CENSORED, Subject, periods_of, subject_of
 from barm._evaluation.trials import OURS, Method
-from barm._files.contents.folder import ParquetFolder
-from barm._files.formats import choice
-from barm._files.stacks.source import StackFile, is_stack
+from barm._io.contents.folder import ParquetFolder
+from barm._io.formats import choice
+from barm._io.stacks.source import StackFile, is_stack
 from barm._support import memory
 from barm._support.types import Array, Bools
 
@@ -105,7 +105,7 @@ class Check:
         )
         clock = None if self.imputation.by else source.clock
         subject = subject.in_time_order(clock and clock.times)
-        return subject, fill, understood(source.table, source.used, source.reasons)
+        return subject, fill, parse_report(source.table, source.used, source.reasons)
 
     def _matrix(self) -> Reading:
         source, known = matrix_files.read(self.source, self.settings)
@@ -115,7 +115,7 @@ class Check:
             source.forget_unweighted(known["weights"])
             subject = subject_of(source.dense(), None)
         if source.table:
-            said = understood(source.table, source.columns, source.reasons)
+            said = parse_report(source.table, source.columns, source.reasons)
             if any(source.table.names):
                 names = [source.table.label(column) for column in source.columns]
                 subject = replace(subject, names=names)

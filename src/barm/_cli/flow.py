@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from barm._cli import options, report
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._results.recovery import Recovery
@@ -66,7 +66,7 @@ class Outputs:
         `folders` says that an output may be one, which its writer then checks.
         """
         from barm import _plots
-        from barm._files.formats import choice
+        from barm._io.formats import choice
 
         choice.check_output(self.outliers, choice.TABLES)
         _plots.check_plot(self.plot)

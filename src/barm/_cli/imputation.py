@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,15 +14,15 @@ from barm import _plots
 from barm._cli import cluster, design, options, report
 from barm._cli.cells import FileImputer, ImputedCells
 from barm._cli.imputed import summary
-from barm._cli.understood import understood
-from barm._files.contents.categories import Wanted
-from barm._files.contents.folder import ParquetFolder, check_folders
-from barm._files.contents.long import Long
-from barm._files.contents.shapes import Wide
-from barm._files.formats import choice
-from barm._files.options import ReadOptions
-from barm._files.table import FLAG
-from barm._files.writing import writer
+from barm._cli.parse_report import parse_report
+from barm._io.contents.categories import Wanted
+from barm._io.contents.folder import ParquetFolder, check_folders
+from barm._io.contents.long import Long
+from barm._io.contents.shapes import Wide
+from barm._io.formats import choice
+from barm._io.options import ReadOptions
+from barm._io.table import FLAG
+from barm._io.writing import writer
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
 from barm._support.types import Ints
@@ -40,7 +40,7 @@ class Imputation:
     columns: list[str] | None
     exclude: list[str]
     categorical: list[str]
-    ordered: bool
+    ordered: bool | Literal["past"]
     by: list[str]
     censored: str | None
     long: bool
@@ -100,6 +100,8 @@ class Imputation:
             )
         if (self.ordered or self.add_times) and not imputer.ordered:
             raise ValueError(f"{model} was not fitted with --ordered.")
+        if self.ordered == "past" != imputer.ordered:
+            raise ValueError(f"{model} was not fitted with --past.")
         if censored not in (None, *SIDES):
             raise ValueError(f"--censored must be below or above, not {censored!r}.")
         if model and ((censored and not imputer.censored) or (self.by and not imputer.groups)):
@@ -199,7 +201,7 @@ class Imputation:
         self, imputer: FileImputer, source: Source, counts: Ints, notes: list[str]
     ) -> tuple[dict[str, Any], list[str]]:
         facts, lines = summary(imputer, source.plan, len(source.X), counts)
-        read, lines[1:1] = understood(source.table, source.used, source.reasons)
+        read, lines[1:1] = parse_report(source.table, source.used, source.reasons)
         if imputer.ordered and not imputer.uses_order_:
             notes.append(
                 "The order of the rows says nothing, or they are too few, so it was not used."
@@ -212,14 +214,15 @@ class Imputation:
         if self.leave_guesses and facts["unsupported"]:
             notes.append("The unsupported cells were left as gaps.")
         lines += notes
-        lines += [f"Draws: {report.listed(list(map(str, self.drawn)), 3)}."] * bool(self.drawn)
+        if self.drawn:
+            lines.append(f"Draws: {report.listed(list(map(str, self.drawn)), 3)}.")
         if facts["outliers"]:
             lines.append(f"Possible typos, kept as they are but not used: {facts['outliers']:,}.")
             if isinstance(source, ParquetFolder):
                 names = [source.plan.names[column] for column in np.flatnonzero(counts[2])]
                 lines.append(f"  In {report.listed(names)}.")
             else:
-                lines += ImputedCells(imputer).worst_typos(source.X, source.place)
+                lines += ImputedCells(imputer).worst_outliers(source.X, source.place)
         more = {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
         return facts | read | more, lines
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from barm._cli import options
 from barm._cli.reading import DETECTED, reads_tables
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 Categorical = Annotated[
     str | None,
@@ -70,6 +70,9 @@ def impute(
     exclude: options.Exclude = None,
     categorical: Categorical = None,
     ordered: Ordered = False,
+    past: Annotated[
+        bool, Option("--past", help="As --ordered, but no fill uses a later row.")
+    ] = False,
     by: By = None,
     censored: Censored = None,
     long: Long = False,
@@ -121,9 +124,9 @@ def impute(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a table whose columns are different variables, such as a survey or a log.
+    """Fill the gaps in a table whose columns are different variables, such as a survey.
 
-    For a log, in which each row is a moment in time, pass --ordered.
+    If each row is a moment in time, pass --ordered.
     """
     from barm._cli.imputation import Imputation
 
@@ -133,7 +136,7 @@ def impute(
         columns=options.names(columns),
         exclude=options.names(exclude) or [],
         categorical=options.names(categorical) or [],
-        ordered=ordered,
+        ordered="past" if past else ordered,
         by=options.names(by) or [],
         censored=censored,
         long=long,

@@ -7,7 +7,7 @@ import numpy as np
 
 from barm._cli import report
 from barm._cli.cells import FileImputer
-from barm._files.contents.categories import Plan
+from barm._io.contents.categories import Plan
 from barm._support.types import Ints
 
 _MOST_LISTED = 120
@@ -34,11 +34,11 @@ def summary(
         }
         for position in filled
     ]
-    total, guesses, typos = counts[:, filled].sum(axis=1).tolist()
+    total, guesses, outliers = counts[:, filled].sum(axis=1).tolist()
     empty = [plan.names[position] for position in imputer.empty_columns_ if position in filled]
     learned = [plan.names[position] for position in sorted(plan.kept) if plan.levels[position]]
     facts = {"rows": rows, "filled": total, "unsupported": guesses, "empty_columns": empty}
-    facts |= {"outliers": typos, "columns": columns, "learned_from": learned}
+    facts |= {"outliers": outliers, "columns": columns, "learned_from": learned}
 
     size = f"{rows:,} rows and {report.counted(len(filled), 'column')}"
     lines = [f"Filled {total:,} cells in a table of {size}."]

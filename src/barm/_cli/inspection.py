@@ -7,7 +7,7 @@ from typer import Argument
 
 from barm._cli import options, report
 from barm._cli.reading import DETECTED, reads_tables
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 
 @reads_tables
@@ -23,10 +23,10 @@ def inspect(
     """Say how a file is read, and how many gaps it has. Nothing is filled."""
     import numpy as np
 
-    from barm._cli.understood import understood
-    from barm._files.contents.selection import select
-    from barm._files.formats import choice
-    from barm._files.stacks.source import is_stack
+    from barm._cli.parse_report import parse_report
+    from barm._io.contents.selection import select
+    from barm._io.formats import choice
+    from barm._io.stacks.source import is_stack
     from barm._tables.columns import markers
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
@@ -37,17 +37,17 @@ def inspect(
     elif choice.suffix_of(file) in (".npz", ".mat", ".mtx") or _is_complex(file):
         facts, lines = _arrays(file)
     elif file.is_dir():
-        from barm._files.contents.categories import Wanted
-        from barm._files.contents.folder import ParquetFolder
+        from barm._io.contents.categories import Wanted
+        from barm._io.contents.folder import ParquetFolder
 
         folder = ParquetFolder(file, reading, Wanted(chosen, excluded))
-        facts, lines = understood(folder.table, folder.used, folder.reasons)
+        facts, lines = parse_report(folder.table, folder.used, folder.reasons)
         facts["rows"] = folder.length
         lines.insert(0, f"{_size(folder.length, len(folder.used))}.")
     else:
         table = choice.read_table(file, reading)
         values, reasons = select(table, chosen, excluded)
-        facts, lines = understood(table, list(values), reasons)
+        facts, lines = parse_report(table, list(values), reasons)
         gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
         facts |= {"rows": table.length, "gaps": gaps}
         lines.insert(0, f"{_size(table.length, len(values))}, with {report.counted(gaps, 'gap')}.")
@@ -65,14 +65,14 @@ def _size(rows: int, columns: int) -> str:
 
 def _is_complex(path: Path) -> bool:
     """A real NPY file is a table, and a complex one is only a matrix."""
-    from barm._files.formats import arrays, choice
+    from barm._io.formats import arrays, choice
 
     found = arrays.read_arrays(path, ".npy") if choice.suffix_of(path) == ".npy" else {}
     return any(array.dtype.kind == "c" for array in found.values())
 
 
 def _arrays(path: Path) -> tuple[dict[str, Any], list[str]]:
-    from barm._files.formats import arrays, choice
+    from barm._io.formats import arrays, choice
 
     found = arrays.read_arrays(path, choice.suffix_of(path))
     variables: dict[str, Any] = {

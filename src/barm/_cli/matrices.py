@@ -10,7 +10,7 @@ import barm
 from barm._cli import flow, options, report
 from barm._cli.flow import Outputs, Solver, Source
 from barm._cli.reading import DETECTED, reads_tables
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 File = Annotated[
     Path, Argument(help="A table such as CSV; NPY, NPZ, MTX or MAT; or NetCDF, Zarr or TIFF.")
@@ -229,7 +229,7 @@ def separate(
 
 
 def _run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None) -> None:
-    from barm._files.stacks.source import is_stack
+    from barm._io.stacks.source import is_stack
 
     solved: flow.Solved
     if is_stack(source.file, source.variable):

@@ -11,12 +11,12 @@ import numpy as np
 from barm import _plots
 from barm._cli import flow, options, report
 from barm._cli.flow import SAVED, Outputs, Solver, Source, Summary
-from barm._cli.understood import understood
-from barm._files.contents import entries, problems
-from barm._files.contents.entries import Queries
-from barm._files.contents.problems import MatrixFile
-from barm._files.formats import choice
-from barm._files.writing import writer
+from barm._cli.parse_report import parse_report
+from barm._io.contents import entries, problems
+from barm._io.contents.entries import Queries
+from barm._io.contents.problems import MatrixFile
+from barm._io.formats import choice
+from barm._io.writing import writer
 from barm._results.recovery import Recovery
 from barm._support import memory
 from barm._support.types import Array, Floats, Ints
@@ -82,10 +82,10 @@ def _check_dense(source: MatrixFile, outputs: Outputs) -> None:
     if outputs.leave_guesses and factors:
         raise ValueError("--leave-guesses does not apply to factors, which record their guesses.")
     dense = [path for path in (outputs.std, outputs.foreground) if path]
-    for path in [outputs.main] * (outputs.has_main and not factors) + dense:
+    for path in ([outputs.main] if outputs.has_main and not factors else []) + dense:
         source.check(path)
         n, m = source.X.shape
-        some = ", or only some entries (--at FILE)" * (not outputs.background)
+        some = ", or only some entries (--at FILE)" if not outputs.background else ""
         advice = f"Write the factors (-o FILE.npz){some}."
         memory.require(4 * n * m, f"The filled {n}×{m} matrix", advice)
 
@@ -148,9 +148,9 @@ class SolvedMatrix:
             self.source.write(path, std, fills=False)
 
     def _write_foreground(self, path: Path) -> None:
-        background, wild = self.result.matrix, self.result.outliers
+        background, outlying = self.result.matrix, self.result.outliers
         apart = np.zeros_like(background)
-        apart[wild] = self.source.dense()[wild] - background[wild]
+        apart[outlying] = self.source.dense()[outlying] - background[outlying]
         self.source.write(path, apart, fills=False)
 
     def _write_plot(self, path: Path) -> None:
@@ -189,7 +189,7 @@ class SolvedMatrix:
         if source.table:
             facts["columns"] = [source.table.label(column) for column in source.columns]
         table = source.table or source.listed_in
-        read, how = understood(table, source.columns, source.reasons) if table else ({}, [])
+        read, how = parse_report(table, source.columns, source.reasons) if table else ({}, [])
         return facts | more | read, notes + source.notes + how
 
     def _about_gaps(self) -> Summary:

@@ -7,9 +7,9 @@ from pathlib import Path
 from barm import _plots
 from barm._cli import flow, options, report
 from barm._cli.flow import SAVED, Outputs, Solver, Summary
-from barm._files.contents.measured import read_measurements
-from barm._files.formats import choice
-from barm._files.writing import writer
+from barm._io.contents.measured import read_measurements
+from barm._io.formats import choice
+from barm._io.writing import writer
 from barm._results.recovery import Recovery
 from barm._support.io import is_same
 

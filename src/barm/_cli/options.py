@@ -91,6 +91,6 @@ def numbered(output: Path | None, count: int) -> list[Path]:
         return []
     if output is None:
         raise ValueError("--draws needs -o, after which its files are named.")
-    packed = ".gz" * (output.suffix.lower() == ".gz")
+    packed = ".gz" if output.suffix.lower() == ".gz" else ""
     plain = output.with_suffix("") if packed else output
     return [plain.with_name(f"{plain.stem}-{n + 1}{plain.suffix}{packed}") for n in range(count)]

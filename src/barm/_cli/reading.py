@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 DETECTED = ReadOptions()
 

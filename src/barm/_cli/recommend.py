@@ -11,7 +11,7 @@ from typer import Argument, Option, Typer
 import barm
 from barm._cli import options, report
 from barm._cli.reading import DETECTED, reads_tables
-from barm._files.options import ReadOptions
+from barm._io.options import ReadOptions
 
 if TYPE_CHECKING:
     from barm._ratings.evaluation import Ratings
@@ -39,14 +39,14 @@ Columns = Annotated[
 def _read(
     path: Path, columns: str | None, reading: ReadOptions
 ) -> tuple["Ratings", dict[str, Any], list[str]]:
-    from barm._cli.understood import understood
-    from barm._files.contents.ratings import read_ratings
+    from barm._cli.parse_report import parse_report
+    from barm._io.contents.ratings import read_ratings
     from barm._support.progress import progress_bar
 
     with progress_bar(report.on_terminal(), "Reading") as advance:
         advance(str(path))
         ratings, table = read_ratings(path, reading, options.names(columns))
-    read, how = understood(table)
+    read, how = parse_report(table)
     blank = table.length - len(ratings.values) if len(table.read) == 1 else 0
     kept = ratings.numbered()
     users, items = int(kept.users.max()) + 1, int(kept.items.max()) + 1
@@ -179,9 +179,9 @@ def predict(
     as_json: options.Json = False,
 ) -> None:
     """Predict ratings, each with its standard deviation and a mark on fallbacks."""
-    from barm._files.contents import ratings
-    from barm._files.formats import choice
-    from barm._files.writing import writer
+    from barm._io.contents import ratings
+    from barm._io.formats import choice
+    from barm._io.writing import writer
 
     choice.check_output(output, choice.LABELLED)
     recommender = options.load(model, "Recommender")
@@ -221,8 +221,8 @@ def top(
     """List the best items that each user has not rated."""
     import numpy as np
 
-    from barm._files.formats import choice
-    from barm._files.writing import writer
+    from barm._io.formats import choice
+    from barm._io.writing import writer
     from barm._ratings.ids import key
 
     choice.check_output(output, choice.LABELLED)

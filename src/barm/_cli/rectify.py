@@ -34,7 +34,7 @@ def rectify(
 ) -> None:
     """Straighten a photograph of a facade, a grid or a page."""
     from barm import _plots
-    from barm._files.formats import choice, images
+    from barm._io.formats import choice, images
 
     choice.check_output(output, images.FORMATS)
     options.check_side_files(photo, output, plot)

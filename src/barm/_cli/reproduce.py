@@ -94,7 +94,7 @@ def reproduce(
 
 
 def _write(folder: Path, name: str, header: list[str], rows: Iterable[Sequence[Any]]) -> None:
-    from barm._files.writing.writer import write_columns
+    from barm._io.writing.writer import write_columns
 
     columns = list(zip(*rows, strict=True)) or [()] * len(header)
     write_columns(folder / f"{name}.csv", header, columns)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from barm._cli import report
-from barm._files.formats import choice
-from barm._files.options import ReadOptions
-from barm._files.stacks.source import StackFile, dataset_at, is_dataset
+from barm._io.formats import choice
+from barm._io.options import ReadOptions
+from barm._io.stacks.source import StackFile, dataset_at, is_dataset
 from barm._tables.columns import markers
 
 _LOOKED_AT = 10**6
@@ -28,7 +28,7 @@ def described(path: Path, options: ReadOptions) -> tuple[dict[str, Any], list[st
                 variables[key] = {"axes": own.dims, "shape": own.shape, "type": str(own.dtype)}
     else:
         sources = [StackFile.read(path, None, options)]
-    others = [f"Other variables: {report.listed(list(variables))}."] * bool(variables)
+    others = [f"Other variables: {report.listed(list(variables))}."] if variables else []
     lines = [] if sources else [f"{path} has no array of numbers."]
     for source in sources:
         variables[name := source.key or source.name] = facts = _facts(source)
@@ -40,11 +40,11 @@ def described(path: Path, options: ReadOptions) -> tuple[dict[str, Any], list[st
 def _marks(source: StackFile) -> list[str]:
     """The ways in which the file could mark a gap."""
     coding = source.coding
-    found = ["NaN"] * (coding.meant.kind == "f")
+    found = ["NaN"] if coding.meant.kind == "f" else []
     found += [f"{marker:.7g}" for marker in dict.fromkeys(coding.markers) if marker == marker]
     if {"valid_range", "valid_min", "valid_max"} & source.variable.attributes.keys():
         found.append("stored numbers outside {:.7g} to {:.7g}".format(*coding.limits))
-    return found + ["the file's mask"] * bool(getattr(source.stored, "masks", None))
+    return found + (["the file's mask"] if getattr(source.stored, "masks", None) else [])
 
 
 def _facts(source: StackFile) -> dict[str, Any]:
@@ -85,7 +85,8 @@ def _lines(name: str, facts: dict[str, Any]) -> list[str]:
     )
     share, marks = facts["gaps"] / max(math.prod(facts["shape"]), 1), facts["marks"]
     lines = [f"{name}: {axes}, stored as {facts['type']}."]
-    lines += [f"  The frames run along {facts['frames']}."] * (len(facts["shape"]) > 2)
+    if len(facts["shape"]) > 2:
+        lines.append(f"  The frames run along {facts['frames']}.")
     if marks:
         lines.append(f"  Gaps are marked by {', or '.join(marks)}.")
     else:
@@ -99,4 +100,4 @@ def _lines(name: str, facts: dict[str, Any]) -> list[str]:
             "--fill-unseen."
         )
     lines += [f"  {value:.12g} looks like a marker too." for value in facts["suspects"]]
-    return lines + [f"  To fill it: {facts['command']}"] * bool(facts["command"])
+    return lines + ([f"  To fill it: {facts['command']}"] if facts["command"] else [])

@@ -16,11 +16,11 @@ import numpy as np
 from barm import _plots
 from barm._cli import cluster, flow, options, report
 from barm._cli.flow import SAVED, Outputs, Solver, Source, Summary
-from barm._files.formats import choice
-from barm._files.stacks import writer
-from barm._files.stacks.source import StackFile
-from barm._files.writing.writer import write_columns
 from barm._inputs.layout import Layout, Placed
+from barm._io.formats import choice
+from barm._io.stacks import writer
+from barm._io.stacks.source import StackFile
+from barm._io.writing.writer import write_columns
 from barm._stacks import spilled
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
@@ -118,12 +118,12 @@ def _std_inside(source: StackFile, outputs: Outputs) -> bool:
 
 def _makers(outputs: Outputs) -> spilled.Makers:
     """The arrays that the outputs need from each tile."""
-    names = ["matrix", *["std"] * bool(outputs.std or outputs.plot)]
+    names = ["matrix", *(["std"] if outputs.std or outputs.plot else [])]
     names += ["determined"] * outputs.leave_guesses
     makers: spilled.Makers = {name: methodcaller("array", name) for name in names}
     for n in range(outputs.draws):
         makers[f"draw{n}"] = partial(_draw, not outputs.denoise, (outputs.seed, n))
-    return makers | ({"wild": Piece.wild} if outputs.foreground else {})
+    return makers | ({"wild": Piece.outlying} if outputs.foreground else {})
 
 
 def _draw(noise: bool, seed: tuple[int, int], piece: Piece) -> Array:
@@ -224,7 +224,7 @@ def _require_gaps(source: StackFile, fill_unseen: bool) -> None:
             return
     if first is None or first.all():
         raise ValueError(f"{source.path} has no observed values: every cell is a gap.")
-    but = ", but for cells that no frame shows, which --fill-unseen fills" * bool(first.any())
+    but = ", but for cells that no frame shows, which --fill-unseen fills" if first.any() else ""
     raise ValueError(
         f"{source.path} has no gaps{but}. If a number marks them, pass it as --na; to estimate "
         "the observed cells again, pass --denoise."

@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._assessment.diagnosis import diagnose
+from barm._data import lines
+from barm._data.order import is_ordered
 from barm._engines import constant
-from barm._engines.evidence import Evidence
+from barm._engines.diagnostics import Diagnostics
 from barm._inputs.task import Task
-from barm._operators.pattern import Pattern
-from barm._operators.sides import padded
+from barm._linalg.pattern import Pattern
+from barm._linalg.sides import padded
+from barm._models.lowrank import ranked
+from barm._models.lowrank.exact import outliers
+from barm._models.lowrank.factored.resist import Resisted
+from barm._models.lowrank.problem import Problem, SolverOptions
+from barm._models.lowrank.solution import Solution
 from barm._results.answer import Answer
-from barm._solvers import ranked
-from barm._solvers.exact import outliers
-from barm._solvers.factored.resist import Resisted
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem, Wish
-from barm._solvers.solution import Solution
-from barm._statistics import lines
-from barm._statistics.order import is_ordered
+from barm._support.monitor import Monitor
 from barm._support.numbers import energy, normal
 from barm._support.types import Bools, Factors, Floats
 
@@ -46,7 +46,7 @@ class _Split(NamedTuple):
         return np.asarray(np.abs(self.residual) <= _CUT * self.deviation)
 
 
-def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
+def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
     task = constant.roughly(task, monitor) if task.level else task
     solution = _solve(task, monitor)
     if task.level:
@@ -56,27 +56,27 @@ def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
 
 def _solve(task: Task, monitor: Monitor) -> Solution:
     with task.problem.operator.threads(), monitor.lifted(task.lift, task.residual_unit):
-        return _background(task.problem, monitor, task.request.wish)
+        return _background(task.problem, monitor, task.request.options)
 
 
-def _background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
+def _background(problem: Problem, monitor: Monitor, options: SolverOptions) -> Solution:
     pattern = problem.operator
     assert isinstance(pattern, Pattern)
     if not problem.norm:
         return Solution(Factors.zero(problem.shape))
     best = _refined(problem, monitor, _by_medians(problem))
     while best.deviation > _floor(problem) and best.estimate.rank < (
-        wish.rank or problem.rank_limit
+        options.rank or problem.rank_limit
     ):
         wider = _refined(problem, monitor, _widened(problem, best))
-        if wider.deviation > _GAIN * best.deviation and not wish.rank:
+        if wider.deviation > _GAIN * best.deviation and not options.rank:
             break
         best = wider
 
     if best.deviation <= _floor(problem):
         sizes = np.full(problem.size, best.deviation / 10)
         account = outliers.without(
-            problem, monitor, wish, Resisted(best.estimate, sizes, True, True)
+            problem, monitor, options, Resisted(best.estimate, sizes, True, True)
         )
         if account and account.search.best.exact:
             return ranked.exact(account)
@@ -85,7 +85,7 @@ def _background(problem: Problem, monitor: Monitor, wish: Wish) -> Solution:
     ordered = any(is_ordered(pattern, side, best.residual * kept) for side in (0, 1))
     if not ordered or best.deviation > _EXPLAINED * spread or best.deviation <= _floor(problem):
         # A high rank shows only when all of its directions are there, and the default finds those.
-        other = ranked.solve(problem, monitor, wish)
+        other = ranked.solve(problem, monitor, options)
         better = _split(problem, other.estimate).deviation < _GAIN * best.deviation
         # With no more directions it is the same background, fitted to all that is not wild.
         alike = not ordered and other.estimate.rank <= best.estimate.rank and other.noise

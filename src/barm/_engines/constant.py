@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from barm._inputs.task import Task
-from barm._solvers import ranked
-from barm._solvers.factored.descent import least_squares
-from barm._solvers.factored.fit import fit
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
-from barm._solvers.solution import Solution, Verdict
-from barm._solvers.tangent import unexplained
+from barm._models.lowrank import ranked
+from barm._models.lowrank.factored.descent import least_squares
+from barm._models.lowrank.factored.fit import fit
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.solution import Solution, Verdict
+from barm._models.lowrank.tangent import unexplained
+from barm._support.monitor import Monitor
 from barm._support.numbers import energy
 from barm._support.types import Factors, Floats
 
@@ -34,7 +34,7 @@ def learned(
     """
     sound = first.stands and not first.starved
     shift = _shift(task, first, monitor) if first.estimate.rank else 0.0
-    for level in [task.level + shift] * bool(shift) + [0.0] * (not sound):
+    for level in ([task.level + shift] if shift else []) + ([0.0] if not sound else []):
         second = solve(other := task.about(level), monitor)
         if second.exact and not sound:
             return other, second
@@ -53,7 +53,7 @@ def learned(
 def roughly(task: Task, monitor: Monitor) -> Task:
     """The task about the level that a first fit suggests."""
     with task.problem.operator.threads():
-        start = ranked.first_look(task.problem, monitor.aside(), task.request.wish)[1]
+        start = ranked.first_look(task.problem, monitor.aside(), task.request.options)[1]
     first = Solution(start, verdict=Verdict.VAGUE)
     return task.about(task.level + _shift(task, first, monitor)) if start.rank else task
 

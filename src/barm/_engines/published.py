@@ -7,30 +7,30 @@ from functools import partial
 import numpy as np
 
 from barm._assessment.diagnosis import diagnose
-from barm._engines.evidence import Evidence
+from barm._engines.diagnostics import Diagnostics
 from barm._inputs.request import Request
 from barm._inputs.task import Task
-from barm._operators.pattern import Pattern
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank import ranked
+from barm._models.lowrank.factored.descent import least_squares
+from barm._models.lowrank.paper import forms
+from barm._models.lowrank.problem import FEASIBLE, Problem, SolverOptions
+from barm._models.lowrank.solution import Solution, Verdict
+from barm._reference import altmin, gnmr, irls0, irnn, niht, nuclear, pcp, vsbl
 from barm._results.answer import Answer
-from barm._solvers import ranked
-from barm._solvers.baselines import altmin, gnmr, irls0, irnn, niht, nuclear, pcp, vsbl
-from barm._solvers.factored.descent import least_squares
-from barm._solvers.monitor import Monitor
-from barm._solvers.paper import forms
-from barm._solvers.problem import FEASIBLE, Problem, Wish
-from barm._solvers.solution import Solution, Verdict
 from barm._support import memory
+from barm._support.monitor import Monitor
 from barm._support.types import Factors
 
 # A baseline whose relative residual is below this has met the measurements.
 _FITTED = 1e-4
 
 
-def run(task: Task, evidence: Evidence, monitor: Monitor) -> Answer:
+def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
     problem, request = task.problem, task.request
     solution = Solution(Factors.zero(problem.shape), request.noise or 0.0)
     if problem.norm:
-        problem.require_consistent(request.wish)
+        problem.require_consistent(request.options)
         with problem.operator.threads(), monitor.lifted(task.lift):
             solution = METHODS[request.method](problem, request, monitor)
     return diagnose(task, solution, monitor)
@@ -52,7 +52,9 @@ def _paper(problem: Problem, request: Request, monitor: Monitor) -> Solution:
     noise, learned = request.noise, None
     if noise is None:
         # The paper leaves λ to the user, and its cost cannot learn it: Ψ can absorb any noise.
-        learned = ranked.solve(problem, monitor.aside(), Wish(request.rank, None, robust=False))
+        learned = ranked.solve(
+            problem, monitor.aside(), SolverOptions(request.rank, None, robust=False)
+        )
         noise = 0.0 if learned.starved or not learned.estimate.rank else learned.noise
     target = problem if noise or problem.conflict > FEASIBLE else problem.whitened
     if column:

@@ -22,7 +22,7 @@ def ranked(scoring: Scoring) -> list[str]:
     )
 
 
-def doubts(scoring: Scoring) -> list[str]:
+def statuses(scoring: Scoring) -> list[str]:
     """The reasons, if any, why the scores may not hold on the real gaps."""
     found, best = [], ranked(scoring)[0]
     if scoring.untested > _UNTESTED:
@@ -44,7 +44,7 @@ def doubts(scoring: Scoring) -> list[str]:
 def _verdict(scoring: Scoring) -> str:
     best, second = ranked(scoring)[:2]
     other = second if best == OURS else OURS
-    unit = " standard deviations of a column" * bool(scoring.subject.names)
+    unit = " standard deviations of a column" if scoring.subject.names else ""
     ours, theirs = scoring.judged(best), scoring.judged(other)
     figures = f"an error of {ours:.3g}{unit}, against {theirs:.3g} for {other}"
     differences = scoring.by_repeat(other) - scoring.by_repeat(best)
@@ -78,7 +78,7 @@ def _empty_lines(subject: Subject) -> list[str]:
 
 
 def advice(scoring: Scoring, repeats: int) -> str:
-    trials, lines = scoring.trials, [_verdict(scoring), *doubts(scoring)]
+    trials, lines = scoring.trials, [_verdict(scoring), *statuses(scoring)]
     lines += _empty_lines(scoring.subject)
     if not scoring.subject.gaps.any():
         lines.append("The data have no gaps, so scattered cells were hidden.")

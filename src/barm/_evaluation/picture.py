@@ -27,7 +27,7 @@ def draw(figure: Any, scoring: Scoring) -> None:
         errors = [scoring.judged(name, scoring.sizes == k) for k in classes]
         sizes.plot(classes, errors, "o-", color=colours[name], label=as_typed(name), markersize=4)
     sizes.set_xticks(classes, [size_label(k) for k in classes.tolist()], rotation=45)
-    unit = ", in column deviations" * bool(scoring.subject.names)
+    unit = ", in column deviations" if scoring.subject.names else ""
     sizes.set(title="Error by the size of the gap", xlabel="gaps in a run", ylabel=f"RMSE{unit}")
     sizes.set_ylim(0, 1.08 * sizes.get_ylim()[1])
     sizes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
@@ -77,6 +77,6 @@ def _fills(axes: Any, scoring: Scoring, colours: dict[str, str]) -> None:
         axes.plot(x, y, ".", color=colour, label=as_typed(name), markersize=3, alpha=0.5)
     middle = float(np.median(x)) if len(cells) else 0.0
     axes.axline((middle, middle), slope=1, color="black", linewidth=0.7)
-    unit = ", in deviations from the mean" * bool(scoring.subject.names)
+    unit = ", in deviations from the mean" if scoring.subject.names else ""
     axes.set(title="Fills of the hidden numbers", xlabel=f"true value{unit}", ylabel="fill")
     axes.legend(frameon=False, markerscale=3)

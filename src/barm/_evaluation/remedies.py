@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from barm._data.interpolation import harmonic, linear
 from barm._evaluation.subject import Subject
-from barm._statistics.interpolation import harmonic, linear
 from barm._support.numbers import energy, narrow, squares
 from barm._support.types import Array
 from barm._tables.columns.angles import Arc

@@ -53,7 +53,7 @@ class Evaluation:
             by_column=scoring.by_column(),
             by_gap_size=scoring.by_gap_size(),
             best=names[0],
-            reliable=not advice.doubts(scoring),
+            reliable=not advice.statuses(scoring),
             failures=scoring.trials.failures,
             advice=advice.advice(scoring, repeats),
             _scoring=scoring,

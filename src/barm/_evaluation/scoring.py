@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from barm._data import gaps
 from barm._evaluation.trials import Trials
-from barm._statistics import gaps, matching
-from barm._statistics.calibration import NORMAL_90
+from barm._select import matching
+from barm._support.numbers import NORMAL_90
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.angles import Arc
 
@@ -27,7 +28,7 @@ class Scoring:
             real = matching.traits(subject.values, subject.seen, subject.ordered, subject.gaps)
             held = matching.Traits(*map(np.hstack, zip(*trials.traits, strict=True)))
             self.weights, self.untested = (
-                matching.weights(held, real),
+                matching.weights(held.features, real.features),
                 matching.untested(held, real),
             )
             if subject.names:  # Each of a table's columns counts as its real gaps do.

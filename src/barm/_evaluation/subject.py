@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from barm._data import order
 from barm._inputs import measurements
 from barm._inputs.layout import Layout, is_array_of_its_own
-from barm._statistics import order
 from barm._support import checks, memory
 from barm._support.frames import Frame, is_dask, is_frame, matrix
 from barm._support.types import Array, Bools, Floats
@@ -217,7 +217,7 @@ def _table_of(schema: Schema, used: list[int], rows: int, filled: Any) -> Array:
     table = Frame.of(filled, "The fill") if is_frame(filled) else np.asarray(filled)
     width = table.shape[1] if len(table.shape) == 2 and len(table) == rows else 0
     numbers = [number for number, own in enumerate(schema.levels) if own is None]
-    choices: list[Sequence[int]] = [range(len(schema.levels))] * (width > len(schema.levels))
+    choices: list[Sequence[int]] = [range(len(schema.levels))] if width > len(schema.levels) else []
     choices += [own for own in (range(len(schema.levels)), used, numbers) if len(own) == width]
     if not choices:
         raise _misshapen(table.shape, (rows, len(schema.levels)))

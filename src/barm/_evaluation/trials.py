@@ -1,6 +1,5 @@
 """Hide known cells, have each method fill them, and keep what it missed."""
 
-import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,15 +11,14 @@ import numpy as np
 from barm._evaluation.remedies import means
 from barm._evaluation.subject import Subject
 from barm._results.recovery import Recovery
-from barm._statistics import gaps, matching
-from barm._support.axes import other_axes
+from barm._select import holdout, matching
 from barm._support.types import Array, Bools
 
 OURS = "barm"
 # Fills the subject without these cells, in so many seconds if it can. It may also give deviations.
 Method = Callable[[Bools, float | None], tuple[Array, Array | None]]
 # The share of the known cells that is hidden at a time. Small data need more, to reach this many.
-_SHARE, _MOST_SHARE, _ENOUGH = 0.06, 0.15, 1500
+_SHARE, _ENOUGH = 0.06, 1500
 _FEWEST_KNOWN = 10
 
 
@@ -53,16 +51,11 @@ def of_result(filled: Any, subject: Subject) -> tuple[Array, Array | None]:
 
 
 def hidden(subject: Subject, random: np.random.Generator) -> Bools:
-    """Known cells in the shapes of the real gaps. No line loses its last, unless real ones have."""
+    """Known cells in the shapes of the real gaps."""
     seen, wanted = subject.seen, subject.gaps
-    share = float(np.clip(_ENOUGH / seen.sum(), _SHARE, _MOST_SHARE))
-    held = gaps.held_out(seen, wanted, gaps.kinds(~seen), share, random, uncut=True)
+    held = holdout.folds(seen, wanted, enough=_ENOUGH, least=_SHARE, random=random)[0]
     if subject.is_mirrored:
         held = (np.triu(held) | np.triu(held).T) & seen
-    lines = [other_axes(seen, axis) for axis in range(seen.ndim)] + [(0,)] * (seen.ndim > 2)
-    for axes in (axes for axes in lines if math.prod(seen.shape[axis] for axis in axes) > 1):
-        if not np.any(wanted & ~seen.any(axes, keepdims=True)):
-            held &= (seen & ~held).any(axes, keepdims=True)
     if not held.any() or np.array_equal(held, seen):
         held = np.zeros_like(seen)
         held.flat[random.choice(np.flatnonzero(seen), 2, replace=False)] = True

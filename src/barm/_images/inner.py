@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from barm._solvers.paper import forms
-from barm._solvers.proximal import shrink_spectrum, shrink_values
+from barm._models.lowrank.paper import forms
+from barm._models.lowrank.proximal import shrink_spectrum, shrink_values
 from barm._support.types import Factors, Floats
 
 # A photograph has full rank. BARM takes this fraction of the patch's variance to be noise.

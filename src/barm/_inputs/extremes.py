@@ -12,7 +12,7 @@ from barm._support.types import Bools, Floats
 _FAR = 10.0
 # A giant entry is this many times as large as all that are not, and at most this share are giants.
 # Other measurements can be zero but for rounding, so a giant must stand further above them.
-_GIANT, _GIANT_MEASUREMENT, _FEW = 1e8, 1e20, 0.05
+_GROSS, _GROSS_MEASUREMENT, _FEW = 1e8, 1e20, 0.05
 # With fewer measurements or a shorter side, the solvers meet every value exactly anyway.
 _FEWEST = 20
 _SAMPLE = 50_000
@@ -44,12 +44,12 @@ def far_level(data: Data) -> Any:
     )
 
 
-def giants(data: Data) -> Bools | None:
+def gross_outliers(data: Data) -> Bools | None:
     """The few measurements, if any, beside which all the others would be rounding error."""
     values, entries = data.values, data.are_entries
     if len(values) < _FEWEST:
         return None
-    gap = _GIANT if entries else _GIANT_MEASUREMENT
+    gap = _GROSS if entries else _GROSS_MEASUREMENT
     some = values[:: len(values) // _SAMPLE | 1]
     middle = _middle(some) if entries else 0.0
     moved = np.abs(some - middle)[some != middle]

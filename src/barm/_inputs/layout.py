@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from barm._statistics import order
+from barm._data import order
+from barm._data.clock import slots
 from barm._support import checks, frames
 from barm._support.types import Array, Ints
 
-# Steps are uneven if one is this many times another. An even grid for them has at most this many
-# times as many places.
-_UNEVEN, _FINEST = 1.5, 6
 _SERIES = (
     ("pandas", "Series"),
     ("polars", "Series"),
@@ -64,13 +62,15 @@ def _dates(X: Any) -> Array | None:
 
 
 def with_its_clock(X: Any) -> Any:
-    """A pandas frame that is a log at uneven times becomes `Placed`. Anything else is kept."""
+    """A pandas frame that holds series at uneven times becomes `Placed`. Anything else is kept."""
     if not _is(X, "pandas", "DataFrame") or (times := _dates(X)) is None:
         return X
-    if not len(X) or _places(times)[-1] < len(X):
+    if np.array_equal(places := slots(times, distinct=False), np.arange(len(X))):
         return X
     values = checks.number_array(frames.matrix(X, "X"), "X", gaps=True)
-    return Placed(values, (times, None)) if order.is_a_log(values.real) else X
+    return (
+        Placed(values, (times, None)) if order.is_a_series(values.real[np.argsort(places)]) else X
+    )
 
 
 def names_time(name: Any, attributes: Mapping[str, Any]) -> bool:
@@ -110,22 +110,6 @@ def _attributes(array: Any) -> dict[str, Any]:
             name = limits[-1 - limits.index(name)] if scale < 0 else name
         found[name] = value
     return found
-
-
-def _places(coordinate: Array) -> Ints:
-    """Whole numbers that are spaced as the coordinate is. Labels and months count as even."""
-    even = np.arange(len(coordinate))
-    if coordinate.dtype.kind == "O" and len(even) and hasattr(coordinate[0], "calendar"):
-        coordinate = np.array([(each - coordinate[0]).total_seconds() for each in coordinate])
-    if coordinate.dtype.kind not in "iufMm" or len(even) < 3:
-        return even
-    timed = coordinate.dtype.kind in "Mm"
-    steps = np.diff(coordinate).astype(float) if timed else np.diff(coordinate.astype(float))
-    steps = steps * np.sign(steps[0])
-    if not 0 < steps.min() < steps.max() / _UNEVEN < np.inf:
-        return even
-    unit = max(np.median(steps[steps < _UNEVEN * steps.min()]), steps.mean() / _FINEST)
-    return np.append(0, np.cumsum(np.maximum(np.round(steps / unit), 1))).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +157,11 @@ class Layout:
         """For each axis, frames first, where its slices lie on an even grid."""
         places = [np.arange(length) for length in self.shape]
         for axis, coordinate in enumerate(self.coordinates):
-            places[axis] = places[axis] if coordinate is None else _places(coordinate)
+            places[axis] = (
+                places[axis]
+                if coordinate is None
+                else slots(coordinate, distinct=len(self.shape) > 2)
+            )
         return places.pop(self.axis), *(places or [np.arange(1)])
 
     def beside(self, other: Any, name: str) -> Any:

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
-from barm._operators.base import Operator
-from barm._operators.dense import Dense
-from barm._operators.matrix_free import Folded, MatrixFree
-from barm._operators.sampled import Sampled
+from barm._linalg.base import Operator
+from barm._linalg.dense import Dense
+from barm._linalg.matrix_free import Folded, MatrixFree
+from barm._linalg.sampled import Sampled
 from barm._support import checks, frames, memory
 from barm._support.numbers import normal
 from barm._support.types import Bools, Cells, Factors, Floats, Ints, folded

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from barm._solvers.problem import Wish
+from barm._models.lowrank.problem import SolverOptions
 from barm._support.hermitian import Structure
 
 
@@ -21,8 +21,8 @@ class Request:
     """The shape of the answer, if an operator measures an array of more than two axes."""
 
     @property
-    def wish(self) -> Wish:
-        return Wish(self.rank, self.noise, self.outliers, self.tuned)
+    def options(self) -> SolverOptions:
+        return SolverOptions(self.rank, self.noise, self.outliers, self.tuned)
 
     @property
     def tuned(self) -> bool:

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from barm._solvers.monitor import Monitor, Step
 from barm._support import checks
+from barm._support.monitor import Monitor, Step
 from barm._support.progress import progress_bar
 from barm._support.types import Factors, Floats, Numbers
 

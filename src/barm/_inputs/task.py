@@ -9,10 +9,10 @@ import numpy as np
 from barm._inputs import extremes
 from barm._inputs.measurements import Data
 from barm._inputs.request import Request
-from barm._operators import structured
-from barm._operators.base import Reduction
-from barm._solvers.problem import Problem
-from barm._solvers.rounding import Rounding, rounding_of
+from barm._linalg import structured
+from barm._linalg.base import Reduction
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.rounding import Rounding, rounding_of
 from barm._support.numbers import largest
 from barm._support.types import Array, Bools, Factors, Floats, Ints
 
@@ -41,7 +41,7 @@ class Task:
     scale: float
     level: Any
     """Zero, unless the data lie so far from zero that it would hide their structure."""
-    giants: Data | None
+    gross_outliers: Data | None
     """Measurements that dwarf all others. They are not in `data` if outliers are set aside."""
     grid: Grid | None = None
 
@@ -57,13 +57,13 @@ class Task:
             raise ValueError(
                 f"rank is {request.rank}, more than a matrix of shape {shape} can have."
             )
-        giants, marked = None, extremes.giants(data)
+        gross_outliers, marked = None, extremes.gross_outliers(data)
         if marked is not None:
-            giants = data.subset(marked)
+            gross_outliers = data.subset(marked)
             data = data.subset(~marked) if _resists(request) else data
         level = extremes.far_level(data) if request.free else 0.0
         scale = largest(data.values - level * data.flat if level else data.values) or 1.0
-        return cls(data, request, scale, level / scale, giants, grid)
+        return cls(data, request, scale, level / scale, gross_outliers, grid)
 
     def about(self, level: Any) -> "Task":
         return replace(self, level=level)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from barm import metrics
-from barm._operators.pattern import Pattern
+from barm._linalg.pattern import Pattern
 from barm._ratings.ids import Labels, distinct
 from barm._ratings.model import latest
 from barm._ratings.recommender import Recommender
 from barm._ratings.variational import offsets
-from barm._statistics.calibration import covers
-from barm._statistics.holdout import fold_numbers
+from barm._select import holdout
+from barm._select.calibration import covers
 from barm._support.status import RecoveryWarning
 from barm._support.types import Bools, Floats
 
@@ -37,7 +37,7 @@ class Ratings(NamedTuple):
     def split(self, seed: int) -> tuple["Ratings", "Ratings"]:
         """Nine tenths at random, and the rest."""
         ratings = self.numbered()
-        held = fold_numbers(len(ratings.values), seed) == 0
+        held = holdout.scattered(count := len(ratings.values), -(-count // 10), seed=seed)[0]
         return ratings.where(~held), ratings.where(held)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._operators.sampled import compact
+from barm._linalg.sampled import compact
 from barm._support.types import Array, Ints
 
 Labels = Array

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
-from barm._operators.sides import Side
+from barm._linalg.pattern import Pattern
+from barm._linalg.sides import Side
 from barm._ratings import variational
 from barm._ratings.variational import WIDTH, Beliefs, Learned, Prior, regressors
 from barm._support import memory
@@ -28,10 +28,6 @@ def latest(rows: Ints, cols: Ints, width: int) -> Ints:
     keys = rows * width + cols
     order = np.argsort(keys)
     return np.maximum.reduceat(order, np.flatnonzero(np.diff(keys[order], prepend=-1)))
-
-
-def _median_precisions(learned: Learned) -> Floats:
-    return np.array([np.median(side.precisions) for side in (learned.users, learned.items)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +73,7 @@ class Model:
             pattern.cols,
             ratings,
             np.array(typical),
-            _median_precisions(learned),
+            np.array([np.median(side.precisions) for side in (learned.users, learned.items)]),
         )
 
     def lacks_ratings(self, users: Ints) -> Bools:
@@ -133,8 +129,8 @@ class Model:
             i, j = users[part], items[part]
             u, v = regressors(U.means[i]), regressors(V.means[j])
             mean[part] = np.einsum("ij,ij->i", U.means[i], v) + V.means[j, -1]
-            doubt = np.sum(U.variances[i] * v**2 + V.variances[j] * u**2, axis=1)
-            variance[part] = doubt + self.learned.noise / (U.precisions[i] * V.precisions[j])
+            own = np.sum(U.variances[i] * v**2 + V.variances[j] * u**2, axis=1)
+            variance[part] = own + self.learned.noise / (U.precisions[i] * V.precisions[j])
         mean[(users < 0) & (items < 0)] = 0
         ratings = np.clip(self.mean + self.scale * mean, self.low, self.high)
         return ratings, self.scale * np.sqrt(variance)
@@ -204,18 +200,13 @@ class Model:
         learned = Learned(
             beliefs("users", n), beliefs("items", m), prior, embedding, saved.fact("noise", float)
         )
-        if saved.version == 1:
-            ratings, precisions = np.full(len(rated), np.nan), _median_precisions(learned)
-        else:
-            ratings = saved.array("ratings", "f", rated.shape, finite=False)
-            precisions = saved.array("typical_precisions", "f", (2,))
         return cls(
             learned,
             **{name: saved.fact(name, float) for name in ("mean", "scale", "low", "high")},
             item_counts=saved.array("item_counts", "i", (m,)),
             rated_counts=counts,
             rated=rated,
-            ratings=ratings,
-            typical_precisions=precisions,
+            ratings=saved.array("ratings", "f", rated.shape, finite=False),
+            typical_precisions=saved.array("typical_precisions", "f", (2,)),
             typical=saved.array("typical", "f", (4, WIDTH)),
         )

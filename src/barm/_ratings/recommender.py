@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
+from barm._linalg.pattern import Pattern
 from barm._ratings import columns
 from barm._ratings.ids import Index, Labels, distinct, labels
 from barm._ratings.model import Model, latest

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._operators import rough
-from barm._operators.pattern import Pattern
-from barm._operators.sides import Side, padded
+from barm._linalg import single_precision
+from barm._linalg.pattern import Pattern
+from barm._linalg.sides import Side, padded
 from barm._support.linalg import orthonormal
 from barm._support.types import Array, Factors, Floats
 
@@ -62,7 +62,7 @@ def regressors(means: Floats) -> Floats:
 def _times(side: Side, values: Floats, factor: Floats) -> Floats:
     if len(values) < _ROUGH:
         return side.multiply(values, padded(factor))[:, : factor.shape[1]]
-    return rough.RoughMatrix(side, values, len(factor), unit=1.0) @ factor
+    return single_precision.RoughMatrix(side, values, len(factor), unit=1.0) @ factor
 
 
 def _traits(side: Side, embedding: Floats) -> Floats:
@@ -80,10 +80,10 @@ def _posterior(
     other side's uncertainty enters through its variances alone, as the factors are decorrelated.
     """
     weights, X = other.precisions[:, None], regressors(other.means)
-    doubt = _DOUBT * np.hstack([other.variances, other.links]) * weights
-    doubt[:, [WIDTH - 1, -1]] = 0
-    doubt[:, WIDTH:] += X * other.means[:, -1:] * weights
-    sums = _times(side, np.ones(len(ratings)), doubt)
+    variance = _DOUBT * np.hstack([other.variances, other.links]) * weights
+    variance[:, [WIDTH - 1, -1]] = 0
+    variance[:, WIDTH:] += X * other.means[:, -1:] * weights
+    sums = _times(side, np.ones(len(ratings)), variance)
     pull = scale[:, None] / variances
     target = _times(side, ratings, X * weights) - sums[:, WIDTH:] + pull * centre
     means, spread, links = (np.empty_like(centre) for _ in range(3))
@@ -95,10 +95,14 @@ def _posterior(
         return np.tensordot(scale[rows].astype(blocks.dtype), blocks, 1).astype(np.float64)
 
     design, ridges = X * np.sqrt(weights), sums[:, :WIDTH] + pull
-    narrow = rough.narrowed(design) if len(ratings) >= _ROUGH else None
+    narrow = single_precision.narrowed(design) if len(ratings) >= _ROUGH else None
 
     def quick(rows: slice) -> Array | None:
-        return None if narrow is None else rough.inverse_grams(side, narrow, ridges[rows], rows)
+        return (
+            None
+            if narrow is None
+            else single_precision.inverse_grams(side, narrow, ridges[rows], rows)
+        )
 
     total = side.sum_over_inverse_grams(design, ridges, solve, quick)
     return Beliefs(means, spread, links, 1 / scale), total

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import barm
-from barm._files.formats import choice, images
-from barm._files.options import ReadOptions
+from barm._io.formats import choice, images
+from barm._io.options import ReadOptions
 from barm._plots import draw_window, figure
 from barm._reproduce.summary import Table
 from barm._support.types import Floats

@@ -10,9 +10,9 @@ from scipy.signal import argrelmin
 
 import barm
 from barm import metrics, problems
+from barm._models.lowrank.paper import forms
+from barm._models.lowrank.problem import Problem
 from barm._plots import figure
-from barm._solvers.paper import forms
-from barm._solvers.problem import Problem
 from barm._support.types import Floats
 
 

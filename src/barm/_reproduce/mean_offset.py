@@ -12,11 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from barm._operators.pattern import Pattern
-from barm._operators.sides import Side
-from barm._solvers.factored.state import Factored
-from barm._solvers.monitor import Monitor
-from barm._solvers.problem import Problem
+from barm._linalg.pattern import Pattern
+from barm._linalg.sides import Side
+from barm._models.lowrank.factored.state import Factored
+from barm._models.lowrank.problem import Problem
+from barm._support.monitor import Monitor
 from barm._support.threads import serial_blas
 from barm._support.types import Floats, Ints
 

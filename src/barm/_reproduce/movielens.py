@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from barm._files.contents.ratings import read_ratings
-from barm._files.options import ReadOptions
+from barm._io.contents.ratings import read_ratings
+from barm._io.options import ReadOptions
 from barm._plots import figure
 from barm._ratings import evaluation
 from barm._ratings.recommender import Recommender

@@ -98,7 +98,7 @@ def run(trial: Trial) -> Result:
     """The seed depends on the setting and the trial's number alone, so methods share problems."""
     (kind, side, rank, size, noise, decay), method = trial.setting, trial.method
     # From one seed, a correlated operator would state the very constraints of the Gaussian one.
-    seed = [trial.number, side, rank, size] + [1] * (kind == "correlated")
+    seed = [trial.number, side, rank, size] + ([1] if kind == "correlated" else [])
     planted = _GENERATORS[kind]((side, side), rank, size, noise=noise, decay=decay, seed=seed)
     options: dict[str, Any] = {"method": method}
     if method in ("niht", "altmin"):

@@ -1,12 +1,14 @@
 """What every engine gives back, and what its error bars must be able to say."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from barm._results.noise import CellNoise
 from barm._support.status import Status
-from barm._support.types import Bools, Cells, Factors, Floats, Ints
+from barm._support.types import Array, Bools, Cells, Factors, Floats, Ints
 
 Lines = tuple[Ints, Ints]
 _NONE = np.zeros(0, dtype=np.intp)
@@ -39,7 +41,7 @@ class ErrorBars(Protocol):
 class Answer(NamedTuple):
     """It is about the matrix as it was given, divided by its task's scale."""
 
-    mean: Factors
+    mean: Factors | Array
     errors: ErrorBars
     cell_noise: CellNoise
     noise: float
@@ -47,7 +49,7 @@ class Answer(NamedTuple):
     residual: float
     error: float
     """The root-mean-square error expected in the gaps, or on new measurements."""
-    doubts: frozenset[Status] = frozenset()
+    statuses: frozenset[Status] = frozenset()
     """Every status that applies, other than `CONVERGED`."""
     undetermined: Lines = (_NONE, _NONE)
     thin: Lines = (_NONE, _NONE)
@@ -59,3 +61,5 @@ class Answer(NamedTuple):
     """Sentences that deserve a warning."""
     notes: tuple[str, ...] = ()
     """Sentences that do not."""
+    weights: Mapping[str, float] = MappingProxyType({})
+    """The share that each candidate had in the fills."""

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from barm._models.interface import LATER_DRAWS, Spread
 from barm._results.noise import places
 from barm._support.archive import Archive
 from barm._support.numbers import squares
@@ -14,28 +15,6 @@ from barm._support.types import Array, Bools, Cells, Floats, Ints, Pair, Shape
 
 # A cell is determined if the data have taken its deviation to under this share of the prior's.
 _NARROWED = 0.75
-LATER_DRAWS = 24
-
-
-class Spread(NamedTuple):
-    """Deviations from the mean, either cell by cell or, if that is too large, as factors."""
-
-    std: Floats
-    """n×m, or empty."""
-    cells: Array
-    """h×n×m, or empty. Each cell's squares add up to 1."""
-    left: Array
-    """n×h×k, or empty. With `right`, h matrices whose squares add up to the variance."""
-    right: Array
-
-    @classmethod
-    def of_cells(cls, std: Floats, cells: Array | None = None) -> "Spread":
-        none = np.zeros((0, 0, 0), np.float32)
-        return cls(std, none if cells is None else cells, none, none)
-
-    @classmethod
-    def of_factors(cls, left: Array, right: Array) -> "Spread":
-        return cls(np.zeros((0, 0)), np.zeros((0, 0, 0), np.float32), left, right)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What `complete`, `recover` and `separate` return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from itertools import product
@@ -15,13 +15,24 @@ from barm._results.answer import ErrorBars
 from barm._results.drawn import Drawn
 from barm._results.noise import CellNoise
 from barm._results.uncertainty import Uncertainty
-from barm._solvers.monitor import Step
 from barm._support import archive, checks, memory
 from barm._support.hermitian import STRUCTURES, Structure
-from barm._support.numbers import is_complex, normal
+from barm._support.monitor import Step
+from barm._support.numbers import normal
 from barm._support.status import Status
 from barm._support.threads import serial_blas
-from barm._support.types import Array, Bools, Cells, Floats, Ints, Numbers, Shape, folded, freedom
+from barm._support.types import (
+    Array,
+    Bools,
+    Cells,
+    Factors,
+    Floats,
+    Ints,
+    Numbers,
+    Shape,
+    folded,
+    freedom,
+)
 
 # Cells are worked out a tile, or this many numbers, at a time.
 _TILE, _NUMBERS = 512, 2**22
@@ -40,8 +51,8 @@ _FACTS: dict[str, Any] = {
 class Recovery:
     """A recovered matrix, with an account of how far to trust it."""
 
-    factors: tuple[Numbers, Floats, Numbers]
-    """`U, s, Vt`, the thin SVD of the answer. With a structure, each row of Vt is ± that of Uᴴ."""
+    _mean: Factors | Numbers
+    """An answer that has no plain rank is kept as it is, as frames × cells."""
     noise: float
     """The noise variance, learned or given. Zero for an exact fit."""
     status: Status
@@ -70,12 +81,27 @@ class Recovery:
     outliers: tuple[Ints, ...] = field(default_factory=lambda: (np.zeros(0, dtype=np.intp),))
     """The measurements that were set aside as wild, as `np.nonzero` gives places in X or b."""
     structure: Structure | None = None
-    _uncertainty: ErrorBars | None = None
-    _cell_noise: CellNoise | None = None
+    _uncertainty: ErrorBars | None
+    _noise: CellNoise
     _cautioned: bool = False
     """Whether the advice deserves a warning, even if the run converged."""
     _axes: tuple[int, ...] = ()
     """The shape of `matrix`, if it has more than two axes. The `factors` are of frames × cells."""
+    _weights: Mapping[str, float] = field(default_factory=dict)
+    """The share that each candidate had in the fills."""
+
+    @cached_property
+    def factors(self) -> tuple[Numbers, Floats, Numbers]:
+        """`U, s, Vt`, the answer's thin SVD. With a structure, a row of Vt is ± that of Uᴴ."""
+        with serial_blas():
+            U, s, V = (
+                self._mean if isinstance(self._mean, Factors) else Factors.of_matrix(self._mean)
+            )
+        return U, s, V.T
+
+    @property
+    def _kind(self) -> np.dtype[Any]:
+        return (self._mean.U if isinstance(self._mean, Factors) else self._mean).dtype
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,12 +110,15 @@ class Recovery:
 
     @property
     def _sides(self) -> Shape:
-        return self.factors[0].shape[0], self.factors[2].shape[1]
+        mean = self._mean
+        return (
+            (len(mean.U), len(mean.V)) if isinstance(mean, Factors) else (len(mean), mean.shape[1])
+        )
 
     @property
     def rank(self) -> int:
         """Where no rank stands out, the number of factors that the mean needs."""
-        return len(self.factors[1])
+        return self._mean.rank if isinstance(self._mean, Factors) else min(self._sides)
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -97,7 +126,7 @@ class Recovery:
 
         A real symmetric matrix has nr − r(r − 1)/2.
         """
-        symmetric = bool(self.structure) and not is_complex(self.factors[0])
+        symmetric = bool(self.structure) and self._kind.kind != "c"
         return freedom(self._sides, self.rank, symmetric=symmetric)
 
     @property
@@ -113,10 +142,11 @@ class Recovery:
     @cached_property
     def matrix(self) -> Numbers:
         """The dense answer, built on first use. With noise, observed entries are denoised too."""
+        if not isinstance(self._mean, Factors):
+            return self._mean.reshape(self.shape)
         self._require_memory("matrix")
-        U, s, Vt = self.factors
         with serial_blas():  # Or its last digits would depend on what other threads are solving.
-            matrix = (U * s) @ Vt
+            matrix = self._mean.dense()
         return (matrix + matrix.conj().T) / 2 if self.structure else matrix.reshape(self.shape)
 
     @cached_property
@@ -145,7 +175,7 @@ class Recovery:
         the mean `matrix` and the deviation `std`; with `noise`, `predictive_std`. `random_state`
         is anything that `numpy.random.default_rng` takes.
         """
-        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self._sides, self.factors[0].dtype
+        n_draws, (n, m), kind = checks.count(n_draws, "n_draws"), self._sides, self._kind
         errors, random = self._errors, np.random.default_rng(random_state)
         size = (n_draws + 6.0) * n * m * kind.itemsize / 8
         memory.require(size, f"{n_draws:,} draws of a {n}×{m} matrix", "Ask for fewer at a time.")
@@ -168,11 +198,6 @@ class Recovery:
         draws += self.matrix.reshape(n, m)
         return draws.reshape(n_draws, *self.shape)
 
-    @property
-    def _noise(self) -> CellNoise:
-        """Formats before 4 hold one noise level."""
-        return self._cell_noise or CellNoise.even(self._sides, self.noise**0.5)
-
     @overload
     def predict(
         self, rows: ArrayLike, cols: ArrayLike, return_std: Literal[False] = False
@@ -190,7 +215,7 @@ class Recovery:
 
         The indices broadcast. With more than two axes, they are those of frames × cells.
         """
-        values = self._at(rows, cols, self._values, self.factors[0].dtype.type)
+        values = self._at(rows, cols, self._values, self._kind.type)
         return (values, self._at(rows, cols, self._std, np.float64)) if return_std else values
 
     def is_determined(self, rows: ArrayLike, cols: ArrayLike) -> Bools:
@@ -207,8 +232,10 @@ class Recovery:
         return self._uncertainty
 
     def _values(self, cells: Cells) -> Floats:
-        U, s, Vt = self.factors
-        return cells.pair(U[cells.rows] * s, Vt.T[cells.cols])
+        if not isinstance(self._mean, Factors):
+            return self._mean.ravel()[cells.flat(self._sides)]
+        U, s, V = self._mean
+        return cells.pair(U[cells.rows] * s, V[cells.cols])
 
     def _std(self, cells: Cells) -> Floats:
         return self._errors.std(cells, self._values(cells))
@@ -254,8 +281,11 @@ class Recovery:
         archive.write(Path(path), "recovery", *self._state())
 
     def _state(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        U, s, Vt = self.factors
-        arrays = {"U": U, "s": s, "Vt": Vt, **{name: getattr(self, name) for name in _LINES}}
+        arrays = {name: getattr(self, name) for name in _LINES}
+        if isinstance(self._mean, Factors):
+            arrays |= dict(zip(("U", "s", "Vt"), self.factors, strict=True))
+        else:
+            arrays["matrix"] = self._mean
         facts = {name: getattr(self, name) for name in _FACTS}
         facts.update(
             status=self.status.value,
@@ -274,35 +304,31 @@ class Recovery:
 
     @classmethod
     def _restore(cls, saved: archive.Archive) -> "Recovery":
-        U = saved.array("U", "fc", (None, None))
-        s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "fc", (U.shape[1], None))
-        outliers = np.zeros((1, 0), dtype=np.intp)
-        if saved.version != 1:
-            outliers = saved.array("outliers", "i", (None, None))
-        has_errors = saved.version != 1 and saved.fact("error_bars", bool)
-        shape, structure = (len(U), Vt.shape[1]), None
-        if saved.version not in (1, 2):
-            structure = saved.fact("structure", str | None)
+        mean: Factors | Numbers
+        if "matrix" in saved:
+            mean = saved.array("matrix", "fc", (None, None))
+            shape = len(mean), mean.shape[1]
+        else:
+            U = saved.array("U", "fc", (None, None))
+            s, Vt = saved.array("s", "f", U.shape[1:]), saved.array("Vt", "fc", (U.shape[1], None))
+            mean, shape = Factors(U, s, Vt.T), (len(U), Vt.shape[1])
+        structure = saved.fact("structure", str | None)
         if structure is not None and (structure not in STRUCTURES or shape[0] != shape[1]):
             raise ValueError("its structure is not valid")
-        recent = saved.version not in (1, 2, 3)
-        axes = (
-            ()
-            if saved.version in (1, 2, 3, 4)
-            else tuple(saved.array("axes", "i", (None,)).tolist())
-        )
+        axes = tuple(saved.array("axes", "i", (None,)).tolist())
         if axes and (min(axes) < 1 or folded(axes) != shape):
             raise ValueError("its axes do not match its factors")
-        errors = Drawn if recent and saved.fact("sampled", bool) else Uncertainty
+        errors: ErrorBars | None = None
+        if saved.fact("error_bars", bool):
+            kind = Drawn if saved.fact("sampled", bool) else Uncertainty
+            errors = kind.restore(saved, shape, hermitian=bool(structure))
         return cls(
-            _uncertainty=errors.restore(saved, shape, hermitian=bool(structure))
-            if has_errors
-            else None,
-            _cell_noise=CellNoise.restore(saved, shape) if recent else None,
+            _mean=mean,
+            _uncertainty=errors,
+            _noise=CellNoise.restore(saved, shape),
             _axes=axes,
             structure=structure,
-            factors=(U, s, Vt),
-            outliers=tuple(outliers),
+            outliers=tuple(saved.array("outliers", "i", (None, None))),
             status=Status(saved.fact("status", str)),
             history=tuple(Step(*step) for step in saved.fact("history", list)),
             **{name: saved.array(name, "i", (None,)) for name in _LINES},
@@ -311,7 +337,7 @@ class Recovery:
 
     def __repr__(self) -> str:
         size, noun = "×".join(map(str, self.shape)), "array" if self._axes else "matrix"
-        kind = "complex " * is_complex(self.factors[0])
+        kind = "complex " if self._kind.kind == "c" else ""
         if self.structure:
             plain = "Hermitian " if kind else "symmetric "
             kind = f"{kind}positive semidefinite " if self.structure == "psd" else plain

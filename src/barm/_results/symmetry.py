@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from barm._operators.base import Operator, Reduction
-from barm._operators.pattern import Pattern
-from barm._solvers.problem import Problem
-from barm._solvers.solution import Solution
+from barm._linalg.base import Operator, Reduction
+from barm._linalg.pattern import Pattern
+from barm._models.lowrank.problem import Problem
+from barm._models.lowrank.solution import Solution
 from barm._support.numbers import energy, is_complex, normal
 from barm._support.types import Factors, Floats
 
@@ -40,7 +40,7 @@ def contradiction(problem: Problem) -> list[str]:
     return [warning] if mirrored and problem.conflict > _CONTRADICTED else []
 
 
-def has_twin(problem: Problem, solution: Solution) -> bool:
+def has_mirror_solution(problem: Problem, solution: Solution) -> bool:
     """Whether a symmetry of general measurements turns the answer into another that fits as well.
 
     The certificate is local, and cannot see that.

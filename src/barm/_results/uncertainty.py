@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._models.lowrank.certificate import Certificate
 from barm._results.noise import places
-from barm._solvers.certificate import Certificate
 from barm._support.archive import Archive
 from barm._support.numbers import is_complex, normal, squares
 from barm._support.types import Bools, Cells, Floats, Ints, Pair, Shape

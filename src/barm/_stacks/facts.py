@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.monitor import Step
+from barm._support.monitor import Step
 from barm._support.status import CUT_SHORT, Status
 from barm._support.types import Ints
 

@@ -40,11 +40,11 @@ class Piece:
         others = {"matrix": self.usual[0], "determined": False}.get(name, self.usual[1].real)
         return self._spread(getattr(self.recovery, name, None), others)
 
-    def wild(self) -> Bools:
-        wild = np.zeros((len(self.seen), self.solved.sum()), dtype=bool)
+    def outlying(self) -> Bools:
+        outlying = np.zeros((len(self.seen), self.solved.sum()), dtype=bool)
         if self.recovery and len(self.recovery.outliers[0]):
-            wild[self.recovery.outliers] = True
-        return self._spread(wild, False)
+            outlying[self.recovery.outliers] = True
+        return self._spread(outlying, False)
 
     def sample(self, count: int, noise: bool, seed: Any) -> Array:
         random, (mean, deviation) = np.random.default_rng(seed), self.usual
@@ -72,8 +72,8 @@ class Piece:
             "undetermined_columns": columns(np.nonzero(guesses.any(axis=0)) + own[1:]),
         }
         counts = int(seen.sum()), int(gaps.sum()), int(guesses.sum())
-        unseen = [UNSEEN] * bool(np.any(shown & ~self.solved))
-        land = [LAND] * (not shown.all())
+        unseen = [UNSEEN] if np.any(shown & ~self.solved) else []
+        land = [LAND] if not shown.all() else []
         if result is None:
             lines |= dict.fromkeys(("thin_rows", "thin_columns"), np.zeros(0, np.intp))
             status = Status.UNDERDETERMINED if unseen else Status.CONVERGED
@@ -90,7 +90,7 @@ class Piece:
             result.expected_error,
             result.rank,
             *counts,
-            np.nonzero(self.wild()) + own,
+            np.nonzero(self.outlying()) + own,
             lines,
             result.history,
         )

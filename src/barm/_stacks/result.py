@@ -43,9 +43,10 @@ class Tiled(Recovery):
         pieces: Sequence[Piece] = (),
     ) -> None:
         self._layout, self._plan, self._tasks, self._pieces = layout, plan, tasks, pieces
-        self._kind = complex if is_complex else float
+        self._type = complex if is_complex else float
         only = pieces[0].recovery if len(pieces) == 1 else None
         vars(self).update(method=only.method if only else "auto", structure=only and only.structure)
+        vars(self)["_weights"] = only._weights if only else {}
         vars(self)["_cautioned"] = any(p.recovery and p.recovery._cautioned for p in pieces)
 
     @classmethod
@@ -67,7 +68,7 @@ class Tiled(Recovery):
         return self._layout.frames_first
 
     def relaid(self, layout: Layout) -> "Tiled":
-        return Tiled(layout, self._plan, self._tasks, self._kind is complex, self._pieces)
+        return Tiled(layout, self._plan, self._tasks, self._type is complex, self._pieces)
 
     def each(self, use: Callable[[Piece], Any]) -> list[Any]:
         return [task(use) for task in self._tasks]
@@ -101,7 +102,7 @@ class Tiled(Recovery):
         if (found := vars(self).setdefault("_bare", {})).get(name) is None:
             parts = [piece.array(name) for piece in self._pieces]
             parts = parts or [everything[name] for everything in self._delayed]
-            found[name] = self._joined(parts, _TYPES.get(name, self._kind))
+            found[name] = self._joined(parts, _TYPES.get(name, self._type))
         return found[name]
 
     def learn(self, facts: Sequence[Facts]) -> None:
@@ -166,7 +167,7 @@ class Tiled(Recovery):
     @property
     def degrees_of_freedom(self) -> int:
         U, _, Vt = self.factors
-        symmetric = bool(self.structure) and self._kind is float
+        symmetric = bool(self.structure) and self._type is float
         return freedom((len(U), Vt.shape[1]), self.rank, symmetric=symmetric)
 
     def sample(self, n_draws: int, *, noise: bool = False, random_state: Any = None) -> Any:
@@ -177,7 +178,7 @@ class Tiled(Recovery):
         seeds = np.random.default_rng(random_state).integers(2**63, size=len(self._tasks))
         pairs = zip(self._tasks, seeds, strict=True)
         parts = [task(methodcaller("sample", count, noise, seed)) for task, seed in pairs]
-        draws = np.moveaxis(self._joined(parts, self._kind, (count,)), 1, 1 + self._layout.axis)
+        draws = np.moveaxis(self._joined(parts, self._type, (count,)), 1, 1 + self._layout.axis)
         return draws if len(self.shape) > 1 else draws[:, :, 0]
 
     def _cells(self, name: str, rows: Any, cols: Any) -> Any:
@@ -217,7 +218,7 @@ class Tiled(Recovery):
     def _restore(cls, saved: archive.Archive) -> "Tiled":
         counts, pieces = saved.array("counts", "i", (None,)).tolist(), []
         for number in range(int(np.prod(counts))):
-            part = saved.part(f"{number}/", "recovery", 4)
+            part = saved.part(f"{number}/")
             ends = part.array("tile", "i", (2, len(counts), 2)).tolist()
             tile = Tile(*(tuple(slice(*side) for side in sides) for sides in ends))
             seen = part.array("shown", "b", tuple(side.stop - side.start for side in tile.whole))
@@ -226,8 +227,7 @@ class Tiled(Recovery):
             recovery = Recovery._restore(part) if solved.any() else None
             pieces.append(Piece(tile, seen, solved, recovery, usual))
         (frames, *others), axis = (side.stop for side in tile.whole), saved.fact("axis", int)
-        axes = saved.fact("axes", int) if saved.version != 1 else len(counts)
-        layout = Layout((*others[:axis], frames, *others[axis:])[:axes], axis)
+        layout = Layout((*others[:axis], frames, *others[axis:])[: saved.fact("axes", int)], axis)
         return cls.of(layout, Plan([piece.tile for piece in pieces], tuple(counts)), pieces)
 
     def __repr__(self) -> str:

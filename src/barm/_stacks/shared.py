@@ -19,9 +19,9 @@ from barm._inputs.measurements import Data
 from barm._inputs.request import Request
 from barm._inputs.task import Task
 from barm._results.recovery import Recovery
-from barm._solvers.monitor import Monitor
 from barm._stacks import sweeps
 from barm._support import checks
+from barm._support.monitor import Monitor
 from barm._support.types import Array, Cells, Ints
 
 # So many entries are solved at once, in under 2 GB.
@@ -86,7 +86,7 @@ class Lazy(Recovery):
 
     @cached_property
     def matrix(self) -> Any:
-        return self._layout.dressed(self._lazy(Recovery._values, self.factors[0].dtype))
+        return self._layout.dressed(self._lazy(Recovery._values, self._kind))
 
     @cached_property
     def std(self) -> Any:

@@ -16,12 +16,12 @@ from barm._inputs.request import Request
 from barm._inputs.run import Run
 from barm._inputs.task import Grid, Task
 from barm._results.recovery import Recovery
-from barm._solvers.monitor import Monitor
 from barm._stacks import shared, tiles
 from barm._stacks.piece import Piece
 from barm._stacks.result import Tiled
 from barm._stacks.tiles import Plan, Tile
 from barm._support import checks, memory
+from barm._support.monitor import Monitor
 from barm._support.progress import progress_bar
 from barm._support.types import Array, Floats, Ints, is_dense
 
@@ -52,9 +52,9 @@ class _Job:
             return Piece(tile, seen, solved, None, usual)
         grid = None
         places = [own[part] for own, part in zip(self.places, tile.whole, strict=True)]
-        uneven = any(own[-1] - own[0] >= len(own) for own in places)
+        uneven = any(np.any(np.diff(own) != 1) for own in places)
         if values.ndim > 2 or uneven or min(values.shape) == 1:
-            places = [own - own[0] for own in places]
+            places = [own - own.min() for own in places]
             grid = Grid(values.shape, solved, usual[1, solved].real, self.cells, tuple(places))
         if values.ndim > 2:
             weights = None if weights is None else weights.reshape(table.shape)[:, solved]
@@ -75,7 +75,7 @@ def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool
     weights = None if weights is None else layout.beside(weights, "weights")
     if values.ndim > 2 and weights is not None:
         values = _without_weightless(values, weights)
-    plan = _plan(values, weights, request)
+    plan = _plan(values, request)
     if len(plan.tiles) == 1 or not is_lazy(values):
         advice = "Give it as a Dask array, with no rank and no structure."
         memory.require((DOUBLES - 1) * values.size, f"An array of shape {layout.shape}", advice)
@@ -119,10 +119,9 @@ def _few_entries(values: Any, weights: Any, request: Request, run: Run) -> int:
     return count * (plain or count <= shared.GATHERED)
 
 
-def _plan(values: Any, weights: Any, request: Request) -> Plan:
+def _plan(values: Any, request: Request) -> Plan:
     """A stack that may get a field has tiles with margins. Any other is cut only if it is lazy."""
-    even = weights is None or _is_constant(weights)
-    if request.plain and values.ndim > 2 and values.dtype.kind != "c" and even:
+    if request.free and not request.background and values.ndim > 2 and values.dtype.kind != "c":
         return Plan.of(values.shape, most=_WHOLE_FIELD * tiles.CELLS, field=True)
     divisible = not (request.rank or request.structure) and request.method == "auto"
     most = _WHOLE_MATRIX * tiles.CELLS if divisible and is_lazy(values) else math.inf
@@ -133,15 +132,6 @@ def _without_weightless(values: Any, weights: Any) -> Any:
     if is_lazy(values):
         values = values.map_blocks(_gaps_as_nan, meta=np.zeros(0, np.result_type(values, float)))
     return np.where(weights == 0, np.nan, values)
-
-
-def _is_constant(weights: Any) -> bool:
-    """Apart from zeros and NaN, which mark gaps."""
-    least, most = (
-        np.where(weights > 0, weights, np.inf).min(),
-        np.where(weights > 0, weights, 0).max(),
-    )
-    return bool(_loaded(least == most))
 
 
 def _apart(job: _Job, run: Run, *arguments: Any) -> Piece:

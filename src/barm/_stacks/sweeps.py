@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from barm._models.lowrank.certificate import Certificate
 from barm._results.noise import CellNoise
 from barm._results.recovery import Recovery
 from barm._results.report import UNDETERMINED, named
 from barm._results.uncertainty import Side, Uncertainty
-from barm._solvers.certificate import Certificate
-from barm._solvers.monitor import Halt, Monitor
+from barm._support.monitor import Halt, Monitor
 from barm._support.status import Status
 from barm._support.types import Array, Factors, Floats
 
@@ -26,7 +26,7 @@ from barm._support.types import Array, Factors, Floats
 _MOST_SWEEPS, _SETTLED = 12, 0.002
 # An entry is an outlier beyond this many deviations of the noise, and this many times the mean
 # residual of its row. The rows are fitted again without those, at most this many times.
-_WILD, _WILD_IN_ROW, _ROUNDS = 6.0, 3.0, 10
+_OUTLYING, _OUTLYING_IN_ROW, _ROUNDS = 6.0, 3.0, 10
 _LEAST_NOISE, _BATCH = 1e-22, 2**18
 
 
@@ -83,7 +83,7 @@ class _Band(NamedTuple):
 def _fitted(model: _Model, band: Any) -> _Band:
     entries = sparse.coo_array(band / model.unit)
     (rows, cols), kept = entries.coords, np.ones(entries.nnz, dtype=bool)
-    far = _WILD * np.sqrt(model.variances(model.columns, 0))
+    far = _OUTLYING * np.sqrt(model.variances(model.columns, 0))
     for _ in range(_ROUNDS):
         own = sparse.csr_array((entries.data[kept], (rows[kept], cols[kept])), shape=band.shape)
         found = _Lines.solved(*model.sums(own, model.columns, 0), model.priors[0])
@@ -95,7 +95,7 @@ def _fitted(model: _Model, band: Any) -> _Band:
         if not model.robust:
             break
         usual = np.bincount(rows, np.abs(missed) * kept, len(found.counts)) / (found.counts + 1e-9)
-        limits = np.maximum(far[cols], _WILD_IN_ROW * usual[rows])
+        limits = np.maximum(far[cols], _OUTLYING_IN_ROW * usual[rows])
         if np.array_equal(before := kept, kept := np.abs(missed) <= limits):
             break
     else:
@@ -121,16 +121,16 @@ def _first_model(core: Recovery, entries: Any) -> _Model:
     """The columns are regressed on the core's rows, so that those which it lacks are in doubt."""
     (U, s, _), entries = core.factors, sparse.coo_array(entries)
     flat = [np.ravel_multi_index(at, entries.shape) for at in (entries.coords, core.outliers)]
-    wild = np.isin(flat[0], flat[1])
+    outlying = np.isin(flat[0], flat[1])
     kept = sparse.coo_array(
-        (entries.data[~wild], np.array(entries.coords)[:, ~wild]), entries.shape
+        (entries.data[~outlying], np.array(entries.coords)[:, ~outlying]), entries.shape
     )
     unit = float(np.sqrt(np.mean(kept.data**2)))
     priors = np.eye(len(s)), np.diag((s / unit) ** 2 / np.prod(entries.shape))
     noise = max(core.noise / unit**2, _LEAST_NOISE)
     thin = np.bincount(kept.coords[0], minlength=len(U)) < 2 * len(s)
     rows = _Lines(U * np.sqrt(len(U)), np.multiply.outer(thin, priors[0]), np.zeros(0))
-    model = _Model(rows, priors, noise, unit, bool(wild.any()))
+    model = _Model(rows, priors, noise, unit, bool(outlying.any()))
     return model._replace(columns=_Lines.solved(*model.sums(kept.T / unit, rows, 1), priors[1]))
 
 
@@ -172,7 +172,7 @@ def refined(
 def _result(core: Recovery, model: _Model, bands: tuple[_Band, ...], turned: bool) -> Recovery:
     rows = _Lines(*map(np.concatenate, zip(*(band.rows for band in bands), strict=True)))
     starts = np.cumsum([0, *(len(band.rows.counts) for band in bands)])
-    wild = np.hstack(
+    outlying = np.hstack(
         [np.add(b.outliers, [[at], [0]]) for b, at in zip(bands, starts, strict=False)]
     )
     (missed, size), count = np.sum([band.squares for band in bands], 0), int(rows.counts.sum())
@@ -180,9 +180,9 @@ def _result(core: Recovery, model: _Model, bands: tuple[_Band, ...], turned: boo
     shape = len(rows.counts), len(model.columns.counts)
     noise = bool(core.noise) * missed / max(count - rank * sum(shape), count / 10)
     pairs = zip(lines, model.priors[::-1], strict=True)
-    doubt = sum(np.sum(own.covariances.mean(axis=0) * prior) for own, prior in pairs)
+    variance = sum(np.sum(own.covariances.mean(axis=0) * prior) for own, prior in pairs)
     if turned:
-        lines, shape, wild = lines[::-1], shape[::-1], wild[::-1]
+        lines, shape, outlying = lines[::-1], shape[::-1], outlying[::-1]
 
     free = [own.counts < rank for own in lines]
     certificate = Certificate.of_lines((own.counts for own in lines), rank)
@@ -198,22 +198,24 @@ def _result(core: Recovery, model: _Model, bands: tuple[_Band, ...], turned: boo
     if status.converged and np.prod([1 - own.mean() for own in free]) < 0.5:
         status = Status.UNDERDETERMINED
     advice = [status.message, "The rank was learned from a part of the matrix."]
-    advice += [UNDETERMINED.format(guessed)] * bool(guessed)
-    advice += [f"{wild.shape[1]:,} outliers were set aside."] * bool(wild.size)
+    if guessed:
+        advice.append(UNDETERMINED.format(guessed))
+    if outlying.size:
+        advice.append(f"{outlying.shape[1]:,} outliers were set aside.")
     return Recovery(
-        factors=(U, s * model.unit, V.T),
+        _mean=Factors(U, s * model.unit, V),
         noise=noise * model.unit**2,
         status=status,
         advice=" ".join(advice),
         method=core.method,
         history=core.history,
-        n_measurements=count + wild.shape[1],
+        n_measurements=count + outlying.shape[1],
         residual=float(np.sqrt(missed / size)),
-        expected_error=float(np.sqrt(noise + doubt)) * model.unit if noise else None,
+        expected_error=float(np.sqrt(noise + variance)) * model.unit if noise else None,
         undetermined_rows=undetermined[0],
         undetermined_columns=undetermined[1],
-        outliers=tuple(wild[:, np.lexsort(wild[::-1])]),
+        outliers=tuple(outlying[:, np.lexsort(outlying[::-1])]),
         _uncertainty=errors.in_units(model.unit, hermitian=False),
-        _cell_noise=CellNoise.even(shape, noise**0.5 * model.unit),
+        _noise=CellNoise.even(shape, noise**0.5 * model.unit),
         _cautioned=bool(guessed),
     )

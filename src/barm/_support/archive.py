@@ -13,7 +13,7 @@ from barm._support.io import parsing
 from barm._support.replacing import atomic
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 5, "imputer": 5, "recommender": 2, "stack": 2}
+VERSIONS = {"recovery": 6, "imputer": 6, "recommender": 2, "stack": 3}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 
@@ -49,41 +49,41 @@ class Archive:
 
     def __init__(self, path: Path) -> None:
         with parsing(path, "barm file (it may be truncated)"), path.open("rb") as stream:
-            self._arrays: dict[str, Any] = {}
+            self.arrays: dict[str, Any] = {}
             if stream.peek(2)[:2] == b"PK":
                 members = np.load(stream, allow_pickle=False)
                 if _HEADER in members:
-                    self._arrays = dict(members)
-                    header = self._arrays[_HEADER].tobytes()
-                    self._facts = dict(json.loads(header, object_hook=_restored))
-        if not self._arrays:
+                    self.arrays = dict(members)
+                    header = self.arrays[_HEADER].tobytes()
+                    self.facts = dict(json.loads(header, object_hook=_restored))
+        if not self.arrays:
             raise ValueError(f"{path} was not saved by barm.")
-        self.kind, self.version = str(self._facts.get("kind")), self._facts.get("version")
-        if not isinstance(self.version, int) or self.version < 1:
+        self.kind, version = str(self.facts.get("kind")), self.facts.get("version")
+        if not isinstance(version, int) or version < 1:
             raise ValueError(f"{path} is damaged: it has no format version.")
+        self.version = version
         if self.version > VERSIONS.get(self.kind, 0):
             raise ValueError(
                 f"{path} was saved by a newer barm ({self.kind} format {self.version}). "
                 "Upgrade barm-lowrank to open it."
             )
 
-    def part(self, prefix: str, kind: str, version: int) -> "Archive":
-        """An object of another format, whose names were given this prefix."""
+    def part(self, prefix: str) -> "Archive":
+        """What was saved under names with this prefix."""
         part = copy(self)
-        part.kind, part.version = kind, version
-        part._arrays, part._facts = (
+        part.arrays, part.facts = (
             {name.removeprefix(prefix): own[name] for name in own if name.startswith(prefix)}
-            for own in (self._arrays, self._facts)
+            for own in (self.arrays, self.facts)
         )
         return part
 
     def __contains__(self, name: str) -> bool:
-        return name in self._arrays
+        return name in self.arrays
 
     def fact(self, name: str, kind: Any) -> Any:
-        if name not in self._facts or not isinstance(self._facts[name], kind):
+        if name not in self.facts or not isinstance(self.facts[name], kind):
             raise ValueError(f"{name} is missing or of the wrong type")
-        return self._facts[name]
+        return self.facts[name]
 
     def array(
         self,
@@ -95,7 +95,7 @@ class Archive:
         widen: bool = True,
     ) -> Any:
         """`kind` is NumPy's letters for the types, and None in `shape` allows any length."""
-        array = self._arrays.get(name)
+        array = self.arrays.get(name)
         if not isinstance(array, np.ndarray) or array.dtype.kind not in kind:
             raise ValueError(f"{name} is missing or of the wrong type")
         lengths = zip(shape, array.shape, strict=False)

@@ -51,7 +51,9 @@ def _difference(meant: Any, found: Any, free: Bools | None = None) -> str:
                 return f" in {key}"
         return ""
     if isinstance(meant, list | tuple) and isinstance(found, list | tuple):
-        return next(filter(None, map(_difference, meant, found)), " " * (len(meant) != len(found)))
+        return next(
+            filter(None, map(_difference, meant, found)), (" " if len(meant) != len(found) else "")
+        )
     if not isinstance(meant, np.ndarray | np.generic) and not isinstance(found, np.ndarray):
         same = meant == found or (meant != meant and found != found)
         short = isinstance(meant, str | Number)

@@ -7,6 +7,9 @@ import numpy as np
 
 from barm._support.types import Floats, Ints, Numbers
 
+# A 90% interval reaches this many deviations from its middle.
+NORMAL_90 = 1.6448536269514722
+
 
 def is_complex(array: Any) -> bool:
     return bool(array.dtype.kind == "c")
@@ -25,6 +28,11 @@ def dot(left: Numbers, right: Numbers) -> float:
 def energy(values: Numbers) -> float:
     """The sum of `squares`."""
     return dot(values, values)
+
+
+def typical(values: Numbers) -> float:
+    """The variance of Gaussian numbers of this mean size. A few large ones do not rule it."""
+    return float(np.abs(values).mean()) ** 2 * (4 / math.pi if is_complex(values) else math.pi / 2)
 
 
 def largest(values: Numbers) -> float:

@@ -1,17 +1,13 @@
 """Tell the monitor of a table's steps, and ask it for the time."""
 
-from barm._engines.arrays.views import Note
-from barm._solvers.monitor import Monitor
+from barm._select.race import Note
+from barm._support.monitor import Monitor
 from barm._support.types import Factors
 
 
-def note(monitor: Monitor, stage: str, error: float, size: int = 0) -> None:
-    """A table's step comes with no estimate of a matrix."""
-    monitor.note(stage, size, error, lambda: Factors.zero((1, 1)))
-
-
 def notes(monitor: Monitor) -> Note:
-    return lambda stage, error, _: note(monitor, stage, error)
+    """A table's step comes with no estimate of a matrix."""
+    return lambda stage, error, _: monitor.note(stage, 0, error, lambda: Factors.zero((1, 1)))
 
 
 def late(monitor: Monitor) -> bool:

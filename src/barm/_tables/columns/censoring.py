@@ -12,11 +12,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from barm._statistics.calibration import widening
-from barm._statistics.truncated import drawn_below
+from barm._data.transform import powered, unlogged
+from barm._models.truncated import drawn_below
+from barm._select import holdout
+from barm._select.calibration import widening
 from barm._support import memory
 from barm._support.types import Bools, Floats
-from barm._tables.columns.company import Company
+from barm._tables.columns.neighbours import Neighbours
 
 SIDES = {"below": 1.0, "above": -1.0}
 # What laboratories write for a value under a limit that they do not give.
@@ -52,12 +54,11 @@ class Censoring:
         return np.asarray(self.covariance.diagonal() > _CONSTANT)
 
     def _forward(self, X: Floats) -> Floats:
-        inner = np.where(self.logs, np.log(np.where(self.logs, np.maximum(X, 1e-300), 1)), X)
+        inner = powered(np.where(self.logs, np.maximum(X, 1e-300), X), ~self.logs)
         return inner * np.where(self.sides, self.sides, 1)
 
     def _back(self, T: Floats) -> Floats:
-        T = T * np.where(self.sides, self.sides, 1)
-        return np.where(self.logs, np.exp(np.where(self.logs, T, 0)), T)
+        return unlogged(T * np.where(self.sides, self.sides, 1), 0.0, self.logs)[0]
 
     def _limits(self, own: Floats | None) -> Floats:
         """A cell's own limit where it has one, else its column's."""
@@ -78,18 +79,18 @@ class Censoring:
         distances = np.sum(apart @ self._precision * apart, axis=1)
         return np.asarray(np.sqrt((_DEGREES + distances) / (_DEGREES + width)))
 
-    def _foretold(self, T: Floats, company: Company) -> Floats:
-        return np.asarray(np.sum(company.means(T - self.mean) * self.pulls[:, None], axis=0))
+    def _foretold(self, T: Floats, neighbours: Neighbours) -> Floats:
+        return np.asarray(np.sum(neighbours.means(T - self.mean) * self.pulls[:, None], axis=0))
 
     def _sweep(
-        self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats, company: Company
+        self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats, neighbours: Neighbours
     ) -> None:
         """Draw every gap of `T` again. One row of `uniform` may serve rows that are alone."""
         if not self.pulls.any():
             self._sweep_rows(T, gaps, tops, uniform)
             return
-        for half in company.halves():
-            rest = T - (shift := self._foretold(T, company))
+        for half in neighbours.halves():
+            rest = T - (shift := self._foretold(T, neighbours))
             self._sweep_rows(rest, own := gaps & half[:, None], tops - shift, uniform)
             T[own] = np.minimum(rest + shift, tops)[own]
 
@@ -108,7 +109,9 @@ class Censoring:
         return np.where(self.used, np.where(gaps, guess, self._forward(X)), self.mean), gaps, tops
 
     @classmethod
-    def learned(cls, X: Floats, sides: Floats, own: Floats | None, company: Company) -> "Censoring":
+    def learned(
+        cls, X: Floats, sides: Floats, own: Floats | None, neighbours: Neighbours
+    ) -> "Censoring":
         """By stochastic EM. `own` has the limits that cells give, and NaN elsewhere."""
         width, random = X.shape[1], np.random.default_rng(0)
         memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
@@ -118,7 +121,7 @@ class Censoring:
         logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
         sides = np.where(np.isnan(low), 0.0, sides)
         model = cls(sides, limits, logs, np.zeros(width), np.eye(width), np.zeros((2, width)))
-        some, company = company.some(max(_MOST_CELLS // width, 2000))
+        some, neighbours = neighbours.some(max(_MOST_CELLS // width, 2000))
         X, own = X[some], None if own is None else own[some]
         seen = np.ma.masked_invalid(model._forward(X))
         # A variance may fall far, but not to where the last digits of the values would count.
@@ -131,9 +134,9 @@ class Censoring:
         mean, covariance, pulls = model.mean, model.covariance, model.pulls
         for number in range(_ROUNDS):
             for _ in range(2):
-                model._sweep(T, gaps, tops, 1 - random.random(T.shape), company)
-            model = replace(model, mean=T.mean(axis=0), pulls=_pulls(T, company))
-            rest = T - model._foretold(T, company)
+                model._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
+            model = replace(model, mean=T.mean(axis=0), pulls=_pulls(T, neighbours))
+            rest = T - model._foretold(T, neighbours)
             model = replace(model, covariance=_shrunk(rest, least))
             share = 1 / max(number - _ROUNDS // 2, 1)
             mean = mean + share * (model.mean - mean)
@@ -143,7 +146,7 @@ class Censoring:
         wider = max(_widening(rest, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
         return cls(sides, limits, logs, mean, covariance * wider, pulls)
 
-    def fills(self, X: Floats, own: Floats | None, company: Company) -> tuple[Floats, Floats]:
+    def fills(self, X: Floats, own: Floats | None, neighbours: Neighbours) -> tuple[Floats, Floats]:
         """The means and deviations of the gaps. Rows that are alone share their random numbers."""
         (T, gaps, tops), random = self._start(X, own), np.random.default_rng(0)
         # Each column meets every quantile once, which makes few sweeps go far.
@@ -151,22 +154,22 @@ class Censoring:
         # Rows that move each other must not move in step.
         lags = np.zeros(1, dtype=np.intp)
         if self.pulls.any():
-            lags = random.integers(_SWEEPS, size=len(X))[np.argsort(company.sequence)]
+            lags = random.integers(_SWEEPS, size=len(X))[np.argsort(neighbours.sequence)]
         for sweep in range(_SWEEPS // 4):
-            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], company)
+            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
         first, (total, squares) = self._back(T), np.zeros((2, *X.shape))
         for sweep in reversed(range(_SWEEPS)):
-            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], company)
+            self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
             total += (step := self._back(T) - first) / _SWEEPS
             squares += step**2 / _SWEEPS
         return self._within(first + total, own), np.sqrt(np.maximum(squares - total**2, 0))
 
     def draw(
-        self, X: Floats, own: Floats | None, company: Company, random: np.random.Generator
+        self, X: Floats, own: Floats | None, neighbours: Neighbours, random: np.random.Generator
     ) -> Floats:
         T, gaps, tops = self._start(X, own)
         for _ in range(_SWEEPS // 2):
-            self._sweep(T, gaps, tops, 1 - random.random(T.shape), company)
+            self._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
         return self._within(self._back(T), own)
 
     def _within(self, values: Floats, own: Floats | None) -> Floats:
@@ -177,12 +180,12 @@ class Censoring:
         return np.where(self.sides * (values - limits) > 0, limits, values)
 
 
-def _pulls(T: Floats, company: Company) -> Floats:
-    """Each column's regression on its company. The weights must not let a run of gaps drift."""
-    if company.alone:
+def _pulls(T: Floats, neighbours: Neighbours) -> Floats:
+    """Each column's regression on its neighbours. The weights must not let a run of gaps drift."""
+    if neighbours.alone:
         return np.zeros((2, T.shape[1]))
     apart = (T - T.mean(axis=0)) / (T.std(axis=0) + 1e-300)
-    means = company.means(apart)
+    means = neighbours.means(apart)
     gram = np.einsum("arc,brc->cab", means, means) + np.eye(2)
     pulls = np.linalg.solve(gram, np.einsum("arc,rc->ca", means, apart)[..., None])[..., 0].T
     pulls = np.maximum(pulls, 0)
@@ -202,9 +205,9 @@ def _is_skewed(X: Floats, sides: Floats) -> bool:
 
 def _widening(T: Floats, gaps: Bools, least: Floats) -> float:
     """What makes 90% intervals cover the cells of rows that the covariance has not seen."""
-    folds, scores = np.arange(len(T)) % _FOLDS, []
-    for fold in range(_FOLDS if len(T) > 2 * _FOLDS else 0):
-        others, own = T[folds != fold], folds == fold
+    scores = []
+    for own in holdout.scattered(len(T), len(T) // _FOLDS, _FOLDS) if len(T) > 2 * _FOLDS else ():
+        others = T[~own]
         scale = np.sqrt(np.maximum(others.var(axis=0), least))
         precision = np.linalg.inv(_shrunk(others, least) / np.outer(scale, scale))
         errors = (T[own] - others.mean(axis=0)) / scale @ precision / np.sqrt(precision.diagonal())

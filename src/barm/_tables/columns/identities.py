@@ -38,7 +38,7 @@ def identities_of(X: Floats, numbers: Bools) -> Floats:
 
 
 def obeying(
-    identities: Floats, values: Floats, freedom: Floats, allowed: Callable[[Floats], Floats]
+    identities: Floats, values: Floats, freedom: Floats, allowed: Callable[[Floats, Bools], Floats]
 ) -> Floats:
     """`values` moved as little as their `freedom`, a variance, lets them meet the identities.
 
@@ -54,12 +54,12 @@ def _passed(
     identities: Floats,
     values: Floats,
     freedom: Floats,
-    allowed: Callable[[Floats], Floats],
+    allowed: Callable[[Floats, Bools], Floats],
     columns: Ints,
 ) -> Floats:
     """A column that a later one pushes past its bound is caught on the way back."""
     C, targets, freedom = identities[:, :-1], identities[:, -1], freedom.copy()
-    rows, values = freedom[:, columns].any(axis=1), values.copy()
+    rows, values = np.asarray(freedom[:, columns].any(axis=1)), values.copy()
     for column in [*columns, *columns[::-1], None]:
         if not rows.any():
             break
@@ -68,7 +68,9 @@ def _passed(
         shares = np.linalg.pinv(pull @ C[:, columns].T, 1e-12, hermitian=True) @ misses[..., None]
         own[:, columns] += (pull.mT @ shares)[..., 0]
         if column is not None:
-            fixed = np.where(freedom[rows, column] > 0, allowed(own)[:, column], own[:, column])
+            fixed = np.where(
+                freedom[rows, column] > 0, allowed(own, rows)[:, column], own[:, column]
+            )
             moved, own[:, column] = fixed != own[:, column], fixed
             freedom[rows, column] *= ~moved
         values[rows] = own

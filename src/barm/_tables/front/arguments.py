@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Arguments:
         add_indicator: bool = False,
         empty_value: float = np.nan,
         categorical: Any = None,
-        ordered: bool = False,
+        ordered: bool | Literal["past"] = False,
         round_whole: bool = False,
         censored: Any = None,
         groups: Any = None,
@@ -53,6 +53,10 @@ class Arguments:
         self.circular = circular
         self.time_limit = time_limit
         self.progress = progress
+
+    @property
+    def _past(self) -> bool:
+        return self.ordered == "past"
 
     def _run(self) -> Run:
         return Run.of(None, self.time_limit, None, checks.flag(self.progress, "progress"))

@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from barm._solvers.monitor import Monitor
+from barm._data.clock import Grid
 from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
+from barm._support.monitor import Monitor
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Bools, Floats
 from barm._tables.columns import angles, groups, units
@@ -22,18 +22,17 @@ from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
 from barm._tables.columns.schema import MOST_LEVELS, Schema
-from barm._tables.front import frames, lazy, storage
+from barm._tables.front import frames, lazy, series_storage, storage
 from barm._tables.front.arguments import Arguments
-from barm._tables.front.fill import Filler, Log, Order
+from barm._tables.front.fill import Filler, Order, Time
 from barm._tables.model.fitted import Fitted
-from barm._tables.model.learning import learn, learn_twice
+from barm._tables.model.learning import learn
 from barm._tables.order import clock, series
-from barm._tables.order.grid import Grid
-from barm._tables.order.habits import Habits
+from barm._tables.order.rules import Rules
 from barm._tables.order.timeline import Timeline
 
 # How many rows are looked at for a sign that they are in different units.
-_GLANCE = 2000
+_SAMPLED = 2000
 HURRIED = "The time limit cut the fit short, so the fills may be worse than they could be."
 
 
@@ -44,6 +43,8 @@ class Imputer(Arguments):
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
         X = self._checked(X, reset=True)
         self._bounds()
+        if self.ordered not in (False, True, "past"):
+            raise ValueError(f'ordered must be True, False or "past", not {self.ordered!r}.')
         for name in ("ordered", "censored", "groups", "max_gap", "circular"):
             self._refuse_lazy(X, name, self._uses(name))
         self._schema = self._learned_schema(X)
@@ -56,13 +57,14 @@ class Imputer(Arguments):
         else:
             rows, self._gappy = self._prepared_rows(X)
         with self._run().monitor() as monitor:
+            monitor.halts = False
             fitted, order = self._models(X, rows, monitor)
         if is_dask(X):
             self._gappy = fitted.counts < fitted.columns.rows
         self._adopt(fitted, order)
-        self._habits = Habits.none(X.shape[1])
+        self._rules = Rules.none(X.shape[1])
         if self.ordered:
-            self._habits = Habits.learned(self._encoder()(X), schema.straight, self._timeline(X))
+            self._rules = Rules.learned(self._encoder()(X), schema.straight, self._timeline(X))
         cautions = self._unfilled_categories(X) + [HURRIED] * (monitor.hurried)
         for name in self._names()[self._seeming_angles(X)] if self.ordered else ():
             cautions.append(f"{name} looks like an angle. If it is one, pass circular=[{name!r}].")
@@ -70,7 +72,9 @@ class Imputer(Arguments):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
             cautions.append(f"No values in column {names}, so {fill}.")
-        for caution in cautions + [units.ADVICE] * (not is_dask(X) and self._has_row_units(X)):
+        for caution in cautions + (
+            [units.ADVICE] if not is_dask(X) and self._has_row_units(X) else []
+        ):
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
 
@@ -84,7 +88,7 @@ class Imputer(Arguments):
 
     def _seeming_angles(self, X: Any) -> list[int]:
         """The columns that were not declared to be angles, but look like them."""
-        some, names = self._encoder()(X[: 10 * _GLANCE]), self._names()
+        some, names = self._encoder()(X[: 10 * _SAMPLED]), self._names()
         own = np.flatnonzero(self._schema.straight).tolist()
         return [number for number in own if angles.seems_circular(some[:, number], names[number])]
 
@@ -116,8 +120,8 @@ class Imputer(Arguments):
         rows = ArrayRows(X, self._marker()) if plain else ArrayRows(self._encoder()(X), np.nan)
         gappy: Bools = rows.fold(lambda block: np.any(np.isnan(block), axis=0), operator.or_)
         context, sides = self._full_context(X), self._sides()
-        whole = context.labels is not None or sides.any() or len(X) <= max(_GLANCE, X.shape[1])
-        some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _GLANCE) + 1))
+        whole = context.labels is not None or sides.any() or len(X) <= max(_SAMPLED, X.shape[1])
+        some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _SAMPLED) + 1))
         self._preparation = found = Preparation.learned(
             some, self._schema.straight, sides, context, ordered=bool(self.ordered)
         )
@@ -127,19 +131,14 @@ class Imputer(Arguments):
 
     def _models(self, X: Any, rows: Rows, monitor: Monitor) -> tuple[Fitted, series.Series | None]:
         coding = self._schema.coding
-        if not self.ordered:
-            return (learn if is_dask(X) else learn_twice)(rows, coding, monitor), None
-        with monitor.portion(0.25):
-            fitted = learn(rows, coding, monitor, lean=True)
-        table, context = rows.take(np.arange(len(X))), self._full_context(X)
-        places, stacked = self._places(X, grid := self._grid(X, fitted, table)), None
-        if context.labels is not None:
-            codes = np.unique(context.labels, return_inverse=True)[1]
-            ends = np.full((2, codes.max() + 1), -np.inf)
-            np.maximum.at(ends.T, codes, np.c_[places, -places])
-            without = partial(self._preparation.without, self._encoder()(X), context)
-            stacked = series.Stacked(ends.sum(axis=0).max() + 1, without)
-        return series.learned(fitted, table, grid, places, stacked, monitor)
+        if self.ordered:
+            with monitor.portion(0.25):
+                fitted = learn(rows, coding, monitor, lean=True)
+            grid = self._grid(X, fitted, table := rows.take(np.arange(len(X))))
+            fitted, order = series.learned(fitted, table, grid, self._places(X, grid), monitor)
+            if order:
+                return fitted, order
+        return learn(rows, coding, monitor), None
 
     def _grid(self, X: Any, fitted: Fitted, table: Floats) -> Grid:
         """People keep to the clock on the wall, and the sun does not. The data must say which."""
@@ -154,17 +153,31 @@ class Imputer(Arguments):
         return Context(groups.labels_of(keys) if keys else None, getattr(X, "limits", None))
 
     def _full_context(self, X: Any) -> Context:
+        if self._past:  # A group's level and a row's neighbours would come from later rows too.
+            return self._context(X)._replace(labels=None)
         return self._context(X)._replace(sequence=self._timeline(X).rows if self.ordered else None)
 
-    def _places(self, X: Any, grid: Grid) -> Floats:
-        return grid.places(self._times(X, wall=grid.wall), self._context(X).labels, len(X))
+    def _places(self, X: Any, grid: Grid) -> series.Places:
+        times, labels = self._times(X, wall=grid.wall), self._context(X).labels
+        steps = grid.places(times, labels, len(X))
+        first = (
+            round(times.min() / grid.step + 1e-3)
+            if times is not None and grid.step and len(X)
+            else None
+        )
+        groups = (
+            np.zeros(len(X), np.intp)
+            if labels is None
+            else np.unique(labels, return_inverse=True)[1]
+        )
+        return series.Places(steps, groups, first, self._past)
 
     def _has_row_units(self, X: Any) -> bool:
         if self.ordered or self._preparation.changes:
             return False
-        some = self._encoder()(X[:: len(X) // _GLANCE + 1])
+        some = self._encoder()(X[:: len(X) // _SAMPLED + 1])
         numbers = (self._fitted.counts > 0) & self._schema.straight
-        return units.rows_differ(some[:, numbers]) and units.fills_are_wild(
+        return units.rows_differ(some[:, numbers]) and units.fills_are_outlying(
             some[:, numbers], self._fitted.fills(some).values[:, numbers]
         )
 
@@ -224,7 +237,7 @@ class Imputer(Arguments):
             "add_indicator": bool(self.add_indicator),
             "empty_value": filler.empty,
             "round_whole": filler.rounded,
-            "ordered": bool(self.ordered),
+            "ordered": "past" if self._past else bool(self.ordered),
             "series": self._series is not None,
             "categories": self._stored_levels(),
             "categorical": self._positions("categorical"),
@@ -233,10 +246,10 @@ class Imputer(Arguments):
             "censored": self._sides().tolist(),
             "max_gap": list(self._longest_gap()),
         }
-        arrays |= {"trends": self._habits.trends, "rest": self._habits.rest}
+        arrays |= vars(self._rules)
         arrays |= {"min_value": filler.low, "max_value": filler.high, "gappy": self._gappy}
         arrays |= storage.preparation_state(self._preparation)
-        arrays |= storage.series_state(self._series) if self._series else {}
+        arrays |= series_storage.state(self._series) if self._series else {}
         archive.write(Path(path), "imputer", arrays, facts)
 
     def _stored_levels(self) -> Any:
@@ -245,54 +258,58 @@ class Imputer(Arguments):
     @classmethod
     def _restore(cls, saved: archive.Archive) -> Self:
         fitted, names = storage.restored(saved), saved.fact("names", list)
-        shape, old = fitted.counts.shape, saved.version in (1, 2)
+        shape, arcs = fitted.counts.shape, fitted.coding.arcs
         bounds: dict[str, Any] = {
             n: saved.array(n, "f", shape, finite=False) for n in ("min_value", "max_value")
         }
         bounds = {n: float(b[0]) if np.all(b == b[0]) else b for n, b in bounds.items()}
+        words, (rows, seconds) = (
+            {side: word for word, side in SIDES.items()},
+            saved.fact("max_gap", list),
+        )
+        sides = enumerate(saved.fact("censored", list))
         imputer = cls(
             missing_values=saved.fact("missing_values", float),
             add_indicator=saved.fact("add_indicator", bool),
             empty_value=saved.fact("empty_value", float),
-            categorical=None if old else saved.fact("categorical", list) or None,
-            ordered=not old and saved.fact("ordered", bool),
-            round_whole=not old and saved.fact("round_whole", bool),
+            categorical=saved.fact("categorical", list) or None,
+            ordered=saved.fact("ordered", bool | str),
+            round_whole=saved.fact("round_whole", bool),
+            censored={number: words[side] for number, side in sides if side} or None,
+            groups=saved.fact("groups", list) or None,
+            max_gap=timedelta(seconds=seconds)
+            if seconds < np.inf
+            else int(rows)
+            if rows < np.inf
+            else None,
+            circular={number: arc.period for number, arc in arcs.items()} or None,
             **bounds,
         )
-        imputer._schema = Schema.restored(
-            [None] * shape[0] if old else saved.fact("categories", list)
-        )
-        imputer._schema = replace(imputer._schema, arcs=(arcs := fitted.coding.arcs))
-        imputer.circular = {number: arc.period for number, arc in arcs.items()} or None
+        imputer._schema = replace(Schema.restored(saved.fact("categories", list)), arcs=arcs)
         if not np.array_equal(imputer._schema.coding.levels, fitted.coding.levels):
             raise ValueError("its categories do not match its model")
         imputer.n_features_in_ = shape[0]
         if names:
             imputer.feature_names_in_ = np.array(list(map(str, names)), object).reshape(shape)
-        imputer._preparation = Preparation.none(shape[0])
-        imputer._gappy = fitted.counts < fitted.columns.rows
-        if saved.version not in (1, 2, 3):
-            imputer.groups = saved.fact("groups", list) or None
-            words = {side: word for word, side in SIDES.items()}
-            sides = enumerate(saved.fact("censored", list))
-            imputer.censored = {number: words[side] for number, side in sides if side} or None
-            imputer._preparation = storage.restored_preparation(saved, shape[0])
-            imputer._gappy = saved.array("gappy", "b", shape)
-        imputer._habits = Habits.none(shape[0])
-        if saved.version not in (1, 2, 3, 4):
-            rest = saved.array("rest", "f", (None, *shape), finite=False)
-            imputer._habits = Habits(saved.array("trends", "f", shape), rest)
-            rows, seconds = saved.fact("max_gap", list)
-            imputer.max_gap = int(rows) if rows < np.inf else None
-            imputer.max_gap = timedelta(seconds=seconds) if seconds < np.inf else imputer.max_gap
-        ordered, width = not old and saved.fact("series", bool), len(fitted.numbers)
-        imputer._adopt(fitted, storage.restored_series(saved, width) if ordered else None)
+        imputer._preparation = storage.restored_preparation(saved, shape[0])
+        imputer._gappy = saved.array("gappy", "b", shape)
+        rest = saved.array("rest", "f", (None, *shape), finite=False)
+        imputer._rules = Rules(
+            saved.array("trends", "f", shape),
+            saved.array("restarts", "f", shape, finite=False),
+            rest,
+        )
+        ordered = saved.fact("series", bool)
+        imputer._adopt(
+            fitted, series_storage.restored(saved, len(fitted.numbers)) if ordered else None
+        )
         return imputer
 
     def _adopt(self, fitted: Fitted, order: series.Series | None) -> None:
         self._fitted, self._series, levels = fitted, order, self._schema.levels
+        self._weights = fitted.shares
         self.uses_order_ = order is not None
-        self.cycles_ = order.timing.cycles.tolist() if order else []
+        self.cycles_ = list(order.cycles) if order else []
         known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
         self.holdout_error_, self.baseline_error_ = (
             known * fitted.check.errors,
@@ -350,20 +367,20 @@ class Imputer(Arguments):
 
     def _filler(self, X: Any = None) -> Filler:
         """For the rows of `X`, if their order or their groups matter."""
-        order, context, log = None, Context(), None
+        order, context, time = None, Context(), None
         self._refuse_lazy(X, "ordered", bool(self._series))
         for name in ("censored", "groups", "max_gap"):
             self._refuse_lazy(X, name, self._uses(name))
         if X is not None and not is_dask(X):
             if self._series:
-                places = self._places(X, self._series.grid)
-                order = Order(self._series, places, self._run().time_limit)
+                order = Order(self._series, self._places(X, self._series.grid))
             context = self._full_context(X)
             if self.ordered or self._uses("max_gap"):
-                log = Log(self._timeline(X), self._habits, self._longest_gap())
+                rules = self._rules if self.ordered else None
+                time = Time(self._timeline(X), rules, self._longest_gap(), self._past)
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
         indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
-        return Filler(self._fitted, self._preparation, *settings, indicated, context, order, log)
+        return Filler(self._fitted, self._preparation, *settings, indicated, context, order, time)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)

@@ -1,19 +1,18 @@
 """Apply a fitted model to numbers and codes, piece by piece, under the user's settings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from barm._solvers.monitor import Monitor
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.identities import obeying
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import row_slices
 from barm._tables.model.fitted import Fills, Fitted
-from barm._tables.order.habits import Habits
-from barm._tables.order.series import Series
+from barm._tables.order.rules import Rules
+from barm._tables.order.series import Places, Series
 from barm._tables.order.timeline import Span, Timeline
 
 
@@ -21,16 +20,16 @@ class Order(NamedTuple):
     """The model of rows in time order."""
 
     series: Series
-    places: Floats
-    time_limit: float | None
+    places: Places
 
 
-class Log(NamedTuple):
+class Time(NamedTuple):
     """What applies to rows that follow each other in time."""
 
     line: Timeline
-    habits: Habits
+    rules: Rules | None
     longest_gap: Span
+    past: bool
 
 
 def _shortened(values: Floats, decimals: Floats) -> Floats:
@@ -55,20 +54,19 @@ class Filler:
     """The columns that get an indicator of their gaps."""
     context: Context
     order: Order | None = None
-    log: Log | None = None
+    time: Time | None = None
     decimals: Floats | None = None
     """Those of each column's values, if fills are to have no more digits than are of use."""
 
     def left(self, X: Floats) -> Bools:
         """The gaps that stay empty, because their runs are too long."""
-        if not self.log:
+        if not self.time:
             return np.zeros(X.shape, dtype=bool)
-        return self.log.line.longer_than(np.isnan(X), self.log.longest_gap)
+        return self.time.line.longer_than(np.isnan(X), self.time.longest_gap, past=self.time.past)
 
     def _pieces(self, X: Floats, *, deviations: bool) -> Iterator[tuple[Ints, Fills]]:
         if self.order:
-            series, places, limit = self.order
-            yield from series.fills(self.fitted, X, places, Monitor(time_limit=limit))
+            yield from self.order.series.fills(self.fitted, X, self.order.places)
             return
         for block in row_slices(X.shape):
             rows = block.start + np.flatnonzero(np.isnan(X[block]).any(axis=1))
@@ -86,53 +84,68 @@ class Filler:
         self._gathered(prepared.table, values=values, deviations=deviations)
         return self.preparation.back(prepared, values, deviations)
 
-    def _allowed(self, values: Floats, *, whole: bool) -> Floats:
+    def _bounds(self, X: Floats, estimate: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        """What the data showed of each cell, and then what the user asked for."""
         ranges = self.preparation.ranges or self.fitted.ranges
-        values = np.where(ranges.whole, values.round(), values) if whole else values
+        low, high = ranges.low, ranges.high
+        if self.time and self.time.rules:
+            low, high = self.time.rules.bounds(
+                X, estimate, ranges, self.time.line, past=self.time.past
+            )
+        low, high = (
+            np.broadcast_to(np.clip(own, self.low, self.high), X.shape) for own in (low, high)
+        )
+        return low, high
+
+    def _allowed(self, values: Floats, bounds: Sequence[Floats], *, whole: bool) -> Floats:
+        """The one place where a table's fills are rounded and bounded."""
+        ranges, coding = self.preparation.ranges or self.fitted.ranges, self.fitted.coding
+        values = np.where(ranges.whole, values.round(), values) if whole else values.copy()
         values = values if self.decimals is None else _shortened(values, self.decimals)
-        within = np.clip(np.clip(values, ranges.low, ranges.high), self.low, self.high)
-        return np.where(self.fitted.coding.levels > 0, values, within)
+        for column, arc in coding.arcs.items():
+            values[values[:, column] == arc.start + arc.period, column] = arc.start
+        return np.where(coding.levels > 0, values, np.clip(values, *bounds))
 
     def fill(self, X: Floats, random: np.random.Generator | None = None) -> Floats:
         """`X` with its gaps filled by their means, or by draws; then the indicators."""
         out, preparation = np.hstack([X, np.isnan(X[:, self.indicated])]), self.preparation
-        values, whole = out[:, : X.shape[1]], self.rounded or bool(random)
-        if preparation.changes or len(preparation.identities):
+        values, whole, deviations = out[:, : X.shape[1]], self.rounded or bool(random), X[:0]
+        if preparation.changes or len(preparation.identities) or (self.time and self.time.rules):
             values[:], deviations = self._estimate(X)
         elif not random:
             self._gathered(X, values=values)
+        bounds = self._bounds(X, (values, deviations))
         if random:
             values[:] = self._draw(X, random)
         if len(preparation.identities):
             free = np.isnan(X) * (np.nan_to_num(deviations) ** 2 + 1e-200)
-            values[:] = obeying(
-                preparation.identities, values, free, lambda own: self._allowed(own, whole=whole)
-            )
-        if self.log:
-            values[:] = self.log.habits.kept(
-                np.where(np.isnan(X), values, X), np.isnan(X), self.log.line
-            )
+
+            def allowed(own: Floats, rows: Bools) -> Floats:
+                return self._allowed(own, [each[rows] for each in bounds], whole=whole)
+
+            values[:] = obeying(preparation.identities, values, free, allowed)
         for rows in row_slices(X.shape):
             values[rows, self.fitted.counts == 0] = self.empty
-            allowed = self._allowed(values[rows], whole=whole)
-            values[rows] = np.where(np.isnan(X[rows]), allowed, X[rows])
+            within = self._allowed(values[rows], [each[rows] for each in bounds], whole=whole)
+            values[rows] = np.where(np.isnan(X[rows]), within, X[rows])
+        if self.time and self.time.rules:
+            values[:] = self.time.rules.in_order(
+                values, np.isnan(X), self.time.line, past=self.time.past
+            )
         values[self.left(X)] = np.nan
         return out
 
     def _draw(self, X: Floats, random: np.random.Generator) -> Floats:
         prepared = self.preparation.forward(X, self.context, random)
         if self.order:
-            series, places, monitor = *self.order[:2], Monitor(time_limit=self.order.time_limit)
-            drawn = series.draw(self.fitted, prepared.table, places, monitor, random)
+            drawn = self.order.series.draw(self.fitted, prepared.table, self.order.places, random)
         else:
             drawn = self.fitted.draw(prepared.table, random)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
         found = np.where(np.isnan(X), self._estimate(X)[1], 0.0)
-        if self.log:
-            found[~np.isnan(self.log.habits.resting(self.log.line, X.shape[1]))] = 0
-            found[self.left(X)] = np.nan
+        found[self.left(X)] = np.nan
         return found
 
     def _table(self, X: Floats) -> Floats:

@@ -23,8 +23,10 @@ def _mismatch(names: list[str], known: list[str]) -> str:
         ("unseen at fit time", set(names) - set(known)),
         ("seen at fit time, yet now missing", set(known) - set(names)),
     ):
-        lines += [f"Feature names {which}:", *(f"- {name}" for name in sorted(odd)[:5])] * bool(odd)
-    lines += ["Feature names must be in the same order as they were in fit."] * (len(lines) == 1)
+        if odd:
+            lines += [f"Feature names {which}:", *(f"- {name}" for name in sorted(odd)[:5])]
+    if len(lines) == 1:
+        lines.append("Feature names must be in the same order as they were in fit.")
     return "\n".join(lines) + "\n"
 
 
@@ -50,7 +52,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         The names or positions of columns whose numbers are codes of categories.
     ordered
         The rows are in time order, so a fill uses those before and after it too. A date index or
-        the first column of dates gives their order and spacing.
+        the first column of dates gives their order and spacing. With "past", no fill uses a later
+        row of the table that is being filled, as in a backtest or in live use.
     round_whole
         Round the fills of columns that hold only whole numbers. Draws always are.
     censored
@@ -64,8 +67,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         The names or positions of the columns that are angles in degrees, or a dict from those to
         their periods. The fill between 350 and 10 degrees is then near 0, not 180.
     time_limit
-        Seconds after which `fit` stops with the model that it has, and warns. With `ordered`, each
-        later call has that limit too.
+        Seconds after which `fit` stops with the model that it has, and warns.
     progress
         Show a progress bar during `fit`.
 

@@ -11,7 +11,7 @@ import numpy as np
 from barm._support.types import Bools, Floats, Ints
 
 _ROWS, _CENTRES, _FEWEST_ROWS = 3000, 400, 40
-_RIDGES, _SHARES = np.geomspace(1e-3, 1e3, 13), np.linspace(0, 1, 6)
+_RIDGES = np.geomspace(1e-3, 1e3, 13)
 _REACHES = 0.5, 2.0
 
 
@@ -44,13 +44,8 @@ class Boundary:
         return np.asarray((1 - self.share) * Z[:, self.columns] + self.share * own)
 
     @classmethod
-    def learned(
-        cls, Z: Floats, columns: Ints, judged: Bools, rival: Floats
-    ) -> "tuple[Boundary, Floats] | None":
-        """From filled rows whose category is known; and its blend for the rows that are `judged`.
-
-        `rival` is what the model made of those without seeing their category.
-        """
+    def learned(cls, Z: Floats, columns: Ints, judged: Bools) -> "tuple[Boundary, Floats] | None":
+        """From filled rows whose category is known. The `judged` get leave-one-out guesses."""
         if len(Z) < _FEWEST_ROWS or not judged.any():
             return None
         kept = judged | (np.arange(len(Z)) % (len(Z) // _ROWS + 1) == 0)
@@ -72,11 +67,8 @@ class Boundary:
             return float(np.sum((np.clip(guesses, Y.min(axis=0), Y.max(axis=0)) - truth) ** 2))
 
         ridge = min(_RIDGES, key=lambda each: loss(left_out(each), Y))
-        own = left_out(ridge)[judged]
-        share = float(min(_SHARES, key=lambda s: loss(rival + s * (own - rival), Y[judged])))
         coefficients = vectors @ (pull / (values + ridge)[:, None])
-        found = replace(found, coefficients=coefficients, share=share)
-        return (found, rival + share * (own - rival)) if share else None
+        return replace(found, coefficients=coefficients), left_out(ridge)[judged]
 
 
 def _relevance(Z: Floats, columns: Ints) -> Floats:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from barm._statistics.calibration import widening
+from barm._select.calibration import widening
 from barm._support.types import Bools, Floats
 from barm._tables.columns.coding import Coding
 
@@ -35,15 +35,19 @@ class HeldOut(NamedTuple):
     deviation: Floats
     plain: Floats
     """The means of the columns, without those cells."""
+    weights: Floats
+    """Under which those cells are like the real gaps."""
 
 
 def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:
     seen = ~np.isnan(held.truth)
-    counts = np.where(seen.any(axis=0), seen.sum(axis=0), np.nan)
+    weights = np.where(seen, held.weights, np.nan)
+    weights /= np.where(seen.any(axis=0), np.nansum(weights, axis=0), np.nan)
+    known = np.where(seen.any(axis=0), 1, np.nan)
     errors, baseline = (
-        np.where(modelled, np.sqrt(np.nansum((own - held.truth) ** 2, axis=0) / counts), 0.0)[
-            coding.first
-        ]
+        np.where(
+            modelled, known * np.sqrt(np.nansum(weights * (own - held.truth) ** 2, axis=0)), 0.0
+        )[coding.first]
         for own in (held.mean, held.plain)
     )
     codes = np.full((len(seen), len(coding.levels)), np.nan)

@@ -1,31 +1,32 @@
 """A fitted model, applied to blocks of numbers and category codes in the table's own units."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from barm._statistics.patterns import Chunks
-from barm._statistics.warp import Warp
+from barm._data.constraints import Ranges
+from barm._data.transform import Transform
+from barm._linalg.row_patterns import Chunks
+from barm._models.interface import Estimate
+from barm._models.mixture.augmentation import drawn_model
+from barm._models.mixture.ensemble import Ensemble
+from barm._models.mixture.gaussian import Mixture
+from barm._models.mixture.low_rank import LowRank
 from barm._support.threads import serial_blas
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.coding import Coding
-from barm._tables.columns.ranges import Ranges
 from barm._tables.columns.scales import Columns
-from barm._tables.estimate import Estimate, Model
-from barm._tables.model.augmentation import drawn_model
 from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
-from barm._tables.model.ensemble import Ensemble
-from barm._tables.model.gaussian import Mixture
-from barm._tables.model.low_rank import LowRank
-from barm._tables.model.recall import Completed, Recall
-from barm._tables.model.typos import Judge, Screen
+from barm._tables.model.screen import Judge, Screen
 
 # The least variance of a category's standardised column. Without it, a Gaussian would shrink onto
 # one level, and shut out every other.
 _FLOOR = 0.05
+RowModel = Ensemble | Mixture | LowRank
 
 
 class Fills(NamedTuple):
@@ -42,18 +43,19 @@ class Fills(NamedTuple):
 class Fitted:
     coding: Coding
     columns: Columns
-    model: Model | None
+    model: RowModel | None
     """Of the standardised and warped columns. None if no column varies."""
     plain: Mixture | LowRank | None
     """The model, without the warp, that judges typos."""
     screen: Screen
-    warp: Warp
+    warp: Transform
     ranges: Ranges
     check: Check
     links: Bools | None = None
     """Which pairs of the table's columns were ever seen in one row."""
     boundaries: tuple[Boundary, ...] = ()
-    recall: Recall | None = None
+    shares: Mapping[str, float] = field(default_factory=dict)
+    """The weight of each kind of candidate. It is not saved."""
 
     @property
     def counts(self) -> Ints:
@@ -84,13 +86,13 @@ class Fitted:
     def _judge(self) -> Judge | None:
         return None if self.plain is None else self.plain.judge()
 
-    def _typos(self, Z: Floats) -> Bools:
+    def _outliers(self, Z: Floats) -> Bools:
         with serial_blas():
-            return self.screen.typos(self._judge, Z) if self._judge else np.zeros(Z.shape, bool)
+            return self.screen.outliers(self._judge, Z) if self._judge else np.zeros(Z.shape, bool)
 
     def outliers(self, block: Floats) -> Bools:
         found = np.zeros((len(block), len(self.columns.scale)), dtype=bool)
-        found[:, self.columns.modelled] = self._typos(self._standardised(block))
+        found[:, self.columns.modelled] = self._outliers(self._standardised(block))
         return found[:, self.coding.first]
 
     def _standardised(self, block: Floats) -> Floats:
@@ -98,54 +100,35 @@ class Fitted:
 
     def believed(self, block: Floats) -> Floats:
         """The standardised rows, with gaps in place of their typos."""
-        return self.without_typos(self._standardised(block))
+        return self.without_outliers(self._standardised(block))
 
-    def without_typos(self, Z: Floats) -> Floats:
-        return np.where(self._typos(Z), np.nan, Z)
+    def without_outliers(self, Z: Floats) -> Floats:
+        return np.where(self._outliers(Z), np.nan, Z)
 
     def predicted(self, Z: Floats, *, deviations: bool = False) -> tuple[Floats, Floats]:
         """The means and raw deviations of the model's columns, in the table's units."""
         found = Estimate(Z, Z)
         if self.model is not None and len(Z):
             with serial_blas():
-                variances = deviations or bool(len(self.warp.columns))
-                found = self.model.condition(self.warp.forward(Z), variances=variances)
-        mean, deviation = self.restored(found, gaps := np.isnan(Z))
+                variances = deviations or bool(len(self.warp.warped))
+                found = self.model.condition(self.warp(Z), variances=variances)
+        mean, deviation = self.restored(found)
+        gaps = np.isnan(Z)
         filled = np.where(gaps, self.columns.standardised(mean), Z) if self.boundaries else Z
         for boundary in self.boundaries:
             rows = np.flatnonzero(gaps[:, boundary.columns[0]])
             self.put(mean, rows, boundary.columns, boundary.blended(filled[rows]))
         return mean, deviation
 
-    def standard(self, Z: Floats) -> Completed:
-        """The same in standard units, and calibrated."""
-        mean, deviation = self.predicted(Z, deviations=True)
-        used = self.columns.modelled
-        deviation = self.check.calibration * deviation[:, used] / self.columns.scale[used]
-        return Completed(self.columns.standardised(mean), deviation)
-
-    def _recalled(self, block: Floats) -> tuple[tuple[Ints, Ints], Floats, Floats]:
-        """The gaps that the array model knows, and their means and deviations."""
-        assert self.recall
-        used = np.flatnonzero(self.columns.modelled)
-        rows, own, (mean, deviation) = self.recall.found(self._standardised(block))
-        rows, own, mean, deviation = (
-            each[self.numbers[own]] for each in (rows, own, mean, deviation)
-        )
-        column, scale = self.coding.owners[used[own]], self.columns.scale[used[own]]
-        mean = self.columns.centre[used[own]] + scale * mean
-        mean = np.clip(mean, self.ranges.low[column], self.ranges.high[column])
-        return (rows, column), mean, scale * deviation
-
     def put(self, table: Floats, rows: Ints, columns: Ints, standard: Floats) -> None:
         """Write standardised values of these modelled columns into a table in its own units."""
         own = np.flatnonzero(self.columns.modelled)[columns]
         table[np.ix_(rows, own)] = self.columns.centre[own] + self.columns.scale[own] * standard
 
-    def restored(self, found: Estimate, gaps: Bools) -> tuple[Floats, Floats]:
+    def restored(self, found: Estimate) -> tuple[Floats, Floats]:
         mean, variance = found
         if variance is not None:  # Under a warp, there always is one.
-            mean, variance = self.warp.moments(mean, variance, gaps)
+            mean, variance = self.warp.back(mean, variance)
         mean = self.in_range(self.columns.centre + self.columns.spread(mean))
         if variance is None:
             return mean, np.broadcast_to(np.nan, mean.shape)
@@ -158,10 +141,7 @@ class Fitted:
         return np.clip(values, low, np.where(coded, np.inf, self.ranges.high[owners]))
 
     def fills(self, block: Floats, *, deviations: bool = False) -> Fills:
-        found = self.decided(*self.predicted(self.believed(block), deviations=deviations))
-        if self.recall:
-            cells, found.values[cells], found.deviations[cells] = self._recalled(block)
-        return found
+        return self.decided(*self.predicted(self.believed(block), deviations=deviations))
 
     def decided(self, mean: Floats, deviation: Floats) -> Fills:
         """A number gets its mean, and a category its likeliest level."""
@@ -183,23 +163,13 @@ class Fitted:
             if isinstance(self.model, Ensemble):
                 own = replace(self, model=self._drawn_model(self.model, X, Z, random))
             codes = own._drawn_categories(X, Z, random)
-            T = self.warp.forward(Z)
+            T = self.warp(Z)
             if isinstance(own.model, Mixture):
                 T = own.model.draw(Chunks(T), random)[0]
             elif isinstance(own.model, LowRank):  # Its calibration stands for the model's doubt.
                 mean = own.model.condition(T).mean
                 T = mean + self.check.calibration * (own.model.draw(T, random) - mean)
-        drawn = self._decided_draw(T, codes)
-        if self.recall:  # A draw keeps its place in the spread, about the better mean.
-            cells, mean, deviation = self._recalled(X)
-            plain = replace(self, recall=None).fills(X, deviations=True)
-            scores = np.nan_to_num(
-                (drawn - plain.values)[cells] / (plain.deviations[cells] + 1e-300)
-            )
-            drawn[cells] = mean + deviation * np.clip(scores, -5, 5)
-            allowed = np.clip(drawn, self.ranges.low, self.ranges.high)
-            drawn[cells] = np.where(self.ranges.whole, allowed.round(), allowed)[cells]
-        return drawn
+        return self._decided_draw(T, codes)
 
     def _drawn_categories(self, X: Floats, Z: Floats, random: np.random.Generator) -> Floats:
         """The codes with their gaps drawn. Each goes into Z, so that the next depends on it."""
@@ -219,7 +189,7 @@ class Fitted:
         )
 
     def _decided_draw(self, T: Floats, codes: Floats) -> Floats:
-        values = self.in_range(self.columns.centre + self.columns.spread(self.warp.back(T)))
+        values = self.in_range(self.columns.centre + self.columns.spread(self.warp.inverse(T)))
         values = self.coding.collapsed(values)
         values = np.where(self.ranges.whole, values.round(), values)
         return np.where(self.coding.levels > 0, codes, values)
@@ -233,7 +203,7 @@ class Fitted:
         # A covariance is learned from the rows in which both of its columns were seen.
         earlier = float(np.mean(columns.counts[columns.modelled]) ** 2 / columns.rows)
         known = same and np.isfinite(strength := model.strengths[pick])
-        chunks, member = Chunks(self.warp.forward(Z)), model.members[pick]
+        chunks, member = Chunks(self.warp(Z)), model.members[pick]
         if known:
             return drawn_model(member, chunks, self.floor, strength, None, random)
         return drawn_model(member, chunks, self.floor, 0.0, earlier, random)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._data.clock import DAY
 from barm._support.frames import Frame, narwhals, objects
 from barm._support.headings import by_heading
 from barm._support.types import Floats, Ints
 from barm._tables.order import dates
 from barm._tables.order.dates import Dates
-from barm._tables.order.grid import DAY
 
 Texts = Callable[[int, slice], Sequence[str]]
 _ALL, _HEAD = slice(None), slice(200)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._data.clock import DAY, usual_step
 from barm._support.types import Floats
-from barm._tables.order.grid import DAY, usual_step
 
 ORDERS = "dmy", "mdy", "ymd"
 TOKEN = re.compile(r"\d+|[A-Za-z]+|.")

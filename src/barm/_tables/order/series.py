@@ -1,182 +1,216 @@
-"""Fills for rows in time order: the table's own, moved by the model of time."""
+"""Fills for rows in time order. They are laid on an even grid, and filled a window at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from barm._engines.arrays import views
-from barm._engines.arrays.timing import Timing, Window
-from barm._solvers.monitor import Monitor
-from barm._statistics.cycles import by_the_clock, strength
-from barm._statistics.order import likeness
+from barm._data.clock import DAY, Grid
+from barm._data.cycles import periods_of, strength
+from barm._data.order import likeness
+from barm._models.statespace.model import Clock
+from barm._select.selection import Selection
+from barm._select.series import Learned, Plan
 from barm._support import memory
+from barm._support.monitor import Monitor
 from barm._support.threads import serial_blas
-from barm._support.types import Bools, Floats, Ints
-from barm._tables.columns.rows import ArrayRows
+from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.model.calibration import HeldOut, checked
 from barm._tables.model.fitted import Fills, Fitted
-from barm._tables.model.learning import learn
-from barm._tables.order.grid import DAY, Grid
 from barm._tables.watch import notes
 
+# A window has at most this many rows and cells, and looks this much further on each side.
+_WINDOW, _WINDOW_CELLS, _MARGIN = 50_000, 2**21, 400
+# The order helps a row that lies within this many steps of another, or within a cycle.
 _REACH = 20
-# The autoregression holds this many matrices of columns × columns at a time.
-_SQUARES = 6.0
 # Correlations of neighbouring rows below this many standard errors are put down to chance. With
 # fewer rows than this, chance cannot be told from order, and the user's word stands.
 _CHANCE, _TELLING = 3.5, 20
 
 
-def _standard(fitted: Fitted, Z: Floats, by: Fitted | None = None) -> tuple[Floats, Floats]:
-    """The table model's estimate, or that `by` another, in the standard units of `fitted`."""
-    mean, deviation = (by or fitted).predicted(Z, deviations=True)
-    used = fitted.columns.modelled
-    return fitted.columns.standardised(mean), deviation[:, used] / fitted.columns.scale[used]
+class Places(NamedTuple):
+    """Where a table's rows lie in time."""
+
+    steps: Floats
+    """From the first. Groups follow each other."""
+    groups: Ints
+    first: int | None
+    """The first step's number on the calendar, if the rows have dates."""
+    past: bool = False
+
+    def windows(self, width: int, reach: int = 0) -> Iterator["Window"]:
+        order, margin = np.argsort(self.steps, kind="stable"), _MARGIN + 2 * reach
+        steps, length = self.steps[order], max(min(_WINDOW, _WINDOW_CELLS // width), 4 * margin)
+        for start in range(0, int(steps.max(initial=-1)) + 1, length):
+            rows = order[slice(*np.searchsorted(steps, [start - margin, start + length + margin]))]
+            if (own := (self.steps[rows] >= start) & (self.steps[rows] < start + length)).any():
+                slots = np.rint(self.steps[rows]).astype(np.intp)
+                starts = (
+                    np.bincount(slots - slots[0], np.diff(self.groups[rows], prepend=-1) != 0) > 0
+                )
+                first = None if self.first is None else self.first + int(slots[0])
+                yield Window(rows, own, slots - slots[0], Clock(starts, first, self.past))
+
+    def fullest(self, seen: Bools) -> "Window":
+        return max(self.windows(seen.shape[1]), key=lambda window: seen[window.rows].sum())
 
 
-def _believed(fitted: Fitted, X: Floats) -> Floats:
-    """Standardised rows in order, without their typos. An extreme that lasts is not one."""
-    Z, believed = fitted.columns.standardised(fitted.coding.expanded(X)), fitted.believed(X)
+class Window(NamedTuple):
+    rows: Ints
+    """In the order of time."""
+    own: Bools
+    """Which of them are not its margin."""
+    slots: Ints
+    clock: Clock
+
+    def gridded(self, Z: Floats) -> Floats:
+        """Rows that share a slot are averaged, and a slot that has none is a row of gaps."""
+        sums, counts = np.zeros((2, self.slots[-1] + 1, Z.shape[1]))
+        starts = np.flatnonzero(np.diff(self.slots, prepend=-1))
+        for total, values in ((sums, np.nan_to_num(Z)), (counts, 1.0 * ~np.isnan(Z))):
+            total[self.slots[starts]] = np.add.reduceat(values, starts)
+        return np.asarray(sums / np.where(counts, counts, np.nan))
+
+    def table(self, fitted: Fitted, X: Floats) -> Floats:
+        """The model's columns on the grid, in the table's units, and without their outliers."""
+        wide = fitted.coding.expanded(X[self.rows])[:, fitted.columns.modelled]
+        return self.gridded(
+            np.where(_outliers(fitted, X[self.rows], self.clock.past), np.nan, wide)
+        )
+
+
+def _outliers(fitted: Fitted, X: Floats, past: bool) -> Bools:
+    """Among the model's columns of rows in order. An extreme that lasts is not one."""
+    Z = fitted.columns.standardised(fitted.coding.expanded(X))
     steps = np.abs(np.diff(Z, axis=0, prepend=np.nan, append=np.nan))
-    return np.where(np.fmin(steps[1:], steps[:-1]) < 0.3 * np.abs(Z), Z, believed)
+    lasts = (steps[:-1] if past else np.fmin(steps[1:], steps[:-1])) < 0.3 * np.abs(Z)
+    return np.asarray(np.isnan(fitted.believed(X)) & ~np.isnan(Z) & ~lasts)
 
 
-def _window(fitted: Fitted, Z: Floats, places: Floats) -> Window:
-    return Window(Z, places, fitted.coding.owners[fitted.columns.modelled], fitted.numbers)
+def _widened(fitted: Fitted, values: Array, others: Floats | float) -> Floats:
+    """With the columns that are not modelled."""
+    found = np.tile(others + np.zeros(len(fitted.columns.scale)), (len(values), 1))
+    found[:, fitted.columns.modelled] = values
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
     grid: Grid
-    timing: Timing
+    cycles: tuple[int, ...]
+    learned: Learned
 
-    def _believed(self, fitted: Fitted, X: Floats) -> Floats:
-        return fitted.believed(X) if self.grid.loose else _believed(fitted, X)
-
-    def outliers(self, fitted: Fitted, X: Floats, places: Floats) -> Bools:
-        found, order = fitted.outliers(X), np.argsort(places, kind="stable")
-        gone = np.zeros((len(X), len(fitted.columns.scale)), dtype=bool)
-        gone[np.ix_(order, fitted.columns.modelled)] = np.isnan(self._believed(fitted, X[order]))
-        return np.asarray(found & gone[:, fitted.coding.first])
+    def outliers(self, fitted: Fitted, X: Floats, places: Places) -> Bools:
+        order, found = np.argsort(places.steps, kind="stable"), np.zeros(X.shape, dtype=bool)
+        found[order] = _widened(fitted, _outliers(fitted, X[order], places.past), 0)[
+            :, fitted.coding.first
+        ]
+        return found
 
     def _estimates(
-        self, fitted: Fitted, X: Floats, places: Floats, monitor: Monitor
+        self, fitted: Fitted, X: Floats, places: Places, random: np.random.Generator | None = None
     ) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """The means and raw deviations of the model's columns, in the table's units."""
-        timing, columns = self.timing, fitted.columns
-        for rows, own in views.windows(places, len(fitted.numbers), timing.dynamics.lags.max()):
-            if np.isnan(X[rows[own]]).any():
-                window = _window(fitted, Z := self._believed(fitted, X[rows]), places[rows])
-                with serial_blas():
-                    found = timing.estimate(window, _standard(fitted, Z), monitor, notes(monitor))
-                mean, deviation = (columns.spread(each[own]) for each in found)
-                yield rows[own], fitted.in_range(columns.centre + mean), deviation
+        """The means of the model's columns, or a draw of them; and their deviations."""
+        for window in places.windows(len(fitted.numbers), max(self.cycles, default=0)):
+            if not np.isnan(X[rows := window.rows[window.own]]).any():
+                continue
+            with serial_blas():
+                mean, variance, model = self.learned.given(window.table(fitted, X), window.clock)
+                if random:
+                    errors = model.errors(1, int(random.integers(2**31)))[0]
+                    mean += errors * np.sqrt(variance / model.rough_variance()) * fitted.numbers
+            mean, variance = (own[window.slots[window.own]] for own in (mean, variance))
+            mean = _widened(fitted, mean, fitted.columns.centre)
+            yield rows, mean, _widened(fitted, np.sqrt(variance), 0)
 
-    def reaches(self, places: Floats, seen: Bools) -> Bools:
+    def reaches(self, places: Places, seen: Bools) -> Bools:
         """Whether each row lies near enough to one that is `seen` for the order to help."""
-        known = np.sort(np.r_[-np.inf, places[seen], np.inf])
-        after = np.searchsorted(known, places)
-        distances = np.minimum(known[after] - places, places - known[after - 1])
-        return np.asarray(distances <= max(_REACH, self.timing.dynamics.lags.max()))
+        known = np.sort(np.r_[-np.inf, places.steps[seen], np.inf])
+        after = np.searchsorted(known, places.steps, "right")
+        ahead = np.inf if places.past else known[after] - places.steps
+        return np.asarray(
+            np.minimum(ahead, places.steps - known[after - 1])
+            <= max([_REACH, *(2 * own for own in self.cycles)])
+        )
 
-    def fills(
-        self, fitted: Fitted, X: Floats, places: Floats, monitor: Monitor
-    ) -> Iterator[tuple[Ints, Fills]]:
-        for rows, mean, deviation in self._estimates(fitted, X, places, monitor):
+    def fills(self, fitted: Fitted, X: Floats, places: Places) -> Iterator[tuple[Ints, Fills]]:
+        for rows, mean, deviation in self._estimates(fitted, X, places):
             yield rows, fitted.decided(mean, deviation)
 
     def draw(
-        self,
-        fitted: Fitted,
-        X: Floats,
-        places: Floats,
-        monitor: Monitor,
-        random: np.random.Generator,
+        self, fitted: Fitted, X: Floats, places: Places, random: np.random.Generator
     ) -> Floats:
-        """The fills, plus errors of the learned size."""
-        result, coding, used = X.copy(), fitted.coding, fitted.columns.modelled
-        for rows, mean, deviation in self._estimates(fitted, X, places, monitor):
-            own = views.slots(places[rows])
-            noise = self.timing.noise(own[-1] + 1, random)[own]
-            mean[:, used] += (
-                fitted.check.calibration * (deviation * ~coding.dummies)[:, used] * noise
-            )
-            values = coding.collapsed(fitted.in_range(mean))
-            result[rows] = np.where(fitted.ranges.whole, values.round(), values)
-            for column in coding.categories:
-                result[rows, column] = fitted.drawn_levels(mean, column, random)
+        result = X.copy()
+        for rows, drawn, _ in self._estimates(fitted, X, places, random):
+            result[rows] = fitted.coding.collapsed(drawn)
+            for column in fitted.coding.categories:
+                result[rows, column] = fitted.drawn_levels(drawn, column, random)
         return result
 
 
-class Stacked(NamedTuple):
-    """What must be known of rows that belong to groups."""
-
-    longest: float
-    """The steps of the longest. A longer cycle would only be that of the stacking."""
-    without: Callable[[Bools], Floats]
-    """The table, if these cells had no say in their groups' levels."""
-
-
-def daily(fitted: Fitted, X: Floats, grid: Grid, places: Floats) -> float:
+def daily(fitted: Fitted, X: Floats, grid: Grid, places: Places) -> float:
     """How much of the table a daily cycle explains, on this grid."""
     if not 0 < grid.step <= DAY / 2 or not fitted.columns.modelled.any():
         return 0.0
-    rows = views.fullest(places, ~np.isnan(X))
-    return strength(
-        views.gridded(fitted.believed(X[rows]), views.slots(places[rows])), DAY / grid.step
-    )
+    window = places.fullest(~np.isnan(X))
+    return strength(window.gridded(fitted.believed(X[window.rows])), DAY / grid.step)
 
 
 def learned(
-    fitted: Fitted, X: Floats, grid: Grid, places: Floats, stacked: Stacked | None, monitor: Monitor
+    fitted: Fitted, X: Floats, grid: Grid, places: Places, monitor: Monitor
 ) -> tuple[Fitted, Series | None]:
     """`fitted` with a new check, and the series: none if the order says nothing."""
-    if not (columns := fitted.columns).modelled.any():
+    if not fitted.columns.modelled.any():
         return fitted, None
-    width = len(fitted.numbers)
-    memory.require(
-        _SQUARES * width**2,
-        f"Following {width:,} columns through time",
-        "Use fewer columns, or transpose the table if time runs along its rows.",
+    width, (centre, scale) = len(fitted.numbers), fitted.units
+    advice = "Use fewer columns, or transpose the table if time runs along its rows."
+    memory.require(6.0 * width**2, f"Following {width:,} columns through time", advice)
+    window = places.fullest(~np.isnan(X))
+    values, starts = window.table(fitted, X), np.flatnonzero(window.clock.starts)
+    Z, longest = (values - centre) / scale, np.diff(starts, append=len(values)).max()
+    # A cycle that is longer than any group would only be that of their stacking.
+    periods = [own for own in periods_of(Z, grid.step) if len(starts) < 2 or 2 * own <= longest]
+    chance = min(_CHANCE / np.sqrt(len(window.rows)), 0.5)
+    if (
+        len(window.rows) >= _TELLING
+        and not periods
+        and np.abs(likeness(Z[window.slots])).max() < chance
+    ):
+        return fitted, None
+    owners, wanted = fitted.coding.owners[fitted.columns.modelled], np.zeros(Z.shape, dtype=bool)
+    wanted[window.slots] = np.isnan(values[window.slots])
+    plan = Plan.of(values, periods, window.clock, fitted.floor)
+    learned, selection = plan.learned(wanted, monitor, notes(monitor), owners)
+    return _checked(fitted, selection), Series(grid, tuple(periods), learned)
+
+
+def _checked(fitted: Fitted, selection: Selection) -> Fitted:
+    race, centre = selection.race, fitted.columns.centre
+    held = np.vstack([cells[cells.any(axis=1)] for cells in race.folds])
+
+    def table(cells: Floats) -> Floats:
+        found = np.full(held.shape, np.nan)
+        found[held] = cells
+        return _widened(fitted, found, np.nan)
+
+    ours, straight = (
+        np.where(
+            fitted.columns.modelled,
+            fitted.in_range(table(race.truth + own * race.held_units)),
+            centre,
+        )
+        for own in (race.misses(), race.entries["interpolation 0"].misses)
     )
-    rows = views.fullest(places, ~np.isnan(X))
-    window = _window(fitted, _believed(fitted, X[rows]), places[rows])
-
-    def hidden(held: Bools) -> Bools:
-        cells = np.zeros(X.shape, dtype=bool)
-        cells[np.ix_(rows, window.owners)] = held
-        return cells
-
-    if stacked:
-        X = stacked.without(hidden(views.held_out(np.isnan(window.Z), window.owners)))
-        Z = columns.standardised(fitted.coding.expanded(X[rows]))
-        window = window._replace(Z=np.where(np.isnan(window.Z), np.nan, Z))
-    periods = by_the_clock(views.gridded(window.Z, views.slots(window.places)), grid.step)
-    periods = [period for period in periods if not stacked or 2 * period <= stacked.longest]
-    chance = min(_CHANCE / np.sqrt(len(rows)), 0.5)
-    if len(rows) >= _TELLING and not periods and np.abs(likeness(window.Z)).max() < chance:
-        return fitted, None
-
-    def base(held: Bools) -> tuple[Floats, Floats]:
-        rest = np.where(hidden(held), np.nan, X)[rows]
-        with monitor.portion(0.3):
-            unseen = learn(ArrayRows(rest, np.nan), fitted.coding, monitor, lean=True)
-        return _standard(fitted, unseen.believed(rest), unseen)
-
-    with serial_blas():
-        timing, trial = Timing.learned(window, periods, base, monitor, notes(monitor))
-    # A short log is held out several times, so a row is listed again whenever it comes again.
-    listed = np.cumsum(np.diff(trial.cells[0], prepend=-1) != 0) - 1
-
-    def table(values: Floats, centre: Floats | float = columns.centre) -> Floats:
-        standard = np.full((listed.max(initial=-1) + 1, window.Z.shape[1]), np.nan)
-        standard[listed, trial.cells[1]] = values
-        return np.where(columns.modelled, centre + columns.spread(standard), np.nan)
-
-    truth, plain = table(window.Z[trial.cells]), table(0 * trial.mean)
-    found = HeldOut(truth, fitted.in_range(table(trial.mean)), table(trial.deviation, 0), plain)
-    rival = found._replace(mean=table(trial.straight))
-    check, other = (checked(own, fitted.coding, columns.modelled) for own in (found, rival))
-    return replace(fitted, check=check._replace(straight=other.errors)), Series(grid, timing)
+    found = HeldOut(
+        table(race.truth),
+        ours,
+        0 * ours,
+        np.tile(centre, (len(held), 1)),
+        table(race.cells.weights),
+    )
+    check, other = (
+        checked(own, fitted.coding, fitted.columns.modelled)
+        for own in (found, found._replace(mean=straight))
+    )
+    return replace(fitted, check=check._replace(straight=other.errors), shares=selection.shares)

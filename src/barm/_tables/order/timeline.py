@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._data.clock import DAY, MONTH, MONTHLY, Grid, usual_step
 from barm._support import memory
 from barm._support.types import Array, Bools, Floats, Ints
-from barm._tables.order.grid import DAY, MONTH, MONTHLY, Grid, usual_step
 
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+)", re.IGNORECASE)
 _UNITS = {
@@ -100,11 +100,16 @@ class Timeline(NamedTuple):
         last = np.minimum.accumulate(np.where(stops, place, len(gaps))[::-1])[::-1]
         return first, last, ~opens[first, 0], ~closes[last, 0]
 
-    def longer_than(self, gaps: Bools, span: Span) -> Bools:
-        """The gaps in longer runs. A run's duration includes any absent rows beside it."""
+    def longer_than(self, gaps: Bools, span: Span, *, past: bool = False) -> Bools:
+        """The gaps in longer runs. A run's duration includes any absent rows beside it.
+
+        By the `past` alone, a run is only as long as it has become so far.
+        """
         if span == Span() or not len(gaps):
             return np.zeros_like(gaps)
         first, last, before, after = self.neighbours(gaps)
+        if past:
+            last, after = np.arange(len(gaps))[:, None], after & False
         long = last - first + 1 > span.rows
         if span.seconds < np.inf:
             if (times := self.times) is None:

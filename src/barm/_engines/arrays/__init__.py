@@ -1,1 +1,0 @@
-"""The engine for real arrays with any number of axes."""

@@ -1,1 +1,0 @@
-"""The engine for real data under any operator. It needs only the two products."""

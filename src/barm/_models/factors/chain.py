@@ -1,0 +1,254 @@
+"""One Gibbs chain for `X = U Vᵀ + field + noise`, with everything about all three learned.
+
+- U and V have a `FactorPrior` each. Their first two columns hold the offsets.
+- The field is what neighbouring cells share beyond the factors: an autoregression down the rows
+  and along them. It exists only on sides that have an order.
+- Cell (i, j) has the noise variance λ aᵢ bⱼ / wᵢⱼ, and the field's innovations follow aᵢ bⱼ too.
+  An outlier is a cell whose weight is zero.
+
+The factors are sampled as in Salakhutdinov and Mnih (2008). The lags are set to their likeliest
+values rather than drawn.
+"""
+
+import math
+from copy import copy
+
+import numpy as np
+
+from barm import _kernels as kernels
+from barm._data import lines
+from barm._models.factors.priors import FactorPrior
+from barm._models.factors.table import Table
+from barm._models.truncated import drawn_below
+from barm._models.variances import line_variances
+from barm._support.numbers import dot, is_complex, normal, squares
+from barm._support.types import Factors, Floats, Pair
+
+# While warming up, the noise variance falls by this factor a sweep, until it meets the residual's.
+_COOLING = 0.6
+_LEAST_NOISE, _STOCK = 1e-9, 2**19
+# An outlier is this many times further off than both its noise and the spread of its lines.
+_OUTLYING = 5.0
+# Beyond this share of outliers, that spread's variance counts by this much in a usual line.
+_COMMON, _RELAXED = 0.002, 0.2
+
+
+class Chain:
+    def __init__(
+        self, table: Table, width: int, seed: int, *, field: bool, robust: bool, noise: float | None
+    ) -> None:
+        """`width` counts the offsets and a spare column. `noise`, in the table's units, fixes λ."""
+        self.table, self.values, self.random = table, table.values, np.random.default_rng(seed)
+        self._robust, self._given, shape = robust, noise, table.pattern.shape
+        self._kind, self._parts = table.values.dtype, 2 if is_complex(table.values) else 1
+        self._stock: Floats = np.zeros(0)
+        self.factors = [0.3 * self._normal(length, width) for length in shape]
+        for side, factor in enumerate(self.factors):
+            factor[:, side], factor[:, 1 - side], factor[:, -1] = 1, table.offsets[side], 0
+        self.priors: list[FactorPrior] = []
+        self.noise, self.scales = 1.0, [np.ones(length) for length in shape]
+        self.diagonal, self.outlying = 1.0, table.suspect.copy()
+        self.residual = table.values.copy()
+        self._has_field = field and any(table.ordered)
+        self.field = np.zeros((0, 0), self._kind)
+        self.correlations = [0.9 * ordered * field for ordered in table.ordered]
+        self.field_variance = 0.0
+        self._scratch = (
+            np.zeros((kernels.gibbs.RUN + width + 2, width), self._kind),
+            np.zeros(max(shape)),
+        )
+
+    def _normal(self, *shape: int) -> Floats:
+        """A stretch of a stock of Gaussian numbers. Fresh ones would take a sixth of the time."""
+        size = math.prod(shape)
+        if len(self._stock) < 2 * size:
+            self._stock = normal(self.random, max(_STOCK, 2 * size), self._kind)
+        start = self.random.integers(len(self._stock) - size + 1)
+        return self._stock[start : start + size].reshape(shape) * (1 - 2 * (start & 1))
+
+    def adopt(self, table: Table) -> None:
+        """Go on with these entries, which are in the same units."""
+        self.table, self.values, self.outlying = table, table.values, table.suspect.copy()
+        self.residual = table.values - table.pattern.measure(*self.factors)
+        if self.field.size:
+            self.residual -= table.pattern(self.field)
+        self._judge()
+
+    def start_from(self, fit: Factors) -> None:
+        """Take these directions, which are in the table's units, and the noise that they leave."""
+        (P, s, Q), (n, m) = fit.leading(self.factors[0].shape[1] - 3), self.table.pattern.shape
+        left = self.table.values - self.table.pattern.measure(P * s, Q)
+        free = max(1 - len(s) * (n + m - len(s)) / len(left), 0.1)
+        noise = 2 * float(np.mean(squares(left[~self.outlying]))) / free
+        if noise < self.noise:
+            self.noise = max(noise, _LEAST_NOISE)
+            for side, (factor, own) in enumerate(zip(self.factors, (P, Q), strict=True)):
+                factor[:, 2:] *= self.noise**0.25
+                factor[:, 2 : 2 + len(s)], factor[:, 1 - side] = own * s**0.5, 0
+
+    def warm(self) -> None:
+        """A sweep under a nuclear-norm prior that weakens, so that factors come in by strength."""
+        table, counts = self.table, self.table.pattern.size / np.array(self.table.pattern.shape)
+        weights = table.weights * ~(self.outlying | table.diagonal) / self.noise
+        for side, factor in enumerate(self.factors):
+            precisions = np.full(factor.shape, np.sqrt(counts).sum() / np.sqrt(self.noise))
+            precisions[:, side], precisions[:, 1 - side] = 1e30, 1e-2
+            lags = np.zeros((3, factor.shape[1]), self._kind)
+            lags[0, :2] = factor[:, :2].mean(axis=0)
+            self._draw(side, weights, lags, precisions, 0.5 * self._normal(*factor.shape))
+        left = float(np.average(squares(self.residual), weights=weights + 1e-300))
+        self.noise = max(_COOLING * self.noise, min(self.noise, left), _LEAST_NOISE)
+        self._judge()
+
+    def begin(self) -> None:
+        """Turn the factors to their principal axes, which is where their priors tell them apart."""
+        (U, V), (n, m) = self.factors, self.table.pattern.shape
+        for side, (own, other) in enumerate(((U, V), (V, U))):
+            mean = own[:, 2:-1].mean(axis=0)
+            own[:, 2:-1] -= mean
+            other[:, side] += other[:, 2:-1] @ mean
+        P, s, Q = Factors.of_product(U[:, 2:-1], V[:, 2:-1])
+        balance = (n / m) ** 0.25
+        U[:, 2 : 2 + len(s)], V[:, 2 : 2 + len(s)] = P * s**0.5 * balance, Q * s**0.5 / balance
+        U[:, 2 + len(s) :] = V[:, 2 + len(s) :] = 0
+        runs = lines.has_runs(self.table.pattern)
+        self.priors = [FactorPrior(U, 0, bounded=runs), FactorPrior(V, 1, bounded=runs)]
+        if self._has_field:
+            self.field = np.zeros((n, m), self._kind)
+            self.field_variance = self.noise / 2 * np.prod(1 - np.square(self.correlations))
+
+    def sweep(self) -> None:
+        pattern = self.table.pattern
+        if self.table.bounds:
+            self._draw_beyond_limits()
+        for side, (factor, prior) in enumerate(zip(self.factors, self.priors, strict=True)):
+            prior.update(self.random, factor)
+            weights = self._weights()
+            self._draw(side, weights, prior.lags, prior.precisions, self._normal(*factor.shape))
+            line, length = lines.line_of(pattern, side), len(factor)
+            counts = pattern.sides[side].counts - np.bincount(line[self.outlying], minlength=length)
+            sums = np.zeros(length)
+            if self.field.size:
+                sums += self._learn_field(side, weights)
+            energies = squares(self.residual) * weights
+            ratio = self._variance(energies.sum(), counts.sum())
+            self.noise = self._given or max(self.noise * ratio, _LEAST_NOISE)
+            if (own := self.table.diagonal).any():
+                self.diagonal = max(
+                    self.diagonal * self._variance(energies[own].sum(), own.sum()), 1
+                )
+            if self._robust and not self._given:
+                sums += np.bincount(line, energies, length) / ratio
+                counts = counts + self.field.size / length
+                sums *= self._parts * self.scales[side]
+                self.scales[side] = line_variances(self.random, sums, self._parts * counts)
+        self._judge()
+
+    def _draw_beyond_limits(self) -> None:
+        table, at = self.table, self.table.beyond != 0
+        means = self.values[at] - self.residual[at]
+        deviations = np.sqrt(self.noise_at_entries()[at]) * table.beyond[at]
+        gaps = (means - table.values[at]) / deviations
+        self.values = self.values.copy()
+        self.values[at] = means - deviations * drawn_below(gaps, 1 - self.random.random(len(gaps)))
+
+    def _variance(self, total: float, count: float) -> float:
+        """A draw, given the `total` of `count` squares."""
+        return float(self._parts * total / self.random.chisquare(self._parts * max(count, 1)))
+
+    def noise_at_entries(self) -> Floats:
+        table, pattern = self.table, self.table.pattern
+        variances = np.repeat(self.noise * self.scales[0], pattern.by_row.counts)
+        variances *= self.scales[1][pattern.cols] / table.weights
+        if self.diagonal != 1:
+            variances[table.diagonal] *= self.diagonal
+        return variances
+
+    def _weights(self) -> Floats:
+        return ~self.outlying / self.noise_at_entries()
+
+    def _judge(self) -> None:
+        """Once typos are common, it takes less to be one."""
+        if self._robust:
+            sizes, noise = squares(self.residual) / _OUTLYING**2, self.noise_at_entries()
+            spreads = self.table.spreads**2
+            self.outlying = (sizes > np.maximum(noise, spreads)) & ~self.table.diagonal
+            if np.mean(self.outlying) > _COMMON:
+                shares = np.clip(_RELAXED * noise / np.median(noise[::7]), _RELAXED / 2, 1)
+                self.outlying = (sizes > np.maximum(noise, shares * spreads)) & ~self.table.diagonal
+
+    @property
+    def innovations(self) -> Pair:
+        """The field's innovation at (i, j) has row i's variance times column j's."""
+        rows, cols = self.field_variance * self.scales[0], self.scales[1].copy()
+        for variances, correlation in zip((rows, cols), self.correlations, strict=True):
+            variances[0] /= 1 - correlation**2
+        return rows, cols
+
+    def _draw(
+        self, side: int, weights: Floats, lags: Floats, precisions: Floats, shocks: Floats
+    ) -> None:
+        pattern, order = self.table.pattern, -1 if side else 1
+        own, (U, V) = pattern.sides[side], self.factors[::order]
+        field = np.ascontiguousarray(self.field.T) if side else self.field
+        values, weights = (lines.by_line(pattern, side, each) for each in (self.values, weights))
+        residual = np.empty_like(values)
+        correlations, innovations = self.correlations[::order], self.innovations[::order]
+        kernels.gibbs.draw_rows(
+            own.starts,
+            own.index,
+            values,
+            weights,
+            V,
+            lags,
+            precisions,
+            shocks,
+            U,
+            residual,
+            field,
+            correlations[0],
+            correlations[1],
+            innovations[0],
+            innovations[1],
+            self._normal(len(field) + 1, field.shape[1]) * shocks.any(),
+            *self._scratch,
+        )
+        self.residual[pattern.column_order if side else slice(None)] = residual
+        self.field = np.ascontiguousarray(field.T) if side else field
+
+    def _learn_field(self, side: int, weights: Floats) -> Floats:
+        """Returns the sum of squares of each line's standardised innovations."""
+        order = -1 if side else 1
+        field, variances = self.field.T if side else self.field, self.innovations[::order]
+        shocks = field.copy(order="K")
+        shocks[:, 1:] -= self.correlations[1 - side] * field[:, :-1]
+        own = squares(shocks) @ (1 / variances[1])
+        if self.table.ordered[side]:
+            crossed = (shocks[1:] * shocks[:-1].conj()).real @ (1 / variances[1])
+            fitted = np.sum(crossed / variances[0][1:]) / np.sum(own[:-1] / variances[0][1:])
+            self.correlations[side] = slope = float(np.clip(fitted, 0, 0.999))
+            own[1:] += slope * (slope * own[:-1] - 2 * crossed)
+        sums = own / self.innovations[side]
+        ratio = self._variance(sums.sum(), field.size)
+        # A weak field pins its own variance. Drawing its amplitude too frees it (Yu and Meng 2011).
+        seen = self.table.pattern(self.field)
+        precision = dot(seen, weights * seen) + 1
+        step = dot(seen, weights * self.residual) / precision
+        step += self.random.standard_normal() / np.sqrt(self._parts * precision)
+        self.field *= 1 + step
+        self.residual -= step * seen
+        self.field_variance = max(self.field_variance * ratio * (1 + step) ** 2, _LEAST_NOISE**2)
+        return np.asarray(sums / ratio)
+
+    def expected(self) -> "Chain":
+        """A copy whose rows are at their means, given the columns (Rao-Blackwellisation)."""
+        other, prior = copy(self), self.priors[0]
+        other.factors, other.field = [self.factors[0].copy(), self.factors[1]], self.field.copy()
+        other.residual = np.empty_like(self.residual)
+        other._draw(0, self._weights(), prior.lags, prior.precisions, 0 * self.factors[0])
+        return other
+
+    def dense(self) -> Floats:
+        """The present draw of the noise-free matrix."""
+        matrix = self.factors[0] @ self.factors[1].T
+        return matrix + self.field if self.field.size else matrix

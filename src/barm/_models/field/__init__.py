@@ -1,0 +1,1 @@
+"""A stationary Gaussian field, whose spectrum is learned."""

@@ -1,0 +1,1 @@
+"""Plug-and-play recovery from linear measurements."""

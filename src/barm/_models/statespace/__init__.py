@@ -1,0 +1,1 @@
+"""A structural model of time series, fitted by its likelihood."""

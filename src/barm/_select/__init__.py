@@ -1,0 +1,1 @@
+"""The selector: one hold-out, one race, one stacker and one calibrator."""

@@ -1,0 +1,216 @@
+"""Which models are tried on a grid of cells, and how each of them sees it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from barm._data.grid import Lags, Seasons, Unfolding
+from barm._data.order import ORDERED, roughness
+from barm._data.transform import Transform
+from barm._linalg.basis import LONGEST, Basis
+from barm._models.factors.sampling import MatrixFactors
+from barm._models.factors.tensor import TensorFactors
+from barm._models.field.model import Field
+from barm._models.interface import Model
+from barm._models.interpolation import Harmonic, Lines
+from barm._models.mixture.fitting import gaussian, gaussian_from
+from barm._models.statespace import model as statespace
+from barm._select.race import Entry, Fold, Path, Settling
+from barm._support.types import Array, Bools, Floats
+
+# An array gets the full effort up to this many cells, and then less, down to this share of it.
+_FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
+# With less effort than this, the candidates that gain least are left out.
+_THRIFTY = 0.5
+_ROUNDS, _HARMONIC_STEPS = 8, 20
+# A basis is learned for an axis that has this many times as many fibres as slices.
+_FIBRES = 3
+# A regression on all the other columns is tried for up to this many.
+MOST_COLUMNS = 200
+# The sampler is judged after a third of its sweeps. Its errors then fall to about this share.
+_CREDIT = 0.9
+Heat = list[Entry]
+
+
+def effort_for(cells: int) -> float:
+    return float(np.clip((_FULL_EFFORT / cells) ** 0.5, _LEAST_EFFORT, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    transform: Transform
+    reshape: Seasons | Unfolding | Lags | None = None
+
+    def __call__(self, values: Array, pad: float | None = np.nan) -> Array:
+        values = self.transform(values)
+        return self.reshape(values.astype(np.float32), pad) if self.reshape else values
+
+    def cells(self, values: Any) -> Any:
+        """From the model's shape to the grid's."""
+        return self.reshape.back(values) if self.reshape and np.ndim(values) else values
+
+    def back(self, mean: Array, variance: Array | float) -> tuple[Array, Array]:
+        found = self.transform.back(self.cells(mean), self.cells(variance))
+        if np.ndim(self.transform.unit) and np.size(self.transform.unit) > 1:
+            return found
+        return found[0].astype(mean.dtype, copy=False), found[1]
+
+    def steps(self, models: Iterator[Model | None]) -> Iterator[Model | None]:
+        return (model and Viewed(model, self) for model in models)
+
+
+@dataclass(frozen=True, eq=False)
+class Viewed(Model):
+    """A model that sees the grid in a `view` of its own."""
+
+    model: Model
+    view: View
+
+    @property
+    def states_variance(self) -> bool:
+        return self.model.states_variance
+
+    @cached_property
+    def mean(self) -> Array:
+        straight = self.view.transform.straight
+        return self.view.back(self.model.mean, 0.0 if straight else self.model.rough_variance())[0]
+
+    def updated(self, values: Array, *, thorough: bool) -> Iterator[Model]:
+        steps = self.model.updated(self.view(values), thorough=thorough)
+        return (Viewed(model, self.view) for model in steps)
+
+    def variance(self) -> Array:
+        return self.view.back(self.model.mean, self.model.variance())[1]
+
+    def denoised(self) -> tuple[Array, Array]:
+        clean, noise = self.model.denoised()
+        return self.view.back(clean, 0.0)[0], self.view.back(clean, noise)[1]
+
+    def errors(self, count: int) -> Array:
+        return np.stack([self.view.cells(each) for each in self.model.errors(count)])
+
+
+def lines(axes: Sequence[int], *, past: bool = False) -> Heat:
+    def entry(axis: int) -> Entry:
+        return Entry(f"interpolation {axis}", lambda fold: iter([Lines(fold.values, axis, past)]))
+
+    return list(map(entry, axes))
+
+
+def regression(view: View, floor: Floats) -> Heat:
+    """Of each column on the others. `floor` is the least variance of each."""
+
+    def fit(fold: Fold) -> Iterator[Model | None]:
+        return view.steps(gaussian(view(fold.values), floor, 0.4))
+
+    return [Path("regression", fit, gain=0.015)] if 1 < len(floor) <= MOST_COLUMNS else []
+
+
+def lagged(view: View, floor: Floats) -> Entry:
+    """A regression of each column on all of them, in the rows nearby too."""
+
+    def fit(fold: Fold) -> Iterator[Model | None]:
+        return view.steps(gaussian_from(view(fold.values), view(fold.start()), floor))
+
+    return Entry("lagged", fit)
+
+
+def matrix_factors(make: Callable[[Array], MatrixFactors], view: View | None = None) -> Entry:
+    def fit(fold: Fold) -> Iterator[Model | None]:
+        return view.steps(make(view(fold.values)).steps()) if view else make(fold.values).steps()
+
+    return Entry("factors", fit, credit=_CREDIT)
+
+
+def state_space(transform: Transform, periods: Sequence[int], clock: statespace.Clock) -> Entry:
+    view = View(transform)
+
+    def fit(fold: Fold) -> Iterator[Model | None]:
+        return view.steps(
+            statespace.fit(view(fold.values), view(fold.start(), None), periods, clock)
+        )
+
+    return Entry("state-space", fit)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """The candidates that see the grid as an array, with its cycles as further axes."""
+
+    values: Array
+    wanted: Bools
+    plain: Transform
+    steady: Transform
+    """Under which neighbours differ as much at all levels."""
+    seasons: Seasons
+    effort: float
+
+    @cached_property
+    def ordered(self) -> Bools:
+        """Of the axes. If none is, all are tried."""
+        found = (roughness(self.steady(self.values)) < ORDERED) & (np.array(self.values.shape) > 1)
+        return found if found.any() else np.array(self.values.shape) > 1
+
+    def harmonic(self) -> Entry:
+        view = View(self.steady, Seasons(self.values.shape))
+        steps, ordered = (
+            round(_HARMONIC_STEPS * self.effort),
+            self.ordered[np.array(self.values.shape) > 1],
+        )
+
+        def fit(fold: Fold) -> Iterator[Model | None]:
+            return view.steps(
+                iter([Harmonic(view(fold.values), ordered, view(fold.start(), None), steps)])
+            )
+
+        return Entry("harmonic", fit)
+
+    def field(self, axes: Sequence[int] = (), follows: str | None = None, name: str = "") -> Entry:
+        """With cosines as its basis, except along `axes`, where that is the best fill's factors."""
+        view = View(self.steady, seasons := self.seasons if axes else Seasons(self.values.shape))
+
+        def fit(fold: Fold) -> Iterator[Model | None]:
+            values, start = view(fold.values), view(fold.start(), None)
+            basis = Basis.fitted(np.where(np.isnan(values), start, values), axes)
+            wanted = seasons(self.wanted | ~np.isnan(self.values), False)
+            field = Field(basis, values, start, fold.miss(), wanted)
+            return view.steps(field.steps(round(_ROUNDS * self.effort**0.5)))
+
+        return Settling(name or (f"bases {len(axes)}" if axes else "field"), fit, follows)
+
+    def tensors(self) -> Heat:
+        """Two chains: one on the data's scale, and one on the steadier scale."""
+
+        def entry(seed: int, transform: Transform) -> Entry:
+            view = View(transform, self.seasons)
+
+            def fit(fold: Fold) -> Iterator[Model | None]:
+                return view.steps(TensorFactors(view(fold.values), seed, self.effort).steps())
+
+            return Entry(f"tensor {seed}", fit, work=400.0)
+
+        return [entry(0, self.plain), entry(1, self.steady)] if len(self.seasons.shape) > 2 else []
+
+    @property
+    def short_axes(self) -> list[int]:
+        """Those that a basis can be learned for, the shortest first."""
+        shape = self.seasons.shape
+        return [
+            axis
+            for axis in np.argsort(shape, kind="stable").tolist()
+            if shape[axis] <= LONGEST and _FIBRES * shape[axis] ** 2 <= np.prod(shape)
+        ]
+
+    def bases(self) -> list[Heat]:
+        """Fields with learned factors along some axes, and then along all that are short enough."""
+        axes, heats, follows, count = self.short_axes, [], None, len(self.seasons.shape)
+        counts = sorted({min(len(axes), count - 1), len(axes)} - {0})
+        if self.effort < _THRIFTY:
+            counts, follows = counts[:1], "tensor 1" if count > 2 else None
+        for count in counts:
+            heats.append([entry := self.field(axes[:count], follows)])
+            follows = entry.name
+        return heats

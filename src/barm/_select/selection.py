@@ -1,0 +1,138 @@
+"""From a finished race to one answer: stack, calibrate, and show the models the held-out cells."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from barm._models.interface import Estimate, Model
+from barm._select.calibration import Calibration
+from barm._select.race import Race
+from barm._select.stacking import Stack
+from barm._support.monitor import Halt
+from barm._support.numbers import squares
+from barm._support.status import Status
+from barm._support.threads import side_by_side
+from barm._support.types import Array, Bools, Ints
+
+# A candidate with less weight than this spends little time on the held-out cells.
+_THOROUGH = 0.25
+
+
+class Combiner(NamedTuple):
+    """How the candidates' estimates become one."""
+
+    stack: Stack
+    default: str
+    leader: str
+    """The best candidate that states a variance."""
+    calibration: Calibration = Calibration.none()
+
+    def signs(
+        self, found: Mapping[str, Estimate], classes: Ints, groups: Ints, units: Array | float
+    ) -> tuple[Array, list[Array]]:
+        """The stacked mean, and what foretells its errors: two variances, and the disagreement."""
+        mean = self.stack.combined({name: own.mean for name, own in found.items()}, classes, groups)
+        apart = {name: squares((own.mean - mean) / units) for name, own in found.items()}
+        first, second = (
+            np.asarray(found[name].variance / np.square(units), np.float32) + np.float32(1e-20)
+            for name in (self.default, self.leader)
+        )
+        ratios = second / first, self.stack.combined(apart, classes, groups) / first + 0.02
+        return mean, [np.log(own, dtype=np.float32) for own in (first, *ratios)]
+
+    def __call__(
+        self, found: Mapping[str, Estimate], classes: Ints, groups: Ints, units: Array | float
+    ) -> tuple[Array, Array]:
+        """The mean, and the variance of a new measurement."""
+        mean, signs = self.signs(found, classes, groups, units)
+        return mean, self.calibration.variances(signs, classes) * np.square(units)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    race: Race
+    combiner: Combiner
+    models: dict[str, Model]
+    """Those that count, fitted to all the values."""
+    shares: dict[str, float]
+    """The weight of each on the real gaps."""
+    classes: Ints
+
+    @classmethod
+    def of(cls, race: Race, wanted: Bools | None, *, rivals: bool = True) -> "Selection":
+        """For the gaps that are `wanted`, or for any. Without `rivals`, the default leads."""
+        stack, classes = race.stack(), race.classes(np.isnan(race.values))
+        gaps = np.isnan(race.values) if wanted is None else wanted
+        shares = stack.shares(classes[gaps], np.broadcast_to(race.groups, gaps.shape)[gaps])
+        stating = [
+            name
+            for name, entry in race.entries.items()
+            if name == race.default
+            or (rivals and entry.models[0].states_variance and not entry.hopeless)
+        ]
+        combiner = Combiner(
+            stack, race.default, min(stating, key=lambda name: race.entries[name].error)
+        )
+        weighed = [name for name, own in zip(*stack, strict=True) if own.any()]
+        names = {*weighed, combiner.default, combiner.leader}
+        entries = {name: entry for name, entry in race.entries.items() if name in names}
+
+        found = {}
+        for name, entry in entries.items():
+            variance = None
+            if name in (combiner.default, combiner.leader):
+                variance = race.held(*(model.variance() for model in entry.models))
+            found[name] = Estimate(entry.credit**0.5 * entry.misses * race.held_units, variance)
+        misses, signs = combiner.signs(found, *race.cells[:2], race.held_units)
+        errors = misses / race.held_units, entries[race.default].misses
+        combiner = combiner._replace(calibration=Calibration.learned(*errors, signs, race.cells))
+
+        names = {name for name in names if wanted is None or shares[name]} | {
+            combiner.default,
+            combiner.leader,
+        }
+        models = {name: entry.models[0] for name, entry in entries.items() if name in names}
+        selection = cls(race, combiner, models, shares, classes)
+        selection._update()
+        return selection
+
+    def _update(self) -> None:
+        """A limit may end it. The models then stay as they are."""
+        race = self.race
+        running = {
+            name: model.updated(
+                race.values, thorough=self.shares[name] > _THOROUGH and not race.hurried
+            )
+            for name, model in self.models.items()
+        }
+        try:
+            while running:
+                work = sum(race.entries[name].work for name in running) * race.values.size
+                steps = side_by_side([partial(next, own, None) for own in running.values()], work)
+                for name, model in zip(list(running), steps, strict=True):
+                    if model is None:
+                        del running[name]
+                    else:
+                        self.models[name] = model
+                if running:
+                    race.note("refit", min(race.error, 1.0), self.mean)
+                    race.monitor.tick()
+        except Halt as halt:
+            if halt.status is Status.STOPPED:
+                raise
+            race.hurried = True
+
+    def mean(self) -> Array:
+        means = {name: model.mean for name, model in self.models.items()}
+        return self.combiner.stack.combined(means, self.classes, self.race.groups)
+
+    def estimate(self) -> tuple[Array, Array]:
+        stating = self.combiner.default, self.combiner.leader
+        found = {
+            name: Estimate(model.mean, model.variance() if name in stating else None)
+            for name, model in self.models.items()
+        }
+        return self.combiner(found, self.classes, self.race.groups, self.race.units)
