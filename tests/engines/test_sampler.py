@@ -8,6 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse
+from intervals import assert_honest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
@@ -237,4 +238,4 @@ def test_real_matrices(data):
             result = barm.complete(np.where(hidden, np.nan, X))
             error = np.abs(result.matrix - X)[hidden]
             assert rms(error) < bound
-            assert 0.85 < np.mean(error < 1.645 * result.predictive_std[hidden]) < 0.96
+            assert_honest(error, result.predictive_std[hidden], least=0.85, widest=1.7)

@@ -110,6 +110,4 @@ class Calibration(NamedTuple):
         widened = trials.sum() / (trials.sum() + _AGAINST_WIDENING)
         change **= np.where(change < 1, narrowing, widened)
         # Where the candidates disagree, some of them are that far off.
-        return np.asarray(
-            np.exp(signs[0]) * np.maximum(left[classes] * change, np.exp(signs[2]) * 1)
-        )
+        return np.asarray(np.exp(signs[0]) * np.maximum(left[classes] * change, np.exp(signs[2])))

@@ -176,9 +176,8 @@ class Race:
             entry.scores.append(error := entry.credit * self.score(misses, self.cells.weights))
             self.entries[entry.name], more = entry, entry.judge(models, misses, error)
             pace = min(error / (entry.scores[-2] or 1.0), 1) if len(entry.scores) > 1 else 0
-            entry.hopeless = (
-                entry.name != self.default and entry.error * pace**2 > _BEHIND * self.error
-            )
+            behind = min(entry.scores) * pace**2 > _BEHIND * self.error
+            entry.hopeless = behind and entry.name != self.default
         self.note(entry.name.split()[0], min(self.error, 1.0), self.mean)
         return more and not entry.hopeless
 

@@ -85,7 +85,7 @@ class Selection:
             variance = None
             if name in (combiner.default, combiner.leader):
                 variance = race.held(*(model.variance() for model in entry.models))
-            found[name] = Estimate(entry.credit**0.5 * entry.misses * race.held_units, variance)
+            found[name] = Estimate(entry.credit * entry.misses * race.held_units, variance)
         misses, signs = combiner.signs(found, *race.cells[:2], race.held_units)
         errors = misses / race.held_units, entries[race.default].misses
         combiner = combiner._replace(calibration=Calibration.learned(*errors, signs, race.cells))
