@@ -34,7 +34,8 @@ def remedies():
     )
     for name, kinds in (("Made", series_cases.MADE), ("Real", series_cases.REAL)):
         cases = (case for seed in range(2) for case in series_cases.cases(kinds, seed))
-        found = np.array([trial(*case[1:]) for case in cases])
+        # Where a remedy is exact, there is no ratio.
+        found = np.array([trial(*c[1:]) for c in cases if series_cases.best_remedy(*c[1:])])
         for front, (ratios, covered) in zip(
             ("Imputer", "`complete`"), found.T.swapaxes(0, 1), strict=True
         ):
