@@ -1,11 +1,16 @@
 """Real films and pictures under measurement operators."""
 
+from collections import defaultdict
+from itertools import product
+
 import film_cases as cases
 import numpy as np
 import psutil
+import scan_cases
 from common import data_folder, heading, in_new_process, main, row, timed
 from PIL import Image
 from scipy.sparse.linalg import aslinearoperator, svds
+from skimage.transform import resize
 
 import barm
 
@@ -47,6 +52,48 @@ def scans():
                 *(f"{both:.3f}", f"{ours / both:.2f}", coverage(result, X)),
                 *(f"{result.noise**0.5:.4f}", f"{seconds:.1f}", f"{seconds / theirs:.2f}"),
             )
+
+
+def regular():
+    heading(
+        *("Film", "Central rows", "Coils", "Error", "View sharing", "Low rank plus sparse"),
+        *("Ratio", "Sure and wrong", "90% covers", "Seconds"),
+    )
+    for name, central, coils in product(("brain", "pincat"), (0, 8), (1, 4)):
+        X = cases.film(name)
+        mask = scan_cases.rows(X.shape, 4, shifting=True, central=central)
+        A = barm.operators.kspace(mask, maps := cases.four_coils(X.shape) if coils > 1 else None)
+        b = cases.noisy(A(X), np.random.default_rng(0)).astype(np.complex64)
+        result, seconds = timed(barm.recover, A, b)
+        ratio, wrong, covered = scan_cases.scores(result, X, cases.low_rank_plus_sparse(A, b))
+        shared = min(error(each, X) for each in scan_cases.view_sharing(mask, maps, b))
+        ours = error(result.matrix, X)
+        row(
+            *(name, central, coils, f"{ours:.3f}", f"{shared:.3f}", f"{ours / ratio:.3f}"),
+            *(f"{ratio:.2f}", f"{wrong:.1%}", f"{covered:.0%}", f"{seconds:.1f}"),
+        )
+
+
+def suite():
+    heading(
+        *("Sampling", "Cases", "Error ÷ the better rival", "Worst", "Most sure and wrong"),
+        *("90% covers: least", "Median", "Within 85% to 95%"),
+    )
+    found = defaultdict(list)
+    for film in (cases.phantom, _smaller_pincat):
+        for (_, kind), X, arguments, rivals in scan_cases.cases(film):
+            found[kind].append(scan_cases.scores(barm.recover(*arguments), X, rivals()))
+    for kind, scores in [*found.items(), ("all", np.concatenate(list(found.values())))]:
+        ratios, wrong, covered = np.transpose(scores)
+        row(
+            *(kind.capitalize(), len(ratios), f"{np.exp(np.log(ratios).mean()):.2f}"),
+            *(f"{ratios.max():.2f}", f"{wrong.max():.1%}", f"{covered.min():.0%}"),
+            *(f"{np.median(covered):.0%}", f"{np.mean(np.abs(covered - 0.9) <= 0.05):.0%}"),
+        )
+
+
+def _smaller_pincat(shape, seed):
+    return resize(np.abs(cases.film("pincat"))[: shape[0]], shape)
 
 
 class _Scaled:
@@ -129,4 +176,4 @@ def pictures():
 
 
 if __name__ == "__main__":
-    main(scans, others, growth, pictures)
+    main(scans, regular, suite, others, growth, pictures)

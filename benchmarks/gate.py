@@ -20,6 +20,7 @@ import mixed
 import numpy as np
 import pandas as pd
 import real
+import scan_cases
 import series_cases
 import tables
 from common import HERE, heading, row, size_for, timed
@@ -197,7 +198,15 @@ def operators():
     yield "picture", recovered, picture, A, A(picture)
 
 
-PLANTED, REAL = (planted, short_series, remedies, operators), (matrices, arrays, series, samples)
+def scans():
+    """A part of the suite of `films.suite`."""
+    cases = scan_cases.cases(film_cases.phantom, scan_cases.SHAPES[1:4])
+    for name, X, arguments, _ in list(cases)[::3]:
+        yield ", ".join(name), recovered, X, *arguments
+
+
+PLANTED = planted, short_series, remedies, operators, scans
+REAL = matrices, arrays, series, samples
 FAMILIES = {family.__name__: family for family in PLANTED + REAL}
 
 

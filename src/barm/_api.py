@@ -11,6 +11,7 @@ from barm._inputs.measurements import Data
 from barm._inputs.request import Request
 from barm._inputs.run import Callback, Run
 from barm._inputs.task import Task
+from barm._linalg.base import Operator
 from barm._results.recovery import Recovery
 from barm._support import checks
 from barm._support.hermitian import STRUCTURES, Structure
@@ -126,6 +127,8 @@ def recover(
     """
     operator, axes = measurements.as_operator(A, shape, order)
     values = measurements.measured_values(A, operator, b)
+    if isinstance(A, Operator) and (caution := A.caution(values)):
+        warnings.warn(caution, RecoveryWarning, stacklevel=2)
     request = _request(method, rank, noise, learn_scales, outliers, structure)
     request = replace(request, axes=axes if len(axes) > 2 else ())
     data = Data.of(operator, values, weights, method, entries=False)

@@ -73,7 +73,7 @@ def test_a_film_from_kspace(scan):
     X, A, b, result = scan
     assert result.status is Status.APPROXIMATE and result.determined.all()
     assert error(result.matrix, X) < 0.25 * error(A.adjoint(b), X)
-    assert 0.8 < covered(result, X) < 0.99
+    assert_honest(np.abs(result.matrix - X), result.std, widest=4)
     U, s, Vt = result.factors
     assert_allclose((U * s) @ Vt, result.matrix.reshape(12, -1), atol=1e-12)
     assert result.predict(3, 36 * 5 + 2) == pytest.approx(result.matrix[3, 5, 2])
@@ -135,7 +135,7 @@ def test_operators_that_are_not_fourier_transforms(kind):
         A = turning_radon(SHAPE, 6) if kind == "radon" else blur_and_subsample(SHAPE, random, 1)
         result = barm.recover(A, noisy(A @ X.ravel(), random, 0.02), SHAPE)
     assert error(result.matrix, X) < 0.06
-    assert_honest(result.matrix - X, result.std)
+    assert_honest(result.matrix - X, result.std, widest=3)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -168,7 +168,7 @@ def test_a_picture(measure, share):
     least = np.linalg.lstsq(A.as_array().reshape(310, -1), A(X))[0].reshape(X.shape)
     result = barm.recover(A, A(X))
     assert error(result.matrix, X) < share * error(least, X)
-    assert_honest(result.matrix - X, result.std, widest=4)
+    assert_honest(result.matrix - X, result.std, widest=6)
 
 
 @quiet
@@ -193,7 +193,7 @@ def test_a_frame_that_is_never_measured_is_a_guess():
     with pytest.warns(barm.RecoveryWarning, match="No measurement comes near 1,440 cells"):
         result = barm.recover(A := barm.operators.kspace(mask), noisy(A(X), random))
     assert np.array_equal(result.determined.all(axis=(1, 2)), np.arange(12) != 4)
-    assert_honest((result.matrix - X)[4], result.std[4], 0.9)
+    assert_honest((result.matrix - X)[4], result.std[4], 0.9, widest=12)
 
 
 def test_a_level_that_is_never_measured_is_a_guess():

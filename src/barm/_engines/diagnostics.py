@@ -35,8 +35,8 @@ _MOST_ENTRIES = 6_000_000
 # A first fit that was put off may take the work of this many steps at this rank.
 _SECOND_LOOK, _USUAL_RANK = 1000, 8
 # Under an operator, a picture has at most this many cells for each measurement. A first fit is
-# made to one of up to this many cells.
-_PICTURE_SHARE, _FIRST_FIT_CELLS = 100, 2**13
+# made to one of up to this many cells, if the operator's setup takes up to this many multiply-adds.
+_PICTURE_SHARE, _FIRST_FIT_CELLS, _FIRST_FIT_SETUP = 100, 2**13, 4e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,10 @@ class Diagnostics:
     """Whether the array is one series, or a few beside each other that are far longer than many."""
     entries: bool = True
     """Whether the measurements are entries, rather than those of another operator."""
+    picture: bool = False
+    """Whether an operator shows a picture or a film, and the user allows a rough answer."""
     put_off: bool = False
-    """Whether an operator shows a picture or a film that is too large for a first fit to pay."""
+    """Whether that is too large for a first fit to pay."""
     pilot: PilotFit | None = None
     """The first fit, if the look needed one. The search goes on from it."""
     start: Solution | None = None
@@ -73,8 +75,12 @@ def look(task: Task, monitor: Monitor) -> Diagnostics:
             return Diagnostics(SearchBudget.NONE, array, is_series)
     entries = task.data.are_entries
     picture = not entries and _is_picture(task, monitor)
-    if picture and math.prod(task.shape) > _FIRST_FIT_CELLS and _may_be_rough(task):
-        return Diagnostics(entries=False, put_off=True)
+    if not entries and (picture or len(task.axes) > 2) and _may_be_rough(task):
+        if min(task.shape) == 1:
+            return Diagnostics(SearchBudget.NONE, entries=False, picture=True)
+        large = picture and math.prod(task.shape) > _FIRST_FIT_CELLS
+        if large or task.data.operator.setup > _FIRST_FIT_SETUP:
+            return Diagnostics(entries=False, picture=True, put_off=True)
     problem, options = task.problem, task.request.options
     if not problem.norm or starts_from_a_sample(problem, options):
         return Diagnostics(array=array, series=is_series, entries=entries)
@@ -84,6 +90,8 @@ def look(task: Task, monitor: Monitor) -> Diagnostics:
 
 def second_look(task: Task, monitor: Monitor, *, picture: bool) -> Diagnostics | None:
     """The first fit that was put off, if with little work it comes near to showing one rank."""
+    if not monitor.affords(task.data.operator.setup):
+        return None
     work = _SECOND_LOOK * task.problem.step_work(_USUAL_RANK)
     try:
         with monitor.up_to(monitor.work + work, share=0.9):
@@ -100,7 +108,8 @@ def _first_fit(task: Task, monitor: Monitor, picture: bool, share: float) -> Dia
     with problem.operator.threads(), monitor.lifted(task.lift, task.residual_unit):
         pilot, start = ranked.first_look(problem, monitor, options, picture=picture, share=share)
     first = Solution(start, verdict=Verdict.VAGUE)
-    return Diagnostics(pilot.budget, entries=task.data.are_entries, pilot=pilot, start=first)
+    entries, picture = task.data.are_entries, picture and _may_be_rough(task)
+    return Diagnostics(pilot.budget, entries=entries, picture=picture, pilot=pilot, start=first)
 
 
 def _form(task: Task) -> tuple[bool, bool]:

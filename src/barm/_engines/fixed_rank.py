@@ -15,10 +15,13 @@ from barm._models.lowrank.solution import Solution
 from barm._results.answer import Answer
 from barm._support.axes import unfolded
 from barm._support.monitor import Monitor
+from barm._support.status import Status
 from barm._support.types import Array, Factors
 
 # If a picture's gaps expect this many times the variance of the noise, neighbours can do better.
 _LOOSE = 2.0
+# Under an operator, so can they unless the residual is under this share of the measurements.
+_FAINT = 3e-3
 # Patterns have a low rank if a third of their directions hold this share of them.
 _MOST = 0.85
 
@@ -27,9 +30,11 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer | Diag
     solution = _solve(task, monitor, diagnostics.pilot)
     if task.level and (solution.stands or diagnostics.budget > SearchBudget.FAINT):
         task, solution = constant.learned(task, solution, _solve, monitor)
-    if not solution.stands:
+    if not solution.stands or (diagnostics.picture and not _is_the_whole_story(task, solution)):
         return replace(diagnostics, start=solution)
     answer = diagnose(task, solution, monitor)
+    if diagnostics.picture and Status.UNDERDETERMINED in answer.statuses:
+        return diagnostics
     if not diagnostics.array or (solution.exact and not any(map(len, answer.undetermined))):
         return answer
     if len(task.whole_grid.shape) > 2:
@@ -41,6 +46,13 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer | Diag
     return (
         replace(diagnostics, partly_exact=answer if solution.exact else None) if better else answer
     )
+
+
+def _is_the_whole_story(task: Task, solution: Solution) -> bool:
+    """Whether a picture's neighbouring cells could add nothing to this fit."""
+    problem, rank = task.problem, solution.estimate.rank
+    faint = solution.exact or solution.noise * problem.size < (_FAINT * problem.norm) ** 2
+    return faint and rank < min(problem.shape) and problem.spare(rank) > 0
 
 
 def _has_more_structure(task: Task, mean: Factors | Array) -> bool:

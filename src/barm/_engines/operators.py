@@ -29,6 +29,14 @@ _DOUBLES = 16, 8
 _FAINT = 1e-3
 # Beside the energy that the operator gives other arrays, a constant with this share is not seen.
 _UNSEEN = 1e-6
+# Outliers are looked for at most this many times, since large ones hide small ones.
+_SCREENS = 4
+# Measurements are alike if a smooth picture gives none with this many times their mean energy.
+_ALIKE = 25.0
+_ALIASED = (
+    "The sampling is so regular that a thing cannot be told from its ghost. The error bars "
+    "include this aliasing. Measure the centre of k-space in every frame, or uneven rows."
+)
 _NO_LEVEL = "A does not measure a constant, so the answer's overall level is a guess."
 
 
@@ -41,14 +49,14 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer | Diag
     memory.require(size * (1 + is_complex(task.values)), what, "Recover fewer frames at a time.")
     with serial_blas(math.inf), monitor.lifted(task.raised, task.residual_unit):
         weights = 1.0 if task.data.weights is None else task.data.weights / task.heaviest
-        scan = Scan(
-            task.data.operator,
-            task.axes,
-            task.values,
-            weights * _kept(task, diagnostics),
-            monitor.tick,
-        )
-        answer = _answer(task, scan, found := _found(task, scan, monitor), monitor)
+        kept = _kept(task, diagnostics)
+        for left in reversed(range(_SCREENS + 1 if task.resists else 1)):
+            scan = Scan(task.data.operator, task.axes, task.values, weights * kept, monitor.tick)
+            if isinstance(found := _found(task, scan, monitor, screen=left > 0), Found):
+                break
+            kept = kept & ~found
+        assert isinstance(found, Found)
+        answer = _answer(task, scan, found, monitor)
     picture, faint = found.simulation.shrinkage.ordered, _FAINT**2 * squares(scan.values).mean()
     if not diagnostics.put_off or (picture and typical(found.misses) > faint):
         return answer
@@ -57,10 +65,13 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer | Diag
 
 
 def _kept(task: Task, diagnostics: Diagnostics) -> Bools:
-    """A first fit may have found outliers. A picture's coefficients are too unlike to judge."""
+    """A first fit may have found outliers. It would take a picture's low frequencies for some."""
     kept, first = np.ones(len(task.data.values), dtype=bool), diagnostics.start
     if first and first.weights is not None and not task.reduction.rows.rotate:
-        kept[task.given(np.flatnonzero(first.weights == 0))] = False
+        ramp = np.linspace(1, 2, math.prod(task.shape)).reshape(task.shape)
+        sizes = squares(task.data.operator(ramp))
+        if sizes.max() < _ALIKE * sizes.mean():
+            kept[task.given(np.flatnonzero(first.weights == 0))] = False
     return kept
 
 
@@ -73,7 +84,7 @@ def _factors(task: Task, scan: Scan, x: Array) -> Factors:
     return found.select(found.s > 1e-6 * found.s.max(initial=0))
 
 
-def _found(task: Task, scan: Scan, monitor: Monitor) -> Found:
+def _found(task: Task, scan: Scan, monitor: Monitor, *, screen: bool) -> Found | Bools:
     size, noise = energy(scan.values) or 1.0, task.request.noise
 
     def observe(stage: str, model: Any) -> None:
@@ -83,7 +94,7 @@ def _found(task: Task, scan: Scan, monitor: Monitor) -> Found:
     choices = shrinkage.candidates(scan.shape, task.asked.structure)
     with monitor.portion(1.0):
         known = noise and noise / scan.value_unit**2
-        return selected(scan, choices, known, monitor, observe)
+        return selected(scan, choices, known, monitor, observe, screen=screen)
 
 
 def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
@@ -117,7 +128,7 @@ def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
     guesses = ~bars.narrowed(std, np.array(prior))
     statuses = {Status.APPROXIMATE, halted or Status.APPROXIMATE}
     statuses |= {Status.UNDERDETERMINED} if guesses.mean() >= 0.5 else set()
-    cautions = [_NO_LEVEL] * no_level
+    cautions = [_NO_LEVEL] * no_level + [_ALIASED] * (simulation.ghosts > 0.5)
     if far.any():
         cautions.append(f"No measurement comes near {far.sum():,} cells, so they are guesses.")
     lines = [np.flatnonzero(guesses.any(axis) & (len(task.axes) == 2)) for axis in (1, 0)]
@@ -137,6 +148,6 @@ def _answer(task: Task, scan: Scan, found: Found, monitor: Monitor) -> Answer:
         undetermined=(lines[0], lines[1]),
         outliers=np.flatnonzero(~scan.kept),
         learned=("neighbouring cells are alike",) * simulation.shrinkage.ordered,
-        weights={found.name: 1.0},
+        weights=found.weights,
         cautions=tuple(cautions),
     )

@@ -145,6 +145,15 @@ class Operator(ABC):
         """
         return np.arange(self.size) // length
 
+    def caution(self, values: Floats) -> str:
+        """A sentence for the user, if these values seem to be meant for another operator."""
+        return ""
+
+    @property
+    def setup(self) -> float:
+        """The multiply-adds that a fit of one rank needs first, beyond what its size implies."""
+        return 0.0
+
     def threads(self) -> AbstractContextManager[None]:
         """The thread settings under which this operator is fastest."""
         return nullcontext()

@@ -9,11 +9,17 @@ from scipy import fft
 
 from barm._linalg.base import Operator
 from barm._support import checks
+from barm._support.numbers import squares
 from barm._support.threads import over_rows
 from barm._support.types import Array, Bools, Ints
 
 # Frames are transformed about this many cells at a time, which the processor's cache can hold.
 _BATCH = 2**16
+_CENTRED = (
+    "Most of the energy lies in the middle rows of k-space, but kspace takes the zero frequency to "
+    "be at index 0. If yours is in the middle, apply numpy.fft.ifftshift(..., axes=(-2, -1)) to "
+    "the mask and to the data."
+)
 
 
 def checked(mask: Any, coils: Any) -> "KSpace":
@@ -103,6 +109,11 @@ class KSpace(Operator):
 
         self._each(sequence.dtype, task)
         return sequence.reshape(self.shape)
+
+    def caution(self, values: Array) -> str:
+        cosines = np.cos(2 * np.pi * np.fft.fftfreq(self._mask.shape[1]))[np.nonzero(self._rows)[1]]
+        energies = np.bincount(self.runs(0), squares(values))
+        return _CENTRED if energies @ cosines < -0.5 * energies.sum() else ""
 
     def runs(self, length: int) -> Ints:
         """Each row of each frame, through all the coils."""

@@ -16,11 +16,13 @@ def flattest(operator: Operator, values: Floats, steps: int, tick: Callable[[], 
     level = dot(flat, values) / (
         energy(flat) + 1e-6 * operator.gain * np.prod(operator.shape) or 1.0
     )
-    pull = conjugate_gradients(
-        lambda z: operator(operator.adjoint(z)),
-        values - level * flat,
-        max_steps=steps,
-        tick=tick,
-        relative_tolerance=1e-3,
-    )
-    return np.asarray(level + operator.adjoint(pull))
+    change = operator.adjoint(values - level * flat)
+    if steps > 1:
+        change = conjugate_gradients(
+            lambda x: operator.adjoint(operator(x)),
+            change,
+            max_steps=steps,
+            tick=tick,
+            relative_tolerance=1e-2,
+        )
+    return np.asarray(level + change)

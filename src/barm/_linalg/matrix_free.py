@@ -23,6 +23,10 @@ class _Products(Operator):
         small = self.size * self.shape[0] * self.shape[1] <= SMALL
         return Dense(self.as_array()) if small else None
 
+    @property
+    def setup(self) -> float:
+        return float(self.size**2 * math.prod(self.shape) * (4 if self.kind is complex else 1))
+
     def subset(self, keep: Bools | Ints) -> Operator:
         return self._dense.subset(keep) if self._dense else super().subset(keep)
 

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from barm._models.interface import Model
-from barm._models.pnp.annealing import ANNEALING_SHARE, Annealed, LeastNorm, Schedule
+from barm._models.pnp.annealing import ANNEALING_SHARE, Annealed, Schedule
+from barm._models.pnp.linear import Linear, coherence
 from barm._models.pnp.scan import Scan
 from barm._models.pnp.shrinkage import Shrinkage
-from barm._models.pnp.simulation import Simulation
-from barm._select import holdout
+from barm._models.pnp.simulation import FAINT_GHOSTS, Simulation
+from barm._models.pnp.spikes import spikes
+from barm._select import holdout, stacking
 from barm._select.race import Entry, Fold, Race
 from barm._support.monitor import Monitor
 from barm._support.numbers import energy, squares, typical
@@ -92,7 +94,8 @@ class _Prior(Entry):
         self.schedule.fall = fall**2 if threshold < 0.7 * kept else fall
         past = threshold < kept / 2 and fitted < 0.8 * self.fitted
         met = fitted < (_FULLY_MET if blind or noise == 0 else _MET) ** 2 * missed
-        return not (past or (met and threshold < self.progress[1] / 1.5))
+        falling = len(self.scores) > 4 and error < 0.97 * min(self.scores[-5:-2])
+        return falling or not (past or (met and threshold < self.progress[1] / 1.5))
 
 
 class Found(NamedTuple):
@@ -103,7 +106,7 @@ class Found(NamedTuple):
     runs: Bools
     """Whole runs of measurements that every fold did without."""
     run_misses: Array
-    name: str
+    weights: dict[str, float]
     hurried: bool
 
     def variances(self) -> Array:
@@ -128,7 +131,12 @@ class Found(NamedTuple):
         slack = _UNEXPLAINED * noise
         ratio = (simulation.excess + slack) / (typical(np.concatenate(misses)) + slack or 1.0)
         factor = max(ratio, self._ratio_in_runs(in_runs) / _CHANCE, 1)
-        return simulation.shrinkage.pooled(total * (factor / count), _SQUARES / count)
+        total *= factor / count
+        if simulation.ghosts > FAINT_GHOSTS:
+            total += sum(squares(simulation.aliasing(random)) for _ in range(count + 1)) / (
+                count + 1
+            )
+        return simulation.shrinkage.pooled(total, _SQUARES / count)
 
     def _ratio_in_runs(self, foretold: Array) -> float:
         """The squared errors in the held-out runs over these, as a weighted geometric mean."""
@@ -166,8 +174,13 @@ def selected(
     noise: float | None,
     monitor: Monitor,
     observe: Callable[[str, Any], None],
-) -> Found:
-    """`noise` is a variance, if it is known. `observe` is told of each step, and of its model."""
+    *,
+    screen: bool,
+) -> Found | Bools:
+    """`noise` is a variance, if it is known. `observe` is told of each step, and of its model.
+
+    With `screen`, it ends as soon as it finds outliers, and gives those instead.
+    """
     small, values = math.prod(scan.shape) <= _SMALL, np.where(scan.kept, scan.values, np.nan)
     folds, runs = _held_out(scan, _FOLDS if small else 1)
     names = [
@@ -181,11 +194,14 @@ def selected(
         observe("anneal", leader().models[0])
 
     def fit(prior: Shrinkage, schedule: Schedule, fold: Fold) -> Iterator[Model]:
-        start: Any = fold.models["least-norm"]
+        start: Any = fold.models["linear"]
         return Annealed(scan, prior, schedule, start.x, fold.number).path(fold.values)
 
     race = Race(np.where(runs, np.nan, values), folds, monitor, note, names[0], score=_score)
-    race.run(Entry("least-norm", lambda fold: iter([LeastNorm.of(scan, fold.values)])))
+    race.run(linear := Entry("linear", lambda fold: iter([Linear.of(scan, fold.values)])))
+    film, still = len(scan.shape) > 2, linear.models[0].mean
+    if screen and film and (outliers := spikes(scan, still, still=True)).any():
+        return outliers
     entries = []
     for name, prior in zip(names, priors, strict=True):
         schedule = Schedule(_FALL, noise or 0.0, lambda: monitor.used, small)
@@ -200,11 +216,19 @@ def selected(
     for steps in zip(*(model.updated(values, thorough=True) for model in kept), strict=False):
         observe("average", steps[-1])
         total = sum(step.x for step in steps) / len(steps)
+    if screen and (outliers := spikes(scan, scan(total))).any():
+        return outliers
+    # Held-out measurements cannot tell a thing from its ghost, so they cannot speak for the prior.
+    ghosts = coherence(scan) ** 2
+    weight = max(ghosts, stacking.share(best.misses, linear.misses))
+    if weight > FAINT_GHOSTS:
+        plain = Linear.corrected(scan, np.where(scan.kept, scan(total), np.nan))
+        total = total + weight * (plain.x - total)
     missed = typical(best.misses)
-    if (
-        noise is None
-    ):  # A held-out residual is as many times too large as a fitted one is too small.
+    if noise is None:
+        # A held-out residual is as many times too large as a fitted one is too small.
         noise = math.sqrt(missed * min(best.fitted, missed))
     excess = max(missed - noise, _UNEXPLAINED * missed, 1e-12)
-    simulation = Simulation(scan, kept[0].shrinkage, total, noise, excess)
-    return Found(simulation, folds, best.misses, runs, run_misses, best.name, race.hurried)
+    simulation = Simulation(scan, kept[0].shrinkage, total, noise, excess, ghosts)
+    weights = {best.name: 1 - weight, linear.name: weight}
+    return Found(simulation, folds, best.misses, runs, run_misses, weights, race.hurried)

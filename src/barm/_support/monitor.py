@@ -13,6 +13,8 @@ from barm._support.types import Factors
 Lift = Callable[[Factors], Factors]
 # What the interpreter adds to any piece of work, in the multiply-adds that would take as long.
 _CALL = 6e4
+# A slow core does about this many in a second.
+_PACE = 4e9
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,10 @@ class Monitor:
         """Whether what `up_to` granted is used up."""
         late = self.seconds > self._most_seconds or len(self.history) > self._most_steps
         return late or self.work > self._most_work
+
+    def affords(self, work: float) -> bool:
+        """Whether so many multiply-adds, which cannot be interrupted, should end in time."""
+        return work < _PACE * (self._time.last - self.seconds)
 
     @property
     def latest(self) -> Factors | None:

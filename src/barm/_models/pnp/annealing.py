@@ -32,25 +32,6 @@ class Schedule:
 
 
 @dataclass(frozen=True, eq=False)
-class LeastNorm(Model):
-    """Roughly the smallest array that meets the measurements. Its `mean` is what it predicts."""
-
-    scan: Scan
-    x: Array
-
-    @classmethod
-    def of(cls, scan: Scan, values: Array) -> "LeastNorm":
-        return cls(scan, scan.pull(np.nan_to_num(values), ~np.isnan(values), 1e-2))
-
-    @property
-    def mean(self) -> Array:
-        return self.scan(self.x)
-
-    def updated(self, values: Array, *, thorough: bool) -> Iterator["LeastNorm"]:
-        yield self.of(self.scan, values)
-
-
-@dataclass(frozen=True, eq=False)
 class Annealed(Model):
     scan: Scan
     shrinkage: Shrinkage

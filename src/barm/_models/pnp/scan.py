@@ -7,6 +7,7 @@ import numpy as np
 
 from barm._data.order import frame_width
 from barm._linalg.base import Operator
+from barm._linalg.cg import conjugate_gradients
 from barm._support.numbers import energy, is_complex, narrow, normal
 from barm._support.types import Array, Bools, Ints
 
@@ -32,13 +33,15 @@ class Scan:
         tick: Callable[[], None],
     ) -> None:
         """The largest of the `weights` is 1. A measurement that has none is left out."""
-        self._operator, self.shape, self.tick, kept = operator, shape, tick, weights > 0
+        self._operator, self.tick, kept = operator, tick, weights > 0
+        long = tuple(length for length in shape if length > 1)
+        self.shape: tuple[int, ...] = long if len(long) > 1 else operator.shape
         self.kind, self.kept = np.complex64 if is_complex(values) else np.float32, kept
         self._turned = False
         gain, roots = operator.gain, np.sqrt(weights)
         self._roots = (roots / math.sqrt(gain)).astype("f4" if 1 / _SAFE < gain < _SAFE else "f8")
 
-        if len(self.shape) == 2:
+        if len(shape) == 2:
             back = self.adjoint(narrow(values))
             frames, cells = sorted(self.shape)
             if width := frame_width(back.T if (tall := len(back) > frames) else back):
@@ -66,8 +69,7 @@ class Scan:
 
     def matrix(self, x: Array) -> Array:
         """An array of this `shape`, as the task's matrix."""
-        table = x.reshape(len(x), -1)
-        return table.T if self._turned else table
+        return x.reshape(len(x), -1).T if self._turned else x.reshape(self._operator.shape)
 
     def runs(self) -> Ints:
         return self._operator.runs(self.shape[-1])
@@ -87,25 +89,14 @@ class Scan:
         )
 
     def pull(self, residual: Array, used: Bools, damping: float) -> Array:
-        """`Aᴴ (A Aᴴ + damping)⁻¹ residual` for the `used` measurements, roughly.
-
-        It is a few steps of conjugate gradients, written so that one step needs only the adjoint.
-        """
-        steps = min(math.ceil(_ENOUGH / (damping + self.reach)), _MOST_STEPS)
-        direction = residual = residual * used
-        size, change = energy(residual), np.zeros(self.shape, self.kind)
-        for step in range(steps if size else 0):
-            back = self.adjoint(direction)
-            length = size / (energy(back) + damping * energy(direction) or math.inf)
-            if steps == 1:  # A longer step would make the strongest directions ring.
-                back *= min(length, 1 / (1 + damping))
-                return back
-            change += length * back
-            if step == steps - 1:
-                break
-            residual = residual - length * (self(back) * used + damping * direction)
-            before, size = size, energy(residual)
-            if size < 1e-4 * before:
-                break
-            direction = residual + size / before * direction
-        return change
+        """`(Aᴴ A + damping)⁻¹ Aᴴ residual` for the `used` measurements, roughly."""
+        share = self.reach * max(len(used) / math.prod(self.shape), 1)
+        steps, back = math.ceil(_ENOUGH / (damping + share)), self.adjoint(residual * used)
+        if steps == 1:  # A longer step would make the strongest directions ring.
+            return np.divide(back, 1 + damping, out=back)
+        return conjugate_gradients(
+            lambda x: self.adjoint(self(x) * used) + damping * x,
+            back,
+            max_steps=min(steps, _MOST_STEPS),
+            relative_tolerance=1e-2,
+        )

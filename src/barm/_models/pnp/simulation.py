@@ -10,19 +10,22 @@ from scipy import fft, ndimage
 
 from barm._linalg.cg import conjugate_gradients
 from barm._models.interface import LATER_DRAWS
+from barm._models.pnp.linear import aliasing
 from barm._models.pnp.scan import Scan
 from barm._models.pnp.shrinkage import Shrinkage
 from barm._support.numbers import energy, squares
 from barm._support.types import Array, Bools
 
 # A coefficient's variance is its local energy, within these multiples of the held-out error's.
-# A larger one would change little but the time to solve, so long as the limit is at least the last.
-_LEAST, _MOST, _LOWEST_LIMIT = 0.05, 40.0, 0.01
+# A larger one is slow to solve for. But what is never measured needs a limit of at least the last.
+_LEAST, _MOST, _LOWEST_LIMIT = 0.05, 40.0, 0.1
 # The estimate is taken to show at least this share of the energy at any frequency.
 _SHOWN = 0.1
 _STEPS, _LATER_STEPS = 20, 10
 # A cell is remote if no measurement touches any cell that is this near to it in its frame.
 _REACH = 4
+# Ghosts with under this share of a thing's energy are not worth simulating.
+FAINT_GHOSTS = 0.03
 
 
 def _within_frames(shape: tuple[int, ...], sizes: Any) -> list[int]:
@@ -46,6 +49,11 @@ class Simulation:
     """The variance of a measurement."""
     excess: float
     """The variance of the error on a new measurement, less the noise."""
+    ghosts: float
+    """The share of the linear answer's aliasing that no prior is trusted to undo."""
+
+    def aliasing(self, random: np.random.Generator) -> Array:
+        return math.sqrt(self.ghosts) * aliasing(self.scan, self.mean, random)
 
     def _variance(self, energies: Array) -> Array:
         level = self.excess / self.scan.reach
@@ -56,13 +64,16 @@ class Simulation:
         scan = self.scan
         prior = self.shrinkage.prior(self.mean, self._variance, random)
         truth = prior(scan.normal(random, scan.shape), 0.5)
+        seen = (scan(truth) + self.noise**0.5 * scan.normal(random, len(used))) * used
         pull = conjugate_gradients(
             lambda z: scan(prior(scan.adjoint(z), 1)) * used + self.noise * z,
-            (scan(truth) + self.noise**0.5 * scan.normal(random, len(used))) * used,
+            seen,
             max_steps=steps,
             relative_tolerance=1e-3,
         )
         mean = prior(scan.adjoint(pull), 1)
+        # So few steps leave a residual, which would pass for an error.
+        mean += scan.pull(seen - scan(mean) - self.noise * pull, used, 1e-2)
         if not self.shrinkage.ordered:
             return np.asarray(truth - mean)
         # At frequencies that are seldom measured, the estimate shows only a part of the energy, so
@@ -74,6 +85,8 @@ class Simulation:
         """So many errors, each as the task's matrix."""
         scan, random = self.scan, np.random.default_rng(1)
         errors = (self.error(scan.kept, random, _LATER_STEPS) for _ in range(count))
+        if self.ghosts > FAINT_GHOSTS:
+            errors = (error + self.aliasing(random) for error in errors)
         return np.stack([scan.matrix(error) for error in errors])
 
     def __reduce__(self) -> Any:
