@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from barm._api import complete, recover, separate
     from barm._evaluation.evaluate import evaluate
     from barm._evaluation.result import Evaluation
+    from barm._fill.fill import fill
+    from barm._fill.result import Fill
     from barm._images.rectify import Rectification, rectify
     from barm._inputs.run import Progress
     from barm._load import load
@@ -21,6 +23,7 @@ __version__ = "0.3.0"
 __all__ = [
     "BARMImputer",
     "Evaluation",
+    "Fill",
     "Progress",
     "Recommender",
     "Recovery",
@@ -30,6 +33,7 @@ __all__ = [
     "Step",
     "complete",
     "evaluate",
+    "fill",
     "load",
     "metrics",
     "operators",
@@ -43,6 +47,7 @@ __all__ = [
 _HOMES = {
     "BARMImputer": "_tables.front.imputer",
     "Evaluation": "_evaluation.result",
+    "Fill": "_fill.result",
     "Progress": "_inputs.run",
     "Recommender": "_ratings.recommender",
     "Recovery": "_results.recovery",
@@ -52,6 +57,7 @@ _HOMES = {
     "Step": "_support.monitor",
     "complete": "_api",
     "evaluate": "_evaluation.evaluate",
+    "fill": "_fill.fill",
     "load": "_load",
     "recover": "_api",
     "rectify": "_images.rectify",

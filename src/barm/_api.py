@@ -15,6 +15,7 @@ from barm._linalg.base import Operator
 from barm._results.recovery import Recovery
 from barm._support import checks
 from barm._support.hermitian import STRUCTURES, Structure
+from barm._support.monitor import Monitor
 from barm._support.status import RecoveryWarning
 
 METHODS = ("auto", *published.METHODS)
@@ -175,6 +176,14 @@ def _request(
     learned = isinstance(noise, str) and noise == "auto"
     variance = None if learned else checks.non_negative(noise, "noise", '"auto" or ')
     return Request(method, rank, variance, learn_scales, outliers, structure)
+
+
+def solved(X: Any, monitor: Monitor, *, fill_unseen: bool = True) -> Recovery:
+    """`complete` within the time that is left. The caller says what is worth a warning."""
+    run = Run.of(None, monitor.seconds_left, None, False)
+    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
+        request = _request("auto", None, "auto", False, True, None)
+        return _entries(X, None, request, run, fill_unseen=fill_unseen)
 
 
 def _solve(data: Data, request: Request, run: Run) -> Recovery:

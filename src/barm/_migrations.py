@@ -85,6 +85,12 @@ def _imputer(saved: Archive, version: int) -> None:
         facts["max_gap"] = [np.inf, np.inf]
         arrays |= {"trends": np.zeros(count), "rest": np.zeros((0, count))}
     arrays["restarts"] = np.full(count, np.nan)
+    facts |= {"counter": None, "stated": False}
+    arrays |= {"markers": np.zeros((0, count)), "caps": np.full(count, np.nan)}
+    if "groups_totals" in saved:
+        totals = saved.array("groups_totals", "f", (2, None, count))
+        arrays["groups_totals"] = np.concatenate([totals, 0 * totals[:1]])
+        arrays |= {"groups_scales": np.zeros((2, count)), "groups_constant": np.zeros(count, bool)}
     arrays.setdefault("arcs", np.zeros((0, 3)))
     arrays.setdefault("censoring_pulls", np.zeros((2, count)))
     if saved.fact("series", bool):

@@ -35,17 +35,16 @@ def as_typed(text: object) -> str:
 
 
 @contextmanager
-def figure(path: Path, width: float, height: float) -> Iterator[Any]:
-    """A Matplotlib figure, sized in inches, that is saved when the block ends."""
+def figure(path: Path | None, width: float, height: float) -> Iterator[Any]:
+    """A figure, sized in inches. It is saved when the block ends, or else is pyplot's."""
     matplotlib = need("matplotlib", "plot", "Plotting")
-    style = {"axes.spines.top": False, "axes.spines.right": False}
-    with matplotlib.rc_context(style):
-        drawing = need("matplotlib.figure", "plot", "Plotting").Figure(
-            figsize=(width, height), layout="constrained"
-        )
-        yield drawing
-        with atomic(path) as stream:
-            drawing.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
+    module = need("matplotlib.figure" if path else "matplotlib.pyplot", "plot", "Plotting")
+    with matplotlib.rc_context({"axes.spines.top": False, "axes.spines.right": False}):
+        make = module.Figure if path else module.figure
+        yield (drawing := make(figsize=(width, height), layout="constrained"))
+        if path:
+            with atomic(path) as stream:
+                drawing.savefig(stream, format=path.suffix[1:].lower(), dpi=110)
 
 
 def plot_recovery(path: Path, result: "Recovery", kinds: Array | None = None) -> None:
@@ -109,8 +108,12 @@ def _draw_kinds(axes: Any, kinds: Array, shape: tuple[int, ...]) -> None:
 
 
 def plot_frame(
-    path: Path, panels: Sequence[Array], places: dict[str, Array | None], title: str, units: str
-) -> None:
+    path: Path | None,
+    panels: Sequence[Array],
+    places: dict[str, Array | None],
+    title: str,
+    units: str,
+) -> Any:
     """One frame as given, filled, and its deviation. `places` are its rows' and its columns'."""
     (down, rows), (across, columns) = places.items()
     height, width = panels[0].shape
@@ -130,17 +133,18 @@ def plot_frame(
                 drawing.colorbar(image, label=as_typed(units))
         everything[0].set_ylabel(as_typed(down))
         everything[0].yaxis.set_inverted(rows is None)
+    return drawing
 
 
 def plot_imputation(
-    path: Path,
+    path: Path | None,
     gaps: Bools,
     rows: int,
     names: Sequence[str],
     errors: Floats,
     baseline: Floats,
     categories: Sequence[int] = (),
-) -> None:
+) -> Any:
     """Where the gaps are, and each column's held-out error beside that of filling with the mean.
 
     `gaps` may be an evenly spaced sample of the table's `rows`.
@@ -169,18 +173,24 @@ def plot_imputation(
         ticks = range(0, width, -(-width // 50))
         labels = [as_typed(names[tick][:20]) for tick in ticks]
         check.set_xticks(ticks, labels, rotation=90, fontsize=8)
+    return drawing
 
 
 def plot_series(
-    path: Path, names: Sequence[str], times: Floats | None, X: Floats, fills: Floats, std: Floats
-) -> None:
+    path: Path | None,
+    names: Sequence[str],
+    times: Array | None,
+    X: Floats,
+    fills: Floats,
+    std: Floats,
+) -> Any:
     """A few columns in time order, each over a stretch that has both values and gaps."""
     length = min(len(X), 400)
     totals = np.vstack([np.zeros(X.shape[1]), np.cumsum(~np.isnan(fills), axis=0)])
     shares = (totals[length:] - totals[: len(totals) - length]) / length
     mixed = shares * (1 - shares) ** 2
     shown = np.sort(np.argsort(-mixed.max(axis=0), kind="stable")[:4])
-    places = np.arange(1, len(X) + 1) if times is None else (1e3 * times).astype("datetime64[ms]")
+    places = np.arange(1, len(X) + 1) if times is None else times
     steps = np.diff(places).astype(float)
     absent = np.append(False, steps > 1.5 * np.median(steps) if len(steps) else [])
     with figure(path, 10, 1.3 + 1.8 * len(shown)) as drawing:
@@ -207,11 +217,12 @@ def plot_series(
             )
             axes.plot(when, whole, "C1", linewidth=1, label="filled")
             axes.plot(when, seen, "C0.-", linewidth=1, markersize=2, label="observed")
-            axes.set_ylabel(as_typed(names[column][:20]))
+            axes.set_ylabel(as_typed(names[column][:40]))
             axes.tick_params(labelsize=8)
         handles = drawing.axes[0].get_legend_handles_labels()
         drawing.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
         drawing.axes[-1].set_xlabel("row" if times is None else "")
+    return drawing
 
 
 def draw_window(

@@ -11,7 +11,6 @@ import numpy as np
 from barm._cli import report
 from barm._io.contents.categories import Levels
 from barm._support import archive
-from barm._support.checks import is_marker
 from barm._support.io import parsing
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
@@ -19,6 +18,7 @@ from barm._tables.columns.preparation import Context
 from barm._tables.columns.schema import Schema
 from barm._tables.front.engine import Imputer
 from barm._tables.front.fill import Filler
+from barm._tables.front.roles import Roles
 from barm._tables.order.clock import Clock
 
 
@@ -29,6 +29,8 @@ class FileImputer(Imputer):
     decimals: Floats | None = None
     context = Context()
     levels: Levels
+    named: dict[str, Any] | None = None
+    """The roles of the columns that it is not given."""
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -48,7 +50,13 @@ class FileImputer(Imputer):
         return Schema(tuple(map(counts.get, range(X.shape[1]))))
 
     def _stored_levels(self) -> Any:
-        return [self.levels.get(number) for number in range(self.n_features_in_)]
+        return [self.levels.get(number, own) for number, own in enumerate(self._schema.levels)]
+
+    def roles(self) -> Roles:
+        """The file's own summary says which columns were not used."""
+        self._describe()
+        ordered = getattr(self, "uses_order_", bool(self.ordered))
+        return replace(self.schema_, ordered=ordered, unused=(), **self.named or {})
 
     def _context(self, X: Any) -> Context:
         return self.context
@@ -75,7 +83,7 @@ class ImputedCells:
         return np.where(_quietly(self.imputer.unsupported, X), np.nan, values)
 
     def _gaps(self, X: Floats) -> Bools:
-        gaps: Bools = np.isnan(X) | is_marker(X, self.imputer.missing_values)
+        gaps: Bools = np.isnan(self.imputer._encoder()(X))
         return gaps
 
     def only_fills(self, X: Floats, filled: Floats) -> Floats:
@@ -87,7 +95,7 @@ class ImputedCells:
 
     def deviation(self, X: Floats) -> Floats:
         std = _quietly(self.imputer.transform_std, X).astype(np.float64)
-        std[:, list(self.imputer.levels)] = np.nan
+        std[:, [*self.imputer.levels, *self.imputer.categories_]] = np.nan
         return self._without_guesses(X, std)
 
     def probability(self, X: Floats) -> Floats:
@@ -99,7 +107,7 @@ class ImputedCells:
     def worst_outliers(self, X: Floats, place: Callable[[int, int], str]) -> list[str]:
         """Lines for the summary. `place` says where a cell is in the file."""
         rows, cols = np.nonzero(outliers := self.outliers(X))
-        linked = self.imputer.ordered or self.imputer.groups or self.imputer.censored
+        linked = self.imputer.ordered or any(own is not None for own in self.imputer.context)
         own = np.arange(len(X)) if linked else np.unique(rows)
         lines, at, without = [], np.searchsorted(own, rows), np.where(outliers[own], np.nan, X[own])
         values, expected = X[rows, cols], self.fills(without)[at, cols]

@@ -12,11 +12,14 @@ from barm._cli.impute import (
     Categorical,
     Censored,
     Circular,
+    KeepMarkers,
     Long,
     Maximum,
     Minimum,
     Ordered,
     Round,
+    angles,
+    listed,
 )
 from barm._cli.reading import DETECTED, reads_tables
 from barm._io.options import ReadOptions
@@ -24,13 +27,12 @@ from barm._io.options import ReadOptions
 
 @reads_tables
 def evaluate(
-    file: Annotated[Path, Argument(help="Any file that `barm complete` or `barm impute` reads.")],
+    file: Annotated[Path, Argument(help="Any file that `barm fill` reads.")],
     command: Annotated[
         str | None,
         Option(
-            metavar="complete|impute",
-            help="The command to check. By default it is the one whose options are given; or else "
-            "impute for a table with columns that are not numbers, and complete for other data.",
+            metavar="fill|complete|impute",
+            help="The command to check. Default: fill, or complete if its options are given.",
         ),
     ] = None,
     repeats: Annotated[int, Option(min=1, help="How many times to hide cells and fill them.")] = 3,
@@ -42,14 +44,15 @@ def evaluate(
     exclude: options.Exclude = None,
     reading: ReadOptions = DETECTED,
     categorical: Categorical = None,
-    ordered: Ordered = False,
+    ordered: Ordered = None,
     by: By = None,
     censored: Censored = None,
-    long: Long = False,
+    long: Long = None,
     minimum: Minimum = None,
     maximum: Maximum = None,
     circular: Circular = None,
-    round_whole: Round = False,
+    round_whole: Round = None,
+    keep_markers: KeepMarkers = False,
     variable: matrices.Variable = None,
     mask: matrices.Mask = None,
     weights: matrices.Weights = None,
@@ -92,13 +95,14 @@ def evaluate(
         file=file,
         columns=options.names(columns),
         exclude=options.names(exclude) or [],
-        categorical=options.names(categorical) or [],
+        categorical=listed(categorical),
         ordered=ordered,
-        by=options.names(by) or [],
+        by=listed(by),
         censored=censored,
         long=long,
         bounds=(minimum, maximum),
-        circular=circular or (),
+        circular=angles(circular),
+        keep_markers=keep_markers,
         round_whole=round_whole,
         reading=reading,
     )

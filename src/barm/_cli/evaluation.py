@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 
 from barm import _plots
+from barm._api import complete
 from barm._cli import matrix_files, options, report, stack_files
+from barm._cli.filled_arrays import holds_arrays, laid_out
 from barm._cli.flow import Source, Summary
 from barm._cli.imputation import Imputation
 from barm._cli.parse_report import parse_report
 from barm._evaluation.evaluate import completing, evaluated
 from barm._evaluation.result import Evaluation, aligned
-from barm._evaluation.subject import CENSORED, Subject, periods_of, subject_of
+from barm._evaluation.subject import CENSORED, Subject, of_imputer, subject_of, used_by
 from barm._evaluation.trials import OURS, Method
+from barm._fill import arrays
+from barm._fill.fill import DEFAULTS
 from barm._io.contents.folder import ParquetFolder
-from barm._io.formats import choice
 from barm._io.stacks.source import StackFile, is_stack
 from barm._support import memory
 from barm._support.types import Array, Bools
+from barm._tables.columns.censoring import SIDES
 
 _MOST_LISTED = 30
 # The data, the method to check, and what to say of how the file was read.
@@ -51,69 +55,53 @@ class Check:
         lines = [f"The method named {OURS} is `barm {command}`.", *notes]
         table, advice = repr(result).rsplit("\n", 1)
         lines += ["", *table.splitlines(), *_details(result, subject), "", advice]
-        if command == "impute" and 0 in subject.ordered and not self.imputation.ordered:
-            lines.append(
-                "Neighbouring rows are alike, but barm did not use that. If they are in time "
-                "order, run the check again with --ordered."
-            )
         names = "scores by_column by_gap_size best reliable failures advice"
         facts |= {"command": command, **{name: getattr(result, name) for name in names.split()}}
         report.finish(facts, lines, as_json=as_json, output=plot, wrote_data=False)
 
-    def _read(self, command: str | None) -> tuple[str, Reading]:
+    def _read(self, command: str) -> tuple[str, Reading]:
         file = self.source.file
         if stack := is_stack(file, self.source.variable):
             if command == "impute":
                 raise ValueError(f"`barm impute` fills tables, but {file} holds a stack.")
         elif file.is_dir():
             raise ValueError(f"evaluate needs data in memory. Give it one of the files in {file}.")
-        if command == "impute" or (not command and choice.suffix_of(file) in choice.LABELLED):
-            reading = self._table()
-            if command or reading[0].has_text:
-                return "impute", reading
-        return "complete", self._stack() if stack else self._matrix()
+        if command == "impute" or (
+            command == "fill" and not holds_arrays(file, self.source.variable)
+        ):
+            return command, self._table(any_kind=command == "fill")
+        return command, self._stack(command) if stack else self._matrix()
 
-    def _table(self) -> Reading:
-        if self.imputation.censored:
+    def _table(self, *, any_kind: bool) -> Reading:
+        if self.imputation.censored in SIDES:
             raise ValueError(CENSORED)
-        imputer, source = self.imputation.prepared()
+        imputer, source = replace(self.imputation, any_kind=any_kind).prepared()
         assert not isinstance(source, ParquetFolder)
-        X, plan = source.X, source.plan
-        used = [place for place in range(X.shape[1]) if place not in plan.kept]
+        X, encode = source.X, imputer._encoder()
+        used = [place for place in used_by(imputer, X) if place not in source.plan.kept]
 
         def without(held: Bools) -> Array:
             gappy = X.copy()
             gappy[:, used] = np.where(held, np.nan, X[:, used])
             return gappy
 
-        def read(filled: Array) -> Array:
-            return filled[:, used]
-
         def fill(held: Bools, seconds: float | None) -> tuple[Array, Array]:
             imputer.fit(gappy := subject.without(held))
-            return subject.read(imputer.transform(gappy)), subject.read(
-                imputer.transform_std(gappy)
-            )
+            filled, std = imputer.transform(gappy), imputer.transform_std(gappy)
+            return subject.read(filled), subject.read_numbers(std)
 
-        names, levels = [plan.names[n] for n in used], [len(plan.levels.get(n, ())) for n in used]
-        text = bool(plan.levels) or any(
-            why not in ("excluded", "empty") for why in source.reasons.values()
-        )
-        periods = periods_of(imputer, used)
-        subject = Subject(
-            read(X), without, read, read, names, levels, has_text=text, periods=periods
-        )
-        clock = None if self.imputation.by else source.clock
-        subject = subject.in_time_order(clock and clock.times)
-        return subject, fill, parse_report(source.table, source.used, source.reasons)
+        ways = without, lambda filled: encode(filled)[:, used], lambda own: own[:, used]
+        subject = of_imputer(imputer, X, used, source.plan.names, ways)
+        facts, lines = parse_report(source.table, source.used, source.reasons)
+        return subject, fill, (facts, lines + imputer.roles().lines())
 
     def _matrix(self) -> Reading:
         source, known = matrix_files.read(self.source, self.settings)
-        subject = subject_of(source.X, None)
+        subject = subject_of(source.X, complete)
         said: Summary = {}, source.notes
         if "weights" in known:
             source.forget_unweighted(known["weights"])
-            subject = subject_of(source.dense(), None)
+            subject = subject_of(source.dense(), complete)
         if source.table:
             said = parse_report(source.table, source.columns, source.reasons)
             if any(source.table.names):
@@ -121,13 +109,23 @@ class Check:
                 subject = replace(subject, names=names)
         return subject, completing(subject, **self.settings | known), said
 
-    def _stack(self) -> Reading:
+    def _stack(self, command: str) -> Reading:
         stack_files.refuse_options_of_matrices(self.source)
         source = StackFile.read(self.source.file, self.source.variable, self.source.reading)
         size = 20.0 * np.prod(source.shape, dtype=float)
         memory.require(size, f"Evaluating {source.path}", "Take some of its frames.")
+        if command == "fill":
+            variable, axes, _ = laid_out(source)
+            subject = subject_of(variable.values, None)
+
+            def fill(held: Bools, seconds: float | None) -> tuple[Array, Array]:
+                gappy = variable._replace(values=subject.without(held))
+                (part,) = arrays.filled([gappy], axes, DEFAULTS | {"time_limit": seconds})
+                return subject.read(part.data()), subject.read(part.std())
+
+            return subject, fill, ({"variable": source.name}, [])
         placed = stack_files.placed(source, source.values())
-        subject = subject_of(placed.values, None)
+        subject = subject_of(placed.values, complete)
         subject = replace(
             subject,
             without=lambda held: placed._replace(values=np.where(held, np.nan, placed.values)),
@@ -136,13 +134,15 @@ class Check:
         return subject, completing(subject, **self.settings), ({"variable": source.name}, [])
 
 
-def _asked_for(command: str | None, flags: dict[str, list[str]]) -> str | None:
-    if command not in (None, *flags):
-        raise ValueError(f"--command must be complete or impute, not {command!r}.")
-    command = command or next((name for name, own in flags.items() if own), None)
-    for name, own in flags.items():
-        if own and name != command:
-            raise ValueError(f"--{own[0]} is an option of `barm {name}`, not of `barm {command}`.")
+def _asked_for(command: str | None, flags: dict[str, list[str]]) -> str:
+    if command not in (None, "fill", *flags):
+        raise ValueError(f"--command must be fill, complete or impute, not {command!r}.")
+    command = command or (
+        "complete" if set(flags["complete"]) - {"variable"} and not flags["impute"] else "fill"
+    )
+    other = "impute" if command == "complete" else "complete"
+    for flag in (flag for flag in flags[other] if (flag, command) != ("variable", "fill")):
+        raise ValueError(f"--{flag} is an option of `barm {other}`, not of `barm {command}`.")
     return command
 
 

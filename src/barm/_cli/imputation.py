@@ -15,19 +15,21 @@ from barm._cli import cluster, design, options, report
 from barm._cli.cells import FileImputer, ImputedCells
 from barm._cli.imputed import summary
 from barm._cli.parse_report import parse_report
+from barm._fill import tables
 from barm._io.contents.categories import Wanted
 from barm._io.contents.folder import ParquetFolder, check_folders
 from barm._io.contents.long import Long
 from barm._io.contents.shapes import Wide
 from barm._io.formats import choice
 from barm._io.options import ReadOptions
-from barm._io.table import FLAG
+from barm._io.table import FLAG, Table
 from barm._io.writing import writer
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
 from barm._support.types import Ints
 from barm._tables.columns import units
 from barm._tables.columns.censoring import SIDES, WORDS
+from barm._tables.order.layout import Layout
 from barm._tables.order.timeline import Span
 
 Source = Wide | Long | ParquetFolder
@@ -39,20 +41,25 @@ class Imputation:
     output: Path | None = None
     columns: list[str] | None
     exclude: list[str]
-    categorical: list[str]
-    ordered: bool | Literal["past"]
-    by: list[str]
+    categorical: list[str] | None
+    """None, here and below, leaves it to the data. An empty list says that there are none."""
+    ordered: bool | Literal["past"] | None
+    by: list[str] | None
     censored: str | None
-    long: bool
+    long: bool | None
     bounds: tuple[list[str] | None, list[str] | None]
     max_gap: str | None = None
-    circular: Sequence[str] = ()
+    circular: Sequence[str] | None = None
+    keep_markers: bool = False
+    any_kind: bool = False
+    """Whether the table may be taken as a matrix of one quantity."""
+    time_limit: float | None = None
     leave_guesses: bool = False
     flags: bool = False
     add_times: bool = False
     std: Path | None = None
     probabilities: Path | None = None
-    round_whole: bool
+    round_whole: bool | None
     drawn: Sequence[Path] = ()
     seed: int = 0
     save_model: Path | None = None
@@ -62,25 +69,27 @@ class Imputation:
     plot: Path | None = None
 
     def run(self, *, as_json: bool) -> None:
-        tables = self._other_tables * (not self.file.is_dir())
-        options.check_side_files(self.file, self.output, self.save_model, self.plot, *tables)
+        others = self._other_tables * (not self.file.is_dir())
+        options.check_side_files(self.file, self.output, self.save_model, self.plot, *others)
         _plots.check_plot(self.plot)
         imputer = self._imputer()
         with ExitStack() as stack:
             advance = stack.enter_context(progress_bar(report.on_terminal(), "Imputing"))
             advance("reading")
-            source = self._read(imputer, stack)
+            source, layout = self._read(imputer, stack)
             advance("fitting (a first run compiles for a few seconds)")
-            notes = self._fit(imputer, source)
+            notes = self._fit(imputer, source, layout)
             advance("filling")
             counts = self._write(imputer, source)
         facts, lines = self._summary(imputer, source, counts, notes)
         report.finish(facts, lines, as_json=as_json, output=self.output)
 
-    def prepared(self) -> tuple[FileImputer, Source]:
+    def prepared(self, table: Table | None = None) -> tuple[FileImputer, Source]:
         """The table in a single file, and an imputer that is ready to be fitted to it."""
         imputer = self._imputer()
-        self._prepare(imputer, source := self._read(imputer, ExitStack()))
+        source, layout = self._read(imputer, ExitStack(), table)
+        self._prepare(imputer, source, layout)
+        imputer._read(source.X)
         return imputer, source
 
     @property
@@ -89,11 +98,15 @@ class Imputation:
 
     def _imputer(self) -> FileImputer:
         model, censored = self.model, self.censored
-        ordered = self.ordered or self.add_times
-        imputer = FileImputer.load(model) if model else FileImputer(ordered=ordered)
+        imputer = FileImputer.load(model) if model else FileImputer(round_whole=True)
+        if not model:
+            imputer.ordered, imputer.time_limit = self.ordered or self.add_times, self.time_limit
+            imputer.censored = {None: "auto", "none": None}.get(censored, censored)
+            imputer.missing_values = np.nan if self.keep_markers else "auto"
+            imputer.categorical = "auto" if self.categorical is None else None
         if model and self.circular and not imputer.circular:
             raise ValueError(f"{model} was not fitted with --circular.")
-        if self.add_times and (censored or imputer.censored):
+        if self.add_times and imputer.censored not in (None, "auto"):
             raise ValueError(
                 "--add-missing-times cannot be used with --censored, under which every gap is a "
                 "value beyond a limit."
@@ -102,51 +115,69 @@ class Imputation:
             raise ValueError(f"{model} was not fitted with --ordered.")
         if self.ordered == "past" != imputer.ordered:
             raise ValueError(f"{model} was not fitted with --past.")
-        if censored not in (None, *SIDES):
-            raise ValueError(f"--censored must be below or above, not {censored!r}.")
-        if model and ((censored and not imputer.censored) or (self.by and not imputer.groups)):
+        if censored not in (None, "none", *SIDES):
+            raise ValueError(f"--censored must be below, above or none, not {censored!r}.")
+        if model and (
+            (censored in SIDES and not imputer.censored) or (self.by and not imputer.groups)
+        ):
             raise ValueError(f"{model} was not fitted with {'--censored' if censored else '--by'}.")
-        imputer.censored = imputer.censored or censored
         Span.of(self.max_gap, "--max-gap")
         imputer.max_gap = imputer.max_gap if self.max_gap is None else self.max_gap
-        imputer.round_whole |= self.round_whole
+        imputer.round_whole = imputer.round_whole if self.round_whole is None else self.round_whole
         return imputer
 
-    def _read(self, imputer: FileImputer, stack: ExitStack) -> Source:
+    def _read(
+        self, imputer: FileImputer, stack: ExitStack, table: Table | None = None
+    ) -> tuple[Source, Layout]:
         """A folder's cluster stays open for as long as the `stack` does."""
         reading, grouped = self.reading, self.by or imputer.groups
-        if imputer.censored:
+        if censored := imputer.censored not in (None, "auto"):
             reading = replace(reading, na=[*reading.na, *WORDS])
         known = list(getattr(imputer, "feature_names_in_", [])) or None
         levels = imputer.levels if self.model else None
         chosen, filled = self.columns or known, self.categorical
-        wanted = Wanted(chosen, self.exclude, filled, reading.na, levels, self.by)
+        wanted = Wanted(chosen, self.exclude, filled, reading.na, levels, self.by or ())
         if self.file.is_dir():
             given = {"long": self.long, "ordered": imputer.ordered, "by": grouped}
-            given |= {"censored": imputer.censored, "draws": self.drawn}
+            given |= {"censored": censored, "draws": self.drawn}
             given |= {"probabilities": self.probabilities, "max-gap": imputer.max_gap is not None}
             given |= {"circular": self.circular, "flags": self.flags}
             for name in filter(given.get, given):
                 raise ValueError(f"--{name} does not apply to a folder.")
             check_folders(self.file, self.output, self.std)
             stack.enter_context(cluster.client(self.scheduler))
-            return ParquetFolder(self.file, reading, wanted)
+            return ParquetFolder(self.file, reading, wanted), Layout()
         if self.scheduler:
             raise ValueError("--scheduler applies only to a folder of Parquet files.")
         if self.long and (filled or grouped):
             raise ValueError(f"--{'categorical' if filled else 'by'} does not apply to --long.")
         for path in (outputs := [self.output, *self._other_tables]):
             choice.check_output(path, choice.TABLES, self.file)
-        table = choice.read_table(self.file, reading)
-        source = Long(table, self.columns, known) if self.long else Wide(table, wanted)
+        table = table or choice.read_table(self.file, reading)
+        ordered, units, long = self.ordered or self.add_times or self.ordered, self.by, self.long
+        if known:
+            ordered, units = bool(imputer.ordered), [known[n] for n in imputer.groups or ()]
+            if long or (
+                long is None
+                and not {*known} & {*table.names}
+                and not known[0].isdecimal()
+                and len(table.names) > 2
+            ):
+                wanted, units = Wanted(self.columns, markers=reading.na), None
+        ordered = None if ordered is None else bool(ordered)
+        source, layout = design.arranged(
+            table, wanted, ordered=ordered, units=units, long=long, order=known
+        )
+        if known and isinstance(source, Wide) and wanted.known is None:
+            raise ValueError(f"{self.file} has no column {known[0]!r}, which the model needs.")
         for path in outputs:
             writer.check_conversion(path, table, moves_cells=self.flags or self.add_times)
         for name in (table.names[column] + FLAG for column in source.used if self.flags):
             if name in table.names:
                 raise ValueError(f"--flags would add a column {name}, but {self.file} has one.")
-        return source
+        return source, layout
 
-    def _prepare(self, imputer: FileImputer, source: Source) -> list[str]:
+    def _prepare(self, imputer: FileImputer, source: Source, layout: Layout) -> list[str]:
         """Returns what is worth saying about the table's design."""
         plan = source.plan
         _set_bounds(imputer, plan.names, *self.bounds)
@@ -154,23 +185,29 @@ class Imputation:
             raise ValueError(
                 f"The model has {imputer.n_features_in_} columns, not {len(plan.names)}."
             )
-        if self.by and not self.model:
+        if not self.model:
             imputer.groups = [position for position, own in plan.levels.items() if not own]
-        imputer.levels = imputer.levels if self.model else plan.levels
-        if self.circular and not self.model:
-            imputer.circular = _periods(self.circular, plan.names)
+            imputer.levels, imputer.ordered = plan.levels, imputer.ordered or layout.ordered
+            imputer.feature_names_in_ = np.array(plan.names, dtype=object)
+            imputer.circular = (
+                "auto" if self.circular is None else _periods(self.circular, plan.names)
+            )
+            imputer._only_these_rows = not self.save_model
+            imputer._one_table = not self.save_model and (self.any_kind or isinstance(source, Long))
+        if isinstance(source, Long) and not (self.model or self.bounds[0] or np.any(source.X < 0)):
+            imputer.min_value = 0  # A column may have too few values to show its sign.
         if isinstance(source, ParquetFolder):
             return []
-        return design.describe(imputer, source, add_times=self.add_times)
+        return design.describe(imputer, source, layout, add_times=self.add_times)
 
-    def _fit(self, imputer: FileImputer, source: Source) -> list[str]:
+    def _fit(self, imputer: FileImputer, source: Source, layout: Layout) -> list[str]:
         """Returns that too, with the settings that the data suggest."""
-        notes, plan = self._prepare(imputer, source), source.plan
+        notes = self._prepare(imputer, source, layout)
         if self.model:
             return notes
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RecoveryWarning)
-            imputer.fit(source.X).feature_names_in_ = np.array(plan.names, dtype=object)
+            imputer.fit(source.X)
         found = [] if isinstance(source, ParquetFolder) else design.hints(imputer, source)
         warned = any(str(each.message) == units.ADVICE for each in caught)
         return notes + (found or [units.ADVICE] * warned)
@@ -190,7 +227,14 @@ class Imputation:
         if self.save_model:
             imputer.save(self.save_model)
         if self.plot:
-            _draw(self.plot, cells, source.X, source.plan.names)
+            X = source.X
+            tables.plot(
+                self.plot,
+                imputer,
+                X,
+                source.plan.names,
+                lambda: (cells.fills(X), cells.deviation(X)),
+            )
         if isinstance(source, ParquetFolder):
             source.write(self.output, cells.fills)
         else:
@@ -202,7 +246,9 @@ class Imputation:
     ) -> tuple[dict[str, Any], list[str]]:
         facts, lines = summary(imputer, source.plan, len(source.X), counts)
         read, lines[1:1] = parse_report(source.table, source.used, source.reasons)
-        if imputer.ordered and not imputer.uses_order_:
+        roles = imputer.roles()
+        facts["schema"], notes[:0] = roles.as_dict(), roles.lines()
+        if (self.ordered or self.add_times) and not imputer.uses_order_:
             notes.append(
                 "The order of the rows says nothing, or they are too few, so it was not used."
             )
@@ -225,21 +271,6 @@ class Imputation:
                 lines += ImputedCells(imputer).worst_outliers(source.X, source.place)
         more = {"ordered": bool(imputer.ordered), "cycles": imputer.cycles_, "advice": notes}
         return facts | read | more, lines
-
-
-def _draw(path: Path, cells: ImputedCells, X: Any, names: list[str]) -> None:
-    imputer = cells.imputer
-    if imputer.ordered:
-        numbers = [c for c in range(len(names)) if c not in imputer.levels]
-        times = imputer._times(X)
-        order = np.arange(len(X)) if times is None else np.argsort(times, kind="stable")
-        parts = (own[order][:, numbers] for own in (X, cells.fills(X), cells.deviation(X)))
-        times = None if times is None else times[order]
-        _plots.plot_series(path, [names[c] for c in numbers], times, *parts)
-        return
-    pattern = np.isnan(np.asarray(X[:: len(X) // 100_000 + 1]))
-    errors = imputer.holdout_error_, imputer.baseline_error_
-    _plots.plot_imputation(path, pattern, len(X), names, *errors, categories=list(imputer.levels))
 
 
 def _periods(given: Sequence[str], names: list[str]) -> dict[int, float]:

@@ -1,49 +1,57 @@
-"""`barm impute`: its options."""
+"""`barm fill` and `barm impute`: their options."""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from barm._cli import options
+from barm._cli import matrices, options
 from barm._cli.reading import DETECTED, reads_tables
 from barm._io.options import ReadOptions
 
 Categorical = Annotated[
     str | None,
     Option(
-        metavar="A,B,...|auto",
-        help="Also fill these columns of categories. Write auto for all columns of text.",
+        metavar="A,B,...|none",
+        help="Fill only these columns as categories. Default: all text, and codes that are found.",
     ),
 ]
 Ordered = Annotated[
-    bool,
+    bool | None,
     Option(
-        "--ordered",
-        help="Use the rows before and after each gap. The order comes from a column of dates, or "
-        "else from the file.",
+        "--ordered/--no-ordered",
+        help="Whether the rows are in time order: by their dates, or else as the file has them. "
+        "Default: detected.",
     ),
 ]
 By = Annotated[
     str | None,
-    Option(metavar="A,B,...", help="The columns that say which subject a row belongs to."),
+    Option(
+        metavar="A,B,...|none",
+        help="The columns that say which subject a row belongs to. Default: detected.",
+    ),
 ]
 Censored = Annotated[
     str | None,
-    Option(metavar="below|above", help="Each gap is a value beyond a limit of detection."),
+    Option(
+        metavar="below|above|none",
+        help="Each gap is a value beyond a limit of detection. Default: cells such as <0.5.",
+    ),
 ]
 Circular = Annotated[
     list[str] | None,
     Option(
         metavar="NAME[=PERIOD]",
-        help="This column is an angle, in degrees unless a period is given. Repeatable.",
+        help="This column is an angle, in degrees unless a period is given. Repeatable. "
+        "Write none if there are no angles. Default: detected.",
     ),
 ]
 Long = Annotated[
-    bool,
+    bool | None,
     Option(
-        "--long",
-        help="Each line of FILE is one cell, such as state, year, value. --columns can name those.",
+        "--long/--no-long",
+        help="Each line of FILE is one cell, such as state, year, value, and --columns can name "
+        "those. Cells that have no line are added. Default: detected, and none are added.",
     ),
 ]
 Minimum = Annotated[
@@ -55,27 +63,68 @@ Maximum = Annotated[
     Option("--max", metavar="[NAME=]X", help="An upper bound on fills. Repeatable."),
 ]
 Round = Annotated[
-    bool, Option("--round", help="Round the fills of columns that hold only whole numbers.")
+    bool | None,
+    Option(
+        "--round/--no-round",
+        help="Whether a column of whole numbers gets whole fills. Default: it does.",
+    ),
 ]
+KeepMarkers = Annotated[
+    bool,
+    Option("--keep-markers", help="Take numbers such as -9999 for values, unless --na names them."),
+]
+_FOR_TABLES = [
+    "columns",
+    "ordered",
+    "past",
+    "by",
+    "censored",
+    "long",
+    "minimum",
+    "maximum",
+    "max_gap",
+    "flags",
+    "add_missing_times",
+    "probabilities",
+    "save_model",
+    "model",
+]
+IMPUTE = """Fill the gaps in a table whose columns are different variables, such as a survey.
+
+It is `barm fill`, for a file that is known to hold such a table.
+"""
+
+
+def listed(text: str | None) -> list[str] | None:
+    """None if they are to be found."""
+    return None if text in (None, "auto") else [] if text == "none" else options.names(text)
+
+
+def angles(given: list[str] | None) -> list[str] | None:
+    return [] if given == ["none"] else given or None
 
 
 @reads_tables
-def impute(
+def fill(
+    context: Context,
     file: Annotated[
         Path,
-        Argument(help="CSV, a workbook, Parquet, Feather, Stata, SPSS, NPY, or a Parquet folder."),
+        Argument(
+            help="CSV, a workbook, Parquet, Feather, Stata, SPSS, NPY, or a Parquet folder. "
+"fill also takes NetCDF, Zarr, TIFF, NPZ, MAT and MTX."
+        ),
     ],
     output: options.Output = None,
     columns: options.Columns = None,
     exclude: options.Exclude = None,
     categorical: Categorical = None,
-    ordered: Ordered = False,
+    ordered: Ordered = None,
     past: Annotated[
         bool, Option("--past", help="As --ordered, but no fill uses a later row.")
     ] = False,
     by: By = None,
     censored: Censored = None,
-    long: Long = False,
+    long: Long = None,
     minimum: Minimum = None,
     maximum: Maximum = None,
     max_gap: Annotated[
@@ -102,12 +151,19 @@ def impute(
         bool, Option("--leave-guesses", help="Leave a gap empty if its fill would be only a guess.")
     ] = False,
     std: Annotated[
-        Path | None, Option(help="Also write each fill's standard deviation here.")
+        Path | None,
+        Option(
+            help="Also write each fill's standard deviation here. With a NetCDF or Zarr "
+"output, give no file to add the variable NAME_std."
+        ),
     ] = None,
     probabilities: Annotated[
         Path | None, Option(help="Also write the probability of each category's fill here.")
     ] = None,
-    round_whole: Round = False,
+    round_whole: Round = None,
+    keep_markers: KeepMarkers = False,
+    variable: matrices.Variable = None,
+    time_limit: matrices.TimeLimit = None,
     draws: Annotated[
         int,
         Option(
@@ -124,25 +180,44 @@ def impute(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fill the gaps in a table whose columns are different variables, such as a survey.
+    """Fill the gaps in a table, a time series or an array. It needs no options.
 
-    If each row is a moment in time, pass --ordered.
+    It works out the clock, the units, a long layout, markers such as -9999, codes, angles and
+    limits of detection, and says what it assumed. Each option overrides one of those.
     """
+    from barm._cli import filled_arrays
+    from barm._cli.flow import Outputs, Source
     from barm._cli.imputation import Imputation
 
+    if context.info_name == "fill" and filled_arrays.holds_arrays(file, variable):
+        for own in context.command.params:
+            if own.name in _FOR_TABLES and context.params[own.name] not in (None, False, (), []):
+                raise ValueError(f"{own.opts[0]} applies to tables, but {file} holds arrays.")
+        outputs = Outputs(output, as_json, std, None, None, plot, draws, seed, False, leave_guesses)
+        settings = {"categorical": listed(categorical), "circular": angles(circular)}
+        found = {name: "auto" if own is None else own for name, own in settings.items()}
+        more = {"missing_values": None if keep_markers else "auto", "time_limit": time_limit}
+        source = Source(file, reading, variable, None, None, None, exclude)
+        filled_arrays.run(source, outputs, found | more, scheduler)
+        return
+    if variable or std == options.IN_THE_OUTPUT:
+        raise ValueError("--variable applies to arrays." if variable else "--std needs a file.")
     Imputation(
         file=file,
         output=output,
         columns=options.names(columns),
         exclude=options.names(exclude) or [],
-        categorical=options.names(categorical) or [],
+        categorical=listed(categorical),
         ordered="past" if past else ordered,
-        by=options.names(by) or [],
+        by=listed(by),
         censored=censored,
         long=long,
         bounds=(minimum, maximum),
         max_gap=max_gap,
-        circular=circular or (),
+        circular=angles(circular),
+        keep_markers=keep_markers,
+        any_kind=context.info_name == "fill",
+        time_limit=time_limit,
         flags=flags,
         add_times=add_missing_times,
         leave_guesses=leave_guesses,

@@ -7,6 +7,8 @@ import numpy as np
 
 from barm._cli import report
 from barm._cli.cells import FileImputer
+from barm._fill.result import comparison
+from barm._fill.tables import beside_remedies
 from barm._io.contents.categories import Plan
 from barm._support.types import Ints
 
@@ -30,7 +32,7 @@ def summary(
             "mean_error": number(imputer.baseline_error_[position]),
             "interpolation_error": number(imputer._interpolation_error[position]),
             "outliers": int(counts[2, position]),
-            "category": position in plan.levels,
+            "category": position in imputer.categories_,
         }
         for position in filled
     ]
@@ -52,10 +54,13 @@ def summary(
         "Share of wrong categories, among known cells that were hidden as a test",
         "mode",
     )
+    lines += comparison(
+        beside_remedies(imputer, counts[0] * np.isin(range(len(plan.names)), filled))
+    )
     if left := int(
         np.sum(counts[0, [position for position in plan.kept if plan.levels[position]]])
     ):
-        lines.append(f"{left:,} gaps in categories were left; --categorical auto would fill them.")
+        lines.append(f"{left:,} gaps were left in categories that --categorical does not name.")
     if empty:
         lines.append(f"Left empty, because they hold no values: {report.listed(empty)}.")
     if guesses:
@@ -64,7 +69,7 @@ def summary(
             "their column is never known together with the columns that their row has."
         )
     if not total + left:
-        lines.append("If a number such as -999 marks the gaps, pass it with --na.")
+        lines.append("If a number such as 0 or -1 marks the gaps, pass it with --na.")
     return facts, lines
 
 

@@ -20,14 +20,12 @@ def inspect(
     reading: ReadOptions = DETECTED,
     as_json: options.Json = False,
 ) -> None:
-    """Say how a file is read, and how many gaps it has. Nothing is filled."""
-    import numpy as np
-
+    """Say how a file is read, what fill would take it for, and how many gaps it has."""
+    from barm._cli.imputation import Imputation
     from barm._cli.parse_report import parse_report
     from barm._io.contents.selection import select
     from barm._io.formats import choice
     from barm._io.stacks.source import is_stack
-    from barm._tables.columns import markers
 
     chosen, excluded = options.names(columns), options.names(exclude) or []
     if choice.suffix_of(file) != ".npz" and is_stack(file, None):
@@ -51,7 +49,13 @@ def inspect(
         gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
         facts |= {"rows": table.length, "gaps": gaps}
         lines.insert(0, f"{_size(table.length, len(values))}, with {report.counted(gaps, 'gap')}.")
-        facts["advice"] = markers.advice(np.column_stack([*values.values()]))
+        given = dict.fromkeys(("categorical", "ordered", "by", "censored", "long", "round_whole"))
+        asked: Any = given | {"columns": chosen, "exclude": excluded, "bounds": (None, None)}
+        try:
+            roles = Imputation(file=file, reading=reading, **asked).prepared(table)[0].roles()
+            facts["schema"], facts["advice"] = roles.as_dict(), roles.lines()
+        except ValueError as error:  # It is what `barm fill` would say.
+            facts["schema"], facts["advice"] = None, [str(error)]
         lines += facts["advice"]
     if as_json:
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)

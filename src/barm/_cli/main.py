@@ -21,10 +21,11 @@ from barm._support.replacing import interrupted
 FAILED, USAGE, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(impute.fill)
 app.command()(matrices.complete)
 app.command()(matrices.recover)
 app.command()(matrices.separate)
-app.command()(impute.impute)
+app.command("impute", help=impute.IMPUTE)(impute.fill)
 app.command()(evaluate.evaluate)
 app.command()(inspection.inspect)
 app.command()(rectify.rectify)
@@ -39,8 +40,8 @@ def _root(
 ) -> None:
     """Fill gaps in tables, matrices and stacks, and recover matrices from measurements.
 
-    With a new file, run inspect to see how it is read, then impute or complete to fill it, and then
-    evaluate to check the fill.
+    With a new file, run fill. To see first how it is read, run inspect, and to check the fill, run
+    evaluate.
 
     Data goes to -o or standard output; progress and the summary go to standard error. The exit
     code is 3 when an answer was written but did not converge.
@@ -58,7 +59,10 @@ def _commands() -> Any:
 def run(arguments: list[str]) -> int:
     """Run a command and return its exit code."""
     command = _commands()
-    if arguments[:1] == ["complete"]:  # Typer has no option whose value may be left out.
+    if arguments[:1] in (
+        ["complete"],
+        ["fill"],
+    ):  # Typer has no option whose value may be left out.
         arguments = [
             f"--std={IN_THE_OUTPUT}" if word == "--std" and after.startswith("-") else word
             for word, after in pairwise([*arguments, "-"])

@@ -120,7 +120,7 @@ def complete(
 ) -> None:
     """Fill the gaps in a matrix, a panel, a picture, or a stack of frames.
 
-    Use it when all cells hold the same quantity. For columns of different kinds, see impute.
+    Use it when all cells hold the same quantity. It has more options than fill.
 
     An output named .npz receives the factors U, s and Vt in place of the filled matrix.
     """
@@ -142,7 +142,7 @@ def complete(
         shape_of(shape),
     )
     settings |= {"outliers": not keep_outliers, "fill_unseen": fill_unseen}
-    _run(source, outputs, partial(barm.complete, **settings), scheduler)
+    run(source, outputs, partial(barm.complete, **settings), scheduler)
 
 
 def recover(
@@ -225,10 +225,10 @@ def separate(
         output, as_json, outliers=outliers, foreground=foreground, denoise=True, background=True
     )
     source = Source(file, reading, variable, mask, weights, columns, exclude)
-    _run(source, outputs, solve, scheduler)
+    run(source, outputs, solve, scheduler)
 
 
-def _run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None) -> None:
+def run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None) -> None:
     from barm._io.stacks.source import is_stack
 
     solved: flow.Solved

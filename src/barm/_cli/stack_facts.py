@@ -48,12 +48,13 @@ def _marks(source: StackFile) -> list[str]:
 
 
 def _facts(source: StackFile) -> dict[str, Any]:
-    gaps, unseen, suspects = 0, np.ones(source.shape[1:], dtype=bool), dict[float, int]()
+    gaps, unseen, suspects = 0, np.ones(source.shape[1:], dtype=bool), set[float]()
     for frames in source.slabs():
         values = source.values(frames)
         gaps += int(np.sum(absent := np.isnan(values)))
         unseen &= absent.all(axis=0)
-        suspects |= markers.suspects(values.reshape(-1, 1)[:: values.size // _LOOKED_AT + 1])
+        some = values.real.reshape(-1, 1)[:: values.size // _LOOKED_AT + 1]
+        suspects |= {*markers.markers_of(some).ravel().tolist()}
     own = source.variable
     return {
         "axes": own.dims,

@@ -37,9 +37,9 @@ def solved(
     given: Source, outputs: Outputs, solve: Solver, scheduler: str | None
 ) -> Iterator["SolvedStack"]:
     """On Dask if that is asked for, or needed. The answer then waits in files beside the output."""
-    beside = _check_names(given, outputs)
+    beside = check_names(given, outputs)
     source = StackFile.read(given.file, given.variable, given.reading)
-    _check_outputs(source, outputs)
+    check_outputs(source, outputs)
     if not outputs.denoise:
         _require_gaps(source, bool(solve.keywords.get("fill_unseen")))
     doubles, start = DOUBLES * math.prod(source.shape), time.perf_counter()
@@ -66,7 +66,7 @@ def solved(
             def frames(name: str, part: slice) -> Array:
                 return np.reshape(whole[name][part], (-1, *source.shape[1:]))
 
-        yield SolvedStack(source, outputs, result, frames, time.perf_counter() - start)
+        yield SolvedStack(source, outputs, frames, result, time.perf_counter() - start)
 
 
 def placed(source: StackFile, values: Any) -> Placed:
@@ -79,33 +79,33 @@ def refuse_options_of_matrices(given: Source) -> None:
             raise ValueError(f"--{name} does not apply to a stack, which {given.file} holds.")
 
 
-def _check_names(given: Source, outputs: Outputs) -> Path:
+def check_names(given: Source, outputs: Outputs) -> Path:
     """Returns the first of the outputs."""
     refuse_options_of_matrices(given)
     if (first := outputs.main or outputs.foreground) is None:
         ways = "Pass -o, --foreground or both" if outputs.background else "Name a file with -o"
         raise ValueError(f"A stack cannot go to standard output. {ways}.")
     writer.check_name(outputs.main, (*writer.SUFFIXES, SAVED))
-    if outputs.std and not (_std_apart(outputs) or writer.holds_variables(first)):
+    if outputs.std and not (std_apart(outputs) or writer.holds_variables(first)):
         raise ValueError(f"{first} holds one array, so --std needs a file of its own.")
     if choice.suffix_of(outputs.main) == SAVED and (
         outputs.draws or outputs.leave_guesses or first.resolve() == given.file.resolve()
     ):
         raise ValueError("An .npz output is the saved result. Write the stack as .npy or .nc.")
-    writer.check_name(_std_apart(outputs))
+    writer.check_name(std_apart(outputs))
     writer.check_name(outputs.foreground)
     outputs.check(given.file, folders=True)
     return first
 
 
-def _std_apart(outputs: Outputs) -> Path | None:
+def std_apart(outputs: Outputs) -> Path | None:
     return None if outputs.std in (options.IN_THE_OUTPUT, outputs.main) else outputs.std
 
 
-def _check_outputs(source: StackFile, outputs: Outputs) -> None:
+def check_outputs(source: StackFile, outputs: Outputs) -> None:
     if outputs.main and choice.suffix_of(outputs.main) != SAVED:
         writer.check(source, outputs.main, derived=False, std=_std_inside(source, outputs))
-    for path in filter(None, (_std_apart(outputs), outputs.foreground)):
+    for path in filter(None, (std_apart(outputs), outputs.foreground)):
         writer.check(source, path, derived=True)
 
 
@@ -113,7 +113,7 @@ def _std_inside(source: StackFile, outputs: Outputs) -> bool:
     """A file of variables gets the error bars too, unless that name is taken and they go apart."""
     wanted = bool(outputs.std and outputs.main and writer.holds_variables(outputs.main))
     taken = source.dataset and f"{source.key}_std" in source.dataset.variables
-    return wanted and not (taken and _std_apart(outputs))
+    return wanted and not (taken and std_apart(outputs))
 
 
 def _makers(outputs: Outputs) -> spilled.Makers:
@@ -131,12 +131,10 @@ def _draw(noise: bool, seed: tuple[int, int], piece: Piece) -> Array:
 
 
 @dataclass
-class SolvedStack:
+class Written:
     source: StackFile
     outputs: Outputs
-    result: Tiled
     frames: Callable[[str, slice], Array]
-    seconds: float
 
     def write(self, kind: str, path: Path | None) -> None:
         assert path
@@ -144,17 +142,8 @@ class SolvedStack:
         if kind.startswith("draw"):
             writer.write_filled(source, path, partial(self._new, kind))
         elif kind == "std":
-            if _std_apart(self.outputs):
+            if std_apart(self.outputs):
                 writer.write_derived(source, path, std, *writer.about_std(source))
-        elif kind == "outliers":
-            self._write_outliers(path)
-        elif kind == "foreground":
-            about = writer.about(source, "foreground")
-            writer.write_derived(source, path, self._foreground, source.name, about)
-        elif kind == "plot":
-            _plot(path, self, fill, std)
-        elif choice.suffix_of(path) == SAVED:
-            self.result.relaid(Layout(source.variable.shape, source.axis)).save(path)
         else:
             writer.write_filled(
                 source, path, fill, std if _std_inside(source, self.outputs) else None
@@ -169,6 +158,27 @@ class SolvedStack:
             return values
         gaps = np.isnan(self.source.values(frames))
         return np.where(gaps, values, 0.0 if name == "std" else np.nan)
+
+
+@dataclass
+class SolvedStack(Written):
+    result: Tiled
+    seconds: float
+
+    def write(self, kind: str, path: Path | None) -> None:
+        assert path
+        source = self.source
+        if kind == "outliers":
+            self._write_outliers(path)
+        elif kind == "foreground":
+            about = writer.about(source, "foreground")
+            writer.write_derived(source, path, self._foreground, source.name, about)
+        elif kind == "plot":
+            _plot(path, self, partial(self._new, "matrix"), partial(self._new, "std"))
+        elif choice.suffix_of(path) == SAVED:
+            self.result.relaid(Layout(source.variable.shape, source.axis)).save(path)
+        else:
+            super().write(kind, path)
 
     def _foreground(self, frames: slice) -> Array:
         background = self.frames("matrix", frames)

@@ -10,7 +10,7 @@ import numpy as np
 
 from barm._linalg.pattern import Pattern
 from barm._support.numbers import column_means, squares, sums
-from barm._support.types import Array, Floats
+from barm._support.types import Array, Floats, Ints
 
 # Student's t at which neighbours are taken to be alike. Chance passes it once in about 2,000 times.
 _CLEAR = 3.5
@@ -19,6 +19,8 @@ _FEWEST_VOTES, _MOST_PAIRS, _MOST_FRAMES, _FARTHEST = 6, 200_000, 64, 12
 ORDERED = 0.6
 # A table of series is this many times as long as it is wide, and has this many values.
 _LONG, FEWEST_VALUES = 10, 10
+# In a series, the next row differs by under this share of what a later one does.
+_NEARER = 0.8
 
 
 def _score(votes: Floats) -> float:
@@ -99,15 +101,30 @@ def likeness(X: Floats) -> Floats:
     return np.asarray(column_means(apart[1:] * apart[:-1]) / (column_means(apart**2) + 1e-300))
 
 
-def neighbours_are_alike(X: Floats, fewest: int = 30) -> bool:
-    """Whether, in most columns, a row is much more like the next than like any other."""
-    return len(X) >= fewest and bool(np.median(likeness(X)) > 0.45)
+def follow_each_other(X: Floats, groups: Ints) -> bool:
+    """Whether rows are much more like the next of their group than like one some way on.
+
+    Rows that are only sorted, by a class or by one of their columns, are not.
+    """
+
+    def apart(lag: int) -> Floats:
+        return column_means(np.abs(X[lag:] - X[:-lag])[groups[lag:] == groups[:-lag]])
+
+    lag = int(min(np.median(np.bincount(groups)[groups]) // 2, _FARTHEST))
+    if X.shape[1] == 1 and not groups.any():
+        return True
+    if lag < 3 or len(X) < 2 * _FARTHEST:
+        return False
+    near, far = apart(1), apart(lag)
+    return bool(far.any() and np.median(near[far > 0] / far[far > 0]) < _NEARER)
 
 
 def is_a_series(X: Floats) -> bool:
     """Whether X is one series, or a few beside each other that are far longer than many."""
     long = len(X) >= _LONG * X.shape[1]
-    return long and int(np.sum(~np.isnan(X))) >= FEWEST_VALUES and neighbours_are_alike(X, 0)
+    return bool(
+        long and int(np.sum(~np.isnan(X))) >= FEWEST_VALUES and np.median(likeness(X)) > 0.45
+    )
 
 
 def frame_width(table: Array) -> int:

@@ -1,6 +1,6 @@
 """`evaluate`: check its arguments, and gather the methods to be tried."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from barm._evaluation.result import Evaluation
 from barm._evaluation.scoring import Scoring
 from barm._evaluation.subject import Subject, subject_of
 from barm._evaluation.trials import OURS, Method, Trials, method_of, of_result
+from barm._fill.fill import fill
 from barm._support import checks, memory
 from barm._support.progress import progress_bar
 from barm._support.threads import serial_blas
@@ -36,12 +37,12 @@ def evaluate(
     Parameters
     ----------
     X
-        A matrix, a series, a stack or a table, as `complete` or `BARMImputer` takes it. It must fit
+        A matrix, a series, a stack or a table, as `fill` or `complete` takes it. It must fit
         in memory, and is never modified. If it has no gaps, scattered cells are hidden.
     filler
         The method to check, which is scored as "barm". It is a function from gappy data to filled
-        data or to a `Recovery`, or a scikit-learn transformer, which is cloned. The default is
-        `BARMImputer()` for a table with columns that are not numbers, and otherwise `complete`.
+        data, to a `Fill` or to a `Recovery`, or a scikit-learn transformer, which is cloned. The
+        default is `fill`, or `complete` for a sparse matrix.
     rivals
         More such methods, by name. One that fails is reported, and the others go on.
     repeats
@@ -56,20 +57,19 @@ def evaluate(
     if not isinstance(rivals := {} if rivals is None else rivals, Mapping) or OURS in rivals:
         raise ValueError(f'rivals must be a dict of methods by their names, none of them "{OURS}".')
     subject = subject_of(X, filler)
-    if filler is None and subject.has_text:
-        from barm._tables.front.imputer import BARMImputer
-
-        filler = BARMImputer()
-    ours = completing(subject) if filler is None else method_of(filler, subject, "filler")
+    if filler is None:
+        ours = completing(subject, complete if checks.is_sparse(X) else fill)
+    else:
+        ours = method_of(filler, subject, "filler")
     others = {name: method_of(own, subject, f"rivals[{name!r}]") for name, own in rivals.items()}
     return evaluated(subject, ours, others, repeats, time_limit, progress, random_state)
 
 
-def completing(subject: Subject, **settings: Any) -> Method:
-    def fill(held: Bools, seconds: float | None) -> tuple[Array, Array | None]:
-        return of_result(complete(subject.without(held), time_limit=seconds, **settings), subject)
+def completing(subject: Subject, verb: Callable[..., Any] = complete, **settings: Any) -> Method:
+    def method(held: Bools, seconds: float | None) -> tuple[Array, Array | None]:
+        return of_result(verb(subject.without(held), time_limit=seconds, **settings), subject)
 
-    return fill
+    return method
 
 
 def _simple(

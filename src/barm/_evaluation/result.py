@@ -8,7 +8,6 @@ from typing import Any
 from barm import _plots
 from barm._evaluation import advice, picture
 from barm._evaluation.scoring import Scoring
-from barm._support.extras import need
 
 _HEADINGS = {
     "rmse": "RMSE",
@@ -64,14 +63,8 @@ class Evaluation:
 
         Returns the Matplotlib figure. With a `path`, it is saved there instead of being shown.
         """
-        if path is None:
-            pyplot = need("matplotlib.pyplot", "plot", "Plotting")
-            picture.draw(
-                drawing := pyplot.figure(figsize=picture.SIZE, layout="constrained"), self._scoring
-            )
-            return drawing
-        _plots.check_plot(Path(path))
-        with _plots.figure(Path(path), *picture.SIZE) as drawing:
+        _plots.check_plot(where := None if path is None else Path(path))
+        with _plots.figure(where, *picture.SIZE) as drawing:
             picture.draw(drawing, self._scoring)
         return drawing
 

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from barm._data import order
+from barm._data.clock import Grid
+from barm._fill.fill import DEFAULTS, fill
+from barm._fill.tables import TableImputer
 from barm._inputs import measurements
 from barm._inputs.layout import Layout, is_array_of_its_own
 from barm._support import checks, memory
 from barm._support.frames import Frame, is_dask, is_frame, matrix
 from barm._support.types import Array, Bools, Floats
+from barm._tables.columns.markers import markers_of
 from barm._tables.columns.schema import Schema
 from barm._tables.front import frames
 from barm._tables.front.engine import Imputer
@@ -43,8 +47,6 @@ class Subject:
     """For each column of a table, how many levels it has; 0 for numbers."""
     times: Floats | None = None
     """Each row's, if there is a clock."""
-    has_text: bool = False
-    """Whether it is a table with columns that are not numbers."""
     land: bool = True
     """Whether cells that no frame of a stack shows are left unfilled."""
     periods: Mapping[int, float] = field(default_factory=dict)
@@ -102,9 +104,11 @@ class Subject:
             return False
         return bool(np.allclose(X[both], X.T[both].conj(), 1e-6, 0))
 
-    def in_time_order(self, times: Floats | None) -> "Subject":
+    def in_time_order(self, times: Floats | None, labels: Array | None = None) -> "Subject":
+        """Units with different `labels` follow each other."""
         if times is None or np.isnan(times).any():
             return self
+        times = times if labels is None else Grid.of(times).places(times, labels, len(times))
         rows = np.argsort(times, kind="stable")
         return replace(
             self,
@@ -122,12 +126,13 @@ def subject_of(X: Any, filler: Any) -> Subject:
         raise ValueError("evaluate needs data in memory. Compute X, or a part of it, first.")
     marker = getattr(filler, "missing_values", np.nan)
     marker = marker if isinstance(marker, int | float) else np.nan
-    if getattr(filler, "censored", None):
+    if getattr(filler, "censored", None) not in (None, "auto"):
         raise ValueError(CENSORED)
     if is_frame(X) or isinstance(filler, Imputer):
-        found = _of_table(X, filler, marker)
+        found = _of_table(X, filler)
     else:
-        found = _of_array(_dense(X) if checks.is_sparse(X) else X, marker)
+        finds = filler in (None, fill) and not checks.is_sparse(X)
+        found = _of_array(_dense(X) if checks.is_sparse(X) else X, marker, finds=finds)
     return replace(found, land=not getattr(filler, "keywords", {}).get("fill_unseen"))
 
 
@@ -140,11 +145,14 @@ def _dense(X: Any) -> Array:
     return dense
 
 
-def _of_array(X: Any, marker: float) -> Subject:
+def _of_array(X: Any, marker: float, *, finds: bool) -> Subject:
     layout, values = Layout.of(
         X if is_array_of_its_own(X) else checks.number_array(X, "X", gaps=True)
     )
     values = np.where(checks.is_marker(values, marker), np.nan, values)
+    if finds and values.dtype.kind != "c":
+        markers = markers_of(values.reshape(-1, values.shape[1] if values.ndim == 2 else 1))
+        values = Schema((), markers=markers).unmarked(values)
     series = X if "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].Series) else None
 
     def without(held: Bools) -> Any:
@@ -170,46 +178,53 @@ def _misshapen(found: tuple[int, ...], shape: tuple[int, ...]) -> ValueError:
     return ValueError(f"The fill has shape {found}, but the data have shape {shape}.")
 
 
-def _of_table(X: Any, filler: Any, marker: float) -> Subject:
-    table = Frame.of(X) if is_frame(X) else checks.real_array(X, "X", gaps=True)
-    if len(table.shape) != 2:
-        raise ValueError(f"An imputer fills a table, but X has shape {table.shape}.")
-    names = list(table.labels) if isinstance(table, Frame) else list(range(table.shape[1]))
-    reader = Imputer()
-    for name in ("categorical", "groups", "circular"):
-        setattr(reader, name, getattr(filler, name, None))
-    reader.n_features_in_, reader.feature_names_in_ = len(names), np.array(names, dtype=object)
-    reader.missing_values = marker
-    reader._schema = schema = reader._learned_schema(table)
-    used = [number for number, own in enumerate(schema.levels) if own != ()]
-    values = frames.encoded(table, schema, marker)[:, used]
+def _of_table(X: Any, filler: Any) -> Subject:
+    """It is read as `fill` would read it, with the settings of any imputer that is the `filler`."""
+    if not is_frame(X) and np.ndim(X) != 2:
+        raise ValueError(f"An imputer fills a table, but X has shape {np.shape(X)}.")
+    own = filler if isinstance(filler, Imputer) else None
+    settings = {n: getattr(own, n, default) for n, default in DEFAULTS.items()}
+    settings |= {n: v for n, v in getattr(filler, "keywords", {}).items() if n in DEFAULTS}
+    if isinstance(marker := getattr(filler, "missing_values", None), int | float):
+        settings["missing_values"] = marker
+    reader, table = TableImputer.of(X, settings)
+    layout, marker = reader._layout, reader._marker()
+    if layout.variable is not None:
+        reader._layout = layout._replace(units=(*layout.units, layout.variable))
+    reader._read(table)
+    schema, given = reader._schema, Frame.of(X) if is_frame(X) else table
+    used = used_by(reader, table)
 
     def without(held: Bools) -> Any:
         hidden = np.zeros(table.shape, dtype=bool)
         hidden[:, used] = held
-        if isinstance(table, Frame):
-            return frames.emptied(table, hidden)
+        if isinstance(given, Frame):
+            return frames.emptied(given, hidden)
         return np.where(hidden | np.isnan(table), marker, table)
 
     numeric = Schema(tuple(() if own == () else None for own in schema.levels))
     read, numbers = (partial(_table_of, own, used, len(table)) for own in (schema, numeric))
+    names = list(table.labels) if isinstance(table, Frame) else list(range(table.shape[1]))
+    return of_imputer(reader, table, used, names, (without, read, numbers))
+
+
+def used_by(imputer: Imputer, X: Any) -> list[int]:
+    """The columns in which cells may be hidden. Those of the clock say where the others lie."""
+    found = imputer._clock(X) if imputer.ordered else None
+    used = (number for number, own in enumerate(imputer._schema.levels) if own != ())
+    return [number for number in used if not found or number not in found.columns]
+
+
+def of_imputer(
+    imputer: Imputer, X: Any, used: list[int], names: Sequence[Any], ways: tuple[Any, Any, Any]
+) -> Subject:
+    """`ways` are the subject's three functions."""
+    schema, labels = imputer._schema, imputer._context(X).labels
+    periods = {used.index(n): arc.period for n, arc in schema.arcs.items() if n in used}
     levels = [len(schema.levels[number] or ()) for number in used]
-    found = Subject(
-        values,
-        without,
-        read,
-        numbers,
-        [names[n] for n in used],
-        levels,
-        has_text=not schema.numeric,
-        periods=periods_of(reader, used),
-    )
-    return found.in_time_order(reader._times(table))
-
-
-def periods_of(imputer: Imputer, used: list[int]) -> dict[int, float]:
-    """Those of the imputer's angles, by their position among the `used` columns."""
-    return {used.index(n): period for n, period in imputer._periods().items() if n in used}
+    values = imputer._encoder()(X)[:, used]
+    found = Subject(values, *ways, [names[n] for n in used], levels, periods=periods)
+    return found.in_time_order(imputer._times(X), labels)
 
 
 def _table_of(schema: Schema, used: list[int], rows: int, filled: Any) -> Array:

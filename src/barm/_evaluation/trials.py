@@ -10,6 +10,7 @@ import numpy as np
 
 from barm._evaluation.remedies import means
 from barm._evaluation.subject import Subject
+from barm._fill.result import Fill
 from barm._results.recovery import Recovery
 from barm._select import holdout, matching
 from barm._support.types import Array, Bools
@@ -47,6 +48,8 @@ def method_of(filler: Any, subject: Subject, name: str) -> Method:
 def of_result(filled: Any, subject: Subject) -> tuple[Array, Array | None]:
     if isinstance(filled, Recovery):
         return subject.read(filled.matrix), subject.read_numbers(filled.predictive_std)
+    if isinstance(filled, Fill):
+        return subject.read(filled.data), subject.read_numbers(filled.std)
     return subject.read(filled), None
 
 

@@ -36,19 +36,21 @@ def is_lazy(X: Any) -> bool:
     return _is(X, "dask.array", "Array")
 
 
+def is_series(X: Any) -> bool:
+    return any(_is(X, *own) for own in _SERIES)
+
+
 def is_array_of_its_own(X: Any) -> bool:
     """Whether X is no plain matrix: a series, a stack, a DataArray or a Dask array."""
     if _is(X, "xarray", "Dataset"):
         names = ", ".join(map(str, X.data_vars))
-        raise ValueError(f"X is a Dataset. Give one of its variables: {names}.")
+        raise ValueError(f"X is a Dataset. Use barm.fill, or give one of its variables: {names}.")
     if isinstance(X, list | tuple) and not isinstance(X, Placed):
         row = X[0] if len(X) else ()
         first = row[0] if isinstance(row, list | tuple) and len(row) else None
         deep = getattr(row, "ndim", 0) > 1 or isinstance(first, list | tuple | np.ndarray)
         return deep or isinstance(row, Number) or row is np.ma.masked
-    plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or any(
-        _is(X, *own) for own in _SERIES
-    )
+    plain = (isinstance(X, np.ndarray) and X.ndim not in (0, 2)) or is_series(X)
     return plain or isinstance(X, Placed) or is_lazy(X) or _is(X, "xarray", "DataArray")
 
 
@@ -83,8 +85,8 @@ def names_time(name: Any, attributes: Mapping[str, Any]) -> bool:
     )
 
 
-def time_axis(array: Any) -> int:
-    """That of a DataArray, which its coordinate's type may show too; else 0."""
+def timed_axes(array: Any) -> list[int]:
+    """Those of a DataArray, longest first. A coordinate's type may show that it is time."""
 
     def is_time(name: Any) -> bool:
         coordinate = array[name]
@@ -95,7 +97,7 @@ def time_axis(array: Any) -> int:
         )
 
     timed = [axis for axis, name in enumerate(array.dims) if is_time(name)]
-    return max(timed, key=lambda axis: array.shape[axis], default=0)
+    return sorted(timed, key=lambda axis: -array.shape[axis])
 
 
 def _attributes(array: Any) -> dict[str, Any]:
@@ -131,7 +133,7 @@ class Layout:
         if _is(X, "xarray", "DataArray"):
             labels = {"coords": X.coords, "dims": X.dims, "name": X.name, "attrs": _attributes(X)}
             coordinates = tuple(X[name].values if name in X.coords else None for name in X.dims)
-            axis, X = time_axis(X) * (X.ndim > 2), X.data
+            axis, X = [*timed_axes(X), 0][0] * (X.ndim > 2), X.data
         elif (times := _dates(X)) is not None:
             coordinates = (times,)
         if is_lazy(X):

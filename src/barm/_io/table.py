@@ -1,6 +1,5 @@
 """A table in a file: its columns, which of them are numbers, and how to write it back filled."""
 
-import re
 import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,15 +15,11 @@ from barm._io.cells.parsing import CellReader, Kind, Parsed
 from barm._support.replacing import Check
 from barm._support.types import Array, Bools, Floats, Ints, Strings
 from barm._tables.columns.censoring import WORDS
+from barm._tables.order.layout import IDENTIFIER
 
 # New cells by column number: numbers, or objects for a category. NaN or None leaves a cell.
 Changes = Mapping[int, Array]
 FLAG = "_filled"
-
-_IDENTIFIER = re.compile(
-    r"(?i:(.*[ _.-])?(id|code|zip|postcode|date|timestamp)|id[ _].*|index|row|no\.?|unnamed: \d+)"
-    r"|.*[a-z](Id|ID)"
-)
 
 
 def changed(new: Array) -> Bools:
@@ -175,7 +170,7 @@ class Table(ABC):
     def role(self, column: int) -> str:
         """Why a column is no measurement, whatever its cells hold; or nothing."""
         name = self.names[column]
-        if _IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
+        if IDENTIFIER.fullmatch(name) or (column == 0 and not name and any(self.names)):
             return "an identifier or a time, by its heading" if name else "row names"
         return self._role_by_cells(column)
 

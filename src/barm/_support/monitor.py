@@ -92,6 +92,10 @@ class Monitor:
         return time.perf_counter() - self._start
 
     @property
+    def seconds_left(self) -> float | None:
+        return max(self._time.last - self.seconds, 0) if self._time.last < math.inf else None
+
+    @property
     def used(self) -> float:
         """The share of the present `portion`, or else of the run's limits, that has gone."""
         return max(self._time.used(self.seconds), self._steps.used(len(self.history)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from barm._io.cells.parsing import folded
-from barm._io.contents.selection import NoNumbers, select
+from barm._io.contents.selection import Selection, select
 from barm._io.table import Changes, Table
 from barm._support.types import Floats
 from barm._tables.columns.coding import UNKNOWN
@@ -16,7 +16,7 @@ from barm._tables.columns.schema import Level, level, levels_of
 
 # "None" is as often a level as a gap, so in text only these are gaps, and what --na names.
 _GAPS = frozenset(("", "na", "n/a", "nan", "null", "#n/a", "<na>", "?"))
-LEARNED = "a category, which helps to fill the numbers; --categorical fills it too"
+LEARNED = "a category, which helps to fill the numbers; --categorical does not name it"
 
 Levels = Mapping[int, Sequence[Level]]
 
@@ -27,8 +27,8 @@ class Wanted:
 
     chosen: Sequence[str] | None = None
     excluded: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    """Names, or just "auto"."""
+    categorical: Sequence[str] | None = None
+    """Those to be filled; or None for all."""
     markers: Sequence[str] = ()
     known: Levels | None = None
     """A saved model's levels, by position in `chosen`. A column that it passes through has none."""
@@ -97,20 +97,32 @@ class Plan:
         return found
 
 
+def _named(table: Table, wanted: Wanted) -> list[int]:
+    """The columns that the user or the file declares to be categories."""
+    declared = {*map(table.find, table.categories)} - {
+        *map(table.find, [*wanted.excluded, *wanted.by])
+    }
+    if wanted.chosen and wanted.known is None:
+        declared &= {*map(table.find, wanted.chosen)}
+    return [*declared, *map(table.find, wanted.categorical or ())]
+
+
+def selected(table: Table, wanted: Wanted) -> Selection:
+    """The columns of numbers."""
+    named = _named(table, wanted)
+    chosen = wanted.chosen and [name for name in wanted.chosen if table.find(name) not in named]
+    excluded = [*wanted.excluded, *(wanted.categorical or ()), *wanted.by]
+    return select(table, chosen, excluded, required=not named and len(table.names) < 2)
+
+
 def planned(
-    table: Table, wanted: Wanted, parts: Iterable[Table] = ()
+    table: Table, wanted: Wanted, parts: Iterable[Table] = (), selection: Selection | None = None
 ) -> tuple[Plan, dict[int, str], dict[int, Floats]]:
     """The plan, why each other column is not filled, and the columns that were read on the way.
 
     If `table` only shows the columns' types, the levels are looked for in `parts`.
     """
-    auto, others = list(wanted.categorical) == ["auto"], range(len(table.names))
-    left = [*map(table.find, [*wanted.excluded, *wanted.by])]
-    declared = {*map(table.find, table.categories)} - {*left}
-    declared &= (
-        {*map(table.find, wanted.chosen)} if wanted.chosen and wanted.known is None else declared
-    )
-    named = [*declared, *([] if auto else map(table.find, wanted.categorical))]
+    auto, others, named = wanted.categorical is None, range(len(table.names)), _named(table, wanted)
     if wanted.known is not None and wanted.chosen:
         names, skipped = list(wanted.chosen), [*map(table.find, wanted.excluded)]
         present = {p: table.find(names[p]) for p in wanted.known if names[p] in table.names}
@@ -122,25 +134,34 @@ def planned(
             raise ValueError(f"The model needs the column {table.label(min(lost))}.")
         reasons = {c: "not in the model" for c in others if c not in filled}
         return plan, reasons | {c: LEARNED for p, c in present.items() if p in kept}, {}
-    chosen = wanted.chosen and [name for name in wanted.chosen if table.find(name) not in named]
-    excluded = [*wanted.excluded, *(() if auto else wanted.categorical), *wanted.by]
-    try:
-        read, reasons = select(table, chosen, excluded, required=not (auto or named))
-    except NoNumbers as error:
-        advice = "To fill columns of text, pass --categorical auto." if len(table.names) > 1 else ""
-        raise ValueError(f"{error} {advice}") from None
+    keys, (read, reasons) = (
+        [table.find(name) for name in wanted.by],
+        selection or selected(table, wanted),
+    )
+    read, reasons = {c: own for c, own in read.items() if c not in keys}, dict(reasons)
     parts, levels = list(parts) or [table], {}
-    texts = [c for c, why in reasons.items() if why == "text" and wanted.known is None]
-    for column in sorted({*named, *texts}):
+    coded = [
+        c
+        for c, why in reasons.items()
+        if table.names[c].lower().endswith("code") and why == table.role(c)
+    ]
+    texts = [c for c, why in reasons.items() if why == "text" or c in coded]
+    for column in sorted({*named, *texts * (wanted.known is None)} - {*keys}):
         cells = (v for part in parts for v in _cells(part, column, wanted.markers) if v is not None)
         own = levels_of(
             Counter(map(level, cells)), sum(part.length for part in parts), declared=column in named
         )
         if len(own) > 1 or (own and column in named):
             levels[column], reasons[column] = own, LEARNED
-    for column in (keys := [table.find(name) for name in wanted.by]):
+    for column in keys:
         levels[column], reasons[column] = (), "the groups"
     used, uses = sorted([*read, *levels]) if levels else list(read), Counter(table.names)
+    if (
+        not any(levels.values())
+        and all(np.isnan(own).all() for own in read.values())
+        and parts == [table]
+    ):
+        select(table, wanted.chosen, [*wanted.excluded, *wanted.by])  # It says why.
     if not used:
         raise ValueError(f"{table.path} has no column of numbers or of categories.")
     # Headings that are missing or repeated cannot name a column, so its number does.

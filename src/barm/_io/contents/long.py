@@ -14,6 +14,7 @@ from barm._io.table import Additions, Table
 from barm._io.writing import writer
 from barm._support import memory
 from barm._support.types import Floats, Ints
+from barm._tables.order.layout import COUNTER
 
 
 def _combined(codes: Sequence[Ints]) -> tuple[Ints, Ints]:
@@ -31,6 +32,7 @@ def _roles(table: Table) -> list[int]:
     numeric = [c for c, own in parsed if np.sum(own.kinds < Kind.WORD) > np.sum(own.words)]
     codes = [np.unique(table.text(column), return_inverse=True)[1] for column in columns]
     usual = len(columns) == 3 or len(_combined(codes[:2])[0]) == table.length
+    numeric = [c for c in numeric if not COUNTER.fullmatch(table.names[c])] or numeric
     if (2 in numeric and usual) or not numeric:
         return [0, 1, 2]
     value = next((c for c in numeric if "value" in table.names[c].lower()), numeric[-1])
@@ -78,12 +80,13 @@ class Long(InMemory):
     """The last key names the table's columns, and the others together its rows."""
 
     def __init__(
-        self, table: Table, roles: Sequence[str] | None, order: Sequence[str] | None
+        self, table: Table, roles: Sequence[int] | None, order: Sequence[str] | None, *, grows: bool
     ) -> None:
-        """`order` lists the columns that the table must have."""
+        """`order` lists the columns that it must have. If it `grows`, absent cells are gaps."""
         if len(roles or table.names) < 3:
             raise ValueError("--long needs three columns; name them as --columns ROW,COLUMN,VALUE.")
-        self.table, self.used = table, [*map(table.find, roles)] if roles else _roles(table)
+        self.table, self.used = table, list(roles or _roles(table))
+        self._grows = grows
         self.reasons = {c: "not chosen" for c in range(len(table.names)) if c not in self.used}
         *self._keys, (self.names, self._cols) = _keys(table, self.used[:-1])
         self._first, self._rows = _combined([codes for _, codes in self._keys])
@@ -129,16 +132,23 @@ class Long(InMemory):
         self.X[~np.isnan(found)] = np.nan
         return found
 
+    @property
+    def unlisted(self) -> int:
+        """How many cells have no line, and get none."""
+        return 0 if self._grows else len(self._first) * len(self.names) - self.table.length
+
     def held(self) -> Ints:
         unknown = self.table.fixed(self.used[-1]) & np.isnan(self.X[self._rows, self._cols])
-        return np.bincount(self._cols[unknown], minlength=len(self.names))
+        unlisted = len(self._first) - np.bincount(self._cols, minlength=len(self.names))
+        held = np.bincount(self._cols[unknown], minlength=len(self.names))
+        return np.asarray(held if self._grows else held + unlisted)
 
     def write(
         self, path: Path | None, compute: Cells, *, fills: bool = True, flags: bool = False
     ) -> None:
         """Pairs that the file does not list are added at its end."""
         table, new = self.table, compute(self.X)
-        absent = ~np.isnan(new)
+        absent = ~np.isnan(new) & (self._grows | (np.arange(len(new)) >= len(self._first))[:, None])
         absent[self._rows, self._cols] = False
         rows, cols = np.nonzero(absent)
         added: dict[int, list[Any]] = {self.used[-1]: new[absent].tolist()}

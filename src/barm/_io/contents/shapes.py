@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from barm._io.contents.categories import Plan, Wanted, planned
+from barm._io.contents.selection import Selection
 from barm._io.table import Additions, Table, changed
 from barm._io.writing import writer
 from barm._support import memory
@@ -82,8 +83,8 @@ class InMemory(ABC):
 class Wide(InMemory):
     """A row of the file for each row of the table."""
 
-    def __init__(self, table: Table, wanted: Wanted) -> None:
-        self.plan, self.reasons, read = planned(table, wanted)
+    def __init__(self, table: Table, wanted: Wanted, selection: Selection | None = None) -> None:
+        self.plan, self.reasons, read = planned(table, wanted, (), selection)
         self.table, self.used = table, self.plan.columns(table)
         self.X = self.plan.matrix(table, read)
 

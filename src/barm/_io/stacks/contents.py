@@ -83,15 +83,15 @@ class Contents:
             found.update(fresh)
         return found
 
-    def data(self) -> list[str]:
-        """The variables of numbers that are no helpers of others."""
+    def data(self, *, classes: bool = False) -> list[str]:
+        """The variables of numbers that are no helpers of others, with maps of `classes` or not."""
         helpers = set[str]().union(*map(self.helpers, self.variables))
         return [
             name
             for name, own in self.variables.items()
             if own.dtype.kind in "iuf"
             and name not in helpers
-            and "flag_meanings" not in own.attributes
+            and ("flag_meanings" not in own.attributes or (classes and not _is_a_flag(name, own)))
             and not (own.shape[-1:] == (2,) and name.endswith(("_bnds", "_bounds")))
         ]
 
@@ -114,3 +114,11 @@ class Contents:
         if len(names) > 1:
             raise ValueError(f"{path} has several variables: {', '.join(names)}. Pass --variable.")
         return names[0]
+
+
+def _is_a_flag(name: str, variable: Variable) -> bool:
+    """Whether it says how good other values are. Then a gap in it is no lost measurement."""
+    words = f"{name} {variable.attributes.get('standard_name', '')}".lower()
+    return "flag_masks" in variable.attributes or any(
+        own in words for own in ("flag", "qc", "quality")
+    )

@@ -126,14 +126,17 @@ class StackFile:
         return Coding.of(own.dtype, own.attributes, self.absent, own.unwritten or None, sample)
 
     @cached_property
+    def timed(self) -> list[int]:
+        """The variable's axes that are time."""
+        attributes = {name: own.attributes for name, (_, own) in self._coordinates.items()}
+        dims = enumerate(self.variable.dims if self.dataset else ())
+        return [axis for axis, name in dims if names_time(name, attributes.get(name, {}))]
+
+    @cached_property
     def axis(self) -> int:
         """The one that counts the frames."""
-        shape, timed = self.variable.shape, []
-        for axis, name in enumerate(self.variable.dims if self.dataset and len(shape) > 2 else ()):
-            coordinate = self._coordinates.get(name)
-            if names_time(name, coordinate[1].attributes if coordinate else {}):
-                timed.append(axis)
-        return max(timed, key=shape.__getitem__, default=0)
+        shape = self.variable.shape
+        return max(self.timed if len(shape) > 2 else (), key=shape.__getitem__, default=0)
 
     def frames_first(self, each: tuple[Any, ...]) -> tuple[Any, ...]:
         return each[self.axis], *each[: self.axis], *each[self.axis + 1 :]

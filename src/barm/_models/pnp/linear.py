@@ -85,7 +85,7 @@ def coherence(scan: Scan) -> float:
     Regular sampling makes that 1. A full centre of k-space shows which of the two is real.
     """
     point, frame = np.zeros(scan.shape, scan.kind), scan.shape[len(scan.shape) > 2 :]
-    point.reshape(-1, *frame)[:, *(length // 2 for length in frame)] = 1
+    point.reshape(-1, math.prod(frame))[:, np.ravel_multi_index([n // 2 for n in frame], frame)] = 1
     point = ndimage.gaussian_filter(point, np.multiply(frame, _SPOT), axes=range(-len(frame), 0))
     spread = squares(scan.adjoint(scan(point) * scan.kept)).reshape(-1, *frame).mean(axis=0)
     peaks = np.sort(spread[spread == ndimage.maximum_filter(spread, 3)])

@@ -28,6 +28,7 @@ def spikes(scan: Scan, predicted: Array, *, still: bool = False) -> Bools:
     residuals = (scan.values - predicted) * scan.kept
     peaks = ndimage.maximum_filter1d(_prominence(predicted), 5)
     far = _prominence(residuals) > np.maximum(_OUTLYING, _PROMINENT * peaks) * (1 + 2 * still)
+    far &= np.abs(scan.values) > np.abs(predicted)  # Else an outlier elsewhere has misled that.
     places = np.flatnonzero(far)  # A peak that belongs to the film has shoulders.
     around = np.abs(residuals.take(places[:, None] + [-2, -1, 1, 2], mode="clip"))
     far[places] = np.abs(residuals[places]) > _PROMINENT * np.sort(around)[:, 2]

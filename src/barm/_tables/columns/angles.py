@@ -8,7 +8,9 @@ import numpy as np
 from barm._support.types import Floats
 
 DEGREES = 360.0
-_HEADING = re.compile(r"direction|bearing|azimuth|heading|(\b|_)(w?dir|wd)(\b|_)|winddir", re.I)
+_HEADING = re.compile(
+    r"direction|bearing|azimuth|heading|longitude|winddir|(\b|_)(w?dir|wd|lon|lng)(\b|_)", re.I
+)
 
 
 class Arc(NamedTuple):
@@ -39,10 +41,14 @@ class Arc(NamedTuple):
         return np.asarray((first - second + self.period / 2) % self.period - self.period / 2)
 
 
-def seems_circular(values: Floats, name: str) -> bool:
-    """Whether degrees reach both sides of north, and their heading or their steps say so too."""
+def seems_circular(values: Floats, name: str, *, ordered: bool) -> bool:
+    """Whether degrees reach both sides of their seam, and their heading or their steps agree."""
     values = values[~np.isnan(values)]
-    if not (len(values) and 0 <= values.min() < 45 and 315 < values.max() <= DEGREES):
+    if not len(values):
         return False
-    steps = np.abs(np.diff(values))
-    return bool(_HEADING.search(name) or np.sum(steps > 270) > 2 * np.sum(abs(steps - 180) < 45))
+    turned = values - Arc.of(values.min(), DEGREES).start
+    if not (0 <= turned.min() < 45 and 315 < turned.max() <= DEGREES):
+        return False
+    steps, around = np.abs(np.diff(values)), len(np.unique(turned // 45 % 8)) == 8
+    wraps = np.sum(steps > 270) > 2 * np.sum(abs(steps - 180) < 45) + 1
+    return bool(_HEADING.search(name) or (ordered and around and wraps))

@@ -117,7 +117,7 @@ class Censoring:
         memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
         low, high = np.fmin.reduce(X), np.fmax.reduce(X)
         limits: Floats = np.nan_to_num(np.where(sides < 0, high, low)).astype(np.float64)
-        logs = (low > 0) & (True if own is None else ~np.any(own <= 0, axis=0))
+        logs = (low > 0) & (True if own is None else ~np.any((own <= 0) & np.isfinite(own), axis=0))
         logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
         sides = np.where(np.isnan(low), 0.0, sides)
         model = cls(sides, limits, logs, np.zeros(width), np.eye(width), np.zeros((2, width)))

@@ -1,6 +1,7 @@
 """What is done to a table before its model sees it, and undone in the fills.
 
 Censored gaps are filled first. Then come logarithms, and then the groups' effects are taken out.
+Values at a cap are hidden from the model.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from barm._data.constraints import Ranges
 from barm._data.transform import WORTHWHILE, power_gains, powered, unlogged
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.censoring import Censoring
-from barm._tables.columns.groups import Groups
+from barm._tables.columns.groups import Effects, Groups, by_ratios
 from barm._tables.columns.identities import identities_of
 from barm._tables.columns.neighbours import Neighbours
 
@@ -28,7 +29,7 @@ class Context(NamedTuple):
     labels: Array | None = None
     """Each row's group."""
     limits: Floats | None = None
-    """The limit that a cell gives, as `<0.5` does; NaN elsewhere."""
+    """The limit that a cell gives, as `<0.5` does. Infinite if a gap is surely an ordinary one."""
     sequence: Ints | None = None
     """If the rows have an order in time, they are listed in it, one group after another."""
 
@@ -43,8 +44,7 @@ class Prepared(NamedTuple):
     """The given table, with its censored gaps filled."""
     deviations: Floats | float
     """The deviations of those fills."""
-    shift: Floats | float
-    stretch: Floats | float
+    effects: Effects | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,8 @@ class Preparation:
     ranges: Ranges | None = None
     """Those of the given columns, if the model sees other values."""
     ordered: bool = False
+    caps: Floats | float = np.nan
+    """For each column, a value such as 99999 that stands for any above it; or NaN."""
 
     @classmethod
     def none(cls, width: int) -> "Preparation":
@@ -63,9 +65,19 @@ class Preparation:
 
     @classmethod
     def learned(
-        cls, X: Floats, numbers: Bools, sides: Floats, context: Context, *, ordered: bool
+        cls,
+        X: Floats,
+        numbers: Bools,
+        sides: Floats,
+        context: Context,
+        caps: Floats,
+        *,
+        ordered: bool,
+        apart: bool,
     ) -> "Preparation":
+        """If the groups will be modelled `apart`, each gets its own scale there."""
         censoring = groups = ranges = None
+        X = np.where(caps == X, np.nan, X)
         identities, logs = identities_of(X, numbers), np.zeros(len(numbers), dtype=bool)
         if (sides := sides * numbers).any():
             censoring = Censoring.learned(
@@ -73,11 +85,14 @@ class Preparation:
             )
             X = cls(logs, identities, censoring).forward(X, context).known
         logs = _lognormal(X, numbers)
-        if context.labels is not None and not ordered:  # The model of time has its own levels.
-            groups = Groups.learned(powered(X, ~logs), context.labels, numbers)
-        if groups or logs.any():
+        if context.labels is not None:
+            logs |= (scaled := numbers & (not apart)) & by_ratios(X, context.labels)
+            groups = Groups.learned(powered(X, ~logs), context.labels, numbers, scaled)
+            if ordered and not (groups.constant.any() or groups.scales[1].any() or logs.any()):
+                groups = None
+        if groups or logs.any() or not np.isnan(caps).all():
             ranges = Ranges.learned(X, ~numbers)
-        return cls(logs, identities, censoring, groups, ranges, ordered)
+        return cls(logs, identities, censoring, groups, ranges, ordered, caps)
 
     @property
     def changes(self) -> bool:
@@ -88,9 +103,9 @@ class Preparation:
     ) -> Prepared:
         """With `random`, censored gaps are drawn."""
         known, deviations = X, np.zeros(())
-        shift, stretch = np.zeros(()), np.ones(())
         if self.censoring:
             cut = np.isnan(X) & (self.censoring.sides != 0)
+            cut &= context.limits is None or ~np.isinf(context.limits)
             if random:
                 new = self.censoring.draw(X, context.limits, context.neighbours(len(X)), random)
             else:
@@ -98,17 +113,21 @@ class Preparation:
                     X, context.limits, context.neighbours(len(X))
                 )
             known, deviations = np.where(cut, new, X), deviations * cut
-        table = powered(known, ~self.logs)
+        table, effects = powered(np.where(known == self.caps, np.nan, known), ~self.logs), None
         if self.groups and context.labels is not None:
-            # In time order, neighbours must be centred alike.
-            shift, stretch = self.groups.effects(table, context.labels, apart=not self.ordered)
-            table = (table - shift) / stretch
-        return Prepared(table, known, deviations, shift, stretch)
+            effects = self.groups.effects(table, context.labels, random, ordered=self.ordered)
+            table = (np.where(np.isnan(table), effects.carried, table) - effects.shift) / effects.stretch
+            carried = _tidy(unlogged(effects.carried, 0.0, self.logs)[0])
+            known = np.where(np.isnan(known), carried, known)
+        return Prepared(table, known, deviations, effects)
 
-    def back(self, prepared: Prepared, values: Floats, deviations: Floats) -> tuple[Floats, Floats]:
-        """The means and deviations of all cells, from the model's. A draw has no deviation."""
-        values = prepared.shift + prepared.stretch * values
-        deviations = prepared.stretch * deviations
+    def back(
+        self, prepared: Prepared, values: Floats, deviations: Floats
+    ) -> tuple[Floats, Floats]:
+        """The means and deviations of all cells, from the model's. A draw has no deviations."""
+        if effects := prepared.effects:
+            values, deviations = effects.shift + effects.stretch * values, effects.stretch * deviations
+            values = effects.levelled(values)
         if self.logs.any():
             values, variances = unlogged(values, deviations**2, self.logs, _SKEW)
             deviations = np.sqrt(variances)
@@ -116,6 +135,12 @@ class Preparation:
         return np.where(gaps, values, prepared.known), np.where(
             gaps, deviations, prepared.deviations
         )
+
+
+def _tidy(values: Floats) -> Floats:
+    """Without the rounding that a mean of equal values leaves."""
+    unit = 10.0 ** np.clip(12 - np.round(np.frexp(values)[1] * np.log10(2)), 0, 22)
+    return np.asarray(np.round(values * unit) / unit)
 
 
 def _lognormal(X: Floats, numbers: Bools) -> Bools:

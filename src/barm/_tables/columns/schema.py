@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from barm._support.types import Bools
+from barm._support.types import Bools, Floats
 from barm._tables.columns.angles import Arc
 from barm._tables.columns.coding import Coding
 
@@ -56,6 +56,8 @@ class Schema:
     """For each column, its levels; none if it passes through; or None if it holds numbers."""
     arcs: Mapping[int, Arc] = field(default_factory=dict)
     """Those of the columns of numbers that are angles."""
+    markers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """Each row has a number that marks a gap in each column, or NaN."""
 
     @classmethod
     def restored(cls, stored: Sequence[Any]) -> "Schema":
@@ -69,6 +71,12 @@ class Schema:
     def straight(self) -> Bools:
         """The columns of numbers that are not angles."""
         return np.array([own is None and c not in self.arcs for c, own in enumerate(self.levels)])
+
+    def unmarked(self, values: Floats) -> Floats:
+        """The markers become NaN, in place."""
+        for markers in self.markers:
+            values[values == markers] = np.nan
+        return values
 
     @property
     def numeric(self) -> bool:

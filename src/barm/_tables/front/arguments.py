@@ -14,28 +14,38 @@ from barm._tables.columns.angles import DEGREES
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.schema import Schema, levels_of, merged
 from barm._tables.front import frames, lazy
+from barm._tables.order.layout import Layout
 from barm._tables.order.timeline import Span
+
+AUTO = "auto"
+
+
+def is_auto(given: Any) -> bool:
+    return isinstance(given, str) and given == AUTO
 
 
 class Arguments:
     n_features_in_: int
     feature_names_in_: Array
+    _layout = Layout()
+    _stated: Floats | None = None
+    """With censored="auto", the sides of the limits that each column's cells give."""
 
     def __init__(
         self,
         *,
-        missing_values: Any = np.nan,
+        missing_values: Any = AUTO,
         min_value: Any = -np.inf,
         max_value: Any = np.inf,
         add_indicator: bool = False,
         empty_value: float = np.nan,
-        categorical: Any = None,
+        categorical: Any = AUTO,
         ordered: bool | Literal["past"] = False,
         round_whole: bool = False,
         censored: Any = None,
         groups: Any = None,
         max_gap: Any = None,
-        circular: Any = None,
+        circular: Any = AUTO,
         time_limit: float | None = None,
         progress: bool = False,
     ) -> None:
@@ -66,7 +76,9 @@ class Arguments:
             return self._longest_gap() != Span()
         if name == "circular":
             return bool(self._periods())
-        return bool(self._positions(name) if name == "groups" else getattr(self, name))
+        if name == "censored":
+            return bool(self._sides().any())
+        return bool(self._layout.units if name == "groups" else getattr(self, name))
 
     def _periods(self) -> dict[int, float]:
         """Those of the angles, by position."""
@@ -83,6 +95,8 @@ class Arguments:
         return Span.of(self.max_gap, "max_gap")
 
     def _sides(self) -> Floats:
+        if is_auto(self.censored):
+            return np.zeros(self.n_features_in_) if self._stated is None else self._stated
         given = self._by_position("censored", self.censored, None)
         given = given if isinstance(given, list) else [given] * self.n_features_in_
         if len(given) != self.n_features_in_ or any(s not in (None, *SIDES) for s in given):
@@ -95,9 +109,13 @@ class Arguments:
         numbered = np.array([f"x{number}" for number in range(self.n_features_in_)], dtype=object)
         return getattr(self, "feature_names_in_", numbered)
 
-    def _positions(self, argument: str) -> list[int]:
-        """Those of the columns that an argument such as `groups` names."""
+    def _positions(self, argument: str, X: Any = None) -> list[int]:
+        """Those of the columns that an argument such as `groups` names, or of X's levels."""
         given, width = getattr(self, argument), self.n_features_in_
+        given, levels = (
+            None if is_auto(given) else given,
+            frames.names_of(X)[width:] if X is not None else [],
+        )
         given = [given] if isinstance(given, str | Integral) else [] if given is None else given
         if not isinstance(given, Iterable):
             raise ValueError(f"{argument} must list names or positions, not {given!r}.")
@@ -105,7 +123,10 @@ class Arguments:
             isinstance(g, bool | np.bool_) for g in given
         ):
             return list(np.flatnonzero(given).tolist())
-        return [self._position(argument, name) for name in given]
+        levels = ["" if name in self._names() else name for name in levels]
+        return [
+            width + levels.index(n) if n in levels else self._position(argument, n) for n in given
+        ]
 
     def _learned_schema(self, X: Any) -> Schema:
         example, marker = lazy.example(X) if is_dask(X) else X, self._marker()
@@ -114,7 +135,7 @@ class Arguments:
             kinds = [frames.kind(example.column(number)) for number in range(len(kinds))]
         for number in self._positions("categorical"):
             kinds[number] = "category"
-        for number in self._positions("groups"):
+        for number in {*self._layout.units, *self._layout.passed} & {*range(len(kinds))}:
             kinds[number] = "other"
         wanted = [number for number, kind in enumerate(kinds) if kind in ("category", "text")]
         if wanted and is_dask(X):
@@ -133,9 +154,20 @@ class Arguments:
         if isinstance(self.missing_values, Real):
             single = isinstance(self.missing_values, np.float32)  # It stands for what it prints as.
             return float(str(self.missing_values) if single else self.missing_values)
-        if checks.is_absent(self.missing_values):
+        if (
+            is_auto(self.missing_values)
+            or self._listed_markers()
+            or checks.is_absent(self.missing_values)
+        ):
             return np.nan
-        raise ValueError(f"missing_values must be a number or NaN, not {self.missing_values!r}.")
+        raise ValueError(
+            f'missing_values must be "auto", a number or a list, not {self.missing_values!r}.'
+        )
+
+    def _listed_markers(self) -> list[float]:
+        given = self.missing_values
+        listed = isinstance(given, list | tuple) and all(isinstance(own, Real) for own in given)
+        return list(map(float, given)) if listed else []
 
     def _bounds(self) -> tuple[Floats, Floats]:
         bounds = []

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import timedelta
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,28 +16,45 @@ from barm._support import archive, checks
 from barm._support.frames import Frame, is_dask
 from barm._support.monitor import Monitor
 from barm._support.status import RecoveryWarning
-from barm._support.types import Array, Bools, Floats
-from barm._tables.columns import angles, groups, units
+from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns import units
 from barm._tables.columns.censoring import SIDES
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
 from barm._tables.columns.schema import MOST_LEVELS, Schema
 from barm._tables.front import frames, lazy, series_storage, storage
-from barm._tables.front.arguments import Arguments
+from barm._tables.front.arguments import AUTO, is_auto
 from barm._tables.front.fill import Filler, Order, Time
+from barm._tables.front.reading import Reader
+from barm._tables.front.whole import Whole
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.learning import learn
-from barm._tables.order import clock, series
+from barm._tables.order import series
+from barm._tables.order.layout import Layout
+from barm._tables.order.panel import Panel, Pivot, Pivoted
 from barm._tables.order.rules import Rules
-from barm._tables.order.timeline import Timeline
 
 # How many rows are looked at for a sign that they are in different units.
 _SAMPLED = 2000
+# A series with this many rows for each column gains nothing from being taken as an array.
+_LONG = 10
 HURRIED = "The time limit cut the fit short, so the fills may be worse than they could be."
 
 
-class Imputer(Arguments):
+class Models(NamedTuple):
+    fitted: Fitted
+    order: series.Series | None = None
+    panel: Panel | None = None
+    whole: Whole | None = None
+
+
+class Imputer(Reader):
     """`BARMImputer` documents it. Alone, it takes arrays of numbers that need no checking."""
+
+    _only_these_rows = False
+    """Whether it will fill no other table than the one that it is fitted to."""
+    _one_table = False
+    """Whether that table may then be taken as one array."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
@@ -45,10 +62,9 @@ class Imputer(Arguments):
         self._bounds()
         if self.ordered not in (False, True, "past"):
             raise ValueError(f'ordered must be True, False or "past", not {self.ordered!r}.')
+        self._read(X)
         for name in ("ordered", "censored", "groups", "max_gap", "circular"):
             self._refuse_lazy(X, name, self._uses(name))
-        self._schema = self._learned_schema(X)
-        self._schema = schema = replace(self._schema, arcs=self._arcs(X))
         self._check_dates(X)
         rows: Rows
         if is_dask(X):
@@ -58,16 +74,14 @@ class Imputer(Arguments):
             rows, self._gappy = self._prepared_rows(X)
         with self._run().monitor() as monitor:
             monitor.halts = False
-            fitted, order = self._models(X, rows, monitor)
+            self._adopt(*self._models(X, rows, monitor))
         if is_dask(X):
-            self._gappy = fitted.counts < fitted.columns.rows
-        self._adopt(fitted, order)
+            self._gappy = self._fitted.counts < self._fitted.columns.rows
         self._rules = Rules.none(X.shape[1])
         if self.ordered:
-            self._rules = Rules.learned(self._encoder()(X), schema.straight, self._timeline(X))
+            numbers = self._schema.straight
+            self._rules = Rules.learned(self._encoder()(X), numbers, self._timeline(X))
         cautions = self._unfilled_categories(X) + [HURRIED] * (monitor.hurried)
-        for name in self._names()[self._seeming_angles(X)] if self.ordered else ():
-            cautions.append(f"{name} looks like an angle. If it is one, pass circular=[{name!r}].")
         if len(self.empty_columns_):
             names = ", ".join(self._names()[self.empty_columns_])
             fill = f"the fill there is empty_value={self.empty_value}"
@@ -78,20 +92,6 @@ class Imputer(Arguments):
             warnings.warn(caution, RecoveryWarning, stacklevel=2)
         return self
 
-    def _arcs(self, X: Any) -> dict[int, angles.Arc]:
-        periods = self._periods()
-        for number in periods:
-            if self._schema.levels[number] is not None:
-                raise ValueError(f"{self._names()[number]} holds no numbers, so it is no angle.")
-        least = np.fmin.reduce(self._encoder()(X)) if periods else np.zeros(0)
-        return {number: angles.Arc.of(least[number], own) for number, own in periods.items()}
-
-    def _seeming_angles(self, X: Any) -> list[int]:
-        """The columns that were not declared to be angles, but look like them."""
-        some, names = self._encoder()(X[: 10 * _SAMPLED]), self._names()
-        own = np.flatnonzero(self._schema.straight).tolist()
-        return [number for number in own if angles.seems_circular(some[:, number], names[number])]
-
     def _unfilled_categories(self, X: Any) -> list[str]:
         """Cautions about text that repeats, as a category does, but has too many levels."""
         levels = self._schema.levels
@@ -99,7 +99,7 @@ class Imputer(Arguments):
             n for n, own in enumerate(levels) if own is not None and len(own) % MOST_LEVELS == 0
         }
         cautions = []
-        for number in sorted(full - set(self._positions("groups"))) * isinstance(X, Frame):
+        for number in sorted(full - set(self._layout.units)) * isinstance(X, Frame):
             if (cells := X.column(number)).null_count() and frames.kind(cells) != "other":
                 known, count = len(cells) - cells.null_count(), cells.drop_nulls().n_unique()
                 result = f"only the commonest {MOST_LEVELS} are used as fills"
@@ -111,34 +111,74 @@ class Imputer(Arguments):
                     )
         return cautions
 
-    def _timeline(self, X: Any) -> Timeline:
-        return Timeline.of(self._times(X), self._context(X).labels, len(X))
+    def _pivot(self, X: Any) -> Pivot | None:
+        times, labels = self._times(X) if self.ordered else None, self._context(X).labels
+        if times is None or labels is None or self._past or np.isnan(times).any():
+            return None
+        return Pivot.of(times, labels)
+
+    def _variables(self, X: Any) -> Ints:
+        """The columns that are neither keys nor parts of the clock, nor fixed within a group."""
+        found, groups = self._clock(X) if self.ordered else None, self._preparation.groups
+        used = np.array([own != () for own in self._schema.levels])
+        used &= ~np.isin(np.arange(len(used)), found.columns if found else [])
+        return np.flatnonzero(used & ~groups.constant if groups else used)
 
     def _prepared_rows(self, X: Any) -> tuple[Rows, Bools]:
         """The table as its model is to see it, and which of its columns have gaps."""
-        plain = self._schema.numeric and not isinstance(X, Frame)
+        plain = self._schema.numeric and not self._schema.markers.size and not isinstance(X, Frame)
         rows = ArrayRows(X, self._marker()) if plain else ArrayRows(self._encoder()(X), np.nan)
         gappy: Bools = rows.fold(lambda block: np.any(np.isnan(block), axis=0), operator.or_)
         context, sides = self._full_context(X), self._sides()
         whole = context.labels is not None or sides.any() or len(X) <= max(_SAMPLED, X.shape[1])
+        whole |= not np.isnan(self._caps).all()
         some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _SAMPLED) + 1))
+        pivot, numbers = self._pivot(X), self._schema.straight
+        apart = bool(pivot and pivot.suits(int(numbers.sum()), surely=True))
         self._preparation = found = Preparation.learned(
-            some, self._schema.straight, sides, context, ordered=bool(self.ordered)
+            some, numbers, sides, context, self._caps, ordered=bool(self.ordered), apart=apart
         )
         if found.changes:
             rows = ArrayRows(found.forward(some, context).table, np.nan)
         return rows, gappy
 
-    def _models(self, X: Any, rows: Rows, monitor: Monitor) -> tuple[Fitted, series.Series | None]:
-        coding = self._schema.coding
+    def _models(self, X: Any, rows: Rows, monitor: Monitor) -> Models:
+        if not self._one_table or is_dask(X):
+            return self._learned(X, rows, monitor)
+        with monitor.portion(0.6):
+            fitted, order, panel, _ = self._learned(X, rows, monitor)
+        used = self._schema.straight & (fitted.columns.scale[fitted.coding.first] > 0)
+        columns, pivot = np.intersect1d(self._variables(X), np.flatnonzero(used)), self._pivot(X)
+        long = order and len(X) >= _LONG * len(columns)
+        if panel or self._past or (not pivot and (long or self._context(X).labels is not None)):
+            return Models(fitted, order, panel)
+        table, times = rows.take(np.arange(len(X))), self._times(X)
+        timed = None if pivot is None or times is None else (pivot, times)
+        return Models(fitted, order, None, Whole.of(table, fitted, columns, timed, monitor))
+
+    def _learned(self, X: Any, rows: Rows, monitor: Monitor) -> Models:
+        coding, order, panel = self._schema.coding, None, None
         if self.ordered:
             with monitor.portion(0.25):
                 fitted = learn(rows, coding, monitor, lean=True)
             grid = self._grid(X, fitted, table := rows.take(np.arange(len(X))))
-            fitted, order = series.learned(fitted, table, grid, self._places(X, grid), monitor)
+            pivot, columns, times = (
+                self._pivot(X),
+                self._variables(X),
+                self._times(X, wall=grid.wall),
+            )
+            if pivot and times is not None and pivot.suits(len(columns)):
+                with monitor.portion(0.6):
+                    panel = Panel.learned(table, coding, columns, pivot, (grid, times), monitor)
+            sure = panel and pivot and pivot.suits(len(columns), surely=True)
+            # One unit after another serves new units too, and variables that a unit never reports.
+            if not (sure and panel and self._only_these_rows and panel.fitted.counts.min() > 1):
+                fitted, order = series.learned(fitted, table, grid, self._places(X, grid), monitor)
+            if panel and (sure or not order or panel.beats(fitted.check)):
+                return Models(replace(fitted, check=panel.check(fitted.check)), order, panel)
             if order:
-                return fitted, order
-        return learn(rows, coding, monitor), None
+                return Models(fitted, order)
+        return Models(learn(rows, coding, monitor))
 
     def _grid(self, X: Any, fitted: Fitted, table: Floats) -> Grid:
         """People keep to the clock on the wall, and the sun does not. The data must say which."""
@@ -148,10 +188,6 @@ class Imputer(Arguments):
         grids = Grid.of(times), Grid.of(local, wall=True)
         return max(grids, key=lambda grid: series.daily(fitted, table, grid, self._places(X, grid)))
 
-    def _context(self, X: Any) -> Context:
-        keys = [frames.cells_of(X, number) for number in self._positions("groups")]
-        return Context(groups.labels_of(keys) if keys else None, getattr(X, "limits", None))
-
     def _full_context(self, X: Any) -> Context:
         if self._past:  # A group's level and a row's neighbours would come from later rows too.
             return self._context(X)._replace(labels=None)
@@ -159,18 +195,7 @@ class Imputer(Arguments):
 
     def _places(self, X: Any, grid: Grid) -> series.Places:
         times, labels = self._times(X, wall=grid.wall), self._context(X).labels
-        steps = grid.places(times, labels, len(X))
-        first = (
-            round(times.min() / grid.step + 1e-3)
-            if times is not None and grid.step and len(X)
-            else None
-        )
-        groups = (
-            np.zeros(len(X), np.intp)
-            if labels is None
-            else np.unique(labels, return_inverse=True)[1]
-        )
-        return series.Places(steps, groups, first, self._past)
+        return series.Places.of(grid, times, labels, len(X), past=self._past)
 
     def _has_row_units(self, X: Any) -> bool:
         if self.ordered or self._preparation.changes:
@@ -241,7 +266,9 @@ class Imputer(Arguments):
             "series": self._series is not None,
             "categories": self._stored_levels(),
             "categorical": self._positions("categorical"),
-            "groups": self._positions("groups"),
+            "groups": list(self._layout.units),
+            "counter": self._layout.counter,
+            "stated": is_auto(self.censored),
             "group_labels": self._preparation.groups.labels if self._preparation.groups else [],
             "censored": self._sides().tolist(),
             "max_gap": list(self._longest_gap()),
@@ -250,10 +277,11 @@ class Imputer(Arguments):
         arrays |= {"min_value": filler.low, "max_value": filler.high, "gappy": self._gappy}
         arrays |= storage.preparation_state(self._preparation)
         arrays |= series_storage.state(self._series) if self._series else {}
+        arrays["markers"] = self._schema.markers.reshape(-1, self.n_features_in_)
+        if self._panel:
+            more, others = series_storage.panel_state(self._panel)
+            arrays, facts = arrays | more, facts | others
         archive.write(Path(path), "imputer", arrays, facts)
-
-    def _stored_levels(self) -> Any:
-        return self._schema.levels
 
     @classmethod
     def _restore(cls, saved: archive.Archive) -> Self:
@@ -267,7 +295,8 @@ class Imputer(Arguments):
             {side: word for word, side in SIDES.items()},
             saved.fact("max_gap", list),
         )
-        sides = enumerate(saved.fact("censored", list))
+        sides, keys = saved.fact("censored", list), saved.fact("groups", list)
+        censored = {number: words[side] for number, side in enumerate(sides) if side}
         imputer = cls(
             missing_values=saved.fact("missing_values", float),
             add_indicator=saved.fact("add_indicator", bool),
@@ -275,8 +304,8 @@ class Imputer(Arguments):
             categorical=saved.fact("categorical", list) or None,
             ordered=saved.fact("ordered", bool | str),
             round_whole=saved.fact("round_whole", bool),
-            censored={number: words[side] for number, side in sides if side} or None,
-            groups=saved.fact("groups", list) or None,
+            censored=AUTO if saved.fact("stated", bool) else censored or None,
+            groups=[key for key in keys if key < shape[0]] or None,
             max_gap=timedelta(seconds=seconds)
             if seconds < np.inf
             else int(rows)
@@ -285,7 +314,13 @@ class Imputer(Arguments):
             circular={number: arc.period for number, arc in arcs.items()} or None,
             **bounds,
         )
-        imputer._schema = replace(Schema.restored(saved.fact("categories", list)), arcs=arcs)
+        markers = saved.array("markers", "f", (None, *shape), finite=False)
+        schema = Schema.restored(saved.fact("categories", list))
+        imputer._schema = replace(schema, arcs=arcs, markers=markers)
+        imputer._layout = Layout(
+            bool(imputer.ordered), tuple(keys), saved.fact("counter", int | None)
+        )
+        imputer._stated = np.array(sides or [0] * shape[0], float).reshape(shape)
         if not np.array_equal(imputer._schema.coding.levels, fitted.coding.levels):
             raise ValueError("its categories do not match its model")
         imputer.n_features_in_ = shape[0]
@@ -300,24 +335,32 @@ class Imputer(Arguments):
             rest,
         )
         ordered = saved.fact("series", bool)
-        imputer._adopt(
-            fitted, series_storage.restored(saved, len(fitted.numbers)) if ordered else None
-        )
+        order = series_storage.restored(saved, len(fitted.numbers)) if ordered else None
+        imputer._adopt(fitted, order, series_storage.restored_panel(saved, shape[0]))
+        imputer._caps = imputer._preparation.caps + np.zeros(shape)
+        imputer._describe()
         return imputer
 
-    def _adopt(self, fitted: Fitted, order: series.Series | None) -> None:
-        self._fitted, self._series, levels = fitted, order, self._schema.levels
-        self._weights = fitted.shares
+    def _adopt(
+        self,
+        fitted: Fitted,
+        order: series.Series | None,
+        panel: Panel | None,
+        whole: Whole | None = None,
+    ) -> None:
+        self._fitted, self._series, self._panel, self._whole = fitted, order, panel, whole
+        levels, order = self._schema.levels, panel.series if panel else order
+        self._weights = (panel.fitted if panel else fitted).shares
         self.uses_order_ = order is not None
         self.cycles_ = list(order.cycles) if order else []
         known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
         self.holdout_error_, self.baseline_error_ = (
-            known * fitted.check.errors,
+            known * fitted.check.errors * (min(whole.error, 1) if whole else 1),
             known * fitted.check.baseline,
         )
         straight = fitted.check.straight
         self._interpolation_error = known * (np.nan if straight is None else straight)
-        if effects := self._preparation.groups:  # The model's own mean is each group's.
+        if (effects := self._preparation.groups) and not self.ordered:  # Each has its own mean.
             self.baseline_error_ = np.sqrt(self.baseline_error_**2 + effects.between)
         if (logs := self._preparation.logs).any():  # As errors of a typical value.
             middle = effects.centre if effects else fitted.columns.centre[fitted.coding.first]
@@ -333,25 +376,6 @@ class Imputer(Arguments):
 
     def _added(self) -> list[str]:
         return [f"missingindicator_{name}" for name in self._names()[self._filler().indicated]]
-
-    def _encoder(self) -> Callable[[Any], Floats]:
-        schema, marker = self._schema, self._marker()
-        return lambda X: frames.encoded(X, schema, marker)
-
-    def _clock(self, X: Any) -> clock.Clock | None:
-        if not isinstance(X, Frame):
-            return None
-        if "clock" not in X.memo:
-            keys, levels = self._positions("groups"), enumerate(self._schema.levels)
-            X.memo["clock"] = clock.of_frame(
-                X, [c for c, own in levels if own is not None and c not in keys]
-            )
-        found: clock.Clock | None = X.memo["clock"]
-        return found
-
-    def _times(self, X: Any, *, wall: bool = False) -> Floats | None:
-        found = self._clock(X)
-        return found and (found.wall if wall else found.times)
 
     def _check_dates(self, X: Any) -> None:
         if self.ordered and isinstance(X, Frame) and (found := self._clock(X)):
@@ -371,7 +395,12 @@ class Imputer(Arguments):
         self._refuse_lazy(X, "ordered", bool(self._series))
         for name in ("censored", "groups", "max_gap"):
             self._refuse_lazy(X, name, self._uses(name))
+        others: list[Any] = [self._whole]
         if X is not None and not is_dask(X):
+            times, labels = self._times(X) if self._panel else None, self._context(X).labels
+            if self._panel and times is not None and labels is not None:
+                on_grid = self._times(X, wall=self._panel.series.grid.wall)
+                others.append(Pivoted.of(self._panel, times, on_grid, labels))  # type: ignore[arg-type]
             if self._series:
                 order = Order(self._series, self._places(X, self._series.grid))
             context = self._full_context(X)
@@ -380,7 +409,8 @@ class Imputer(Arguments):
                 time = Time(self._timeline(X), rules, self._longest_gap(), self._past)
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
         indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
-        return Filler(self._fitted, self._preparation, *settings, indicated, context, order, time)
+        parts = context, order, time, list(filter(None, others))
+        return Filler(self._fitted, self._preparation, *settings, indicated, *parts)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)
@@ -396,7 +426,7 @@ class Imputer(Arguments):
         gaps = np.isnan(values)
         used = [own != () for own in self._schema.levels]
         blank = gaps[:, used].all(axis=1)
-        if blank.any() and (filler.order or self._preparation.changes):
+        if blank.any() and (filler.order or filler.arrangements or self._preparation.changes):
             blank &= filler.unsupported(values).any(axis=1)
         if blank.any():
             message = f"{blank.sum():,} of the rows had no values, and were given the column means."

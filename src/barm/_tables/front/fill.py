@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.groups import numbered
 from barm._tables.columns.identities import obeying
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import row_slices
@@ -21,6 +22,21 @@ class Order(NamedTuple):
 
     series: Series
     places: Places
+
+
+class Arrangement(Protocol):
+    """The same cells, modelled in another shape. It gives NaN where it has nothing to say."""
+
+    @property
+    def weight(self) -> float: ...
+
+    def fills(self, X: Floats) -> Fills: ...
+
+    def draw(self, X: Floats, random: np.random.Generator) -> Floats: ...
+
+    def outliers(self, X: Floats) -> Bools: ...
+
+    def supported(self, X: Floats) -> Floats: ...
 
 
 class Time(NamedTuple):
@@ -55,6 +71,7 @@ class Filler:
     context: Context
     order: Order | None = None
     time: Time | None = None
+    arrangements: Sequence[Arrangement] = ()
     decimals: Floats | None = None
     """Those of each column's values, if fills are to have no more digits than are of use."""
 
@@ -74,9 +91,18 @@ class Filler:
 
     def _gathered(self, X: Floats, **outs: Floats) -> None:
         """Write these parts of the model's `Fills` into the gaps of each array."""
-        for rows, fills in self._pieces(X, deviations="deviations" in outs):
+        others = [(own.weight, own.fills(X)) for own in self.arrangements]
+        if not any(
+            weight == 1 and not np.isnan(own.values[np.isnan(X)]).any() for weight, own in others
+        ):
+            for rows, fills in self._pieces(X, deviations="deviations" in outs):
+                for part, out in outs.items():
+                    out[rows] = np.where(np.isnan(X[rows]), getattr(fills, part), out[rows])
+        for weight, fills in others:
+            cells = np.isnan(X) & ~np.isnan(fills.values)
             for part, out in outs.items():
-                out[rows] = np.where(np.isnan(X[rows]), getattr(fills, part), out[rows])
+                before = (1 - weight) * np.nan_to_num(out[cells])
+                out[cells] = before + weight * getattr(fills, part)[cells]
 
     def _estimate(self, X: Floats) -> tuple[Floats, Floats]:
         prepared = self.preparation.forward(X, self.context)
@@ -132,8 +158,24 @@ class Filler:
             values[:] = self.time.rules.in_order(
                 values, np.isnan(X), self.time.line, past=self.time.past
             )
+        self._alike_within_groups(values, np.isnan(X), drawn=bool(random))
         values[self.left(X)] = np.nan
         return out
+
+    def _alike_within_groups(self, values: Floats, gaps: Bools, *, drawn: bool) -> None:
+        """What never changes within a group gets one fill: its first draw, or its middle mean."""
+        groups, labels = self.preparation.groups, self.context.labels
+        if not groups or labels is None:
+            return
+        for column in np.flatnonzero(groups.constant & gaps.any(axis=0)):
+            rows = np.flatnonzero(gaps[:, column] & (labels != ""))
+            codes = numbered(labels[rows])
+            order, counts = (
+                np.lexsort([values[rows, column] * (not drawn), codes]),
+                np.bincount(codes),
+            )
+            picks = np.cumsum(counts) - counts + (0 if drawn else counts // 2)
+            values[rows, column] = values[rows[order[picks]], column][codes]
 
     def _draw(self, X: Floats, random: np.random.Generator) -> Floats:
         prepared = self.preparation.forward(X, self.context, random)
@@ -141,6 +183,8 @@ class Filler:
             drawn = self.order.series.draw(self.fitted, prepared.table, self.order.places, random)
         else:
             drawn = self.fitted.draw(prepared.table, random)
+        for own in (own for own in self.arrangements if random.random() < own.weight):
+            drawn = np.where(np.isnan(other := own.draw(prepared.table, random)), drawn, other)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
@@ -159,6 +203,8 @@ class Filler:
 
     def outliers(self, X: Floats) -> Array:
         table = self._table(X)
+        if self.arrangements and self.arrangements[0].weight == 1:
+            return self.arrangements[0].outliers(table) & ~np.isnan(X)
         if self.order:
             return self.order.series.outliers(self.fitted, table, self.order.places) & ~np.isnan(X)
         found = np.vstack([self.fitted.outliers(table[rows]) for rows in row_slices(X.shape)])
@@ -169,13 +215,14 @@ class Filler:
         parts = (self.fitted.unsupported(prepared.table[rows]) for rows in row_slices(X.shape))
         found = np.vstack(list(parts)) & np.isnan(X)
         # Its group speaks for a cell; and in time order, the rows near it.
-        spoken = np.zeros(X.shape, dtype=bool)
-        if groups := self.preparation.groups:
-            spoken |= prepared.stretch < np.sqrt(1 + 0.999 * groups.between / groups.within)
+        spoken = np.zeros(X.shape, dtype=bool) | (prepared.effects.spoken if prepared.effects else False)
         if self.order:
             used = self.fitted.columns.modelled[self.fitted.coding.first]
             near = self.order.series.reaches(
                 self.order.places, np.any(~np.isnan(X[:, used]), axis=1)
             )
             spoken |= near[:, None] & ~np.isnan(X).all(axis=0)
-        return np.asarray(found & (~spoken | (self.fitted.counts < 2)) & ~self.left(X))
+        found &= ~spoken | (self.fitted.counts < 2)
+        for sure in (own.supported(prepared.table) for own in self.arrangements):
+            found = np.where(np.isnan(sure), found, np.isnan(prepared.known) & (sure == 0))
+        return np.asarray(found & ~self.left(X))

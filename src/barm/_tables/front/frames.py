@@ -17,6 +17,7 @@ from barm._tables.columns.censoring import WORDS, limit_in
 from barm._tables.columns.coding import UNKNOWN
 from barm._tables.columns.rows import with_gaps
 from barm._tables.columns.schema import Level, Schema, Tallies, level, merged
+from barm._tables.order.layout import Column
 
 Kind = Literal["number", "category", "text", "other"]
 
@@ -42,16 +43,68 @@ def kind(cells: Any) -> Kind:
 
 
 def cells_of(X: Any, number: int) -> list[Any]:
-    return objects(X.column(number)) if isinstance(X, Frame) else list(X[:, number].tolist())
+    """The levels of an index are numbered after the columns."""
+    if not isinstance(X, Frame):
+        return list(X[:, number].tolist())
+    if number < X.shape[1]:
+        return objects(X.column(number))
+    if X.index is None or number - X.shape[1] >= X.index.nlevels:
+        raise ValueError("X lacks a level of the index that the imputer was fitted with.")
+    return list(X.index.get_level_values(number - X.shape[1]).tolist())
 
 
-def uncensored(X: Frame, sides: Floats) -> Frame:
-    """With gaps in place of cells such as `<0.5` and `ND`, in censored columns of numbers."""
-    nw, limits, data = narwhals(), np.full(X.shape, np.nan), X.data
+def names_of(X: Any) -> list[str]:
+    """Those of the columns, and then of the levels of an index that is more than a count."""
+    if not isinstance(X, Frame):
+        return [""] * X.shape[1]
+    index = X.index
+    plain = index is None or (index.nlevels == 1 and index.name is None and index.is_unique)
+    names = [label if isinstance(label, str) else "" for label in X.labels]
+    return names + ([] if plain else [str(name or "index") for name in index.names])
+
+
+def columns_of(X: Any, marker: float) -> dict[int, Column]:
+    found = {}
+    for number, name in enumerate(names_of(X)):
+        if not isinstance(X, Frame):
+            found[number] = Column(name, list, with_gaps(X[:, number], marker))
+        elif number >= X.shape[1]:
+            level = X.index.get_level_values(number - X.shape[1])
+            numbers = np.asarray(level, float) if level.dtype.kind in "iuf" else None
+            found[number] = Column(name, level.to_numpy, numbers, label=True)
+        elif (cells := X.column(number)).dtype.is_numeric():
+            found[number] = Column(name, list, with_gaps(X.numbers(number), marker))
+        else:
+            found[number] = Column(name, cells.to_numpy, None)
+    return found
+
+
+def stated_sides(X: Any) -> Floats:
+    """For each column, the side of the limits that its cells give, as `<0.5` does; or 0."""
+    nw, sides = narwhals(), np.zeros(X.shape[1])
+    for number in range(X.shape[1] * isinstance(X, Frame)):
+        if (cells := X.column(number)).dtype in (nw.String, nw.Object):
+            head = [own for own in objects(cells[:100]) if isinstance(own, str)]
+            if all(
+                limit_in(own) or limit_in(f"<{own}") or own.lower() in ("", *WORDS) for own in head
+            ):
+                texts = {own for own in objects(cells) if isinstance(own, str)}
+                found = {own[0] for own in map(limit_in, texts) if own}
+                sides[number] = found.pop() if len(found) == 1 else 0
+    return sides
+
+
+def uncensored(X: Frame, sides: Floats, *, blanks: bool) -> Frame:
+    """With gaps in place of cells such as `<0.5` and `ND`, in censored columns of numbers.
+
+    Its other gaps are beyond the limit too if `blanks` says so.
+    """
+    open_ = np.where(sides * (not blanks), np.copysign(np.inf, sides), np.nan)
+    nw, limits, data = narwhals(), np.tile(open_, (len(X), 1)), X.data
 
     def read(cell: Any, side: float) -> tuple[float, float]:
         if cell is None or (isinstance(cell, str) and cell.strip().lower() in ("", *WORDS)):
-            return np.nan, np.nan
+            return np.nan, np.nan if blanks or (cell and cell.strip()) else side * np.inf
         found = limit_in(cell) if isinstance(cell, str) else None
         return (np.nan, found[1]) if found and found[0] == side else (float(cell), np.nan)
 
@@ -80,7 +133,7 @@ def tallies(X: Any, columns: Sequence[int], marker: float) -> Tallies:
 def encoded(X: Any, schema: Schema, marker: float) -> Floats:
     """Numbers and codes, with NaN in the gaps. A column that passes through is all zeros."""
     if schema.numeric and not isinstance(X, Frame):
-        return with_gaps(X, marker)
+        return schema.unmarked(with_gaps(X, marker))
     values = np.zeros(X.shape)
     for number, own in enumerate(schema.levels):
         if own is None:  # The marker is looked for in the column's type, to which it was rounded.
@@ -90,8 +143,9 @@ def encoded(X: Any, schema: Schema, marker: float) -> Floats:
             values[:, number] = with_gaps(cells, marker)
         elif own:
             codes: dict[Level | None, float] = {None: np.nan, **{v: i for i, v in enumerate(own)}}
+            codes |= {row[number]: np.nan for row in schema.markers}
             values[:, number] = [codes.get(v, UNKNOWN) for v in _levels(X, number, marker)]
-    return values
+    return schema.unmarked(values)
 
 
 def emptied(X: Frame, cells: Bools) -> Any:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from barm._support import checks
 from barm._support.frames import Frame, is_dask, is_frame
 from barm._support.types import Array, Floats
-from barm._tables.front import frames, lazy
+from barm._tables.front import lazy
 from barm._tables.front.engine import Imputer
 from barm._tables.front.fill import Filler
 
@@ -41,7 +41,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     Parameters
     ----------
     missing_values
-        A number that marks a gap. NaN, None and `pd.NA` always do.
+        A number that marks a gap, or a list of them. NaN, None and `pd.NA` always do. By default,
+        `fit` finds those such as -9999 that cannot be values.
     min_value, max_value
         Bounds on the fills: one for all columns, one for each, or a dict or Series by name.
     add_indicator
@@ -49,7 +50,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     empty_value
         The fill for a column in which `fit` saw no value. Such columns are named in a warning.
     categorical
-        The names or positions of columns whose numbers are codes of categories.
+        The names or positions of columns whose numbers are codes of categories. By default, they
+        are found.
     ordered
         The rows are in time order, so a fill uses those before and after it too. A date index or
         the first column of dates gives their order and spacing. With "past", no fill uses a later
@@ -59,13 +61,16 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     censored
         "below" if every gap is a value under its column's limit of detection, or "above"; or a dict
         of those for some columns. The limit is the least value seen, or a cell's own, as in "<0.5".
+        With "auto", only cells that give a limit are censored.
     groups
         The names or positions of the columns that say which subject or station a row belongs to.
+        A name may be that of a level of the index. With `ordered`, they are found by default.
     max_gap
         A number of rows, or a duration such as "6h". A longer run of gaps stays wholly empty.
     circular
         The names or positions of the columns that are angles in degrees, or a dict from those to
-        their periods. The fill between 350 and 10 degrees is then near 0, not 180.
+        their periods. The fill between 350 and 10 degrees is then near 0, not 180. By default,
+        they are found.
     time_limit
         Seconds after which `fit` stops with the model that it has, and warns.
     progress
@@ -78,6 +83,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         For a category, the share that was wrong, and that of its commonest level.
     uses_order_, cycles_
         With `ordered`, whether the order says anything, and the periods that were found, in rows.
+    schema_
+        What was taken for the clock, the units, codes, angles and markers, as in `Fill.schema`.
     categories_
         The levels of each category, by its position.
     empty_columns_
@@ -118,7 +125,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         if is_frame(X) or isinstance(X, Frame):
             frame = X if isinstance(X, Frame) else Frame.of(X)
             self._check_labels(frame, reset)
-            return frames.uncensored(frame, self._sides()) if self.censored else frame
+            return self._uncensored(frame, reset=reset)
         if checks.has_masks(X):
             X = checks.real_array(X, "X", gaps=True)
         options = {"dtype": (np.float64, np.float32), "ensure_all_finite": "allow-nan"}

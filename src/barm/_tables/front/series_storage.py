@@ -18,7 +18,9 @@ from barm._select.selection import Combiner
 from barm._select.series import DEFAULT, REGRESSIONS, Learned
 from barm._select.stacking import Stack
 from barm._support.archive import Archive
+from barm._tables.front import storage
 from barm._tables.front.storage import mixture, require
+from barm._tables.order.panel import Panel
 from barm._tables.order.series import Series
 
 _CANDIDATES = DEFAULT, "interpolation 0", "field", *REGRESSIONS
@@ -105,6 +107,28 @@ def restored(whole: Archive, width: int) -> Series:
         cycles,
         Learned(combiner, standard, steady, space, rows, lags, field, nested),
     )
+
+
+def panel_state(panel: Panel) -> list[dict[str, Any]]:
+    """Its arrays and its facts."""
+    arrays, facts = storage.state(panel.fitted)
+    parts = (
+        arrays | state(panel.series) | {"columns": panel.columns},
+        facts | {"labels": panel.labels},
+    )
+    return [{f"panel_{name}": own for name, own in part.items()} for part in parts]
+
+
+def restored_panel(whole: Archive, width: int) -> Panel | None:
+    if "columns" not in (saved := whole.part("panel_")):
+        return None
+    fitted, columns = storage.restored(saved), saved.array("columns", "i", (None,))
+    labels = list(map(str, saved.fact("labels", list)))
+    require(
+        len(labels) * len(columns) == len(fitted.counts)
+        and 0 <= columns.min() <= columns.max() < width
+    )
+    return Panel(labels, columns, fitted, restored(saved, len(fitted.numbers)))
 
 
 def _systems(saved: Archive, widths: list[int]) -> Iterator[System]:

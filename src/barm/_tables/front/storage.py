@@ -51,6 +51,7 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def preparation_state(preparation: Preparation) -> dict[str, Any]:
     arrays = {"logs": preparation.logs, "identities": preparation.identities}
+    arrays["caps"] = preparation.caps + np.zeros(len(preparation.logs))
     for part in ("censoring", "groups", "ranges"):
         own = getattr(preparation, part)
         names = [each.name for each in fields(own) if each.name != "labels"] if own else []
@@ -72,15 +73,18 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
         censoring = Censoring(sides, limits, skewed, mean, covariance, pulls)
     if "groups_totals" in saved:
         labels = list(map(str, saved.fact("group_labels", list)))
-        totals = saved.array("groups_totals", "f", (2, len(labels), width))
+        totals = saved.array("groups_totals", "f", (3, len(labels), width))
         marks = saved.array("groups_marks", "i", (None,))
-        groups = Groups(labels, totals, marks, *columns("groups", "centre", "between", "within"))
+        centre, between, within = columns("groups", "centre", "between", "within")
+        scales = saved.array("groups_scales", "f", (2, width))
+        constant = saved.array("groups_constant", "b", (width,))
+        groups = Groups(labels, totals, marks, centre, between, within, scales, constant)
     if "ranges_low" in saved:
         ranges = Ranges(*columns("ranges", "low", "high"), *columns("ranges", "whole", kind="b"))
     identities = saved.array("identities", "f", (None, width + 1))
-    return Preparation(
-        logs, identities, censoring, groups, ranges, bool(saved.fact("ordered", bool | str))
-    )
+    ordered = bool(saved.fact("ordered", bool | str))
+    caps = saved.array("caps", "f", (width,), finite=False)
+    return Preparation(logs, identities, censoring, groups, ranges, ordered, caps)
 
 
 def mixture(saved: Archive, width: int, prefix: str = "") -> Mixture:

@@ -33,6 +33,8 @@ class Clock(NamedTuple):
     columns: list[int]
     undated: Ints
     """The rows whose dates are absent or unreadable."""
+    counts: Floats | None = None
+    """The numbers that stand for the times, if there are no dates."""
 
     @classmethod
     def of(cls, found: Dates, columns: list[int]) -> "Clock":
@@ -41,6 +43,11 @@ class Clock(NamedTuple):
         if len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= _SORTED:
             times, wall = _between(times), _between(wall)
         return cls(times, wall, found.doubt, columns, undated)
+
+    def of_rows(self, rows: Ints) -> "Clock":
+        """For another table, which has these rows and none of the columns."""
+        counts = None if self.counts is None else self.counts[rows]
+        return Clock(self.times[rows], self.wall[rows], self.doubt, [], self.undated[:0], counts)
 
     def cautions(self, place: Callable[[int], str], remedy: str) -> list[str]:
         """`remedy` is how to say which of day and month comes first."""
@@ -164,4 +171,6 @@ def of_frame(X: Any, passed: Sequence[int]) -> Clock | None:
     def texts(column: int, rows: slice) -> list[str]:
         return ["" if cell is None else str(cell).strip() for cell in objects(every[column][rows])]
 
-    return find(names, texts, first, typed={n: _typed(every[n]) for n in dated[:1]})
+    found = find(names, texts, first, typed={n: _typed(every[n]) for n in dated[:1]})
+    # The levels of the index are numbered after the columns.
+    return found and found._replace(columns=[(c - len(levels)) % len(every) for c in found.columns])

@@ -16,6 +16,7 @@ from barm._support import memory
 from barm._support.monitor import Monitor
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.groups import numbered
 from barm._tables.model.calibration import HeldOut, checked
 from barm._tables.model.fitted import Fills, Fitted
 from barm._tables.watch import notes
@@ -38,6 +39,21 @@ class Places(NamedTuple):
     first: int | None
     """The first step's number on the calendar, if the rows have dates."""
     past: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        times: Floats | None,
+        labels: Array | None,
+        rows: int,
+        *,
+        past: bool = False,
+    ) -> "Places":
+        dated = times is not None and grid.step and rows
+        first = round(times.min() / grid.step + 1e-3) if times is not None and dated else None
+        groups = np.zeros(rows, np.intp) if labels is None else numbered(labels)
+        return cls(grid.places(times, labels, rows), groups, first, past)
 
     def windows(self, width: int, reach: int = 0) -> Iterator["Window"]:
         order, margin = np.argsort(self.steps, kind="stable"), _MARGIN + 2 * reach

@@ -10,6 +10,7 @@ import numpy as np
 from barm._data.clock import DAY, MONTH, MONTHLY, Grid, usual_step
 from barm._support import memory
 from barm._support.types import Array, Bools, Floats, Ints
+from barm._tables.columns.groups import numbered
 
 _DURATION = re.compile(r"(\d+(?:\.\d+)?) *([a-z]+)", re.IGNORECASE)
 _UNITS = {
@@ -74,11 +75,7 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, times: Floats | None, labels: Array | None, count: int) -> "Timeline":
-        groups = (
-            np.zeros(count, np.intp)
-            if labels is None
-            else np.unique(labels, return_inverse=True)[1]
-        )
+        groups = np.zeros(count, np.intp) if labels is None else numbered(labels)
         times = None if times is None or np.isnan(times).any() else times
         rows = np.lexsort([np.arange(count) if times is None else times, groups])
         return cls(rows, groups[rows], None if times is None else times[rows])
