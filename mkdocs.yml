@@ -40,6 +40,7 @@ nav:
   - gallery.md
   - glossary.md
   - Guide:
+      - fill.md
       - tables.md
       - matrices.md
       - stacks.md

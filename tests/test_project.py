@@ -156,9 +156,9 @@ def files(cli):
     write_image(Path("photo.jpg"), (255 * drawn(15, 0.2, side=400)[0]).astype(np.uint8))
 
 
-def the_readme_foretells_its_error(names):
-    errors = (names["filled"] - names["heights"])[np.isnan(names["gappy"])]
-    assert names["result"].expected_error == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.25)
+def the_readme_fills_its_markers(names):
+    truth = 15 + 5 * np.sin(names["hours"] * np.pi / 12)
+    assert np.abs(names["filled"]["temperature"] - truth).max() < 0.2
 
 
 def the_first_steps_change_only_the_gaps(names):
@@ -173,7 +173,7 @@ def the_first_steps_change_only_the_gaps(names):
 
 
 PROMISES = {
-    "README.md": the_readme_foretells_its_error,
+    "README.md": the_readme_fills_its_markers,
     "start.md": the_first_steps_change_only_the_gaps,
 }
 

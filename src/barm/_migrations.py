@@ -84,8 +84,8 @@ def _imputer(saved: Archive, version: int) -> None:
     if version < 5:
         facts["max_gap"] = [np.inf, np.inf]
         arrays |= {"trends": np.zeros(count), "rest": np.zeros((0, count))}
-    arrays["restarts"] = np.full(count, np.nan)
-    facts |= {"counter": None, "stated": False}
+    arrays.setdefault("restarts", np.full(count, np.nan))
+    facts |= {"counter": None, "stated": False, "keeps_levels": False}
     arrays |= {"markers": np.zeros((0, count)), "caps": np.full(count, np.nan)}
     if "groups_totals" in saved:
         totals = saved.array("groups_totals", "f", (2, None, count))
@@ -93,7 +93,7 @@ def _imputer(saved: Archive, version: int) -> None:
         arrays |= {"groups_scales": np.zeros((2, count)), "groups_constant": np.zeros(count, bool)}
     arrays.setdefault("arcs", np.zeros((0, 3)))
     arrays.setdefault("censoring_pulls", np.zeros((2, count)))
-    if saved.fact("series", bool):
+    if version < 6 and saved.fact("series", bool):
         arrays |= _state_space(saved, int(width))
         facts["calibration"] = 1.0
 

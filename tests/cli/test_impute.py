@@ -79,7 +79,7 @@ def test_a_workbook_keeps_its_other_contents(cli):
 def test_parquet_keeps_its_index_and_types(cli):
     columns = {"a": pd.array([1, 2, None, 5, 6], "Int64"), "b": np.array([2, 4, 7, 10, 12], "i1")}
     pd.DataFrame(columns, pd.Index([9, 5, 7, 1, 0], name="key")).to_parquet("in.parquet")
-    cli("impute", "in.parquet", "-o", "out.parquet")
+    cli("impute", "in.parquet", "-o", "out.parquet", "--no-round")
     after = pd.read_parquet("out.parquet")
     assert (after.index.tolist(), after["b"].dtype) == ([9, 5, 7, 1, 0], "i1")
     assert after.loc[7, "a"] == pytest.approx(3.5, abs=0.1)
@@ -122,7 +122,7 @@ def test_long_form(cli, target):
 def test_an_empty_column_is_named(cli):
     Path("in.csv").write_text("a,b,c\n4,,1\n8,,2\n6,,\n")
     _, out, err = cli("impute", "in.csv")
-    assert out.startswith("a,b,c\n4,,1\n8,,2\n6,,1.")
+    assert out.startswith("a,b,c\n4,,1\n8,,2\n6,,1")
     assert "hold no values: b" in err
 
 
@@ -138,7 +138,7 @@ def test_outputs_must_differ(cli):
         ("metaboliteDataComplete.csv", [], (154, 52)),
         ("california_prop99.csv", ["--long"], (39, 31)),
         ("fertility.csv", [], (219, 54)),
-        ("Data_Cortex_Nuclear.xls", [], (1080, 77)),
+        ("Data_Cortex_Nuclear.xls", [], (1080, 81)),
         ("jester5k.csv", [], (5000, 100)),
         ("AirQualityUCI.xlsx", ["--na", "-200"], (9357, 13)),
         ("AirQualityUCI_decimal_comma.csv", ["--na", "-200"], (9357, 14)),

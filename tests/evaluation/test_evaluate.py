@@ -173,11 +173,11 @@ def test_bad_input_is_named(arguments, message):
         barm.evaluate(**{"X": walks()} | arguments)
 
 
-def test_the_command_checks_the_command_that_suits_the_file(cli):
+def test_the_command_checks_fill_unless_an_option_says_otherwise(cli):
     pd.DataFrame(survey()).to_csv("survey.csv", index=False)
     facts = json.loads(cli("evaluate", "survey.csv", "--repeats", 1, "--json").out)
-    assert facts["command"] == "impute" and "kind" not in facts["by_column"]
-    outcome = cli("evaluate", "survey.csv", "--categorical", "auto", "--repeats", 1)
+    assert facts["command"] == "fill" and "kind" in facts["by_column"]
+    outcome = cli("evaluate", "survey.csv", "--command", "impute", "--repeats", 1)
     assert "wrong categories" in outcome.err and "Use barm" in outcome.err
     np.save("exact.npy", barm.problems.completion((30, 30), 2, 600, seed=0).observed())
     free, low = (

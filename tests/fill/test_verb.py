@@ -33,7 +33,9 @@ def stations():
     for name, scale in zip("ABC", (1, 2, 30), strict=True):
         values = scale * (10 + weather + 0.1 * random.standard_normal((hours, 2))) * [1, 50]
         times = pd.date_range("2024-03-01", periods=hours, freq="h")
-        parts.append(pd.DataFrame({"station": name, "time": times, "t": values[:, 0], "p": values[:, 1]}))
+        parts.append(
+            pd.DataFrame({"station": name, "time": times, "t": values[:, 0], "p": values[:, 1]})
+        )
     gappy = (full := pd.concat(parts, ignore_index=True)).copy()
     gappy[["t", "p"]] = full[["t", "p"]].mask(np.repeat(random.random((120, 2)) < 0.1, 6, 0))
     by_hand = verb_cases.by_hand(gappy, barm.BARMImputer(ordered=True))
@@ -63,7 +65,7 @@ def test_the_imputer_arranges_a_panel_alike_and_still_serves_new_units(stations,
     imputer.save(tmp_path / "model.npz")
     assert np.allclose(barm.load(tmp_path / "model.npz").transform(indexed), found, 1e-9)
     new = imputer.transform(indexed.loc[["A"]].rename({"A": "D"}))
-    assert np.abs(new["t"].to_numpy() - full["t"][:240]).max() < 5
+    assert np.abs(new["t"].to_numpy() - full["t"][:240]).mean() < 0.3
     named = barm.BARMImputer(ordered=True, groups="station").fit_transform(indexed)
     assert np.array_equal(named, found)
 
@@ -126,7 +128,9 @@ def places(years=12):
     people = sizes * np.exp(np.cumsum(random.normal(0.02, 0.01, (20, years)), axis=1))
     table = pd.MultiIndex.from_product([[*"abcdefghijklmnopqrst"], range(2000, 2000 + years)])
     table = table.to_frame(False, ["place", "year"])
-    return table.assign(people=people.ravel(), children=people.ravel() / 5 * random.normal(1, 0.01, people.size))
+    return table.assign(
+        people=people.ravel(), children=people.ravel() / 5 * random.normal(1, 0.01, people.size)
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,7 +154,10 @@ def test_each_unit_has_its_own_scale(fill):
 def test_what_never_changes_within_a_subject_is_carried_over(columns):
     random, who = np.random.default_rng(0), np.repeat(np.arange(300), 4)
     full = pd.DataFrame({"id": who, "visit": np.tile(range(4), 300)})
-    full["sex"], full["height"] = random.choice([*"FMX"], 300)[who], random.normal(170, 9, 300).round(1)[who]
+    full["sex"], full["height"] = (
+        random.choice([*"FMX"], 300)[who],
+        random.normal(170, 9, 300).round(1)[who],
+    )
     full["kg"] = random.normal(70, 12, 300)[who] + random.standard_normal(1200)
     gaps = (random.random(full.shape) < 0.3) & [False, False, True, True, True]
     gappy = full.mask(gaps).sample(frac=0.9, random_state=0).loc[:, columns]
@@ -198,7 +205,9 @@ def test_two_keys_that_both_fit_are_named():
     table = pd.DataFrame(games, columns=["week", "home", "away"])
     table["score"] = hide(table["home"] + table["away"] + 0.3 * random.standard_normal(72))
     table[["home", "away"]] = "team " + table[["home", "away"]].astype(str)
-    with pytest.raises(ValueError, match="each (home, or for each away|away, or for each home).*groups="):
+    with pytest.raises(
+        ValueError, match=r"each (home, or for each away|away, or for each home).*groups="
+    ):
         barm.fill(table)
     assert barm.fill(table, groups="home").schema.units == ("home",)
 
@@ -230,13 +239,19 @@ def test_the_variables_of_a_dataset_help_each_other():
     data["proxy"] = (100 * xr.DataArray(field, dims=dims) + 5).transpose("y", "time", "x")
     data["name"] = "north"
     found = barm.fill(data).data
-    assert found["t"].attrs == {"units": "K"} and found.drop_vars("t").identical(data.drop_vars("t"))
+    assert found["t"].attrs == {"units": "K"} and found.drop_vars("t").identical(
+        data.drop_vars("t")
+    )
     assert np.std(found["t"].values - field) < 0.4 * np.std(alone.values - field)
 
 
 def test_evaluate_checks_fill_with_no_options(stations):
     scores = barm.evaluate(stations[1].fillna(-9999), repeats=1).scores
-    assert scores["barm"]["rmse"] < 0.4 * scores["interpolation"]["rmse"] < 0.4 * scores["mean"]["rmse"]
+    assert (
+        scores["barm"]["rmse"]
+        < 0.4 * scores["interpolation"]["rmse"]
+        < 0.4 * scores["mean"]["rmse"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -155,21 +155,20 @@ def test_pure_noise_is_no_better_than_the_mean():
 
 @pytest.mark.slow_after(1)
 @pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
-def test_the_command_learns_from_categories_and_fills_them_if_asked(cli, suffix):
+def test_the_command_learns_from_categories_and_fills_them_unless_told_not_to(cli, suffix):
     frame, name = GAPPY.drop(columns="born"), f"in.{suffix}"
     kind = {"xlsx": "excel"}.get(suffix, suffix)
     getattr(frame, f"to_{kind}")(name, index=False)
     read = getattr(pd, f"read_{kind}")
-    outcome = cli(
-        "impute", name, "-o", f"out.{suffix}", "--save-model", "m.npz", "--exclude", "legs"
-    )
-    assert "--categorical auto would fill them" in outcome.err
+    options = "--save-model", "m.npz", "--exclude", "legs", "--categorical", "none"
+    outcome = cli("impute", name, "-o", f"out.{suffix}", *options)
+    assert "gaps were left in categories" in outcome.err
     out = read(f"out.{suffix}")
     assert out["kind"].isna().any()
     assert np.abs(out["weight"] - FULL["weight"]).max() < 1.2
     more = ["--draws", 2, "--probabilities", "p.csv", "--plot", "p.png", "--json"]
     for options in (["--model", "m.npz"], more):
-        outcome = cli("impute", name, "-o", f"out.{suffix}", "--categorical", "auto", *options)
+        outcome = cli("impute", name, "-o", f"out.{suffix}", *options)
         out = read(f"out.{suffix}")
         assert out[LEVELS].to_numpy().tolist() == FULL[LEVELS].to_numpy().tolist()
         assert out["name"].isna().any()

@@ -108,10 +108,10 @@ def test_short_groups_in_time_order_have_honest_errors():
     assert np.all(imputer.baseline_error_[:2] > 10)
 
 
-def test_the_command_suggests_and_uses_groups(cli):
+def test_the_command_finds_and_uses_groups(cli):
     frame, X, hidden = subjects(40)
     frame.to_csv("in.csv", index=False)
-    assert "pass --by subject" in cli("impute", "in.csv").err
+    assert "same subject belong together" in cli("impute", "in.csv").err
     for options in (["--by", "subject", "--save-model", "m.npz"], ["--model", "m.npz"]):
         assert not cli("impute", "in.csv", "-o", "out.csv", *options).code
         assert rms((pd.read_csv("out.csv")[["a", "b"]].to_numpy() - X)[hidden]) < 1.4
@@ -219,8 +219,7 @@ def test_a_survey_of_text(cli):
         for n in range(40)
     ]
     Path("in.csv").write_text("\n".join(["Licence,Travel,Other (please specify)", *rows, ""]))
-    assert cli("impute", "in.csv").failed_with("--categorical auto")
-    lines = cli("impute", "in.csv", "--categorical", "auto").out.splitlines()
+    lines = cli("impute", "in.csv").out.splitlines()
     assert lines[1:] == [*rows[:5], "no,bus,", *rows[6:]]
 
 

@@ -102,12 +102,13 @@ def test_a_parquet_folder(cli, cluster):
         Path(f"in/part={number}").mkdir(parents=True)
         X[1000 * number :][:1000].to_parquet(f"in/part={number}/data.parquet", row_group_size=600)
     options = "--scheduler", cluster.scheduler_address, "--std", "std", "--plot", "p.png", "--json"
-    facts = json.loads(cli("impute", "in", "-o", "out", *options).out)
+    assert not (outcome := cli("impute", "in", "-o", "out", *options)).code, outcome.err
+    facts = json.loads(outcome.out)
     assert facts["filled"] == X.isna().to_numpy().sum()
     filled, numeric = pd.read_parquet("out"), X.drop(columns="town")
     keyed = numeric.assign(part=(np.arange(3000) // 1000).astype(str))
-    expected = BARMImputer().fit_transform(keyed)[numeric.columns].to_numpy(float)
-    assert facts["learned_from"] == ["part"] and list(pd.read_parquet("out/part=1")) == list(X)
+    expected = BARMImputer(round_whole=True).fit_transform(keyed)[numeric.columns].to_numpy(float)
+    assert facts["columns"][-1]["name"] == "part" and list(pd.read_parquet("out/part=1")) == list(X)
     assert_allclose(filled[numeric.columns], expected, atol=1e-6)
     assert (filled["town"] == "x").all()
     assert np.array_equal(pd.read_parquet("std")[numeric.columns] > 0, numeric.isna())

@@ -90,20 +90,20 @@ def test_guesses_can_be_left(cli):
 def test_a_marker_is_named(cli):
     rows = "t,TA,RH 1,5.1,80 2,-9999,81 3,5.3, 4,-9999,79 5,5.6,-9999 6,,78 7,5.9,77"
     Path("t.csv").write_text(rows.replace(" ", "\n"))
-    assert "3 cells hold -9999" in cli("inspect", "t.csv").out
-    assert "--na -9999" in cli("impute", "t.csv", "-o", "out.csv").err
-    assert "--na -9999" not in cli("impute", "t.csv", "-o", "out.csv", "--na", "-9999").err
+    assert "-9999 marks a gap in TA, RH" in cli("inspect", "t.csv").out
+    assert "-9999" not in cli("impute", "t.csv").out
+    assert cli("impute", "t.csv", "--keep-markers").out.count("-9999") >= 3
 
 
 @pytest.mark.parametrize("named", [False, True])
-def test_order_is_not_advised_for_rows_that_have_names(cli, named):
+def test_no_order_is_found_for_rows_that_have_names(cli, named):
     table = pd.DataFrame(
         np.random.default_rng(0).standard_normal((50, 3)).cumsum(axis=0), columns=[*"abc"]
     )
     if named:
         table.insert(0, "country", [f"{a}{b}land" for a in "ABCDE" for b in "abcdefghij"])
     table.to_csv("t.csv", index=False)
-    assert ("--ordered" in cli("impute", "t.csv", "-o", "out.csv").err) != named
+    assert ("are a series" in cli("impute", "t.csv", "-o", "out.csv").err) != named
 
 
 def test_a_category_with_too_many_levels_gets_a_warning():
@@ -135,13 +135,11 @@ def test_cycles_follow_the_clock_through_closed_hours_and_daylight_saving(zone):
 
 
 def test_the_wind_goes_round(cli):
-    Path("in.csv").write_text("t,wind\n1,8\n2,356\n3,\n4,\n5,\n6,359\n")
-    assert "--circular wind" in cli("impute", "in.csv", "--ordered", "--columns", "wind").err
-    assert not cli("impute", "in.csv", "--ordered", "--circular", "wind", "-o", "out.csv").code
-    assert np.all(np.cos(np.radians(pd.read_csv("out.csv")["wind"][2:5] - 358)) > 0.99)
+    Path("in.csv").write_text("t,wind_dir\n1,8\n2,356\n3,\n4,\n5,\n6,359\n")
+    assert "Angles: wind_dir" in cli("impute", "in.csv").err
+    assert not cli("impute", "in.csv", "--ordered", "--circular", "wind_dir", "-o", "out.csv").code
+    assert np.all(np.cos(np.radians(pd.read_csv("out.csv")["wind_dir"][2:5] - 358)) > 0.99)
     assert cli("impute", "in.csv", "--circular", "rain").failed_with("'rain'")
-    with pytest.warns(barm.RecoveryWarning, match=r"circular=\['wind'\]"):
-        barm.BARMImputer(ordered=True).fit(pd.read_csv("in.csv"))
 
 
 @pytest.mark.slow_after(1)

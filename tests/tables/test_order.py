@@ -106,7 +106,7 @@ def test_the_command(cli):
     frame = pd.DataFrame({"Date": stamps.strftime("%d/%m/%Y"), "Time": stamps.strftime("%H.%M.%S")})
     frame[list("abcd")] = X[:600]
     frame[:200].to_csv("in.csv", index=False)
-    assert "--ordered would help" in cli("impute", "in.csv").err
+    assert "order and spacing of Date and Time" in cli("impute", "in.csv").err
     frame.sample(frac=1, random_state=0).to_csv("in.csv", index=False)
     outcome = cli("impute", "in.csv", "--ordered", "-o", "out.csv", "--plot", "p.png", "--json")
     assert json.loads(outcome.out)["cycles"][0] == 24

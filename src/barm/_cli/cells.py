@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +29,7 @@ class FileImputer(Imputer):
     clock: Clock | None = None
     decimals: Floats | None = None
     context = Context()
-    levels: Levels
+    levels: Levels = MappingProxyType({})
     named: dict[str, Any] | None = None
     """The roles of the columns that it is not given."""
 

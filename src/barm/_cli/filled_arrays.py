@@ -153,6 +153,8 @@ def _frames(part: FilledArray, axis: int, seed: int) -> Callable[[str, slice], A
     def whole(name: str) -> Array:
         if name.startswith("draw"):
             return part.draw(np.random.default_rng([seed, int(name[4:])]))
-        return {"matrix": part.data, "std": part.std, "determined": lambda: ~part.guessed()}[name]()
+        if name == "determined":
+            return ~part.guessed()
+        return part.std() if name == "std" else part.data()
 
     return lambda name, frames: np.moveaxis(whole(name), 0, axis)[frames]

@@ -111,7 +111,7 @@ def fill(
         Path,
         Argument(
             help="CSV, a workbook, Parquet, Feather, Stata, SPSS, NPY, or a Parquet folder. "
-"fill also takes NetCDF, Zarr, TIFF, NPZ, MAT and MTX."
+            "fill also takes NetCDF, Zarr, TIFF, NPZ, MAT and MTX."
         ),
     ],
     output: options.Output = None,
@@ -154,7 +154,7 @@ def fill(
         Path | None,
         Option(
             help="Also write each fill's standard deviation here. With a NetCDF or Zarr "
-"output, give no file to add the variable NAME_std."
+            "output, give no file to add the variable NAME_std."
         ),
     ] = None,
     probabilities: Annotated[

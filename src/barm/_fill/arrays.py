@@ -264,7 +264,13 @@ def _as_field(
         )
 
     def errors(values: Array) -> Errors:
-        return [(np.nan if result.expected_error is None else result.expected_error, *remedy(), int(np.sum(np.isnan(values) & ~_land(values))))]
+        return [
+            (
+                np.nan if result.expected_error is None else result.expected_error,
+                *remedy(),
+                int(np.sum(np.isnan(values) & ~_land(values))),
+            )
+        ]
 
     remedy = cache(partial(_best_remedy, array))
     return [

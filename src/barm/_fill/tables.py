@@ -12,7 +12,7 @@ import numpy as np
 from barm import _plots
 from barm._fill.result import Errors, summary
 from barm._support import checks
-from barm._support.frames import Frame, is_frame
+from barm._support.frames import Frame, is_dask, is_frame
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Floats, Ints
 from barm._tables.columns.rows import with_gaps
@@ -143,7 +143,8 @@ def plot(
 ) -> Any:
     """Series are drawn for the unit that has most gaps. `estimate` gives fills and deviations."""
     if not imputer.uses_order_:
-        pattern = np.isnan(imputer._encoder()(X[:: len(X) // 100_000 + 1]))
+        some = X[:: len(X) // 100_000 + 1]
+        pattern = np.isnan(imputer._encoder()(some.compute() if is_dask(some) else some))
         errors = imputer.holdout_error_, imputer.baseline_error_
         return _plots.plot_imputation(
             path, pattern, len(X), names, *errors, list(imputer.categories_)

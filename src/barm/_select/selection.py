@@ -85,7 +85,8 @@ class Selection:
             variance = None
             if name in (combiner.default, combiner.leader):
                 variance = race.held(*(model.variance() for model in entry.models))
-            found[name] = Estimate(entry.credit * entry.misses * race.held_units, variance)
+            # Its variance will fall as it settles too, so only half of the credit is new.
+            found[name] = Estimate(entry.credit**0.5 * entry.misses * race.held_units, variance)
         misses, signs = combiner.signs(found, *race.cells[:2], race.held_units)
         errors = misses / race.held_units, entries[race.default].misses
         combiner = combiner._replace(calibration=Calibration.learned(*errors, signs, race.cells))

@@ -227,9 +227,7 @@ class ArrowTable(Table):
             more = pa.table([pa.nulls(count, f.type) for f in schema], schema)
             data, changes = pa.concat_tables([data.cast(schema), more]), dict(changes)
             for column, cells in added.rows.items():
-                own = changes.get(
-                    column, np.full(self.length, np.nan if column in self.read else None)
-                )
+                own = changes.get(column, np.full(self.length, None))
                 changes[column] = np.concatenate([own, np.array(cells, own.dtype)])
         data = self.filled(changes, data)
         for column in sorted(added.flags, key=self._fields.__getitem__, reverse=True):

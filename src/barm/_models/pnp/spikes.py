@@ -10,6 +10,8 @@ from barm._support.types import Array, Bools
 _NEAR = 33
 # An outlier's is this many times that, and stands out this many times more than its prediction.
 _OUTLYING, _PROMINENT = 10.0, 3.0
+# A fit follows a giant one some way, so beyond this its prediction has no say.
+_GIANT = 200.0
 # It is part of the film if other frames show this share of it.
 _SHARED = 0.3
 
@@ -27,7 +29,8 @@ def spikes(scan: Scan, predicted: Array, *, still: bool = False) -> Bools:
     """A prediction that is `still` leaves the film's own changes in its residuals."""
     residuals = (scan.values - predicted) * scan.kept
     peaks = ndimage.maximum_filter1d(_prominence(predicted), 5)
-    far = _prominence(residuals) > np.maximum(_OUTLYING, _PROMINENT * peaks) * (1 + 2 * still)
+    least = np.maximum(_OUTLYING, _PROMINENT * peaks) * (1 + 2 * still)
+    far = _prominence(residuals) > np.minimum(least, _GIANT)
     far &= np.abs(scan.values) > np.abs(predicted)  # Else an outlier elsewhere has misled that.
     places = np.flatnonzero(far)  # A peak that belongs to the film has shoulders.
     around = np.abs(residuals.take(places[:, None] + [-2, -1, 1, 2], mode="clip"))

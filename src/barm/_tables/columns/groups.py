@@ -173,7 +173,9 @@ class Groups:
         levels = centre * numbers, between * numbers
         return cls(names[:known], totals, own, *levels, within, scales, constant)
 
-    def effects(self, X: Floats, labels: Array, random: np.random.Generator | None, *, ordered: bool) -> Effects:
+    def effects(
+        self, X: Floats, labels: Array, random: np.random.Generator | None, *, ordered: bool
+    ) -> Effects:
         """A cell has no say in its own shift, so that values and gaps are alike.
 
         If the rows are `ordered`, each group keeps its level, which the model of time follows.
@@ -201,7 +203,7 @@ class Groups:
         return Effects(mean, stretch, carried, counts * self.between > 0, levels, codes)
 
     def _unreported(self, means: Floats) -> Floats:
-        """For a column that a group lacks, its level and the share of doubt that is left; else NaN."""
+        """For a column that a group lacks, its level and the share of doubt left; else NaN."""
         found, varied = np.full((2, *means.shape), np.nan), np.flatnonzero(self.between)
         for place, column in enumerate(varied if len(varied) > 1 else ()):
             unseen = np.isnan(means[:, column])

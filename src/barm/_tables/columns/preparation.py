@@ -116,17 +116,20 @@ class Preparation:
         table, effects = powered(np.where(known == self.caps, np.nan, known), ~self.logs), None
         if self.groups and context.labels is not None:
             effects = self.groups.effects(table, context.labels, random, ordered=self.ordered)
-            table = (np.where(np.isnan(table), effects.carried, table) - effects.shift) / effects.stretch
+            table = (
+                np.where(np.isnan(table), effects.carried, table) - effects.shift
+            ) / effects.stretch
             carried = _tidy(unlogged(effects.carried, 0.0, self.logs)[0])
             known = np.where(np.isnan(known), carried, known)
         return Prepared(table, known, deviations, effects)
 
-    def back(
-        self, prepared: Prepared, values: Floats, deviations: Floats
-    ) -> tuple[Floats, Floats]:
+    def back(self, prepared: Prepared, values: Floats, deviations: Floats) -> tuple[Floats, Floats]:
         """The means and deviations of all cells, from the model's. A draw has no deviations."""
         if effects := prepared.effects:
-            values, deviations = effects.shift + effects.stretch * values, effects.stretch * deviations
+            values, deviations = (
+                effects.shift + effects.stretch * values,
+                effects.stretch * deviations,
+            )
             values = effects.levelled(values)
         if self.logs.any():
             values, variances = unlogged(values, deviations**2, self.logs, _SKEW)

@@ -267,6 +267,7 @@ class Imputer(Reader):
             "categories": self._stored_levels(),
             "categorical": self._positions("categorical"),
             "groups": list(self._layout.units),
+            "keeps_levels": self._preparation.ordered,
             "counter": self._layout.counter,
             "stated": is_auto(self.censored),
             "group_labels": self._preparation.groups.labels if self._preparation.groups else [],

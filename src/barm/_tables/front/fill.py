@@ -215,7 +215,9 @@ class Filler:
         parts = (self.fitted.unsupported(prepared.table[rows]) for rows in row_slices(X.shape))
         found = np.vstack(list(parts)) & np.isnan(X)
         # Its group speaks for a cell; and in time order, the rows near it.
-        spoken = np.zeros(X.shape, dtype=bool) | (prepared.effects.spoken if prepared.effects else False)
+        spoken = np.zeros(X.shape, dtype=bool) | (
+            prepared.effects.spoken if prepared.effects else False
+        )
         if self.order:
             used = self.fitted.columns.modelled[self.fitted.coding.first]
             near = self.order.series.reaches(

@@ -82,7 +82,7 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
     if "ranges_low" in saved:
         ranges = Ranges(*columns("ranges", "low", "high"), *columns("ranges", "whole", kind="b"))
     identities = saved.array("identities", "f", (None, width + 1))
-    ordered = bool(saved.fact("ordered", bool | str))
+    ordered = saved.fact("keeps_levels", bool)
     caps = saved.array("caps", "f", (width,), finite=False)
     return Preparation(logs, identities, censoring, groups, ranges, ordered, caps)
 

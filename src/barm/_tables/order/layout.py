@@ -241,9 +241,10 @@ class _Table:
     def crossed(self) -> Layout | None:
         """With no clock, two keys may name the row and the column of each value."""
         for pair in combinations(self.keys, 2):
-            if len(value := self.measured(pair)) == 1 and _tell_apart(
-                *(self.codes([c]) for c in pair)
-            ):
+            value = self.measured(pair)
+            if len(value) != 1 or COUNTER.fullmatch(self.columns[value[0]].name):
+                continue
+            if _tell_apart(*(self.codes([c]) for c in pair)):
                 row, column = sorted(pair, key=lambda c: -self.columns[c].codes.max())
                 if (
                     self.codes(pair).max() + 1
