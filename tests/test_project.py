@@ -37,7 +37,7 @@ LAYERS = [
     "_tables",
     "_api",
     "_stacks",
-    "_images _ratings metrics operators problems _families",
+    "_images _ratings _pooling metrics operators problems _families",
     "_engines",
     "_assessment",
     "_results",

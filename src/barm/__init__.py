@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from barm._images.rectify import Rectification, rectify
     from barm._inputs.run import Progress
     from barm._load import load
+    from barm._pooling import Pooled, pool
     from barm._ratings.recommender import Recommender
     from barm._results.recovery import Recovery
     from barm._support.monitor import Step
@@ -24,6 +25,7 @@ __all__ = [
     "BARMImputer",
     "Evaluation",
     "Fill",
+    "Pooled",
     "Progress",
     "Recommender",
     "Recovery",
@@ -37,6 +39,7 @@ __all__ = [
     "load",
     "metrics",
     "operators",
+    "pool",
     "problems",
     "recover",
     "rectify",
@@ -48,6 +51,7 @@ _HOMES = {
     "BARMImputer": "_tables.front.imputer",
     "Evaluation": "_evaluation.result",
     "Fill": "_fill.result",
+    "Pooled": "_pooling",
     "Progress": "_inputs.run",
     "Recommender": "_ratings.recommender",
     "Recovery": "_results.recovery",
@@ -59,6 +63,7 @@ _HOMES = {
     "evaluate": "_evaluation.evaluate",
     "fill": "_fill.fill",
     "load": "_load",
+    "pool": "_pooling",
     "recover": "_api",
     "rectify": "_images.rectify",
     "separate": "_api",

@@ -85,12 +85,16 @@ def _imputer(saved: Archive, version: int) -> None:
         facts["max_gap"] = [np.inf, np.inf]
         arrays |= {"trends": np.zeros(count), "rest": np.zeros((0, count))}
     arrays.setdefault("restarts", np.full(count, np.nan))
-    facts |= {"counter": None, "stated": False, "keeps_levels": False}
+    facts |= {"counter": None, "stated": False, "statistic": "mean", "keeps_levels": False}
     arrays |= {"markers": np.zeros((0, count)), "caps": np.full(count, np.nan)}
     if "groups_totals" in saved:
         totals = saved.array("groups_totals", "f", (2, None, count))
         arrays["groups_totals"] = np.concatenate([totals, 0 * totals[:1]])
         arrays |= {"groups_scales": np.zeros((2, count)), "groups_constant": np.zeros(count, bool)}
+    arrays |= {"relations_sums": arrays["identities"], "relations_fixed": np.zeros((0, 5))}
+    arrays["relations_products"] = np.zeros((0, count + 2))
+    arrays |= dict.fromkeys(("relations_orders", "ranks"), np.zeros((0, 2), np.intp))
+    arrays["censoring_dropout"] = np.array([0.0, 0, 1])
     arrays.setdefault("arcs", np.zeros((0, 3)))
     arrays.setdefault("censoring_pulls", np.zeros((2, count)))
     if version < 6 and saved.fact("series", bool):

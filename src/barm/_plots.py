@@ -144,16 +144,24 @@ def plot_imputation(
     errors: Floats,
     baseline: Floats,
     categories: Sequence[int] = (),
+    drawn: tuple[Floats, Floats] | None = None,
 ) -> Any:
     """Where the gaps are, and each column's held-out error beside that of filling with the mean.
 
-    `gaps` may be an evenly spaced sample of the table's `rows`.
+    `gaps` may be an evenly spaced sample of the table's `rows`. With the table and a `drawn` copy,
+    the numbers with most gaps also show their drawn values beside their known ones.
     """
     length, width = gaps.shape
     starts = np.unique(np.linspace(0, length, 400, endpoint=False).astype(int))
     share = np.add.reduceat(gaps, starts, dtype=float) / np.diff(starts, append=length)[:, None]
-    with figure(path, 10, 6) as drawing:
-        pattern, check = drawing.subplots(2, sharex=True, height_ratios=[3, 2])
+    counts = gaps.sum(axis=0) * ~gaps.all(axis=0) * ~np.isin(range(width), categories)
+    shown = np.sort([c for c in np.argsort(-counts, kind="stable")[:4] if counts[c] and drawn])
+    with figure(path, 10, 8.5 if len(shown) else 6) as drawing:
+        top = drawing
+        if drawn and len(shown):
+            top, bottom = drawing.subfigures(2, height_ratios=[6, 2.5])
+            _draw_histograms(bottom, [names[c] for c in shown], *(own[:, shown] for own in drawn))
+        pattern, check = top.subplots(2, sharex=True, height_ratios=[3, 2])
         extent = (-0.5, width - 0.5, rows + 0.5, 0.5)
         pattern.imshow(
             share, "Greys", vmin=0, vmax=1, aspect="auto", interpolation="nearest", extent=extent
@@ -174,6 +182,18 @@ def plot_imputation(
         labels = [as_typed(names[tick][:20]) for tick in ticks]
         check.set_xticks(ticks, labels, rotation=90, fontsize=8)
     return drawing
+
+
+def _draw_histograms(drawing: Any, names: list[str], given: Floats, drawn: Floats) -> None:
+    everything = drawing.subplots(1, len(names), squeeze=False)[0]
+    for axes, name, known, whole in zip(everything, names, given.T, drawn.T, strict=True):
+        seen, new = ~np.isnan(known), np.isnan(known) & ~np.isnan(whole)
+        edges = np.histogram_bin_edges(whole[seen | new], min(len(np.unique(known[seen])), 20))
+        axes.hist(known[seen], edges, density=True, alpha=0.5, label="known")
+        axes.hist(whole[new], edges, density=True, histtype="step", linewidth=1.5, label="drawn")
+        axes.set(xlabel=as_typed(name[:30]), yticks=[])
+    everything[0].set_ylabel("share of the values")
+    everything[-1].legend(frameon=False)
 
 
 def plot_series(

@@ -16,7 +16,7 @@ from barm._support.io import parsing
 from barm._support.status import marker_advice
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.preparation import Context
-from barm._tables.columns.schema import Schema
+from barm._tables.columns.schema import Schema, in_order
 from barm._tables.front.engine import Imputer
 from barm._tables.front.fill import Filler
 from barm._tables.front.roles import Roles
@@ -26,6 +26,7 @@ from barm._tables.order.clock import Clock
 class FileImputer(Imputer):
     """It is given categories as codes and dates apart, and saves the categories' own levels."""
 
+    _knows_its_limits = True
     clock: Clock | None = None
     decimals: Floats | None = None
     context = Context()
@@ -48,7 +49,8 @@ class FileImputer(Imputer):
 
     def _learned_schema(self, X: Any) -> Schema:
         counts = {number: tuple(range(len(own))) for number, own in self.levels.items()}
-        return Schema(tuple(map(counts.get, range(X.shape[1]))))
+        ranked = [number for number, own in self.levels.items() if in_order(own)]
+        return Schema(tuple(map(counts.get, range(X.shape[1]))), ranked=ranked)
 
     def _stored_levels(self) -> Any:
         return [self.levels.get(number, own) for number, own in enumerate(self._schema.levels)]

@@ -229,7 +229,7 @@ def hints(imputer: FileImputer, source: Wide | Long) -> list[str]:
     numbers = [c for c in range(source.X.shape[1]) if c not in source.plan.levels]
     X, found = imputer._encoder()(source.X[:_LOOKED_AT])[:, numbers], []
     X = X[:, np.sum(~np.isnan(X), axis=0) > 2]
-    if not imputer._uses("censored") and (side := _gaps_side(X)):
+    if not imputer._preparation.censoring and (side := _gaps_side(X)):
         level = "low" if side == "below" else "high"
         found.append(
             f"Gaps go with {level} values: if they lie beyond a limit of detection, pass "

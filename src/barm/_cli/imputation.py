@@ -16,6 +16,7 @@ from barm._cli.cells import FileImputer, ImputedCells
 from barm._cli.imputed import summary
 from barm._cli.parse_report import parse_report
 from barm._fill import tables
+from barm._fill.result import FOR_STATISTICS
 from barm._io.contents.categories import Wanted
 from barm._io.contents.folder import ParquetFolder, check_folders
 from barm._io.contents.long import Long
@@ -24,6 +25,7 @@ from barm._io.formats import choice
 from barm._io.options import ReadOptions
 from barm._io.table import FLAG, Table
 from barm._io.writing import writer
+from barm._support import checks
 from barm._support.progress import progress_bar
 from barm._support.status import RecoveryWarning
 from barm._support.types import Ints
@@ -60,6 +62,7 @@ class Imputation:
     std: Path | None = None
     probabilities: Path | None = None
     round_whole: bool | None
+    statistic: Any = None
     drawn: Sequence[Path] = ()
     seed: int = 0
     save_model: Path | None = None
@@ -115,12 +118,14 @@ class Imputation:
             raise ValueError(f"{model} was not fitted with --ordered.")
         if self.ordered == "past" != imputer.ordered:
             raise ValueError(f"{model} was not fitted with --past.")
-        if censored not in (None, "none", *SIDES):
-            raise ValueError(f"--censored must be below, above or none, not {censored!r}.")
+        if censored not in (None, "none", "soft", *SIDES):
+            raise ValueError(f"--censored must be below, above, soft or none, not {censored!r}.")
         if model and (
             (censored in SIDES and not imputer.censored) or (self.by and not imputer.groups)
         ):
             raise ValueError(f"{model} was not fitted with {'--censored' if censored else '--by'}.")
+        imputer.statistic = self.statistic or imputer.statistic
+        checks.choice(imputer.statistic, ("mean", "median"), "--statistic")
         Span.of(self.max_gap, "--max-gap")
         imputer.max_gap = imputer.max_gap if self.max_gap is None else self.max_gap
         imputer.round_whole = imputer.round_whole if self.round_whole is None else self.round_whole
@@ -262,6 +267,8 @@ class Imputation:
         lines += notes
         if self.drawn:
             lines.append(f"Draws: {report.listed(list(map(str, self.drawn)), 3)}.")
+        elif facts["filled"]:
+            lines.append(FOR_STATISTICS.replace("draws", "--draws"))
         if facts["outliers"]:
             lines.append(f"Possible typos, kept as they are but not used: {facts['outliers']:,}.")
             if isinstance(source, ParquetFolder):

@@ -34,8 +34,9 @@ By = Annotated[
 Censored = Annotated[
     str | None,
     Option(
-        metavar="below|above|none",
-        help="Each gap is a value beyond a limit of detection. Default: cells such as <0.5.",
+        metavar="below|above|soft|none",
+        help="Each gap is a value beyond a limit of detection; with soft, low values are the "
+        "likelier to be missing. Default: cells such as <0.5, and soft if the data show it.",
     ),
 ]
 Circular = Annotated[
@@ -80,6 +81,7 @@ _FOR_TABLES = [
     "by",
     "censored",
     "long",
+    "statistic",
     "minimum",
     "maximum",
     "max_gap",
@@ -161,6 +163,10 @@ def fill(
         Path | None, Option(help="Also write the probability of each category's fill here.")
     ] = None,
     round_whole: Round = None,
+    statistic: Annotated[
+        str | None,
+        Option(metavar="mean|median", help="What a fill is, of its gap's values. Default: mean."),
+    ] = None,
     keep_markers: KeepMarkers = False,
     variable: matrices.Variable = None,
     time_limit: matrices.TimeLimit = None,
@@ -224,6 +230,7 @@ def fill(
         std=std,
         probabilities=probabilities,
         round_whole=round_whole,
+        statistic=statistic,
         drawn=options.numbered(output, draws),
         seed=seed,
         save_model=save_model,

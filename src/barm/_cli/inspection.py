@@ -21,6 +21,7 @@ def inspect(
     as_json: options.Json = False,
 ) -> None:
     """Say how a file is read, what fill would take it for, and how many gaps it has."""
+    from barm._cli import patterns
     from barm._cli.imputation import Imputation
     from barm._cli.parse_report import parse_report
     from barm._io.contents.selection import select
@@ -52,11 +53,14 @@ def inspect(
         given = dict.fromkeys(("categorical", "ordered", "by", "censored", "long", "round_whole"))
         asked: Any = given | {"columns": chosen, "exclude": excluded, "bounds": (None, None)}
         try:
-            roles = Imputation(file=file, reading=reading, **asked).prepared(table)[0].roles()
-            facts["schema"], facts["advice"] = roles.as_dict(), roles.lines()
+            imputer, source = Imputation(file=file, reading=reading, **asked).prepared(table)
+            facts["schema"], facts["advice"] = imputer.roles().as_dict(), imputer.roles().lines()
+            X, coding = imputer._encoder()(source.X), imputer._schema.coding
+            more, found = patterns.described(X, coding, source.plan.names)
+            facts, advice = facts | more, facts["advice"] + found
         except ValueError as error:  # It is what `barm fill` would say.
-            facts["schema"], facts["advice"] = None, [str(error)]
-        lines += facts["advice"]
+            facts["schema"], facts["advice"] = None, (advice := [str(error)])
+        lines += advice
     if as_json:
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)
     else:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,6 +60,8 @@ class FilledArray:
     """Variables that were filled together are drawn together, if their generators are alike."""
     roles: Roles
     errors: Callable[[], Errors]
+    quantiles: Callable[[float], Array] | None = None
+    """Without them, the errors are normal."""
 
     def _merged(self, new: Array) -> Array:
         whole = not np.iscomplexobj(self.given) and not np.any(self.given % 1 > 0)
@@ -72,6 +75,14 @@ class FilledArray:
 
     def guessed(self) -> Bools:
         return np.asarray(np.isnan(self.given) & ~np.isnan(self.mean) & (self.guesses() != 0))
+
+    def quantile(self, level: float) -> Array:
+        if self.quantiles:
+            return self._merged(self.quantiles(level))
+        if np.iscomplexobj(self.given):
+            raise ValueError("Complex numbers have no quantiles.")
+        steps = np.nan_to_num(self.deviations()) * (not self.roles.angles)
+        return self._merged(_signed(self.mean + NormalDist().inv_cdf(level) * steps, self.given))
 
     def draw(self, random: np.random.Generator) -> Array:
         return self._merged(self.drawn(random))
@@ -107,7 +118,8 @@ def roles_of(parts: Sequence[FilledArray]) -> Roles:
     maps: Any = {
         n: {k: v for own in every for k, v in getattr(own, n).items()} for n in ("markers", "caps")
     }
-    return Roles(any(own.ordered for own in every), **lists, **maps)
+    ordered, dropout = any(own.ordered for own in every), any(own.dropout for own in every)
+    return Roles(ordered, dropout=dropout, **lists, **maps)
 
 
 def counts_of(parts: Sequence[FilledArray]) -> tuple[int, int]:
@@ -373,6 +385,7 @@ def _as_table(
             partial(lambda n, random: part(n, wide.draw(random)), n),
             roles,
             partial(errors, n),
+            partial(lambda n, level: part(n, wide.quantile(level)), n),
         )
         for n, name in enumerate(names)
     ]

@@ -58,7 +58,8 @@ def fill(
         For a bare array, True. In a table, `circular` may be a dict from columns to periods.
     censored
         "below" if every gap lies under a limit of detection, or "above", or a dict of those by
-        column. By default, only cells such as "<0.5" do.
+        column; or "soft" if low values are the likelier to be missing. By default, cells such as
+        "<0.5" are censored, and soft dropout is used if the data clearly show it.
     max_gap
         A number of rows, or a duration such as "6h". A longer run of gaps stays empty.
     exclude
@@ -208,6 +209,9 @@ class _Arrays:
     def guessed(self) -> Any:
         return self._each("guessed")
 
+    def quantile(self, level: float) -> Any:
+        return self.dressed([part.quantile(level) for part, _ in self.parts], True)
+
     def draw(self, random: np.random.Generator) -> Any:
         seed = random.integers(2**62)
         return self.dressed(
@@ -241,6 +245,9 @@ class _Dressed:
 
     def guessed(self) -> Any:
         return self.dressed(self.inner.guessed())
+
+    def quantile(self, level: float) -> Any:
+        return self.dressed(self.inner.quantile(level))
 
     def draw(self, random: np.random.Generator) -> Any:
         return self.dressed(self.inner.draw(random))

@@ -24,6 +24,8 @@ class Filled(Protocol):
 
     def guessed(self) -> Any: ...
 
+    def quantile(self, level: float) -> Any: ...
+
     def draw(self, random: np.random.Generator) -> Any: ...
 
     def lines(self) -> list[str]: ...
@@ -31,6 +33,7 @@ class Filled(Protocol):
     def plot(self, path: Path | None) -> Any: ...
 
 
+FOR_STATISTICS = "For statistics, analyse several draws and pool them: one fill looks too sure."
 # Our error, the best simple remedy's, that remedy's name, and a count of gaps.
 Errors = list[tuple[float, float, str, int]]
 
@@ -50,7 +53,7 @@ def summary(gaps: int, guessed: int, roles: Roles, errors: Errors) -> list[str]:
     lines = [f"Filled {gaps:,} gap{'s' * (gaps != 1)}.", *roles.lines(), *comparison(errors)]
     if guessed:
         lines.append(f"{guessed:,} of the fills are guesses, which the data do not support.")
-    return lines
+    return lines + [FOR_STATISTICS] * bool(gaps)
 
 
 class Fill:
@@ -62,7 +65,7 @@ class Fill:
         """The input's type, shape, labels and order, with its known cells untouched."""
         self.schema: Roles = filled.roles
         """What was assumed: `ordered`, `clock`, `units`, `variable`, `markers`, `caps`, `codes`,
-        `angles`, `censored` and `unused`."""
+        `angles`, `censored`, `dropout`, `unasked` and `unused`."""
 
     @cached_property
     def std(self) -> Any:
@@ -76,6 +79,13 @@ class Fill:
     def guessed(self) -> Any:
         """True for each fill that the data do not support."""
         return self._filled.guessed()
+
+    def quantile(self, q: float) -> Any:
+        """A copy of `data` with each gap in a number set to this quantile of what it may be.
+
+        The quantile 0.5 is the median, and 0.05 and 0.95 are the ends of a 90% interval.
+        """
+        return self._filled.quantile(checks.probability(q, "q"))
 
     def sample(self, n: int = 5) -> list[Any]:
         """Copies of `data` whose gaps are drawn at random, for statistics that allow for them."""

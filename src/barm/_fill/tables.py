@@ -27,7 +27,7 @@ from barm._tables.order.layout import IDENTIFIER, Layout, joined, layout_of
 class TableImputer(Imputer):
     """It takes `fill`'s arguments, and fills only the table that it is fitted to."""
 
-    _only_these_rows = _one_table = True
+    _only_these_rows = _one_table = _knows_its_limits = True
     exclude: Any = ()
     ordered: Any
 
@@ -105,6 +105,9 @@ class Wide:
     def guessed(self) -> Any:
         return frames.like(self.X, self.cells("unsupported"))
 
+    def quantile(self, level: float) -> Any:
+        return self._dressed(self.cells("quantile", level))
+
     def draw(self, random: np.random.Generator) -> Any:
         return self._dressed(self.cells("fill", random))
 
@@ -144,10 +147,12 @@ def plot(
     """Series are drawn for the unit that has most gaps. `estimate` gives fills and deviations."""
     if not imputer.uses_order_:
         some = X[:: len(X) // 100_000 + 1]
-        pattern = np.isnan(imputer._encoder()(some.compute() if is_dask(some) else some))
-        errors = imputer.holdout_error_, imputer.baseline_error_
+        values = imputer._encoder()(some := some.compute() if is_dask(some) else some)
+        errors, drawn = (imputer.holdout_error_, imputer.baseline_error_), None
+        if len(some) == len(X) and not is_dask(X):
+            drawn = values, imputer._filler(X).fill(values, np.random.default_rng(0))
         return _plots.plot_imputation(
-            path, pattern, len(X), names, *errors, list(imputer.categories_)
+            path, np.isnan(values), len(X), names, *errors, list(imputer.categories_), drawn
         )
     numbers = [c for c, own in enumerate(imputer._schema.levels) if own is None]
     values, line, clock = imputer._encoder()(X), imputer._timeline(X), imputer._clock(X)
@@ -205,7 +210,7 @@ class Long:
             "exclude": units,
             "ordered": reader.ordered,
         }
-        imputer, _ = TableImputer.of(table, given | {"censored": None})
+        imputer, _ = TableImputer.of(table, given)
         if side := reader._sides()[layout.value]:
             imputer.censored, imputer._stated = (
                 "auto",
@@ -248,6 +253,9 @@ class Long:
 
     def guessed(self) -> Any:
         return frames.like(self.X, self._column(self.wide.cells("unsupported")))
+
+    def quantile(self, level: float) -> Any:
+        return self._dressed(self.wide.cells("quantile", level))
 
     def draw(self, random: np.random.Generator) -> Any:
         return self._dressed(self.wide.cells("fill", random))

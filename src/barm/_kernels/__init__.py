@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from barm._kernels import blocks, direct, entries, gibbs, kalman, single, sparse
+    from barm._kernels import blocks, direct, donors, entries, gibbs, kalman, single, sparse
 
-__all__ = ["LANES", "blocks", "direct", "entries", "gibbs", "kalman", "single", "sparse"]
+__all__ = ["LANES", "blocks", "direct", "donors", "entries", "gibbs", "kalman", "single", "sparse"]
 LANES = 4
 
 if not TYPE_CHECKING:

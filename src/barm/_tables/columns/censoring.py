@@ -1,7 +1,8 @@
 """Gaps that are known to lie beyond a limit, as values under a limit of detection do.
 
 The columns are taken as jointly Gaussian, in logarithms if they are skewed. A Gibbs sampler
-draws each such gap given the rest of its row, from a normal that is cut at the limit. With groups,
+draws each such gap given the rest of its row, from a normal that is cut at the limit, sharply or
+softly. A few rows of many columns share a few factors instead of a whole covariance. With groups,
 or an order in time, what is Gaussian is each row's departure from what those foretell.
 """
 
@@ -13,11 +14,13 @@ import numpy as np
 import scipy
 
 from barm._data.transform import powered, unlogged
-from barm._models.truncated import drawn_below
+from barm._models.mixture import factor_analysis
+from barm._models.mixture.factor_analysis import FactorAnalysis
 from barm._select import holdout
 from barm._select.calibration import widening
 from barm._support import memory
 from barm._support.types import Bools, Floats
+from barm._tables.columns.dropout import HARD, Dropout
 from barm._tables.columns.neighbours import Neighbours
 
 SIDES = {"below": 1.0, "above": -1.0}
@@ -47,6 +50,7 @@ class Censoring:
     covariance: Floats
     pulls: Floats
     """For each column, the weights of a cell's neighbours in time, and of its group."""
+    dropout: Dropout = HARD
 
     @property
     def used(self) -> Bools:
@@ -92,7 +96,7 @@ class Censoring:
         for half in neighbours.halves():
             rest = T - (shift := self._foretold(T, neighbours))
             self._sweep_rows(rest, own := gaps & half[:, None], tops - shift, uniform)
-            T[own] = np.minimum(rest + shift, tops)[own]
+            T[own] = (rest + shift)[own]
 
     def _sweep_rows(self, T: Floats, gaps: Bools, tops: Floats, uniform: Floats) -> None:
         uniform, spreads = np.broadcast_to(uniform, T.shape), self._spreads(T)
@@ -100,8 +104,25 @@ class Censoring:
             rows, pull = np.flatnonzero(gaps[:, column]), self._precision[column]
             mean = T[rows, column] - (T[rows] - self.mean) @ pull / pull[column]
             top, deviation = tops[rows, column], spreads[rows] / np.sqrt(pull[column])
-            steps = drawn_below((top - mean) / deviation, uniform[rows, column])
-            T[rows, column] = np.minimum(mean + deviation * steps, top)
+            T[rows, column] = self.dropout.drawn(mean, deviation, top, uniform[rows, column])
+
+    def _by_factors(self, X: Floats, neighbours: Neighbours) -> bool:
+        return factor_analysis.suits((len(X), int(self.used.sum()))) and neighbours.adjacent is None
+
+    def _sweep_factors(self, T: Floats, gaps: Bools, tops: Floats, chain: FactorAnalysis) -> None:
+        mean, deviation = np.zeros((2, *T.shape))
+        mean[:, self.used], deviation[:, self.used] = (
+            chain.sweep(T[:, self.used]),
+            np.sqrt(chain.noise),
+        )
+        gaps = gaps & self.used
+        uniform = 1 - chain.random.random(gaps.sum())
+        T[gaps] = self.dropout.drawn(mean[gaps], deviation[gaps], tops[gaps], uniform)
+
+    def _with_dropout(self, T: Floats, gaps: Bools) -> "Censoring":
+        own = self.sides != 0
+        dropout, limit = Dropout.learned(T[:, own].ravel(), gaps[:, own].ravel())
+        return replace(self, dropout=dropout, limits=self._back(np.full(len(own), limit)))
 
     def _start(self, X: Floats, own: Floats | None) -> tuple[Floats, Bools, Floats]:
         gaps, tops = np.isnan(X), self._tops(own, X.shape)
@@ -110,16 +131,24 @@ class Censoring:
 
     @classmethod
     def learned(
-        cls, X: Floats, sides: Floats, own: Floats | None, neighbours: Neighbours
+        cls, X: Floats, sides: Floats, own: Floats | None, neighbours: Neighbours, *, soft: bool
     ) -> "Censoring":
-        """By stochastic EM. `own` has the limits that cells give, and NaN elsewhere."""
+        """By stochastic EM. `own` has the limits that cells give, and NaN elsewhere.
+
+        If `soft`, the columns share one limit, which is learned with the chance of a gap near it.
+        """
         width, random = X.shape[1], np.random.default_rng(0)
         memory.require(8.0 * width**2, "Censoring", "Use fewer columns.")
         low, high = np.fmin.reduce(X), np.fmax.reduce(X)
         limits: Floats = np.nan_to_num(np.where(sides < 0, high, low)).astype(np.float64)
         logs = (low > 0) & (True if own is None else ~np.any((own <= 0) & np.isfinite(own), axis=0))
-        logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
         sides = np.where(np.isnan(low), 0.0, sides)
+        if soft:
+            known = X[:, sides != 0].reshape(-1, 1)
+            logs = (sides != 0) & bool(np.nanmin(known) > 0 and _is_skewed(known, np.zeros(1)))
+            limits[:] = np.nanquantile(known, np.isnan(known).mean() / 2)
+        else:
+            logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])
         model = cls(sides, limits, logs, np.zeros(width), np.eye(width), np.zeros((2, width)))
         some, neighbours = neighbours.some(max(_MOST_CELLS // width, 2000))
         X, own = X[some], None if own is None else own[some]
@@ -130,24 +159,48 @@ class Censoring:
         )
         variances = np.maximum(seen.var(axis=0).filled(1), least)
         model = replace(model, mean=seen.mean(axis=0).filled(0), covariance=np.diag(variances))
-        T, gaps, tops = model._start(X, own)
+        if soft:  # A column with one value varies as the others do.
+            variances = np.where(
+                sides, (variances + np.median(variances[sides != 0])) / 2, variances
+            )
+            model = replace(model, covariance=np.diag(variances))
+            model = replace(model, dropout=Dropout(float(np.sqrt(np.median(variances))), 0.02, 0.9))
+        (T, gaps, tops), used = model._start(X, own), model.used
+        chain = FactorAnalysis(T[:, used], random) if model._by_factors(X, neighbours) else None
         mean, covariance, pulls = model.mean, model.covariance, model.pulls
         for number in range(_ROUNDS):
             for _ in range(2):
-                model._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
-            model = replace(model, mean=T.mean(axis=0), pulls=_pulls(T, neighbours))
-            rest = T - model._foretold(T, neighbours)
-            model = replace(model, covariance=_shrunk(rest, least))
+                if chain:
+                    model._sweep_factors(T, gaps, tops, chain)
+                else:
+                    model._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
+            if soft and not number % 4:
+                model = model._with_dropout(T, gaps)
+                tops = model._tops(own, X.shape)
+            model = replace(model, mean=T.mean(axis=0))
+            if chain:
+                model.covariance[np.ix_(used, used)] = chain.covariance
+            else:
+                model = replace(model, pulls=_pulls(T, neighbours))
+                rest = T - model._foretold(T, neighbours)
+                model = replace(model, covariance=_shrunk(rest, least))
             share = 1 / max(number - _ROUNDS // 2, 1)
             mean = mean + share * (model.mean - mean)
             covariance = covariance + share * (model.covariance - covariance)
             pulls = pulls + share * (model.pulls - pulls)
         # The covariance was learned from its own draws, and is the less sure for having few rows.
-        wider = max(_widening(rest, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
-        return cls(sides, limits, logs, mean, covariance * wider, pulls)
+        wider = 1 + 4 / len(T)
+        if not chain:
+            wider = max(_widening(rest, gaps, least) ** 2, 1 + 1.5 * width / (width + len(T)))
+        return replace(model, mean=mean, covariance=covariance * wider, pulls=pulls)
 
-    def fills(self, X: Floats, own: Floats | None, neighbours: Neighbours) -> tuple[Floats, Floats]:
-        """The means and deviations of the gaps. Rows that are alone share their random numbers."""
+    def fills(
+        self, X: Floats, own: Floats | None, neighbours: Neighbours, level: float | None = None
+    ) -> tuple[Floats, Floats]:
+        """The means of the gaps, or their quantiles at a `level`; and their deviations.
+
+        Rows that are alone share their random numbers.
+        """
         (T, gaps, tops), random = self._start(X, own), np.random.default_rng(0)
         # Each column meets every quantile once, which makes few sweeps go far.
         levels = (random.random((_SWEEPS, X.shape[1])).argsort(axis=0) + 0.5) / _SWEEPS
@@ -157,19 +210,25 @@ class Censoring:
             lags = random.integers(_SWEEPS, size=len(X))[np.argsort(neighbours.sequence)]
         for sweep in range(_SWEEPS // 4):
             self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
-        first, (total, squares) = self._back(T), np.zeros((2, *X.shape))
+        draws, mean, deviation = np.empty((_SWEEPS, gaps.sum())), self._back(T), np.zeros(X.shape)
         for sweep in reversed(range(_SWEEPS)):
             self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
-            total += (step := self._back(T) - first) / _SWEEPS
-            squares += step**2 / _SWEEPS
-        return self._within(first + total, own), np.sqrt(np.maximum(squares - total**2, 0))
+            draws[sweep] = self._back(T)[gaps]
+        mean[gaps] = draws.mean(axis=0) if level is None else np.quantile(draws, level, axis=0)
+        deviation[gaps] = draws.std(axis=0)
+        return self._within(mean, own), deviation
 
     def draw(
         self, X: Floats, own: Floats | None, neighbours: Neighbours, random: np.random.Generator
     ) -> Floats:
+        """A few rows of many columns draw their model too."""
         T, gaps, tops = self._start(X, own)
+        chain = FactorAnalysis(T[:, self.used], random) if self._by_factors(X, neighbours) else None
         for _ in range(_SWEEPS // 2):
-            self._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
+            if chain:
+                self._sweep_factors(T, gaps, tops, chain)
+            else:
+                self._sweep(T, gaps, tops, 1 - random.random(T.shape), neighbours)
         return self._within(self._back(T), own)
 
     def _within(self, values: Floats, own: Floats | None) -> Floats:
@@ -177,6 +236,8 @@ class Censoring:
         limits = self._limits(own)
         positive = (self.sides > 0) & (self.limits > 0) & (limits > 0)
         values = np.where(positive, np.maximum(values, 0), values)
+        if self.dropout.width:
+            return values
         return np.where(self.sides * (values - limits) > 0, limits, values)
 
 

@@ -29,6 +29,8 @@ class Coding:
 
     arcs: Mapping[int, Arc] = field(default_factory=dict)
     """Those of the columns that are angles."""
+    ranks: Mapping[int, int] = field(default_factory=dict)
+    """The count of levels in each column that has them in an order. Its code is its number."""
 
     @cached_property
     def angles(self) -> Bools:
@@ -53,11 +55,13 @@ class Coding:
         return self.levels[self.owners] > 0
 
     def expanded(self, block: Floats) -> Floats:
-        if not (self.categories or self.arcs):
+        if not (self.categories or self.arcs or self.ranks):
             return block
         wide, place = block[:, self.owners], np.arange(len(self.owners)) - self.first[self.owners]
         level = np.where(self.levels[self.owners] > 2, place, 1)
         wide = np.where(self.dummies, np.where(wide >= 0, wide == level, np.nan), wide)
+        for column in self.ranks:
+            wide[block[:, column] == UNKNOWN, self.first[column]] = np.nan
         for column, arc in self.arcs.items():
             wide[:, self.owners == column] = arc.points(block[:, column])
         return wide

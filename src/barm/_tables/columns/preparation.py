@@ -13,9 +13,11 @@ from barm._data.constraints import Ranges
 from barm._data.transform import WORTHWHILE, power_gains, powered, unlogged
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.censoring import Censoring
+from barm._tables.columns.dropout import drops_out
 from barm._tables.columns.groups import Effects, Groups, by_ratios
-from barm._tables.columns.identities import identities_of
 from barm._tables.columns.neighbours import Neighbours
+from barm._tables.columns.relations import Relations
+from barm._tables.columns.schema import Schema
 
 # A longer and narrower table shows each column's own shape, and gets a warp for it.
 _SHORT, _FEWEST_COLUMNS = 40, 10
@@ -50,7 +52,7 @@ class Prepared(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Preparation:
     logs: Bools
-    identities: Floats
+    relations: Relations
     censoring: Censoring | None = None
     groups: Groups | None = None
     ranges: Ranges | None = None
@@ -61,29 +63,40 @@ class Preparation:
 
     @classmethod
     def none(cls, width: int) -> "Preparation":
-        return cls(np.zeros(width, dtype=bool), np.zeros((0, width + 1)))
+        return cls(np.zeros(width, dtype=bool), Relations.none(width))
 
     @classmethod
     def learned(
         cls,
         X: Floats,
-        numbers: Bools,
+        schema: Schema,
         sides: Floats,
         context: Context,
         caps: Floats,
         *,
         ordered: bool,
         apart: bool,
+        soft: bool | None,
     ) -> "Preparation":
-        """If the groups will be modelled `apart`, each gets its own scale there."""
+        """If the groups will be modelled `apart`, each gets its own scale there.
+
+        `soft` says whether low values drop out, or is None if the data are to say.
+        """
         censoring = groups = ranges = None
-        X = np.where(caps == X, np.nan, X)
-        identities, logs = identities_of(X, numbers), np.zeros(len(numbers), dtype=bool)
-        if (sides := sides * numbers).any():
+        X, numbers = np.where(caps == X, np.nan, X), schema.straight
+        relations = Relations.learned(X, numbers, np.array(list(map(bool, schema.levels))))
+        logs, sides = np.zeros(len(numbers), dtype=bool), sides * numbers
+        if soft is None:
+            soft = not (ordered or sides.any()) and drops_out(X[:, numbers])
+        if (sides := np.where(soft and numbers, 1.0, sides)).any():
             censoring = Censoring.learned(
-                np.where(numbers, X, 0), sides, context.limits, context.neighbours(len(X))
+                np.where(numbers, X, 0),
+                sides,
+                context.limits,
+                context.neighbours(len(X)),
+                soft=soft,
             )
-            X = cls(logs, identities, censoring).forward(X, context).known
+            X = cls(logs, relations, censoring).forward(X, context).known
         logs = _lognormal(X, numbers)
         if context.labels is not None:
             logs |= (scaled := numbers & (not apart)) & by_ratios(X, context.labels)
@@ -92,16 +105,20 @@ class Preparation:
                 groups = None
         if groups or logs.any() or not np.isnan(caps).all():
             ranges = Ranges.learned(X, ~numbers)
-        return cls(logs, identities, censoring, groups, ranges, ordered, caps)
+        return cls(logs, relations, censoring, groups, ranges, ordered, caps)
 
     @property
     def changes(self) -> bool:
         return bool(self.censoring or self.ranges)
 
     def forward(
-        self, X: Floats, context: Context, random: np.random.Generator | None = None
+        self,
+        X: Floats,
+        context: Context,
+        random: np.random.Generator | None = None,
+        level: float | None = None,
     ) -> Prepared:
-        """With `random`, censored gaps are drawn."""
+        """With `random`, censored gaps are drawn; with a `level`, they get that quantile."""
         known, deviations = X, np.zeros(())
         if self.censoring:
             cut = np.isnan(X) & (self.censoring.sides != 0)
@@ -110,7 +127,7 @@ class Preparation:
                 new = self.censoring.draw(X, context.limits, context.neighbours(len(X)), random)
             else:
                 new, deviations = self.censoring.fills(
-                    X, context.limits, context.neighbours(len(X))
+                    X, context.limits, context.neighbours(len(X)), level
                 )
             known, deviations = np.where(cut, new, X), deviations * cut
         table, effects = powered(np.where(known == self.caps, np.nan, known), ~self.logs), None

@@ -24,6 +24,16 @@ _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([ T].*)?|\d\d?[:.]\d\d([:.]\d\d.*)?"
     r"|(\d\d?[- ][A-Za-z]{3,9}|[A-Za-z]{3,9}\.? \d\d?,)[- ](19|20)\d\d(,? .*)?"
 )
+_SCALES = (
+    "f,e,d-,d,d+,c-,c,c+,b-,b,b+,a-,a,a+",
+    "none,very low,low,mild,medium,moderate,high,severe,very high",
+    "xs,small,medium,large,xl",
+    "very poor,very bad,poor,bad,fair,average,good,very good,excellent",
+    "never,rarely,seldom,occasionally,sometimes,often,usually,very often,always",
+    "strongly disagree,disagree,somewhat disagree,neutral,neither agree nor disagree,"
+    "somewhat agree,agree,strongly agree",
+    "very dissatisfied,dissatisfied,neutral,satisfied,very satisfied",
+)
 
 
 def level(value: Any) -> Level:
@@ -47,7 +57,17 @@ def levels_of(tally: Counter[Level], rows: int, *, declared: bool) -> tuple[Leve
         remarks = 5 * total < rows and 3 * len(tally) > total  # As under "Other (please specify)".
         if unique or remarks or scattered or long or all(map(_DATE.fullmatch, filter(None, texts))):
             return ()
-    return tuple(common[:MOST_LEVELS])
+    return in_order(common) or tuple(common[:MOST_LEVELS])
+
+
+def in_order(levels: Sequence[Level]) -> tuple[Level, ...]:
+    """From the lowest, if they are steps of a well-known scale; else none."""
+    texts = [str(own).strip().lower() for own in levels]
+    letters = all(len(text) == 1 for text in texts) and not ("f" in texts and "e" not in texts)
+    for steps in (scale.split(",") for scale in _SCALES):
+        if len(texts) > 2 and not letters and set(texts) <= set(steps):
+            return tuple(sorted(levels, key=lambda own: steps.index(str(own).strip().lower())))
+    return ()
 
 
 @dataclass(frozen=True)
@@ -58,6 +78,8 @@ class Schema:
     """Those of the columns of numbers that are angles."""
     markers: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     """Each row has a number that marks a gap in each column, or NaN."""
+    ranked: Sequence[int] = ()
+    """The categories whose levels are in an order."""
 
     @classmethod
     def restored(cls, stored: Sequence[Any]) -> "Schema":
@@ -65,7 +87,10 @@ class Schema:
 
     @property
     def coding(self) -> Coding:
-        return Coding(np.array([len(own or ()) for own in self.levels], dtype=np.intp), self.arcs)
+        counts = np.array([len(own or ()) for own in self.levels], dtype=np.intp)
+        ranks = {column: int(counts[column]) for column in self.ranked}
+        counts[list(ranks)] = 0
+        return Coding(counts, self.arcs, ranks)
 
     @property
     def straight(self) -> Bools:

@@ -12,12 +12,12 @@ from barm._support.frames import Frame, is_dask
 from barm._support.types import Array, Floats
 from barm._tables.columns.angles import DEGREES
 from barm._tables.columns.censoring import SIDES
-from barm._tables.columns.schema import Schema, levels_of, merged
+from barm._tables.columns.schema import Schema, in_order, levels_of, merged
 from barm._tables.front import frames, lazy
 from barm._tables.order.layout import Layout
 from barm._tables.order.timeline import Span
 
-AUTO = "auto"
+AUTO, SOFT = "auto", "soft"
 
 
 def is_auto(given: Any) -> bool:
@@ -42,13 +42,15 @@ class Arguments:
         categorical: Any = AUTO,
         ordered: bool | Literal["past"] = False,
         round_whole: bool = False,
-        censored: Any = None,
+        censored: Any = AUTO,
         groups: Any = None,
         max_gap: Any = None,
         circular: Any = AUTO,
         time_limit: float | None = None,
         progress: bool = False,
+        statistic: Literal["mean", "median"] = "mean",
     ) -> None:
+        self.statistic = statistic
         self.missing_values = missing_values
         self.min_value = min_value
         self.max_value = max_value
@@ -68,6 +70,15 @@ class Arguments:
     def _past(self) -> bool:
         return self.ordered == "past"
 
+    @property
+    def _soft(self) -> bool | None:
+        """Whether low values drop out; or None if the data are to say."""
+        return (
+            None
+            if is_auto(self.censored)
+            else isinstance(self.censored, str) and self.censored == SOFT
+        )
+
     def _run(self) -> Run:
         return Run.of(None, self.time_limit, None, checks.flag(self.progress, "progress"))
 
@@ -77,7 +88,7 @@ class Arguments:
         if name == "circular":
             return bool(self._periods())
         if name == "censored":
-            return bool(self._sides().any())
+            return bool(self._sides().any() or self._soft)
         return bool(self._layout.units if name == "groups" else getattr(self, name))
 
     def _periods(self) -> dict[int, float]:
@@ -95,13 +106,16 @@ class Arguments:
         return Span.of(self.max_gap, "max_gap")
 
     def _sides(self) -> Floats:
+        if isinstance(self.censored, str) and self.censored == SOFT:
+            return np.zeros(self.n_features_in_)
         if is_auto(self.censored):
             return np.zeros(self.n_features_in_) if self._stated is None else self._stated
         given = self._by_position("censored", self.censored, None)
         given = given if isinstance(given, list) else [given] * self.n_features_in_
         if len(given) != self.n_features_in_ or any(s not in (None, *SIDES) for s in given):
             raise ValueError(
-                f'censored must be "below", "above" or a dict of those, not {self.censored!r}.'
+                'censored must be "below", "above", a dict of those, or "soft", not '
+                f"{self.censored!r}."
             )
         return np.array([SIDES.get(side, 0.0) for side in given])
 
@@ -146,9 +160,12 @@ class Arguments:
         levels = {c: levels_of(tallies[c], rows, declared=kinds[c] == "category") for c in wanted}
         if all(kind != "number" for kind in kinds) and not any(levels.values()):
             raise ValueError("X has no column of numbers or of categories.")
-        return Schema(
-            tuple(None if k == "number" else levels.get(c, ()) for c, k in enumerate(kinds))
-        )
+        ranked = [c for c, own in levels.items() if in_order(own)]
+        for number in wanted if isinstance(example, Frame) else ():
+            if len(levels[number]) > 2 and (declared := frames.declared_order(example, number)):
+                levels[number], ranked = declared, [*ranked, number]
+        own = tuple(None if k == "number" else levels.get(c, ()) for c, k in enumerate(kinds))
+        return Schema(own, ranked=sorted({*ranked}))
 
     def _marker(self) -> float:
         if isinstance(self.missing_values, Real):

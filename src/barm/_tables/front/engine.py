@@ -23,7 +23,7 @@ from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import ArrayRows, Rows
 from barm._tables.columns.schema import MOST_LEVELS, Schema
 from barm._tables.front import frames, lazy, series_storage, storage
-from barm._tables.front.arguments import AUTO, is_auto
+from barm._tables.front.arguments import AUTO, SOFT, is_auto
 from barm._tables.front.fill import Filler, Order, Time
 from barm._tables.front.reading import Reader
 from barm._tables.front.whole import Whole
@@ -53,15 +53,19 @@ class Imputer(Reader):
 
     _only_these_rows = False
     """Whether it will fill no other table than the one that it is fitted to."""
+    _knows_its_limits = False
+    """Whether it is told which columns have cells such as `<0.5`."""
     _one_table = False
     """Whether that table may then be taken as one array."""
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model from `X`, which may have gaps. `y` is ignored."""
+        self._stated = self._stated if self._knows_its_limits else None
         X = self._checked(X, reset=True)
         self._bounds()
         if self.ordered not in (False, True, "past"):
             raise ValueError(f'ordered must be True, False or "past", not {self.ordered!r}.')
+        checks.choice(self.statistic, ("mean", "median"), "statistic")
         self._read(X)
         for name in ("ordered", "censored", "groups", "max_gap", "circular"):
             self._refuse_lazy(X, name, self._uses(name))
@@ -69,7 +73,6 @@ class Imputer(Reader):
         rows: Rows
         if is_dask(X):
             rows = lazy.LazyRows(X, self._encoder())
-            self._preparation = Preparation.none(X.shape[1])
         else:
             rows, self._gappy = self._prepared_rows(X)
         with self._run().monitor() as monitor:
@@ -135,10 +138,13 @@ class Imputer(Reader):
         some = rows.take(np.arange(0, len(X), 1 if whole else len(X) // (5 * _SAMPLED) + 1))
         pivot, numbers = self._pivot(X), self._schema.straight
         apart = bool(pivot and pivot.suits(int(numbers.sum()), surely=True))
+        settings = {"ordered": bool(self.ordered), "apart": apart}
         self._preparation = found = Preparation.learned(
-            some, numbers, sides, context, self._caps, ordered=bool(self.ordered), apart=apart
+            some, self._schema, sides, context, self._caps, **settings, soft=self._soft
         )
+        self._describe(X)
         if found.changes:
+            some = rows.take(np.arange(len(X)))
             rows = ArrayRows(found.forward(some, context).table, np.nan)
         return rows, gappy
 
@@ -223,6 +229,19 @@ class Imputer(Reader):
         """
         return self._cells(X, Filler.deviation)
 
+    def transform_quantile(self, X: Any, q: float) -> Any:
+        """`X` with each gap in a number set to this quantile of what it may be.
+
+        The quantiles 0.05 and 0.95 are the ends of a 90% interval, which need not be symmetric. A
+        category gets its usual fill.
+        """
+        X, level = self._checked(X), checks.probability(q, "q")
+        self._refuse_lazy(X, "q", True)
+        filler, values = self._filler(X), self._encoder()(X)
+        found = filler.quantile(values, level)
+        gaps = np.isnan(values) & ~np.isnan(found)
+        return _typed_like(X, frames.filled(X, self._schema, found, gaps, ()))
+
     def transform_proba(self, X: Any) -> Any:
         """The probability that each category's fill is right: 1 if observed, NaN for numbers."""
         return self._cells(X, Filler.probability)
@@ -269,6 +288,7 @@ class Imputer(Reader):
             "groups": list(self._layout.units),
             "keeps_levels": self._preparation.ordered,
             "counter": self._layout.counter,
+            "statistic": self.statistic,
             "stated": is_auto(self.censored),
             "group_labels": self._preparation.groups.labels if self._preparation.groups else [],
             "censored": self._sides().tolist(),
@@ -304,6 +324,7 @@ class Imputer(Reader):
             empty_value=saved.fact("empty_value", float),
             categorical=saved.fact("categorical", list) or None,
             ordered=saved.fact("ordered", bool | str),
+            statistic=saved.fact("statistic", str),
             round_whole=saved.fact("round_whole", bool),
             censored=AUTO if saved.fact("stated", bool) else censored or None,
             groups=[key for key in keys if key < shape[0]] or None,
@@ -317,7 +338,7 @@ class Imputer(Reader):
         )
         markers = saved.array("markers", "f", (None, *shape), finite=False)
         schema = Schema.restored(saved.fact("categories", list))
-        imputer._schema = replace(schema, arcs=arcs, markers=markers)
+        imputer._schema = replace(schema, arcs=arcs, markers=markers, ranked=[*fitted.coding.ranks])
         imputer._layout = Layout(
             bool(imputer.ordered), tuple(keys), saved.fact("counter", int | None)
         )
@@ -328,6 +349,8 @@ class Imputer(Reader):
         if names:
             imputer.feature_names_in_ = np.array(list(map(str, names)), object).reshape(shape)
         imputer._preparation = storage.restored_preparation(saved, shape[0])
+        if imputer.censored is None and imputer._drops_out:
+            imputer.censored = SOFT
         imputer._gappy = saved.array("gappy", "b", shape)
         rest = saved.array("rest", "f", (None, *shape), finite=False)
         imputer._rules = Rules(
@@ -411,7 +434,8 @@ class Imputer(Reader):
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
         indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
         parts = context, order, time, list(filter(None, others))
-        return Filler(self._fitted, self._preparation, *settings, indicated, *parts)
+        level = 0.5 if self.statistic == "median" else None
+        return Filler(self._fitted, self._preparation, *settings, indicated, *parts, level)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)

@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy
 
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.groups import numbered
-from barm._tables.columns.identities import obeying
 from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.rows import row_slices
+from barm._tables.model import draws
 from barm._tables.model.fitted import Fills, Fitted
 from barm._tables.order.rules import Rules
 from barm._tables.order.series import Places, Series
 from barm._tables.order.timeline import Span, Timeline
+
+# The share of its deviation that is left to a fill which a rule fixes.
+_RULED = 0.1
 
 
 class Order(NamedTuple):
@@ -72,6 +77,8 @@ class Filler:
     order: Order | None = None
     time: Time | None = None
     arrangements: Sequence[Arrangement] = ()
+    level: float | None = None
+    """That of the quantile which fills are, if they are not means."""
     decimals: Floats | None = None
     """Those of each column's values, if fills are to have no more digits than are of use."""
 
@@ -81,21 +88,29 @@ class Filler:
             return np.zeros(X.shape, dtype=bool)
         return self.time.line.longer_than(np.isnan(X), self.time.longest_gap, past=self.time.past)
 
-    def _pieces(self, X: Floats, *, deviations: bool) -> Iterator[tuple[Ints, Fills]]:
+    def _pieces(
+        self, X: Floats, level: float | None, *, deviations: bool
+    ) -> Iterator[tuple[Ints, Fills]]:
         if self.order:
-            yield from self.order.series.fills(self.fitted, X, self.order.places)
+            for rows, fills in self.order.series.fills(self.fitted, X, self.order.places):
+                yield rows, self._shifted(fills, level)
             return
         for block in row_slices(X.shape):
             rows = block.start + np.flatnonzero(np.isnan(X[block]).any(axis=1))
-            yield rows, self.fitted.fills(X[rows], deviations=deviations)
+            yield rows, self.fitted.fills(X[rows], deviations=deviations, level=level)
 
-    def _gathered(self, X: Floats, **outs: Floats) -> None:
+    def _shifted(self, fills: Fills, level: float | None) -> Fills:
+        """To the quantiles of normal errors."""
+        steps = np.nan_to_num(fills.deviations) * ~self.fitted.coding.angles
+        return fills._replace(values=fills.values + NormalDist().inv_cdf(level or 0.5) * steps)
+
+    def _gathered(self, X: Floats, level: float | None = None, **outs: Floats) -> None:
         """Write these parts of the model's `Fills` into the gaps of each array."""
-        others = [(own.weight, own.fills(X)) for own in self.arrangements]
+        others = [(own.weight, self._shifted(own.fills(X), level)) for own in self.arrangements]
         if not any(
             weight == 1 and not np.isnan(own.values[np.isnan(X)]).any() for weight, own in others
         ):
-            for rows, fills in self._pieces(X, deviations="deviations" in outs):
+            for rows, fills in self._pieces(X, level, deviations="deviations" in outs):
                 for part, out in outs.items():
                     out[rows] = np.where(np.isnan(X[rows]), getattr(fills, part), out[rows])
         for weight, fills in others:
@@ -104,13 +119,22 @@ class Filler:
                 before = (1 - weight) * np.nan_to_num(out[cells])
                 out[cells] = before + weight * getattr(fills, part)[cells]
 
-    def _estimate(self, X: Floats) -> tuple[Floats, Floats]:
-        prepared = self.preparation.forward(X, self.context)
+    def _estimate(self, X: Floats, level: float | None = None) -> tuple[Floats, Floats]:
+        prepared = self.preparation.forward(X, self.context, level=level)
         values, deviations = prepared.table.copy(), np.zeros(X.shape)
-        self._gathered(prepared.table, values=values, deviations=deviations)
-        return self.preparation.back(prepared, values, deviations)
+        self._gathered(prepared.table, level, values=values, deviations=deviations)
+        means, spread = self.preparation.back(prepared, values, deviations)
+        return means if level is None else self.preparation.back(prepared, values, 0 * spread)[
+            0
+        ], spread
 
-    def _bounds(self, X: Floats, estimate: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def _trusted(self, X: Floats) -> Floats:
+        """A typo sets no bounds to the rest of its row."""
+        return np.where(self.outliers(X), np.nan, X) if self.preparation.relations.binding else X
+
+    def _bounds(
+        self, X: Floats, trusted: Floats, estimate: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
         """What the data showed of each cell, and then what the user asked for."""
         ranges = self.preparation.ranges or self.fitted.ranges
         low, high = ranges.low, ranges.high
@@ -118,49 +142,65 @@ class Filler:
             low, high = self.time.rules.bounds(
                 X, estimate, ranges, self.time.line, past=self.time.past
             )
+        if self.preparation.relations.binding:
+            ends = self.preparation.relations.bounds(trusted)
+            low, high = np.clip(low, *ends), np.clip(high, *ends)
         low, high = (
             np.broadcast_to(np.clip(own, self.low, self.high), X.shape) for own in (low, high)
         )
         return low, high
 
-    def _allowed(self, values: Floats, bounds: Sequence[Floats], *, whole: bool) -> Floats:
+    def _allowed(self, values: Floats, bounds: Sequence[Floats], *, drawn: bool) -> Floats:
         """The one place where a table's fills are rounded and bounded."""
         ranges, coding = self.preparation.ranges or self.fitted.ranges, self.fitted.coding
-        values = np.where(ranges.whole, values.round(), values) if whole else values.copy()
+        if drawn and self.fitted.shapes and not self.preparation.changes:
+            values = self.fitted.shapes.possible(values.T, np.arange(values.shape[1])).T
+        values = np.where(ranges.whole & (drawn or self.rounded), values.round(), values)
+        for column, count in coding.ranks.items():
+            values[:, column] = np.clip(values[:, column].round(), 0, count - 1)
         values = values if self.decimals is None else _shortened(values, self.decimals)
         for column, arc in coding.arcs.items():
             values[values[:, column] == arc.start + arc.period, column] = arc.start
-        return np.where(coding.levels > 0, values, np.clip(values, *bounds))
+        coded = (coding.levels > 0) | np.isin(range(len(coding.levels)), list(coding.ranks))
+        return np.where(coded, values, np.clip(values, *bounds))
 
     def fill(self, X: Floats, random: np.random.Generator | None = None) -> Floats:
-        """`X` with its gaps filled by their means, or by draws; then the indicators."""
-        out, preparation = np.hstack([X, np.isnan(X[:, self.indicated])]), self.preparation
-        values, whole, deviations = out[:, : X.shape[1]], self.rounded or bool(random), X[:0]
-        if preparation.changes or len(preparation.identities) or (self.time and self.time.rules):
-            values[:], deviations = self._estimate(X)
-        elif not random:
-            self._gathered(X, values=values)
-        bounds = self._bounds(X, (values, deviations))
+        """`X` with its gaps filled, or drawn; then the indicators."""
+        return np.hstack([self._filled(X, self.level, random), np.isnan(X[:, self.indicated])])
+
+    def quantile(self, X: Floats, level: float) -> Floats:
+        return self._filled(X, level, None)
+
+    def _filled(self, X: Floats, level: float | None, random: np.random.Generator | None) -> Floats:
+        values, deviations, relations = X.copy(), X[:0], self.preparation.relations
         if random:
-            values[:] = self._draw(X, random)
-        if len(preparation.identities):
-            free = np.isnan(X) * (np.nan_to_num(deviations) ** 2 + 1e-200)
+            values, deviations = self._draw(X, random), np.ones(X.shape) * self.fitted.spreads
+        elif self.preparation.changes or relations.binding or (self.time and self.time.rules):
+            values, deviations = self._estimate(X, level)
+        else:
+            self._gathered(X, level, values=values)
+        ruled = random and self.time and self.time.rules
+        bounds = self._bounds(
+            X, trusted := self._trusted(X), self._estimate(X) if ruled else (values, deviations)
+        )
 
-            def allowed(own: Floats, rows: Bools) -> Floats:
-                return self._allowed(own, [each[rows] for each in bounds], whole=whole)
+        def allowed(own: Floats, rows: Bools | slice) -> Floats:
+            within = self._allowed(own, [each[rows] for each in bounds], drawn=bool(random))
+            return np.where(np.isnan(X[rows]), within, X[rows])
 
-            values[:] = obeying(preparation.identities, values, free, allowed)
+        # The ends of intervals are not one row, and need not agree with each other.
+        if relations.binding and (random or level in (None, 0.5)):
+            values = relations.obeyed(allowed(values, slice(None)), trusted, deviations, allowed)
         for rows in row_slices(X.shape):
             values[rows, self.fitted.counts == 0] = self.empty
-            within = self._allowed(values[rows], [each[rows] for each in bounds], whole=whole)
-            values[rows] = np.where(np.isnan(X[rows]), within, X[rows])
+            values[rows] = allowed(values[rows], rows)
         if self.time and self.time.rules:
             values[:] = self.time.rules.in_order(
                 values, np.isnan(X), self.time.line, past=self.time.past
             )
         self._alike_within_groups(values, np.isnan(X), drawn=bool(random))
         values[self.left(X)] = np.nan
-        return out
+        return values
 
     def _alike_within_groups(self, values: Floats, gaps: Bools, *, drawn: bool) -> None:
         """What never changes within a group gets one fill: its first draw, or its middle mean."""
@@ -182,13 +222,18 @@ class Filler:
         if self.order:
             drawn = self.order.series.draw(self.fitted, prepared.table, self.order.places, random)
         else:
-            drawn = self.fitted.draw(prepared.table, random)
+            drawn = draws.draw(self.fitted, prepared.table, random)
         for own in (own for own in self.arrangements if random.random() < own.weight):
             drawn = np.where(np.isnan(other := own.draw(prepared.table, random)), drawn, other)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
-        found = np.where(np.isnan(X), self._estimate(X)[1], 0.0)
+        found = self._estimate(X)[1]
+        if self.preparation.relations.binding:  # A learned rule is evidence, and not law.
+            low, high = self.preparation.relations.bounds(self._trusted(X))
+            found = np.clip((high - low) / 2, _RULED * found, found)
+        found[:, list(self.fitted.coding.ranks)] = np.nan
+        found = np.where(np.isnan(X), found, 0.0)
         found[self.left(X)] = np.nan
         return found
 
@@ -198,6 +243,16 @@ class Filler:
     def probability(self, X: Floats) -> Floats:
         found = np.tile(np.where(self.fitted.coding.levels > 0, 1.0, np.nan), (len(X), 1))
         self._gathered(self._table(X), probabilities=found)
+        if ranks := self.fitted.coding.ranks:
+            columns, tops = list(ranks), np.array([*ranks.values()]) - 1
+            mean, spread = (own[:, columns] for own in self._estimate(X))
+            fill = self._filled(X, self.level, None)[:, columns]
+            ends = (
+                np.where(fill > 0, fill - 0.5, -np.inf),
+                np.where(fill < tops, fill + 0.5, np.inf),
+            )
+            below, above = scipy.special.ndtr((ends - mean) / (spread + 1e-9))
+            found[:, columns] = np.where(np.isnan(X[:, columns]), above - below, 1)
         found[self.left(X)] = np.nan
         return found
 
@@ -227,4 +282,5 @@ class Filler:
         found &= ~spoken | (self.fitted.counts < 2)
         for sure in (own.supported(prepared.table) for own in self.arrangements):
             found = np.where(np.isnan(sure), found, np.isnan(prepared.known) & (sure == 0))
+        found |= self.preparation.relations.unasked(X) & np.isnan(prepared.known) & ~spoken
         return np.asarray(found & ~self.left(X))

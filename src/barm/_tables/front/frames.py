@@ -245,3 +245,13 @@ def _with_levels(X: Frame, cells: Any, rows: Ints, labels: list[Level]) -> Any:
         with suppress(Exception):  # An Enum may lack the level. Each library has its own error.
             return cells.scatter(rows, labels) if X.index is not None else rebuilt.cast(cells.dtype)
     return rebuilt
+
+
+def declared_order(X: Frame, number: int) -> tuple[Level, ...]:
+    """The levels of an ordered categorical. Polars has no other kind, so its order says nothing."""
+    cells = X.column(number)
+    if X.library == "polars" or not narwhals().is_ordered_categorical(cells):
+        return ()
+    native = cells.to_native()
+    levels = native.cat.categories if hasattr(native, "cat") else cells.cat.get_categories()
+    return tuple(map(level, levels.to_list()))

@@ -61,7 +61,8 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     censored
         "below" if every gap is a value under its column's limit of detection, or "above"; or a dict
         of those for some columns. The limit is the least value seen, or a cell's own, as in "<0.5".
-        With "auto", only cells that give a limit are censored.
+        With "soft", low values are the likelier to be missing, but no limit is sharp. By default,
+        cells that give a limit are censored, and soft dropout is used if the data clearly show it.
     groups
         The names or positions of the columns that say which subject or station a row belongs to.
         A name may be that of a level of the index. With `ordered`, they are found by default.
@@ -75,6 +76,9 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
         Seconds after which `fit` stops with the model that it has, and warns.
     progress
         Show a progress bar during `fit`.
+    statistic
+        A fill is its gap's "mean", which makes squared errors least, or its "median", which makes
+        absolute errors least.
 
     Attributes
     ----------

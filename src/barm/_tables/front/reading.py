@@ -10,7 +10,7 @@ import numpy as np
 from barm._support.frames import Frame, is_dask
 from barm._support.types import Floats
 from barm._tables.columns import angles, codes, groups, markers
-from barm._tables.columns.preparation import Context
+from barm._tables.columns.preparation import Context, Preparation
 from barm._tables.columns.schema import Schema
 from barm._tables.front import frames
 from barm._tables.front.arguments import Arguments, is_auto
@@ -26,11 +26,12 @@ _SAMPLED, _RUN = 5000, 20_000
 class Reader(Arguments):
     _schema: Schema
     _caps: Floats
+    _preparation: Preparation
     schema_: Roles
 
     def _read(self, X: Any) -> None:
         """A table on Dask is taken as the arguments and its types say."""
-        self._layout = self._found_layout(X)
+        self._layout, self._preparation = self._found_layout(X), Preparation.none(X.shape[1])
         self._schema, self._caps = self._learned_schema(X), np.full(X.shape[1], np.nan)
         listed = np.outer(self._listed_markers(), np.ones(X.shape[1]))
         self._schema = replace(self._schema, markers=listed)
@@ -96,7 +97,21 @@ class Reader(Arguments):
             angles=named(schema.arcs),
             censored=named(np.flatnonzero(self._sides())),
             unused=named(sorted(passed)),
+            dropout=self._drops_out,
+            unasked=tuple(
+                f"{names[int(column)]} where {names[int(key)]} is {self._level(int(key), level)}"
+                for key, level, column, value, _ in self._preparation.relations.fixed
+                if np.isnan(value)
+            ),
         )
+
+    @property
+    def _drops_out(self) -> bool:
+        return bool((censoring := self._preparation.censoring) and censoring.dropout.width)
+
+    def _level(self, column: int, code: float) -> str:
+        levels = self._stored_levels()[column]
+        return str(levels[int(code)]) if levels and code >= 0 else f"{code:g}"
 
     def _all_names(self, X: Any) -> list[str]:
         if not isinstance(X, Frame):

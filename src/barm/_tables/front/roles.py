@@ -32,6 +32,10 @@ class Roles:
     censored: tuple[str, ...] = ()
     unused: tuple[str, ...] = ()
     """Identifiers, free text, and what was excluded."""
+    dropout: bool = False
+    """Whether low values were taken to be the likelier to be missing."""
+    unasked: tuple[str, ...] = ()
+    """The columns that are never known for some level of another."""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -53,6 +57,9 @@ class Roles:
             f"{value:.12g} in {name} may be a cap or a marker. It was kept, but not learned from."
             for name, value in self.caps.items()
         ]
+        if self.dropout:
+            found.append("Low values are the likelier to be missing, so the fills allow for that.")
+        found += [f"Never known, so only guessed: {_listed(self.unasked)}."] * bool(self.unasked)
         kinds = {"Codes of categories": self.codes, "Angles": self.angles}
         kinds |= {"With limits of detection": self.censored, "Neither used nor filled": self.unused}
         return found + [f"{kind}: {_listed(names)}." for kind, names in kinds.items() if names]

@@ -1,8 +1,6 @@
 """A fitted model as the arrays and facts of a saved file."""
 
-from collections.abc import Iterator
 from dataclasses import fields
-from itertools import count, takewhile
 from typing import Any
 
 import numpy as np
@@ -13,16 +11,21 @@ from barm._models.mixture.ensemble import Ensemble
 from barm._models.mixture.gaussian import Mixture
 from barm._models.mixture.low_rank import LowRank
 from barm._support.archive import Archive
+from barm._support.types import Ints
 from barm._tables.columns.angles import Arc
 from barm._tables.columns.censoring import Censoring
 from barm._tables.columns.coding import Coding
+from barm._tables.columns.dropout import Dropout
 from barm._tables.columns.groups import Groups
 from barm._tables.columns.preparation import Preparation
+from barm._tables.columns.relations import Relations
 from barm._tables.columns.scales import Columns
-from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check
+from barm._tables.model.donors import NEAREST, SIGNS, Donors
+from barm._tables.model.equation import Equation
 from barm._tables.model.fitted import Fitted
 from barm._tables.model.screen import Screen
+from barm._tables.model.shapes import LEVELS, Shapes
 
 _MIXTURE = ("weights", "means", "covariances")
 
@@ -43,19 +46,22 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"levels": fitted.coding.levels, **vars(fitted.ranges)}
     arrays["arcs"] = np.array([(c, *arc) for c, arc in fitted.coding.arcs.items()]).reshape(-1, 3)
     arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
-    for number, boundary in enumerate(fitted.boundaries):
-        arrays |= {f"boundary_{number}_{name}": own for name, own in vars(boundary).items()}
+    arrays["ranks"] = np.array([*fitted.coding.ranks.items()], np.intp).reshape(-1, 2)
+    for part in ("shapes", "donors", "equation"):
+        arrays |= _parts(part, getattr(fitted, part))
     kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
     return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
 
 
+def _parts(prefix: str, record: Any) -> dict[str, Any]:
+    names = [each.name for each in fields(record) if each.name != "labels"] if record else []
+    return {f"{prefix}_{name}": np.asarray(getattr(record, name)) for name in names}
+
+
 def preparation_state(preparation: Preparation) -> dict[str, Any]:
-    arrays = {"logs": preparation.logs, "identities": preparation.identities}
-    arrays["caps"] = preparation.caps + np.zeros(len(preparation.logs))
-    for part in ("censoring", "groups", "ranges"):
-        own = getattr(preparation, part)
-        names = [each.name for each in fields(own) if each.name != "labels"] if own else []
-        arrays |= {f"{part}_{name}": getattr(own, name) for name in names}
+    arrays = {"logs": preparation.logs, "caps": preparation.caps + np.zeros(len(preparation.logs))}
+    for part in ("censoring", "groups", "ranges", "relations"):
+        arrays |= _parts(part, getattr(preparation, part))
     return arrays
 
 
@@ -70,7 +76,8 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
         covariance = saved.array("censoring_covariance", "f", (width, width))
         pulls = saved.array("censoring_pulls", "f", (2, width))
         skewed = columns("censoring", "logs", kind="b")[0]
-        censoring = Censoring(sides, limits, skewed, mean, covariance, pulls)
+        dropout = Dropout(*saved.array("censoring_dropout", "f", (3,)).tolist())
+        censoring = Censoring(sides, limits, skewed, mean, covariance, pulls, dropout)
     if "groups_totals" in saved:
         labels = list(map(str, saved.fact("group_labels", list)))
         totals = saved.array("groups_totals", "f", (3, len(labels), width))
@@ -81,10 +88,16 @@ def restored_preparation(saved: Archive, width: int) -> Preparation:
         groups = Groups(labels, totals, marks, centre, between, within, scales, constant)
     if "ranges_low" in saved:
         ranges = Ranges(*columns("ranges", "low", "high"), *columns("ranges", "whole", kind="b"))
-    identities = saved.array("identities", "f", (None, width + 1))
+    relations = Relations(
+        saved.array("relations_sums", "f", (None, width + 1)),
+        saved.array("relations_products", "f", (None, width + 2)),
+        saved.array("relations_orders", "i", (None, 2)),
+        saved.array("relations_fixed", "f", (None, 5), finite=False),
+    )
+    require(np.isin([*relations.orders.flat, *relations.fixed[:, :3:2].flat], range(width)).all())
     ordered = saved.fact("keeps_levels", bool)
     caps = saved.array("caps", "f", (width,), finite=False)
-    return Preparation(logs, identities, censoring, groups, ranges, ordered, caps)
+    return Preparation(logs, relations, censoring, groups, ranges, ordered, caps)
 
 
 def mixture(saved: Archive, width: int, prefix: str = "") -> Mixture:
@@ -105,7 +118,9 @@ def restored(saved: Archive) -> Fitted:
     centre, scale = (saved.array(name, "f", counts.shape) for name in ("centre", "scale"))
     columns = Columns(saved.fact("rows", int), counts, centre, scale)
     arcs = saved.array("arcs", "f", (None, 3)).tolist()
-    coding = Coding(levels, {int(column): Arc(start, period) for column, start, period in arcs})
+    ranks = dict(saved.array("ranks", "i", (None, 2)).tolist())
+    coding = Coding(levels, {int(c): Arc(start, period) for c, start, period in arcs}, ranks)
+    require(ranks.keys() <= set(range(len(levels))))
     require(0 <= levels.min() <= levels.max() <= len(counts) + 1)
     require(len(coding.owners) == len(counts) and coding.angles.sum() == len(arcs))
     width, kind, shape = int(columns.modelled.sum()), saved.fact("model", str), levels.shape
@@ -136,29 +151,32 @@ def restored(saved: Archive) -> Fitted:
         saved.array("links", "b", (None, None)),
     )
     require(links.shape in ((0, 0), shape * 2) and len(warp.knots) in (0, width))
-    parts = (
-        screen,
-        warp,
-        ranges,
-        check,
-        links if links.size else None,
-        tuple(_boundaries(saved, width)),
-    )
-    return Fitted(coding, columns, model, plain, *parts)
+    parts = screen, warp, ranges, check, links if links.size else None
+    return Fitted(coding, columns, model, plain, *parts, *_distributions(saved, levels, width))
 
 
-def _boundaries(saved: Archive, width: int) -> Iterator[Boundary]:
-    for name in takewhile(
-        lambda name: f"{name}share" in saved, map("boundary_{}_".format, count())
-    ):
-        columns = saved.array(f"{name}columns", "i", (None,))
-        require(len(columns) > 0 and 0 <= columns.min() <= columns.max() < width)
-        centres = saved.array(f"{name}centres", "f", (None, width))
-        shape = 1 + 2 * width + len(centres), len(columns)
-        yield Boundary(
-            columns,
-            saved.array(f"{name}relevance", "f", (width,)),
-            centres,
-            saved.array(f"{name}coefficients", "f", shape),
-            float(saved.array(f"{name}share", "f", ())),
+def _distributions(
+    saved: Archive, levels: Ints, width: int
+) -> tuple[Shapes | None, Donors | None, Equation | None]:
+    shapes, donors, equation, count = None, None, None, len(levels)
+    if "shapes_errors" in saved:
+        shapes = Shapes(
+            saved.array("shapes_errors", "f", (count, len(LEVELS))),
+            saved.array("shapes_values", "f", (count, None), finite=False),
+            saved.array("shapes_floors", "f", (count,), finite=False),
         )
+    if "donors_points" in saved:
+        points = np.ascontiguousarray(saved.array("donors_points", "f", (count, None)))
+        donors = Donors(
+            points,
+            np.ascontiguousarray(saved.array("donors_known", "b", points.shape)),
+            saved.array("donors_relevance", "f", (count, count)),
+            saved.array("donors_coefficients", "f", (count, SIGNS), finite=False),
+        )
+        require(np.all(donors.known.sum(axis=1)[donors.served] >= NEAREST))
+        require(all(np.isin(points[c], range(levels[c])).all() for c in np.flatnonzero(levels)))
+    if "equation_pairs" in saved:
+        pairs = saved.array("equation_pairs", "i", (None, 2))
+        equation = Equation(int(saved.array("equation_outcome", "i", ())), pairs)
+        require(np.isin([equation.outcome, *pairs.flat], range(width)).all())
+    return shapes, donors, equation

@@ -59,6 +59,11 @@ def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:
             )
             codes[rows, column] = truth
             errors[column], baseline[column] = (np.mean(guess != truth) for guess in guesses)
+    for column in coding.ranks:
+        if (rows := seen[:, place := coding.first[column]]).any():
+            truth = held.truth[rows, place].round()
+            errors[column] = np.mean(held.mean[rows, place].round() != truth)
+            baseline[column] = 1 - np.unique(truth, return_counts=True)[1].max() / len(truth)
     for column, arc in coding.arcs.items():
         own = coding.owners == column
         if (rows := np.asarray(seen[:, own].any(axis=1))).any():

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -23,20 +22,21 @@ from barm._support.types import Bools, Floats, Ints
 from barm._tables.watch import late, notes
 
 GAUSSIAN = "Gaussian"
-# A table with rows × columns² below this is cheap enough for more folds and a slower path.
+# A table with rows × columns² below this is cheap enough for more held-out cells.
 _SMALL = 1e6
-_SIZES, _ROWS_PER_GAUSSIAN = (3, 8, 20, 50), 25
+_SIZES, _ROWS_PER_GAUSSIAN = (4, 12), 25
 # It takes this many columns to show that they have an order.
 _FEWEST_ORDERED = 8
 # With this many rows for each column, a covariance knows all that the factors could.
 _TALL = 3
 # A larger mixture is tried only if the last lowered the held-out error by this share.
 _WORTHWHILE = 0.01
+# The shrinkage falls to this share at each step.
+_RATE = 0.6
+# There are this many folds, or in a short table enough to see this many rows.
+_FOLDS, _ROWS_SEEN = 4, 1000
 # An average has about this many members.
-_MEMBERS = 8
-# In Gaussians × steps × cells. Further members may cost half of what the choice did; and this much
-# more in a table with categories, which need many Gaussians.
-_SPARE_WORK = 1.5e8
+_MEMBERS = 3
 
 
 def _is_small(shape: tuple[int, ...]) -> bool:
@@ -52,6 +52,7 @@ def folds(Z: Floats, owners: Ints, most: int = 10) -> list[Bools]:
     """Columns with one owner are one cell of the table, and are held out together."""
     _, first, own = np.unique(owners, return_index=True, return_inverse=True)
     seen, enough = ~np.isnan(Z[:, first]), 6000 if _is_small(Z.shape) else 2500
+    most = min(most, max(_FOLDS, _ROWS_SEEN // len(Z)))
     wanted = ~seen & seen.any(axis=1, keepdims=True)
     return [
         held[:, own] for held in holdout.folds(seen, wanted, enough=enough, least=0.1, most=most)
@@ -102,11 +103,11 @@ class Mixtures:
     ) -> None:
         """Fits one Gaussian. A few steps will do if another table is much `like` this one."""
         self.race = Race(Z, held, monitor, notes(monitor), GAUSSIAN, units=weights**-0.5)
-        self._floor, self._rate, self._chunks = floor, 0.8 if _is_small(Z.shape) else 0.7, Chunks(Z)
+        self._chunks = Chunks(Z)
 
         def fit(fold: Fold) -> Iterator[Rows]:
             return fitting.gaussian(
-                fold.values, floor, self._rate, like.fits(GAUSSIAN)[fold.number] if like else None
+                fold.values, floor, _RATE, like.fits(GAUSSIAN)[fold.number] if like else None
             )
 
         self._run(
@@ -126,24 +127,16 @@ class Mixtures:
         return fit.refitted(self._chunks)
 
     def _split(self, size: int, fold: Fold) -> Iterator[Rows]:
-        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, self._rate)
+        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, _RATE)
 
     def averaged(self, *, several: bool) -> tuple[list[Rows], Floats, list[Ensemble]]:
         """The members and their shares; and for each fold, the like of them that did not see it."""
-        race, spare = self.race, _SPARE_WORK if self._floor.any() else 0.0
-        error, cells, spent = race.error, race.values.size, len(race.entries[GAUSSIAN].scores)
+        race, error = self.race, self.race.error
         for size in _SIZES:
-            dear = size > 20 and size * fitting.MIXTURE_STEPS * cells * len(race.folds) > 3 * spare
-            if (
-                size * _ROWS_PER_GAUSSIAN > len(race.values)
-                or error < 1e-4
-                or dear
-                or late(race.monitor)
-            ):
+            if size * _ROWS_PER_GAUSSIAN > len(race.values) or error < 1e-4 or late(race.monitor):
                 break
-            self._run(entry := Path(f"mixture {size}", partial(self._split, size), gain=0.01))
+            self._run(Path(f"mixture {size}", partial(self._split, size), gain=0.01))
             before, error = error, score(race.misses(), race.cells.weights)
-            spent += size * len(entry.scores)
             if error > (1 - _WORTHWHILE) * before:
                 break
         shares = {
@@ -152,11 +145,11 @@ class Mixtures:
         shares = (
             shares if several else {min(shares, key=lambda name: race.entries[name].error): 1.0}
         )
-        members, weights, allowed = [], [], 0.5 * spent * cells * len(race.folds) + spare
+        members, weights = [], []
         for name, share in shares.items():
-            own = self._members(
-                name, round(share * _MEMBERS) + 1 if several else 1, share * allowed
-            )
+            # The folds' mixtures had other starts, so their average is better than each.
+            wanted = round(share * _MEMBERS) + 1 if several and name != GAUSSIAN else 1
+            own = list(map(self.refitted, self.fits(name)[:wanted]))
             members += own
             weights += [share / len(own)] * len(own)
         fits = zip(*map(self.fits, shares), strict=True)
@@ -165,20 +158,6 @@ class Mixtures:
             np.array(weights),
             [ensemble_of(own, np.array([*shares.values()])) for own in fits],
         )
-
-    def _members(self, name: str, wanted: int, work: float) -> list[Rows]:
-        """Mixtures from other starts differ, so their average is better than each."""
-        fits, scores = self.fits(name), self.race.entries[name].scores
-        size, length = len(fits[0].mixture.weights), int(np.argmin(scores)) + 1
-        found = [self.refitted(fit) for fit in fits[: wanted if size > 1 else 1]]
-        affordable = int(work / (size * (length + 1) * self.race.values.size)) if size > 1 else 0
-        start = replace(self.fits(GAUSSIAN)[0], chunks=self._chunks)
-        for seed in range(min(wanted - len(found), affordable)):
-            if not late(self.race.monitor):
-                found.append(
-                    [*islice(start.split(size, len(fits) + seed, self._rate), length + 1)][-1]
-                )
-        return found
 
 
 def ensemble_of(members: Sequence[Rows], shares: Floats) -> Ensemble:

@@ -13,7 +13,7 @@ from barm._linalg.row_patterns import Chunks
 from barm._models.mixture.fitting import Rows as Fit
 from barm._models.mixture.gaussian import Mixture, Moments
 from barm._models.mixture.low_rank import LowRank
-from barm._select import matching, stacking
+from barm._select import matching
 from barm._support import memory
 from barm._support.monitor import Monitor
 from barm._support.numbers import column_means
@@ -24,11 +24,12 @@ from barm._tables.columns.rows import ChangedRows, Rows
 from barm._tables.columns.scales import Columns
 from barm._tables.model import choosing
 from barm._tables.model import screen as screening
-from barm._tables.model.boundary import Boundary
 from barm._tables.model.calibration import Check, HeldOut, checked
 from barm._tables.model.choosing import GAUSSIAN, Mixtures, ensemble_of
 from barm._tables.model.fitted import Fitted, RowModel
+from barm._tables.model.refining import refined
 from barm._tables.model.screen import Screen
+from barm._tables.model.shapes import Shapes
 from barm._tables.watch import late, notes
 
 # A full covariance is learned for up to this many columns; to the second, with few rows.
@@ -48,7 +49,6 @@ _MATERIAL, _MOST_REFITS = 0.1, 2
 _WARP_COST = 0.01
 # Below this error, the columns are taken to be linear in each other.
 _EXACT = 1e-3
-_MOST_BOUNDARIES = 30
 
 
 def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) -> Fitted:
@@ -94,9 +94,12 @@ def learn(table: Rows, coding: Coding, monitor: Monitor, *, lean: bool = False) 
             # An exact relation between columns may rightly lead outside a column's range.
             ranges = replace(fitted.ranges, whole=ranges.whole)
         fitted = replace(first.fitted, ranges=ranges)
+        shapes = Shapes.of_values(np.where(coded[coding.first], np.nan, sample[:, coding.first]))
         if lean or not first.mixtures:
             return replace(fitted, check=_check(fitted, first.trusted, first.held, first.unseen))
-        fitted, members = _mixed(fitted, first, monitor, several=size == columns.rows)
+        fitted, members = _mixed(
+            replace(fitted, shapes=shapes), first, monitor, several=size == columns.rows
+        )
     return fitted if size == columns.rows else _continued(fitted, members[0], table, monitor)
 
 
@@ -175,48 +178,15 @@ def _mixed(
             fitted, mixtures = warped, rival
     members, shares, unseen = mixtures.averaged(several=several)
     found = _held_out(fitted, Z, held, list(unseen))
-    boundaries = _boundaries(fitted, Z, held, found)
+    fitted = replace(fitted, model=ensemble_of(members, shares))
+    fitted, found = refined(fitted, Z, held, found)
     check = checked(found, fitted.coding, fitted.columns.modelled)
-    model = ensemble_of(members, shares)
+    if fitted.donors:  # The gaps that they fill exactly must not narrow the bars of the others.
+        check = check._replace(calibration=max(check.calibration, 1.0))
     weights = Counter[str]()
     for member, share in zip(members, shares, strict=True):
         weights[GAUSSIAN if len(member.mixture.weights) == 1 else "mixture"] += share
-    return replace(fitted, model=model, check=check, boundaries=boundaries, shares=weights), members
-
-
-def _boundaries(
-    fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut
-) -> tuple[Boundary, ...]:
-    """Those that help on the held-out cells. Their guesses replace the model's in `found`."""
-    assert fitted.plain
-    owners, boundaries = fitted.coding.owners[fitted.columns.modelled], []
-    sources = np.concatenate([np.flatnonzero(cells.any(axis=1)) for cells in held])
-    truth, rival = (fitted.columns.standardised(own) for own in (found.truth, found.mean))
-    for category in np.unique(owners[~fitted.numbers])[:_MOST_BOUNDARIES]:
-        own = owners == category
-        columns, known = np.flatnonzero(own), ~np.isnan(Z[:, own.argmax()])
-        listed = np.flatnonzero(~np.isnan(truth[:, columns[0]]))
-        listed = listed[np.argsort(sources[listed])]
-        if not len(listed):
-            continue
-        # The other gaps are filled without the category, or they would give it away.
-        guesses = fitted.plain.condition(np.where(own, np.nan, Z[known])).mean
-        filled = np.where(np.isnan(Z[known]), guesses, Z[known])
-        judged = np.isin(np.flatnonzero(known), sources[listed])
-        if not (learned := Boundary.learned(filled, columns, judged)):
-            continue
-        guesses, cells = (
-            np.array([rival[np.ix_(listed, columns)], learned[1]]),
-            np.ix_(listed, columns),
-        )
-        misses = (
-            np.clip(guesses, np.nanmin(Z[:, columns], 0), np.nanmax(Z[:, columns], 0))
-            - truth[cells]
-        )
-        if share := stacking.share(*misses):
-            boundaries.append(replace(learned[0], share=share))
-            fitted.put(found.mean, listed, columns, guesses[0] + share * (guesses[1] - guesses[0]))
-    return tuple(boundaries)
+    return replace(fitted, check=check, shares=weights), members
 
 
 def _held_out(fitted: Fitted, Z: Floats, held: list[Bools], models: list[RowModel]) -> HeldOut:

@@ -24,6 +24,8 @@ _FEWEST = 12
 # Where one value fills a quarter of a column, any other is far from what the row predicts. There a
 # typo must be this many times further out than the other values go.
 _FAR = 30.0
+# A row says nothing of a cell if it leaves this share of its variance.
+_SILENT = 0.9
 
 
 class Judge(Protocol):
@@ -136,3 +138,18 @@ class Screen:
             found[rows[room[rows] < 0]] = False
             rows = rows[room[rows] >= 0]
         return found
+
+
+def contradicted(judge: Judge, Z: Floats, far: Bools) -> tuple[Bools, Bools]:
+    """Of the cells that are `far` out, those that their rows speak against; and those to ignore.
+
+    One whose related columns are all gaps is believed, since it is all that is known of them.
+    """
+    named, ignored = far.copy(), far.copy()
+    if len(rows := np.flatnonzero(far.any(axis=1))):
+        cells = np.vstack([np.clip(Z[rows], -1, 1), np.zeros(Z.shape[1])])
+        *variances, least = judge.left_out(cells)[1]
+        silent = np.array(variances) > _SILENT
+        named[rows] &= ~silent
+        ignored[rows] &= ~(silent & (least < _SILENT / 2))
+    return named, ignored

@@ -1,0 +1,84 @@
+"""Beyond means and variances: the shapes of the errors, the donors, and an equation for draws."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from barm._data.transform import Transform
+from barm._models.mixture.gaussian import Mixture
+from barm._support.types import Bools, Floats
+from barm._tables.model.calibration import HeldOut
+from barm._tables.model.donors import SIGNS, Donors
+from barm._tables.model.equation import Equation
+from barm._tables.model.fitted import Fitted
+
+# There are at most this many donors, in a table of at most this many columns.
+_DONORS, _MOST_COLUMNS = 3000, 64
+# Errors below this many deviations leave nothing to refine.
+_EXACT = 1e-3
+# An equation is used unless its errors are this many times the model's.
+_ADEQUATE = 1.08
+
+
+def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tuple[Fitted, HeldOut]:
+    """Also gives what the refined model makes of the `held` cells of the standardised rows."""
+    coding, shapes, used = fitted.coding, fitted.shapes, fitted.columns.modelled
+    assert shapes
+    scores = (found.truth - found.mean) / np.where(found.deviation > 0, found.deviation, np.nan)
+    scores = np.where((coding.levels > 0) | coding.angles, np.nan, scores[:, coding.first])
+    fitted = replace(fitted, shapes=shapes.with_errors(scores, weights := np.ones(scores.shape)))
+    misses = np.abs(found.truth - found.mean)[:, used] / fitted.units[1]
+    if len(coding.levels) > _MOST_COLUMNS or np.nanmax(misses, initial=0) < _EXACT:
+        return fitted, found
+
+    sources = np.concatenate([np.flatnonzero(cells.any(axis=1)) for cells in held])
+    tried = np.vstack([np.where(cells, np.nan, Z)[cells.any(axis=1)] for cells in held])
+    query, truth = (fitted.query(own, found.mean, found.deviation) for own in (tried, Z[sources]))
+    plain, some = replace(fitted, model=fitted.plain, warp=Transform()), Z[:_DONORS]
+    filled = plain.predicted(some)
+    points, known, *_ = fitted.query(some, *filled)
+    points, known = np.ascontiguousarray(points.T), np.ascontiguousarray(known.T)
+    tuned = Donors(points, known, _relevance(fitted), np.zeros((len(points), SIGNS))).tuned(
+        query,
+        np.where(truth.known & ~query.known & ~coding.angles, truth.points, np.nan),
+        np.where(sources < _DONORS, sources, -1),
+        shapes.with_errors(scores, weights).errors[:, 6::12],
+    )
+    if tuned:
+        donors, offers = tuned
+        weights[offers.rows, offers.columns] = offers.rest
+        mean, deviation = fitted.blended(found.mean, found.deviation, offers)
+        fitted = replace(fitted, donors=donors, shapes=shapes.with_errors(scores, weights))
+        found = found._replace(mean=mean, deviation=deviation)
+    return replace(fitted, equation=_equation(fitted, some, tried, found)), found
+
+
+def _equation(fitted: Fitted, Z: Floats, tried: Floats, found: HeldOut) -> Equation | None:
+    assert fitted.model
+    standardised, owners = (
+        fitted.columns.standardised,
+        fitted.coding.owners[fitted.columns.modelled],
+    )
+    filled = np.where(np.isnan(Z), standardised(fitted.predicted(Z)[0]), Z)
+    plain = fitted.numbers & ~fitted.coding.angles[owners]
+    if not (equation := Equation.learned(filled, ~np.isnan(Z), plain, owners)):
+        return None
+    truth, mean = (standardised(own) for own in (found.truth, found.mean))
+    rows, column = ~np.isnan(truth[:, equation.outcome]), equation.outcome
+    coefficients = equation.coefficients(filled[~np.isnan(Z[:, column])])[0]
+    guesses = equation.design(np.where(np.isnan(tried), mean, tried)[rows]) @ coefficients
+    ours, theirs = (
+        np.abs(own - truth[rows, column]).sum() for own in (guesses, mean[rows, column])
+    )
+    return equation if ours < _ADEQUATE * theirs else None
+
+
+def _relevance(fitted: Fitted) -> Floats:
+    """From the correlations of each pair of the table's columns, plain and partial."""
+    assert isinstance(fitted.plain, Mixture)
+    gaussian = fitted.plain.judge()
+    matrices = gaussian.covariance, gaussian.precision
+    squares = sum(own**2 / np.outer(own.diagonal(), own.diagonal()) for own in matrices)
+    owned = fitted.coding.owners[fitted.columns.modelled, None] == np.arange(len(fitted.counts))
+    found = owned.T @ squares @ owned * (1 - np.eye(owned.shape[1]))
+    return np.asarray(found / (found.sum(axis=1, keepdims=True) + 1e-12))
