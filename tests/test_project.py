@@ -31,7 +31,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__ _cli",
     "_reproduce _evaluation",
-    "_fill",
+    "_fill _effects",
     "_io _plots _load",
     "_migrations",
     "_tables",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from barm import metrics, operators, problems
     from barm._api import complete, recover, separate
+    from barm._effects.effect import Effect, effect
     from barm._evaluation.evaluate import evaluate
     from barm._evaluation.result import Evaluation
     from barm._fill.fill import fill
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "BARMImputer",
+    "Effect",
     "Evaluation",
     "Fill",
     "Pooled",
@@ -34,6 +36,7 @@ __all__ = [
     "Status",
     "Step",
     "complete",
+    "effect",
     "evaluate",
     "fill",
     "load",
@@ -49,6 +52,7 @@ __all__ = [
 # Each name is imported on first use, so that `import barm` loads nothing heavy.
 _HOMES = {
     "BARMImputer": "_tables.front.imputer",
+    "Effect": "_effects.effect",
     "Evaluation": "_evaluation.result",
     "Fill": "_fill.result",
     "Pooled": "_pooling",
@@ -60,6 +64,7 @@ _HOMES = {
     "Status": "_support.status",
     "Step": "_support.monitor",
     "complete": "_api",
+    "effect": "_effects.effect",
     "evaluate": "_evaluation.evaluate",
     "fill": "_fill.fill",
     "load": "_load",

@@ -10,6 +10,7 @@ from barm._inputs.layout import is_array_of_its_own, with_its_clock
 from barm._inputs.measurements import Data
 from barm._inputs.request import Request
 from barm._inputs.run import Callback, Run
+from barm._inputs.side import side_information
 from barm._inputs.task import Task
 from barm._linalg.base import Operator
 from barm._results.recovery import Recovery
@@ -25,6 +26,9 @@ def complete(
     X: Any,
     *,
     weights: Any = None,
+    row_features: Any = None,
+    column_features: Any = None,
+    covariates: Any = None,
     fill_unseen: bool = False,
     outliers: bool = True,
     structure: Structure | None = None,
@@ -52,6 +56,12 @@ def complete(
     weights
         Known relative precisions, shaped like X: an entry's noise variance is `noise / weight`.
         Zero makes it a gap.
+    row_features, column_features
+        What is known of each row, or of each column, of a matrix: an array or a frame with a row
+        for each. Frames are matched with X by label, and may hold categories and gaps. The data say
+        how much each feature counts, and a line that has features and no entries is predicted.
+    covariates
+        An array that broadcasts to the shape of X, or a list of them. Each has one slope.
     fill_unseen
         In a stack, also fill the cells that no frame shows. By default they are taken for land,
         and stay NaN.
@@ -87,7 +97,11 @@ def complete(
     """
     request = _request(method, rank, noise, learn_scales, outliers, structure)
     run = Run.of(max_iter, time_limit, callback, progress)
-    return _entries(X, weights, request, run, fill_unseen=checks.flag(fill_unseen, "fill_unseen"))
+    known, fill_unseen = (
+        (row_features, column_features, covariates),
+        checks.flag(fill_unseen, "fill_unseen"),
+    )
+    return _entries(X, weights, request, run, known, fill_unseen=fill_unseen)
 
 
 def recover(
@@ -178,12 +192,14 @@ def _request(
     return Request(method, rank, variance, learn_scales, outliers, structure)
 
 
-def solved(X: Any, monitor: Monitor, *, fill_unseen: bool = True) -> Recovery:
+def solved(
+    X: Any, monitor: Monitor, row_features: Any = None, *, fill_unseen: bool = True
+) -> Recovery:
     """`complete` within the time that is left. The caller says what is worth a warning."""
     run = Run.of(None, monitor.seconds_left, None, False)
     with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
         request = _request("auto", None, "auto", False, True, None)
-        return _entries(X, None, request, run, fill_unseen=fill_unseen)
+        return _entries(X, None, request, run, (row_features, None, None), fill_unseen=fill_unseen)
 
 
 def _solve(data: Data, request: Request, run: Run) -> Recovery:
@@ -192,9 +208,22 @@ def _solve(data: Data, request: Request, run: Run) -> Recovery:
 
 
 def _entries(
-    X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool = False
+    X: Any,
+    weights: Any,
+    request: Request,
+    run: Run,
+    known: tuple[Any, Any, Any] = (None, None, None),
+    *,
+    fill_unseen: bool = False,
 ) -> Recovery:
-    X = with_its_clock(X) if request.free and not request.background else X
+    """`known` has the features of the rows and of the columns, and the covariates."""
+    informed = any(own is not None for own in known)
+    if informed and (is_array_of_its_own(X) or not request.free):
+        raise ValueError(
+            "Features and covariates need a plain matrix, and no rank, structure, method or "
+            "noise=0."
+        )
+    X = with_its_clock(X) if request.free and not (request.background or informed) else X
     if is_array_of_its_own(X):
         from barm._stacks import solve as stacks
 
@@ -204,7 +233,12 @@ def _entries(
         return whole
     if measurements.is_padded(X):
         warnings.warn(measurements.PADDING.format(X.format.upper()), RecoveryWarning, stacklevel=3)
-    _warn(result := _solve(Data.of_entries(X, weights, request.method), request, run), 4)
+    data = Data.of_entries(X, weights, request.method)
+    if informed:
+        checks.require_real(data.values.dtype, "With features or covariates, X")
+        side = side_information(X, data.operator.shape, *known)
+        request = replace(request, side=side if any(side.informs) or len(side.covariates) else None)
+    _warn(result := _solve(data, request, run), 4)
     return result
 
 

@@ -95,15 +95,13 @@ def test_a_marker_is_named(cli):
     assert cli("impute", "t.csv", "--keep-markers").out.count("-9999") >= 3
 
 
-@pytest.mark.parametrize("named", [False, True])
-def test_no_order_is_found_for_rows_that_have_names(cli, named):
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_an_order_is_found_from_the_values_alone(cli, shuffled):
     table = pd.DataFrame(
         np.random.default_rng(0).standard_normal((50, 3)).cumsum(axis=0), columns=[*"abc"]
     )
-    if named:
-        table.insert(0, "country", [f"{a}{b}land" for a in "ABCDE" for b in "abcdefghij"])
-    table.to_csv("t.csv", index=False)
-    assert ("are a series" in cli("impute", "t.csv", "-o", "out.csv").err) != named
+    (table.sample(frac=1, random_state=0) if shuffled else table).to_csv("t.csv", index=False)
+    assert ("are a series" in cli("impute", "t.csv", "-o", "out.csv").err) != shuffled
 
 
 def test_a_category_with_too_many_levels_gets_a_warning():

@@ -32,6 +32,8 @@ class Source:
     at: Path | None = None
     base: int | None = None
     shape: tuple[int, int] | None = None
+    features: tuple[Path | None, Path | None] = (None, None)
+    covariates: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)

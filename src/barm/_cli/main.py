@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import barm
-from barm._cli import evaluate, impute, inspection, matrices, recommend, rectify, reproduce
+from barm._cli import effect, evaluate, impute, inspection, matrices, recommend, rectify, reproduce
 from barm._cli.options import IN_THE_OUTPUT
 from barm._cli.report import say
 from barm._support.replacing import interrupted
@@ -27,6 +27,7 @@ app.command()(matrices.recover)
 app.command()(matrices.separate)
 app.command("impute", help=impute.IMPUTE)(impute.fill)
 app.command()(evaluate.evaluate)
+app.command()(effect.effect)
 app.command()(inspection.inspect)
 app.command()(rectify.rectify)
 app.command()(reproduce.reproduce)

@@ -97,6 +97,16 @@ def complete(
     seed: Annotated[int, Option(min=0, help="The seed of --draws.")] = 0,
     keep_outliers: KeepOutliers = False,
     weights: Weights = None,
+    row_features: Annotated[
+        Path | None, Option(help="A table with a row for each of FILE's, that says more of it.")
+    ] = None,
+    column_features: Annotated[
+        Path | None, Option(help="A table with a row for each of FILE's columns.")
+    ] = None,
+    covariates: Annotated[
+        list[Path] | None,
+        Option(help="A file laid out like FILE, with something that moves its values. Repeatable."),
+    ] = None,
     triplets: Triplets = False,
     at: Annotated[
         Path | None, Option(help="Write only the entries that this file lists as row, column.")
@@ -140,6 +150,8 @@ def complete(
         at,
         base,
         shape_of(shape),
+        (row_features, column_features),
+        tuple(covariates or ()),
     )
     settings |= {"outliers": not keep_outliers, "fill_unseen": fill_unseen}
     run(source, outputs, partial(barm.complete, **settings), scheduler)
@@ -233,6 +245,8 @@ def run(source: Source, outputs: Outputs, solve: Solver, scheduler: str | None) 
 
     solved: flow.Solved
     if is_stack(source.file, source.variable):
+        if any(source.features) or source.covariates:
+            raise ValueError("Features and covariates apply to a matrix, and not to a stack.")
         from barm._cli import stack_files
 
         with stack_files.solved(source, outputs, solve, scheduler) as solved:

@@ -14,6 +14,7 @@ from barm._cli.flow import SAVED, Outputs, Solver, Source, Summary
 from barm._cli.parse_report import parse_report
 from barm._io.contents import entries, problems
 from barm._io.contents.entries import Queries
+from barm._io.contents.features import read_features
 from barm._io.contents.problems import MatrixFile
 from barm._io.formats import choice
 from barm._io.writing import writer
@@ -49,7 +50,8 @@ def _check_names(given: Source, outputs: Outputs) -> None:
     choice.check_output(outputs.foreground, choice.DENSE, like)
     if outputs.drawn and choice.suffix_of(outputs.main) == SAVED:
         raise ValueError("--draws writes filled matrices, so -o cannot name the factors (.npz).")
-    outputs.check(given.file, given.weights)
+    for other in (given.weights, *given.features, *given.covariates):
+        outputs.check(given.file, other)
 
 
 def read(given: Source, asked: dict[str, Any]) -> tuple[MatrixFile, dict[str, Any]]:
@@ -72,7 +74,18 @@ def read(given: Source, asked: dict[str, Any]) -> tuple[MatrixFile, dict[str, An
             given.weights, reading, source.X.shape, source.base
         ).X
     elif given.weights:
-        known["weights"] = problems.read_weights(given.weights, reading, file, chosen)
+        known["weights"] = problems.read_like(given.weights, reading, file, chosen)
+        if isinstance(known["weights"], np.ndarray):  # An empty cell is a weight of zero.
+            known["weights"] = np.nan_to_num(known["weights"])
+    for side, path in enumerate(given.features):
+        if path:
+            known[("row_features", "column_features")[side]] = read_features(
+                path, reading, source, side
+            )
+    if given.covariates:
+        known["covariates"] = [
+            problems.read_like(own, reading, file, chosen) for own in given.covariates
+        ]
     return source, known
 
 

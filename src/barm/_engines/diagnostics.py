@@ -117,7 +117,7 @@ def _form(task: Task) -> tuple[bool, bool]:
     data, grid = task.data, task.grid
     entries = (
         task.asked.free
-        and not task.asked.background
+        and not (task.asked.background or task.asked.side)
         and data.are_entries
         and not is_complex(data.values)
     )

@@ -11,6 +11,7 @@ from barm._assessment.unfinished import unfinished
 from barm._data import gaps, lines
 from barm._data.constraints import fill_limits
 from barm._data.order import ORDERED, roughness
+from barm._data.side import SideInformation
 from barm._data.transform import Transform
 from barm._engines.diagnostics import Diagnostics
 from barm._inputs.task import Task
@@ -58,7 +59,7 @@ class _Form(NamedTuple):
         given, (operator, values, rows, columns, _) = task.data.operator, task.reduction
         weights = np.ones(len(values)) if task.weights is None else task.weights
         assert isinstance(operator, Pattern)
-        if not is_dense(given.shape, operator.size):
+        if not (is_dense(given.shape, operator.size) or task.asked.side):
             return cls(operator, values, weights, rows, columns)
         if operator.shape != given.shape:  # An empty line has neighbours, and keeps others apart.
             whole = Pattern(rows.used[operator.rows], columns.used[operator.cols], given.shape)
@@ -105,7 +106,9 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
         return mean.select(mean.s > 1e-13 * mean.s.max(initial=0))
 
     monitor.keep(task.raised(start))
-    entries = Entries(form.operator, task.weights, options.robust, options.noise, inner)
+    entries = Entries(
+        form.operator, task.weights, options.robust, options.noise, inner, task.asked.side
+    )
     with task.problem.operator.threads(), monitor.lifted(lambda mean: task.raised(whole(mean))):
         with monitor.portion(1.0), serial_blas():
             found = _oriented(entries, form.values, monitor)
@@ -132,6 +135,7 @@ def _oriented(entries: Entries, values: Floats, monitor: Monitor) -> _Found:
     turned = Pattern(None, pattern.rows[order], pattern.shape[::-1], pattern.by_column.counts)
     turned.kind, weights = pattern.kind, None if weights is None else weights[order]
     entries = entries._replace(pattern=turned, weights=weights, start=start and start.T)
+    entries = entries._replace(side=entries.side and entries.side.T)
     with monitor.lifted(lambda mean: mean.T):
         return _selected(entries, values[order], monitor).transposed(order)
 
@@ -161,7 +165,7 @@ def _selected(entries: Entries, values: Floats, monitor: Monitor) -> _Found:
     grid, cells = np.full(pattern.shape, np.nan, values.dtype), np.ones(pattern.shape)
     grid.flat[keys], cells.flat[keys] = values, units
     seen, ordered = ~np.isnan(grid), np.flatnonzero(roughness(grid.real) < ORDERED).tolist()
-    wanted = _fillable(seen, (0 in ordered, 1 in ordered))
+    wanted = _fillable(seen, _reached((0 in ordered, 1 in ordered), entries.side))
     folds = holdout.folds(seen, wanted, least=0.04)
     race = Race(
         grid,
@@ -202,6 +206,12 @@ def _held_entries(pattern: Pattern) -> Bools:
     return holdout.scattered(count, min(count // 12, _ENOUGH))[0][cells]
 
 
+def _reached(ordered: tuple[bool, bool], side: SideInformation | None) -> tuple[bool, bool]:
+    """Whether anything is known of an empty row, and of an empty column."""
+    rows, cols = side.informs if side else (False, False)
+    return ordered[0] or rows, ordered[1] or cols
+
+
 def _fillable(seen: Bools, ordered: tuple[bool, bool]) -> Bools:
     """The gaps, apart from empty lines that have no neighbours to go by."""
     return np.asarray(
@@ -224,21 +234,23 @@ def _answer(
 ) -> Answer:
     """If the data are `starved`, chance may have given an exact fit, and no gap is vouched for."""
     found, kept = selected.posterior, ~selected.posterior.outliers
-    drawn, noise = _error_bars(found, form, kept)
+    reached = _reached(found.ordered, side := task.asked.side)
+    drawn, noise = _error_bars(found, form, kept, reached)
     drawn, shape = replace(drawn, hermitian=bool(task.asked.structure)), task.shape
     if starved:
         drawn = replace(drawn, groups=(drawn.groups[0] * 0 - 1, drawn.groups[1] * 0 - 2))
     statuses = {Status.APPROXIMATE, halted or Status.APPROXIMATE}
     cells, seen = patterns.gaps_sample(task.reduction), Cells(*np.divmod(drawn.seen, shape[1]))
-    if drawn.spread.std.size and form.operator.shape == shape and any(found.ordered):
+    if drawn.spread.std.size and form.operator.shape == shape and any(reached):
         known = form.operator.adjoint(np.ones(len(kept))) != 0
-        if (wanted := _fillable(known, found.ordered)).any():
+        if (wanted := _fillable(known, reached)).any():
             cells = Cells(*np.divmod(np.flatnonzero(wanted), shape[1]))
     drawn = _calibrated(drawn, noise, selected.variance, cells)
     error = selected.rms * float(np.sqrt(np.mean(drawn.std(cells) ** 2 + noise.std(cells) ** 2)))
     variance = float(np.mean(noise.std(seen) ** 2 * form.weights[kept]))
     spread = float(np.std(form.values[kept]))
-    statuses |= {Status.DISCONNECTED} if patterns.is_disconnected(form.operator) else set()
+    if patterns.is_disconnected(form.operator) and not (side and any(side.informs)):
+        statuses.add(Status.DISCONNECTED)
     statuses |= {Status.UNDERDETERMINED} if drawn.determined(cells).mean() <= 0.5 else set()
     drawn = drawn.doubted() if halted else drawn
     rows, cols = map(np.flatnonzero, undetermined_lines(lambda at: ~drawn.determined(at), shape))
@@ -274,7 +286,9 @@ def _calibrated(drawn: Drawn, noise: CellNoise, variance: Floats | float, gaps: 
     return replace(drawn, spread=spread._replace(std=spread.std * ratio))
 
 
-def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, CellNoise]:
+def _error_bars(
+    found: Posterior, form: _Form, kept: Bools, reached: tuple[bool, bool]
+) -> tuple[Drawn, CellNoise]:
     """With the lines put back that were left out for being empty."""
     operator, _, weights, rows, cols = form
     spread, (n, m) = found.spread, (rows.length, cols.length)
@@ -290,8 +304,11 @@ def _error_bars(found: Posterior, form: _Form, kept: Bools) -> tuple[Drawn, Cell
     linked = patterns.groups(operator)
     main = np.bincount(linked[operator.rows]).argmax()
     labels = np.split(linked.astype(np.float64), [operator.shape[0]])
-    for label, side, ordered in zip(labels, operator.sides, found.ordered, strict=True):
-        label[(side.counts == 0) & ordered] = main  # Its neighbours link it.
+    for label, side, ordered, informed in zip(
+        labels, operator.sides, found.ordered, reached, strict=True
+    ):
+        # Its neighbours link it, or its features do.
+        label[((side.counts == 0) & ordered) | (informed and not ordered)] = main
     groups = rows(labels[0], -1).astype(np.intp), cols(labels[1], -2).astype(np.intp)
     seen = (rows.used[operator.rows] * m + cols.used[operator.cols])[kept]
     own = np.where(operator.rows == operator.cols, found.diagonal, 1)[kept] * np.median(weights)

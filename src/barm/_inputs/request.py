@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from barm._data.side import SideInformation
 from barm._models.lowrank.problem import SolverOptions
 from barm._support.hermitian import Structure
 
@@ -19,6 +20,7 @@ class Request:
     """Whether to keep only the directions that most cells share."""
     axes: tuple[int, ...] = ()
     """The shape of the answer, if an operator measures an array of more than two axes."""
+    side: SideInformation | None = None
 
     @property
     def options(self) -> SolverOptions:

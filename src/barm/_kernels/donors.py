@@ -19,6 +19,7 @@ def _nearest(
     points: Array,
     known: Array,
     caps: Array,
+    importance: Array,
     relevance: Array,
     chosen: Array,
     signs: Array,
@@ -41,7 +42,7 @@ def _nearest(
             if own[row] >= 0:
                 count -= np.int32(known[k, own[row]] & (abs(points[k, own[row]] - value) < _EQUAL))
             surprise[k] = np.log(size / (count + 1)) if weight == 1 else 0
-            bonus = _MATCH * surprise[k]
+            bonus, weight = _MATCH * surprise[k], weight * importance[k]
             for donor in range(size):
                 apart = abs(points[k, donor] - value)
                 match = np.float32(known[k, donor] & (apart < _EQUAL))
@@ -67,7 +68,7 @@ def _nearest(
                     match = surprise[k] * np.float32(known[k, donor] & (apart < _EQUAL))
                     apart = trust[row, k] * np.sqrt(min(apart, caps[k]))
                     signs[0, gap, place] += match
-                    signs[1, gap, place] += apart
+                    signs[1, gap, place] += apart * importance[k]
                     signs[2, gap, place] += match * relevance[column, k]
                     signs[3, gap, place] += apart * relevance[column, k]
             gap += 1

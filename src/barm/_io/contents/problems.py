@@ -169,18 +169,18 @@ def read_matrix(
     return source
 
 
-def read_weights(
+def read_like(
     path: Path,
     options: ReadOptions,
     like: Path,
     columns: tuple[Sequence[str] | None, Sequence[str]],
 ) -> Any:
-    """A matrix laid out as the file `like` is. An empty cell is a weight of zero."""
+    """A matrix laid out as the file `like` is."""
     if choice.suffix_of(path) == choice.suffix_of(like):
         X = read_matrix(path, replace(options, na=(), sheet=None, gappy=False), columns=columns).X
     else:
         X = read_matrix(path, ReadOptions(decimal=options.decimal, header=options.header)).X
-    return X if checks.is_sparse(X) else np.nan_to_num(X)
+    return X
 
 
 def _from_arrays(

@@ -3,6 +3,7 @@
 - U and V have a `FactorPrior` each. Their first two columns hold the offsets.
 - The field is what neighbouring cells share beyond the factors: an autoregression down the rows
   and along them. It exists only on sides that have an order.
+- Features give the prior means of their side's factors, and covariates add a regression.
 - Cell (i, j) has the noise variance λ aᵢ bⱼ / wᵢⱼ, and the field's innovations follow aᵢ bⱼ too.
   An outlier is a cell whose weight is zero.
 
@@ -17,7 +18,9 @@ import numpy as np
 
 from barm import _kernels as kernels
 from barm._data import lines
+from barm._data.side import SideInformation
 from barm._models.factors.priors import FactorPrior
+from barm._models.factors.regression import FeatureRegression
 from barm._models.factors.table import Table
 from barm._models.truncated import drawn_below
 from barm._models.variances import line_variances
@@ -35,7 +38,15 @@ _COMMON, _RELAXED = 0.002, 0.2
 
 class Chain:
     def __init__(
-        self, table: Table, width: int, seed: int, *, field: bool, robust: bool, noise: float | None
+        self,
+        table: Table,
+        width: int,
+        seed: int,
+        known: SideInformation | None,
+        *,
+        field: bool,
+        robust: bool,
+        noise: float | None,
     ) -> None:
         """`width` counts the offsets and a spare column. `noise`, in the table's units, fixes λ."""
         self.table, self.values, self.random = table, table.values, np.random.default_rng(seed)
@@ -46,6 +57,16 @@ class Chain:
         for side, factor in enumerate(self.factors):
             factor[:, side], factor[:, 1 - side], factor[:, -1] = 1, table.offsets[side], 0
         self.priors: list[FactorPrior] = []
+        self._regressions = {
+            side: FeatureRegression(features, width, side)
+            for side, features in enumerate(known.features if known else ())
+            if features.size
+        }
+        self._covariates = (
+            known.covariates / np.outer(*table.units) if known and len(known.covariates) else None
+        )
+        self.trend = np.zeros((0, 0))
+        """The regression on the covariates, in every cell."""
         self.noise, self.scales = 1.0, [np.ones(length) for length in shape]
         self.diagonal, self.outlying = 1.0, table.suspect.copy()
         self.residual = table.values.copy()
@@ -72,6 +93,8 @@ class Chain:
         self.residual = table.values - table.pattern.measure(*self.factors)
         if self.field.size:
             self.residual -= table.pattern(self.field)
+        if self.trend.size:
+            self.residual -= table.pattern(self.trend)
         self._judge()
 
     def start_from(self, fit: Factors) -> None:
@@ -90,11 +113,15 @@ class Chain:
         """A sweep under a nuclear-norm prior that weakens, so that factors come in by strength."""
         table, counts = self.table, self.table.pattern.size / np.array(self.table.pattern.shape)
         weights = table.weights * ~(self.outlying | table.diagonal) / self.noise
+        self._draw_trend(weights)
         for side, factor in enumerate(self.factors):
             precisions = np.full(factor.shape, np.sqrt(counts).sum() / np.sqrt(self.noise))
             precisions[:, side], precisions[:, 1 - side] = 1e30, 1e-2
             lags = np.zeros((3, factor.shape[1]), self._kind)
             lags[0, :2] = factor[:, :2].mean(axis=0)
+            if regression := self._regressions.get(side):
+                own = np.delete(precisions[0], [side, -1]) * np.ones((regression.count, 1))
+                self._regress(side, weights, lags, precisions, own)
             self._draw(side, weights, lags, precisions, 0.5 * self._normal(*factor.shape))
         left = float(np.average(squares(self.residual), weights=weights + 1e-300))
         self.noise = max(_COOLING * self.noise, min(self.noise, left), _LEAST_NOISE)
@@ -112,7 +139,9 @@ class Chain:
         U[:, 2 : 2 + len(s)], V[:, 2 : 2 + len(s)] = P * s**0.5 * balance, Q * s**0.5 / balance
         U[:, 2 + len(s) :] = V[:, 2 + len(s) :] = 0
         runs = lines.has_runs(self.table.pattern)
-        self.priors = [FactorPrior(U, 0, bounded=runs), FactorPrior(V, 1, bounded=runs)]
+        for side, regression in self._regressions.items():
+            regression.follow(self.factors[side])
+        self.priors = [FactorPrior(self._own(side), side, bounded=runs) for side in (0, 1)]
         if self._has_field:
             self.field = np.zeros((n, m), self._kind)
             self.field_variance = self.noise / 2 * np.prod(1 - np.square(self.correlations))
@@ -121,10 +150,17 @@ class Chain:
         pattern = self.table.pattern
         if self.table.bounds:
             self._draw_beyond_limits()
+        if self.trend.size:
+            self._draw_trend(self._weights())
         for side, (factor, prior) in enumerate(zip(self.factors, self.priors, strict=True)):
-            prior.update(self.random, factor)
+            prior.update(self.random, self._own(side))
             weights = self._weights()
+            if regression := self._regressions.get(side):
+                precisions = regression.precisions(self.random, factor)
+                self._regress(side, weights, prior.lags, prior.precisions, precisions)
             self._draw(side, weights, prior.lags, prior.precisions, self._normal(*factor.shape))
+            if regression:
+                self._rescale(side, weights)
             line, length = lines.line_of(pattern, side), len(factor)
             counts = pattern.sides[side].counts - np.bincount(line[self.outlying], minlength=length)
             sums = np.zeros(length)
@@ -143,6 +179,55 @@ class Chain:
                 sums *= self._parts * self.scales[side]
                 self.scales[side] = line_variances(self.random, sums, self._parts * counts)
         self._judge()
+
+    def _own(self, side: int) -> Floats:
+        """A side's factors, less what its features foretell."""
+        regression = self._regressions.get(side)
+        return self.factors[side] - regression.means if regression else self.factors[side]
+
+    def _regress(
+        self, side: int, weights: Floats, lags: Floats, tightness: Floats, precisions: Floats
+    ) -> None:
+        pattern, (U, V) = self.table.pattern, self.factors[:: -1 if side else 1]
+        residual = self._targets() - pattern.measure(*self.factors)
+        residual -= pattern(self.field) if self.field.size else 0
+        entries = lines.by_line(pattern, side, residual), lines.by_line(pattern, side, weights)
+        prior = lags[0], tightness, np.asarray(lags[1:].any(axis=0))
+        self._regressions[side].update(
+            self.random, pattern.sides[side], entries, (U, V), prior, precisions
+        )
+
+    def _rescale(self, side: int, weights: Floats) -> None:
+        """Draw the amplitude of what the features leave of each factor, or it could never vanish."""
+        pattern, own = self.table.pattern, self._own(side) - self.priors[side].lags[0]
+        own[:, [side, -1]] = 0
+        design = (
+            own[lines.line_of(pattern, side)]
+            * self.factors[1 - side][lines.line_of(pattern, 1 - side)]
+        )
+        root = np.linalg.cholesky(design.T * weights @ design + np.eye(design.shape[1]))
+        pull = (weights * self.residual) @ design - 1
+        steps = np.linalg.solve(root.T, np.linalg.solve(root, pull) + self._normal(len(root)))
+        self.factors[side] += own * steps
+        self.residual -= design @ steps
+
+    def _targets(self) -> Floats:
+        return self.values - self.table.pattern(self.trend) if self.trend.size else self.values
+
+    def _draw_trend(self, weights: Floats) -> None:
+        if self._covariates is None:
+            return
+        pattern, left = self.table.pattern, self.residual + self.values - self._targets()
+        design = self._covariates[:, pattern.rows, pattern.cols]
+        # A slope is expected to explain no more than the whole of the values.
+        prior = np.mean(design**2, axis=1) / (np.mean(self.values**2) + 1e-30) + 1e-300
+        root = np.linalg.cholesky(design * weights @ design.T + np.diag(prior))
+        half = np.linalg.solve(root, design @ (weights * left)) + self._normal(len(root))
+        slopes = np.linalg.solve(root.T, half)
+        self.trend, self.residual = (
+            np.tensordot(slopes, self._covariates, 1),
+            left - slopes @ design,
+        )
 
     def _draw_beyond_limits(self) -> None:
         table, at = self.table, self.table.beyond != 0
@@ -191,7 +276,11 @@ class Chain:
         pattern, order = self.table.pattern, -1 if side else 1
         own, (U, V) = pattern.sides[side], self.factors[::order]
         field = np.ascontiguousarray(self.field.T) if side else self.field
-        values, weights = (lines.by_line(pattern, side, each) for each in (self.values, weights))
+        values, regression = self._targets(), self._regressions.get(side)
+        if regression:
+            values = values - pattern.measure(*(regression.means, V)[::order])
+            U -= regression.means
+        values, weights = (lines.by_line(pattern, side, each) for each in (values, weights))
         residual = np.empty_like(values)
         correlations, innovations = self.correlations[::order], self.innovations[::order]
         kernels.gibbs.draw_rows(
@@ -213,6 +302,8 @@ class Chain:
             self._normal(len(field) + 1, field.shape[1]) * shocks.any(),
             *self._scratch,
         )
+        if regression:
+            U += regression.means
         self.residual[pattern.column_order if side else slice(None)] = residual
         self.field = np.ascontiguousarray(field.T) if side else field
 
@@ -251,4 +342,4 @@ class Chain:
     def dense(self) -> Floats:
         """The present draw of the noise-free matrix."""
         matrix = self.factors[0] @ self.factors[1].T
-        return matrix + self.field if self.field.size else matrix
+        return sum((own for own in (self.field, self.trend) if own.size), matrix)

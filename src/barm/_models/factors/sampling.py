@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from barm._data.side import SideInformation
 from barm._linalg.pattern import Pattern
 from barm._linalg.sides import width
 from barm._models.factors.chain import Chain
@@ -41,6 +42,7 @@ class Entries(NamedTuple):
     noise: float | None = None
     start: Factors | None = None
     """The best fit of one rank."""
+    side: SideInformation | None = None
 
     @classmethod
     def of(cls, matrix: Array) -> "Entries":
@@ -82,6 +84,7 @@ class MatrixFactors(Model):
         self._entries, self._values, self._used = entries, values, used
         (n, m), table, size = entries.pattern.shape, entries.table(values), entries.pattern.size
         self._dense, rank = is_dense((n, m), size), entries.start.rank if entries.start else 0
+        self._dense |= bool(entries.side and len(entries.side.covariates))
         wanted = np.clip(rank + 4, _FACTORS, _MOST_FACTORS)
         columns = width(int(min(wanted, n, m, 2 + 2 * size / (n + m))) + 3)
         memory.require(
@@ -93,9 +96,11 @@ class MatrixFactors(Model):
         self._work += 300.0 * self._dense * n * m
         typical = 1.0 if entries.weights is None else float(np.median(entries.weights))
         unit = typical * np.prod([np.mean(own**2) for own in table.units])
-        settings = {"field": self._dense, "robust": entries.robust}
+        settings = {"field": is_dense((n, m), size), "robust": entries.robust}
         noise = entries.noise and entries.noise / unit
-        self._chains = [Chain(table, columns, seed, noise=noise, **settings) for seed in (0, 1)]
+        self._chains = [
+            Chain(table, columns, seed, entries.side, noise=noise, **settings) for seed in (0, 1)
+        ]
         self._summaries: list[Summary] = []
         self._sums: list[Any] = [0, 0, 0, 0]
         """Over the first draws of the gaps: 1, their means, their values, and their squares."""
@@ -114,7 +119,8 @@ class MatrixFactors(Model):
     def steps(self) -> Iterator["MatrixFactors | None"]:
         self._each(Chain.warm, chains := self._chains)
         # A slow warming forgets the faults of the first fit. Without time for it, that fit must do.
-        start = self._entries.start if self._used() * _WARMING > _SHARES[0] else None
+        hurried = self._used() * _WARMING > _SHARES[0] and not self._entries.side
+        start = self._entries.start if hurried else None
         if start:
             self._each(lambda chain: chain.start_from(_within(chain.table, start)), chains)
         for _ in range(_WARMING // 3 if start else _WARMING - 1):
@@ -238,8 +244,8 @@ class MatrixFactors(Model):
 def _at(cells: Cells, chain: Chain) -> Array:
     """The chain's present values, in the given units."""
     draw, table = cells.of(*chain.factors), chain.table
-    if chain.field.size:
-        draw += chain.field.ravel()[cells.flat(chain.field.shape)]
+    for part in (own for own in (chain.field, chain.trend) if own.size):
+        draw += part.ravel()[cells.flat(table.pattern.shape)]
     rows, cols = table.centres[0][cells.rows], table.centres[1][cells.cols]
     draw = draw * cells.of(*table.units) + (rows[:, None] if cells.crossed else rows) + cols
     return np.clip(draw, *table.limits) if table.bounds else draw

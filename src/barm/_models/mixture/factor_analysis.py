@@ -1,8 +1,8 @@
 """A Gibbs sampler for a few rows of many columns, which share what they show of their variances.
 
 Each cell is its column's mean, plus its row's scores times its column's loadings, plus noise. The
-columns' noise variances have a common prior, as in Smyth (2004). The loadings have heavy tails, so
-that a factor may concern only some columns.
+columns' noise variances have a common prior, which follows their means, as in Smyth (2004). The
+loadings have heavy tails, so that a factor may concern only some columns.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from barm._models.variances import line_variances
 from barm._support.types import Floats
 
-_MOST_FACTORS, _DEGREES = 12, 3.0
+_MOST_FACTORS, _DEGREES = 12, 0.7
 
 
 def suits(shape: tuple[int, ...]) -> bool:
@@ -20,7 +20,7 @@ def suits(shape: tuple[int, ...]) -> bool:
 class FactorAnalysis:
     def __init__(self, T: Floats, random: np.random.Generator) -> None:
         """`T` has no gaps."""
-        self.random, count = random, min(len(T) // 2, _MOST_FACTORS)
+        self.random, count = random, min(len(T) // 3 + 1, _MOST_FACTORS)
         self.mean, spread = T.mean(axis=0), T.var(axis=0)
         self.noise = (spread + np.median(spread)) / 4 + 1e-12 * spread.max() + 1e-200
         U = np.linalg.svd((T - self.mean) / np.sqrt(self.noise), full_matrices=False)[0]
@@ -45,7 +45,9 @@ class FactorAnalysis:
         left = np.sum((T - centre - design @ middle.T) ** 2, axis=0) + np.sum(
             middle**2 / priors, axis=1
         )
-        usual = np.median(left) / (n - 1) + 1e-200
+        levels, logs = self.mean - centre, np.log(left + 1e-3 * np.median(left) + 1e-200)
+        trend = levels * (levels @ logs) / (levels @ levels + 1e-200)
+        usual = np.exp(trend) * np.median(left / np.exp(trend)) / (n - 1) + 1e-200
         self.noise = usual * line_variances(random, left / usual, np.full(d, float(n)))
         drawn = middle + np.sqrt(self.noise)[:, None] * step
         self.mean, self.loadings = centre + drawn[:, 0], drawn[:, 1:]

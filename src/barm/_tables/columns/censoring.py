@@ -27,6 +27,8 @@ SIDES = {"below": 1.0, "above": -1.0}
 # What laboratories write for a value under a limit that they do not give.
 WORDS = ("nd", "n.d.", "bdl", "bld", "blq", "bql", "<lod", "<loq", "<lloq", "<dl", "<mdl", "lod")
 _LIMIT = re.compile(r"([<≤>≥])=?\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", re.IGNORECASE)
+# Intensities that span less than this factor are logarithms already.
+_DECADES = 30
 _DEGREES, _CONSTANT = 8, 1e-290
 _ROUNDS, _SWEEPS, _FOLDS, _MOST_CELLS = 60, 80, 5, 2**18
 
@@ -145,7 +147,10 @@ class Censoring:
         sides = np.where(np.isnan(low), 0.0, sides)
         if soft:
             known = X[:, sides != 0].reshape(-1, 1)
-            logs = (sides != 0) & bool(np.nanmin(known) > 0 and _is_skewed(known, np.zeros(1)))
+            logs = (sides != 0) & bool(
+                0 < _DECADES * np.nanmin(known) < np.nanmax(known)
+                and _is_skewed(known, np.zeros(1))
+            )
             limits[:] = np.nanquantile(known, np.isnan(known).mean() / 2)
         else:
             logs &= _is_skewed(X[:, logs & (high > low)], sides[logs & (high > low)])

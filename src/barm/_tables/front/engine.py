@@ -159,8 +159,12 @@ class Imputer(Reader):
         if panel or self._past or (not pivot and (long or self._context(X).labels is not None)):
             return Models(fitted, order, panel)
         table, times = rows.take(np.arange(len(X))), self._times(X)
+        groups = self._preparation.groups
+        constant = groups.constant if groups else np.zeros(X.shape[1], dtype=bool)
         timed = None if pivot is None or times is None else (pivot, times)
-        return Models(fitted, order, None, Whole.of(table, fitted, columns, timed, monitor))
+        return Models(
+            fitted, order, None, Whole.of(table, fitted, columns, timed, constant, monitor)
+        )
 
     def _learned(self, X: Any, rows: Rows, monitor: Monitor) -> Models:
         coding, order, panel = self._schema.coding, None, None

@@ -154,7 +154,8 @@ class Filler:
         """The one place where a table's fills are rounded and bounded."""
         ranges, coding = self.preparation.ranges or self.fitted.ranges, self.fitted.coding
         if drawn and self.fitted.shapes and not self.preparation.changes:
-            values = self.fitted.shapes.possible(values.T, np.arange(values.shape[1])).T
+            snapped = self.fitted.shapes.snapped(values.T, np.arange(values.shape[1])).T
+            values = np.where(ranges.whole, values, snapped)
         values = np.where(ranges.whole & (drawn or self.rounded), values.round(), values)
         for column, count in coding.ranks.items():
             values[:, column] = np.clip(values[:, column].round(), 0, count - 1)

@@ -38,9 +38,13 @@ class Whole(NamedTuple):
         fitted: Fitted,
         columns: Ints,
         pivot: tuple[Pivot, Floats] | None,
+        constant: Bools,
         monitor: Monitor,
     ) -> "Whole | None":
-        """`columns` hold plain numbers. A `pivot` comes with the times of the rows."""
+        """`columns` hold plain numbers. A `pivot` comes with the times of the rows.
+
+        The columns that are `constant` within a unit are its features.
+        """
         centre, scale = (
             own[fitted.coding.first] for own in (fitted.columns.centre, fitted.columns.scale)
         )
@@ -66,7 +70,9 @@ class Whole(NamedTuple):
         if not pivot:
             result = solved(values, monitor)
         elif len(columns) == 1:
-            result = solved(pivot[0].spread(values)[..., 0].T, monitor)
+            coded = fitted.coding.expanded(X)[:, constant[fitted.coding.owners]]
+            features = np.fmax.reduce(pivot[0].spread(coded)) if constant.any() else None
+            result = solved(pivot[0].spread(values)[..., 0].T, monitor, features)
         else:
             result = solved(
                 Placed(pivot[0].spread(values), (pivot[1][pivot[0].first], None, None)), monitor

@@ -31,8 +31,8 @@ _FEWEST_ORDERED = 8
 _TALL = 3
 # A larger mixture is tried only if the last lowered the held-out error by this share.
 _WORTHWHILE = 0.01
-# The shrinkage falls to this share at each step.
-_RATE = 0.6
+# The shrinkage falls to this share at each step. A table of so few cells can afford a slower fall.
+_RATE, _SLOWER, _FEW_CELLS = 0.6, 0.8, 2000
 # There are this many folds, or in a short table enough to see this many rows.
 _FOLDS, _ROWS_SEEN = 4, 1000
 # An average has about this many members.
@@ -103,11 +103,11 @@ class Mixtures:
     ) -> None:
         """Fits one Gaussian. A few steps will do if another table is much `like` this one."""
         self.race = Race(Z, held, monitor, notes(monitor), GAUSSIAN, units=weights**-0.5)
-        self._chunks = Chunks(Z)
+        self._chunks, self._rate = Chunks(Z), _SLOWER if Z.size < _FEW_CELLS else _RATE
 
         def fit(fold: Fold) -> Iterator[Rows]:
             return fitting.gaussian(
-                fold.values, floor, _RATE, like.fits(GAUSSIAN)[fold.number] if like else None
+                fold.values, floor, self._rate, like.fits(GAUSSIAN)[fold.number] if like else None
             )
 
         self._run(
@@ -127,7 +127,7 @@ class Mixtures:
         return fit.refitted(self._chunks)
 
     def _split(self, size: int, fold: Fold) -> Iterator[Rows]:
-        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, _RATE)
+        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, self._rate)
 
     def averaged(self, *, several: bool) -> tuple[list[Rows], Floats, list[Ensemble]]:
         """The members and their shares; and for each fold, the like of them that did not see it."""

@@ -7,7 +7,7 @@ any other is left to the model.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from barm._support.types import Array, Bools, Floats, Ints
 NEAREST, SIGNS = 24, 6
 # How much a filled cell counts in a distance, beside a known one.
 _FILLED = 0.3
+# A column counts in full if it has this correlation with another, and by this much with none.
+_TELLING, _UNRELATED = 0.3, 0.05
 # The steps of Adam, and their size.
 _STEPS, _RATE = 25, 0.5
 # A column's coefficients are held to the common ones as if by this many held-out cells.
@@ -65,6 +67,14 @@ class Donors:
     def served(self) -> Bools:
         return np.asarray(~np.isnan(self.coefficients[:, 0]))
 
+    @cached_property
+    def _weights(self) -> tuple[Array, Floats]:
+        """How much each column says of any other, and the `relevance` as shares."""
+        most = np.sqrt(self.relevance.max(axis=0))
+        importance = np.clip(most / (min(most.max(), _TELLING) + 1e-12), _UNRELATED, 1)
+        shares = self.relevance / (self.relevance.sum(axis=1, keepdims=True) + 1e-12)
+        return importance.astype(np.float32), shares
+
     def _signs(self, query: Query, wanted: Bools, own: Ints | None = None) -> tuple[Ints, Array]:
         rows, columns = np.nonzero(wanted)
         chosen = np.empty((len(rows), NEAREST), np.intp)
@@ -82,7 +92,7 @@ class Donors:
                 np.where(query.known[part], 1, _FILLED).astype(np.float32, "C"),
                 np.ascontiguousarray(wanted[part]),
                 own[part],
-                *(points, self.known, caps, self.relevance, chosen[gaps], found),
+                *(points, self.known, caps, *self._weights, chosen[gaps], found),
             )
             signs[:4, gaps] = found
 

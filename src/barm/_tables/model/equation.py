@@ -16,7 +16,7 @@ from barm._support.types import Bools, Floats, Ints
 _MOST_COLUMNS, _MOST_TERMS, _ROWS_PER_TERM = 40, 10, 8
 # The squared t statistics that a first term needs, and then any other.
 _FIRST, _FURTHER = 9.0, 6.0
-PROPOSALS, _SWEEPS = 24, 6
+PROPOSALS, _SWEEPS = 60, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,8 @@ class Equation:
                 (a, b)
                 for a, b in combinations_with_replacement(range(len(owners)), 2)
                 if owners[a] != owners[b] or (a == b and numbers[a])
-            ]
+            ],
+            np.intp,
         ).reshape(-1, 2)
         terms = np.column_stack([Z, np.ones(len(Z)), Z[:, pairs[:, 0]] * Z[:, pairs[:, 1]]])
         gram, best, found = terms.T @ terms, 0.0, None

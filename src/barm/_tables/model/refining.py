@@ -6,6 +6,7 @@ import numpy as np
 
 from barm._data.transform import Transform
 from barm._models.mixture.gaussian import Mixture
+from barm._support.numbers import column_means
 from barm._support.types import Bools, Floats
 from barm._tables.model.calibration import HeldOut
 from barm._tables.model.donors import SIGNS, Donors
@@ -18,6 +19,8 @@ _DONORS, _MOST_COLUMNS = 3000, 64
 _EXACT = 1e-3
 # An equation is used unless its errors are this many times the model's.
 _ADEQUATE = 1.08
+# Chance seldom gives four squared correlations that add up to this, over the rows.
+_CHANCE = 16
 
 
 def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tuple[Fitted, HeldOut]:
@@ -38,7 +41,7 @@ def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tup
     filled = plain.predicted(some)
     points, known, *_ = fitted.query(some, *filled)
     points, known = np.ascontiguousarray(points.T), np.ascontiguousarray(known.T)
-    tuned = Donors(points, known, _relevance(fitted), np.zeros((len(points), SIGNS))).tuned(
+    tuned = Donors(points, known, _relevance(fitted, some), np.zeros((len(points), SIGNS))).tuned(
         query,
         np.where(truth.known & ~query.known & ~coding.angles, truth.points, np.nan),
         np.where(sources < _DONORS, sources, -1),
@@ -73,12 +76,19 @@ def _equation(fitted: Fitted, Z: Floats, tried: Floats, found: HeldOut) -> Equat
     return equation if ours < _ADEQUATE * theirs else None
 
 
-def _relevance(fitted: Fitted) -> Floats:
-    """From the correlations of each pair of the table's columns, plain and partial."""
+def _relevance(fitted: Fitted, Z: Floats) -> Floats:
+    """For each pair of the table's columns, their squared correlations beyond chance.
+
+    Those are the plain one, the partial one, and those of each with the other's size.
+    """
     assert isinstance(fitted.plain, Mixture)
-    gaussian = fitted.plain.judge()
+    gaussian, seen = fitted.plain.judge(), 1.0 * ~np.isnan(Z)
     matrices = gaussian.covariance, gaussian.precision
     squares = sum(own**2 / np.outer(own.diagonal(), own.diagonal()) for own in matrices)
+    sizes, counts = np.nan_to_num(np.abs(Z) - column_means(np.abs(Z))), seen.T @ seen + 1
+    curved = (
+        (np.nan_to_num(Z).T @ sizes / counts) ** 2 / (sizes.var(axis=0) + 1e-9) * fitted.numbers
+    )
+    squares = np.maximum(squares + curved + curved.T - _CHANCE / counts, 0)
     owned = fitted.coding.owners[fitted.columns.modelled, None] == np.arange(len(fitted.counts))
-    found = owned.T @ squares @ owned * (1 - np.eye(owned.shape[1]))
-    return np.asarray(found / (found.sum(axis=1, keepdims=True) + 1e-12))
+    return np.asarray(owned.T @ squares @ owned * (1 - np.eye(owned.shape[1])))

@@ -56,6 +56,11 @@ class Shapes:
         floors = self.floors[columns, None]
         with np.errstate(all="ignore"):
             values = np.where(values < floors, floors**2 / (2 * floors - values), values)
+        return self.snapped(values, columns)
+
+    def snapped(self, values: Floats, columns: Ints) -> Floats:
+        """To the nearest of the few values that a column takes."""
+        values = values.copy()
         for column in np.flatnonzero(np.any(~np.isnan(self.values), axis=1)):
             kinds, at = self.values[column, ~np.isnan(self.values[column])], columns == column
             middles, steps = (kinds[1:] + kinds[:-1]) / 2, np.diff(kinds).max(initial=0)

@@ -1,0 +1,1 @@
+"""The effect of a treatment in a panel, from fills of what would have been without it."""
