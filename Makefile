@@ -34,7 +34,7 @@ gallery: .venv/installed-dev
 
 # About two and a half hours. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
-	$(BIN)/pip install --quiet pydineof tensorly gpboost
+	$(BIN)/pip install --quiet pydineof tensorly gpboost miceforest "lightgbm==4.6.*"
 	$(BIN)/python benchmarks/run.py $(SECTIONS)
 
 $(BIN)/python:

@@ -45,6 +45,7 @@ nav:
       - matrices.md
       - stacks.md
       - evaluation.md
+      - inference.md
       - counterfactuals.md
       - films.md
       - structure.md

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import barm
 
-REPEATS, DRAWS = 200, 5
+REPEATS, DRAWS = 200, 4
 
 
 def survey(kind, rows, seed):
@@ -91,7 +91,9 @@ def _discoveries(proteins, seed, dropout):
     draws = np.array(result.sample(10)).reshape(10, 2, 8, -1)
     differences = draws[:, 0].mean(axis=1) - draws[:, 1].mean(axis=1)
     pooled = barm.pool(differences, draws.var(axis=2, ddof=1).sum(axis=1) / 8, df=14)
-    plain = scipy.stats.ttest_ind(gappy[:8], gappy[8:], nan_policy="omit").pvalue
+    plain = np.ma.filled(
+        scipy.stats.mstats.ttest_ind(*np.ma.masked_invalid(gappy).reshape(2, 8, -1)).pvalue, 1
+    )
     ours, theirs = (
         scipy.stats.false_discovery_control(np.nan_to_num(own, nan=1)) < 0.05
         for own in (pooled.p_value, plain)
@@ -134,7 +136,7 @@ def _sum_is_covered(seed):
     lost = np.any((days - random.integers(10, 340, (3, 1))) // 14 == 0, axis=0)
     series = pd.Series(np.where(lost, np.nan, flow), pd.date_range("2023", periods=365))
     low, high = np.quantile(
-        [own.sum() for own in barm.fill(series).sample(60)], [0.05, 0.95], method="weibull"
+        [own.sum() for own in barm.fill(series).sample(39)], [0.05, 0.95], method="weibull"
     )
     return low < flow.sum() < high
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import data_folder, heading, main, row
+from joblib import Parallel, delayed
 from scipy.optimize import nnls
 
 import barm
@@ -29,13 +30,19 @@ def synthetic_differences(X, unit, start):
     return apart[start:].mean() - times @ apart[:start]
 
 
+def long(X, treated):
+    columns = dict(zip(("unit", "time"), np.indices(X.shape), strict=True))
+    return pd.DataFrame(
+        {k: own.ravel() for k, own in (columns | {"y": X, "treated": treated}).items()}
+    )
+
+
 def ours(X, unit, start):
-    """The effect and its 90% interval, as docs/counterfactuals.md finds them."""
-    given = X.copy()
-    given[unit, start:] = np.nan
-    draws = barm.complete(given).sample(400, noise=True, random_state=0)[:, unit, start:]
-    effects = (X[unit, start:] - draws).mean(axis=1)
-    return effects.mean(), *np.quantile(effects, [0.05, 0.95])
+    """The effect and its 90% interval."""
+    treated = np.zeros(X.shape, dtype=bool)
+    treated[unit, start:] = True
+    found = barm.effect(long(X, treated), outcome="y", unit="unit", time="time", treated="treated")
+    return found.estimate, *found.interval
 
 
 def cigarettes():
@@ -60,7 +67,9 @@ def placebos():
             np.random.default_rng(0).permutation(len(X))[:TRIALS],
             round(0.7 * X.shape[1]),
         )
-        errors, low, high = np.transpose([ours(X, unit, start) for unit in units])
+        errors, low, high = np.transpose(
+            Parallel(2)(delayed(ours)(X, unit, start) for unit in units)
+        )
         theirs = np.array([synthetic_differences(X, unit, start) for unit in units])
         error, rival = (np.sqrt(np.mean(each**2)) for each in (errors, theirs))
         row(

@@ -18,7 +18,7 @@ from common import HERE, PEERS_FOLDER, peer_python
 PAGE, RESULTS = HERE.parent / "docs" / "benchmarks.md", HERE / "results"
 # A marker, and the tables or the sentence under it.
 BLOCK = re.compile(r"<!-- ([\w.]+) -->\n(?:(?:\|.*|Measured on .*|Not measured\.|)\n)*")
-OWN = "numpy scipy numba scikit-learn dask pydineof tensorly gpboost"
+OWN = "numpy scipy numba scikit-learn dask pydineof tensorly gpboost miceforest lightgbm"
 PEERS = "scikit-surprise cmfrec myfm fancyimpute pyproximal cvxpy scs"
 
 

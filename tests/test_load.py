@@ -170,3 +170,10 @@ def test_imputer_4():
     filled = imputer.transform(rows)
     assert filled["a"][0] == pytest.approx(10, abs=1)
     assert 0 < filled["b"][1] < 4
+
+
+def test_imputer_7():
+    recipes = np.repeat(np.random.default_rng(0).gamma(2, size=(30, 3)).round(2), 4, axis=0)
+    truth = np.c_[recipes, recipes[:, 0] * recipes[:, 1]]
+    given = np.where(np.arange(120)[:, None] % 9 == np.arange(4), -9999, truth)
+    assert_allclose(barm.load(FIXTURES / "imputer-7.npz").transform(given), truth, atol=0.02)

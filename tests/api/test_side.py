@@ -35,7 +35,7 @@ def shops():
     random, names = np.random.default_rng(0), [f"shop {n}" for n in range(40)]
     kinds = random.choice(["town", "mall"], 40)
     price = pd.DataFrame(random.standard_normal((40, 12)), names).add_prefix("m")
-    sales = 10 + np.outer(kinds == "mall", random.normal(5, 2, 12)) - 2 * price
+    sales = 10 + np.outer((kinds == "mall") - 0.5, random.normal(5, 2, 12)) - 2 * price
     gappy = (sales + random.normal(0, 0.1, sales.shape)).mask(random.random(sales.shape) < 0.3)
     gappy.iloc[0] = np.nan
     features = pd.DataFrame({"kind": kinds, "size": random.random(40)}, names)

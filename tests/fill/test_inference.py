@@ -30,7 +30,7 @@ def test_pool_agrees_with_statsmodels():
     assert list(pooled.estimate.index) == [*"ab"] and "missing information" in repr(pooled)
     assert_allclose(pooled.estimate, params)
     assert_allclose(pooled.std_error**2, covariance.diagonal())
-    assert_allclose(pooled.missing_information, lost, atol=0.02)
+    assert_allclose(pooled.missing_information, lost + (1 - lost) * 2 / (pooled.df + 3))
 
 
 def test_the_degrees_of_freedom_are_barnard_and_rubins():

@@ -68,7 +68,9 @@ def test_the_command_finds_and_fills_limits(cli):
         cells = np.where(hidden, word, X.round(3).astype(str))
         pd.DataFrame(cells).add_prefix("p").to_csv(f"{name}.csv")
         said = cli("impute", f"{name}.csv").err
-        assert ("limits of detection" if name == "limits" else "Low values are") in said
+        assert {"limits": "limits of detection", "words": "--censored below"}.get(
+            name, "Low values are"
+        ) in said
         assert not cli("impute", f"{name}.csv", "--censored", "below", "-o", "out.csv").code
         assert rms((pd.read_csv("out.csv", index_col=0).to_numpy() - X)[hidden]) < 0.45
     np.savetxt("random.csv", np.where(hidden[::-1], np.nan, X), delimiter=",")

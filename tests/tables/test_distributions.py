@@ -11,6 +11,7 @@ from barm import BARMImputer
 
 def hide(table, share=0.2):
     hidden = np.random.default_rng(1).random(table.shape) < share
+    hidden[hidden.all(axis=1)] = False
     return table.mask(hidden), hidden
 
 

@@ -198,7 +198,7 @@ class Chain:
         )
 
     def _rescale(self, side: int, weights: Floats) -> None:
-        """Draw the amplitude of what the features leave of each factor, or it could never vanish."""
+        """Draw the amplitude of what the features leave of a factor, or it could never vanish."""
         pattern, own = self.table.pattern, self._own(side) - self.priors[side].lags[0]
         own[:, [side, -1]] = 0
         design = (

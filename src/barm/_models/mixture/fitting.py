@@ -53,12 +53,16 @@ class Rows(Model):
             Chunks(values), _FINAL_STEPS if thorough and values.size < _LARGE else 1
         )
 
-    def split(self, size: int, seed: int, rate: float) -> Iterator["Rows"]:
-        """From one Gaussian to so many, by k-means on its filled table. They shrink towards it."""
+    def split(self, size: int, seed: int, rate: float, by: Bools | None = None) -> Iterator["Rows"]:
+        """From one Gaussian to so many, which shrink towards it.
+
+        They start from k-means on its filled table, or on the columns that it is split `by`.
+        """
         random, psi = np.random.default_rng([size, seed]), self.mixture.covariances[0]
         # Distinct jitter keeps ties, which rounding would break at random, out of the clustering.
         filled = self.filled + 1e-3 * random.standard_normal(self.filled.shape)
-        members, centres = _clusters(filled, size, random)
+        members = _clusters(filled if by is None else filled[:, by], size, random)
+        centres = members @ filled / (members.sum(axis=1, keepdims=True) + 1e-3)
         residual = filled - members.T.astype(np.float64) @ centres
         covariances = [
             (residual[own].T @ residual[own] + len(psi) * psi) / (own.sum() + len(psi))
@@ -94,7 +98,7 @@ def gaussian_from(Z: Floats, filled: Floats, floor: Floats) -> Iterator[Rows]:
     return islice(start.path(1.0), 1 if Z.size > _LARGE else _FINAL_STEPS)
 
 
-def _clusters(points: Floats, size: int, random: np.random.Generator) -> tuple[Bools, Floats]:
+def _clusters(points: Floats, size: int, random: np.random.Generator) -> Bools:
     """Ten steps of k-means, from starts drawn far apart (Arthur and Vassilvitskii 2007)."""
     lengths, distances, starts = np.sum(points**2, axis=1), np.full(len(points), 1e30), []
     for _ in range(size):
@@ -106,4 +110,4 @@ def _clusters(points: Floats, size: int, random: np.random.Generator) -> tuple[B
         nearest = np.argmax(points @ centres.T - np.sum(centres**2, axis=1) / 2, axis=1)
         members = nearest == np.arange(size)[:, None]
         centres = (members @ points + centres) / (members.sum(axis=1, keepdims=True) + 1)
-    return members, centres
+    return np.asarray(members)

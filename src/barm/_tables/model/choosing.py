@@ -103,6 +103,7 @@ class Mixtures:
     ) -> None:
         """Fits one Gaussian. A few steps will do if another table is much `like` this one."""
         self.race = Race(Z, held, monitor, notes(monitor), GAUSSIAN, units=weights**-0.5)
+        self._coded = floor > 0
         self._chunks, self._rate = Chunks(Z), _SLOWER if Z.size < _FEW_CELLS else _RATE
 
         def fit(fold: Fold) -> Iterator[Rows]:
@@ -126,16 +127,22 @@ class Mixtures:
         """A fold's model goes on with all cells, at the shrinkage that was chosen."""
         return fit.refitted(self._chunks)
 
-    def _split(self, size: int, fold: Fold) -> Iterator[Rows]:
-        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, self._rate)
+    def _split(self, size: int, by: Bools | None, fold: Fold) -> Iterator[Rows]:
+        return self.fits(GAUSSIAN)[fold.number].split(size, fold.number, self._rate, by)
 
     def averaged(self, *, several: bool) -> tuple[list[Rows], Floats, list[Ensemble]]:
         """The members and their shares; and for each fold, the like of them that did not see it."""
         race, error = self.race, self.race.error
+        if (
+            0
+            < (size := min(2 * int(self._coded.sum()), 4))
+            <= len(race.values) / _ROWS_PER_GAUSSIAN
+        ):
+            self._run(Path("mixture by levels", partial(self._split, size, self._coded), gain=0.01))
         for size in _SIZES:
             if size * _ROWS_PER_GAUSSIAN > len(race.values) or error < 1e-4 or late(race.monitor):
                 break
-            self._run(Path(f"mixture {size}", partial(self._split, size), gain=0.01))
+            self._run(Path(f"mixture {size}", partial(self._split, size, None), gain=0.01))
             before, error = error, score(race.misses(), race.cells.weights)
             if error > (1 - _WORTHWHILE) * before:
                 break

@@ -27,6 +27,10 @@ _STEPS, _RATE = 25, 0.5
 _POOLED = 1.0
 # Donors serve a column if they lower its score by this share, and by this many standard errors.
 _WORTHWHILE, _CLEAR = 0.005, 1.0
+# By chance, a column's coefficients gain about the score of this many cells.
+_OPTIMISM = 1.0
+# The sign of a value that lies twenty deviations from the model's mean.
+_ABSURD = 4.9
 
 
 class Query(NamedTuple):
@@ -112,7 +116,7 @@ class Donors:
         rows, columns = np.nonzero(wanted := wanted & self.served)
         chosen, signs = self._signs(query, wanted)
         scores = np.einsum("sgk,gs->gk", signs, self.coefficients[columns])
-        scores += 0 if prior is None else prior[chosen]
+        scores += _veto(signs) + (0 if prior is None else prior[chosen])
         return Offers(rows, columns, self.points[columns[:, None], chosen], _softmax(scores))
 
     def tuned(
@@ -129,6 +133,7 @@ class Donors:
         chosen, signs = self._signs(query, wanted, own)
         offered, width = self.points[columns[:, None], chosen], len(self.points)
         score = _Score(query, (rows, columns), truth[wanted], offered, atoms[columns])
+        veto = _veto(signs)
         members = (columns == np.arange(width)[:, None]).astype(np.float32)
         counts, centre = members.sum(axis=1), signs[:, :, 0].mean(axis=1) * (np.arange(SIGNS) < 5)
         signs -= centre[:, None, None]
@@ -140,7 +145,7 @@ class Donors:
         found, first, second = np.zeros((3, width + 1, SIGNS), np.float32)
         found[-1] = 0.5, -0.5, 0.5, -0.5, -1, -2
         for step in range(1, _STEPS + 1):
-            weights = _softmax(((found[:-1] + found[-1])[columns, None] @ signs)[:, 0])
+            weights = _softmax(((found[:-1] + found[-1])[columns, None] @ signs)[:, 0] + veto)
             slopes = score.slopes(weights)
             slopes = unit * weights * (slopes - np.sum(weights * slopes, axis=1, keepdims=True))
             each = members @ (signs @ slopes[..., None])[..., 0]
@@ -149,16 +154,25 @@ class Donors:
             second += (gradient**2 - second) / min(step, 20)
             found -= _RATE * (1 - step / (_STEPS + 5)) * first / (np.sqrt(second) + 1e-3)
 
-        gains = -unit[:, 0] * np.sum(weights * (slopes := score.slopes(weights / 2)), axis=1)
+        gains = -unit[:, 0] * np.sum(weights * score.slopes(weights / 2), axis=1)
         total = members @ gains
-        served = total > np.maximum(_WORTHWHILE * counts, _CLEAR * np.sqrt(members @ gains**2))
-        if gains.sum() < max(_WORTHWHILE * len(gains), 2 * _CLEAR * np.linalg.norm(gains)):
+        served = total > _OPTIMISM + np.maximum(
+            _WORTHWHILE * counts, _CLEAR * np.sqrt(members @ gains**2)
+        )
+        if gains.sum() - _OPTIMISM * width < max(
+            _WORTHWHILE * len(gains), 2 * _CLEAR * np.linalg.norm(gains)
+        ):
             return None
         coefficients = (found[:-1] + found[-1]) / scale
         coefficients[:, -1] -= coefficients @ centre
         coefficients, at = np.where(served[:, None], coefficients, np.nan), served[columns]
         offers = Offers(rows[at], columns[at], offered[at], weights[at])
         return replace(self, coefficients=coefficients), offers
+
+
+def _veto(signs: Array) -> Array:
+    """A value that lies very many of the model's deviations away is not offered."""
+    return np.asarray(-3 * np.maximum(signs[4] - _ABSURD, 0))
 
 
 def _softmax(scores: Array) -> Array:
