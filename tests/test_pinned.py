@@ -74,6 +74,13 @@ def hidden_error(imputer, pins):
     return np.sqrt(np.nanmean(misses[hidden] ** 2))
 
 
+def test_an_imputer_that_relied_on_a_curved_boundary_fills_as_well():
+    """The release that saved it got 4.5% wrong."""
+    X = np.random.default_rng(1).standard_normal((1100, 20))
+    filled = barm.load(PINNED / "imputer-5-ring.npz").transform(np.c_[X, np.full(len(X), np.nan)])
+    assert np.mean(filled[:, 20] != (np.hypot(X[:, 0], X[:, 1]) > 1.2)) < 0.06
+
+
 @pytest.mark.parametrize("name", REPLACED)
 def test_an_imputer_whose_model_was_replaced_fills_as_well(name, tmp_path):
     imputer, pins = opened(name)

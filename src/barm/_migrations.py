@@ -11,6 +11,8 @@ from barm._support.archive import VERSIONS, Archive
 
 # An autoregression is replaced by the model that this many simulated rows give, after as many more.
 _SIMULATED, _FORGOTTEN = 1500, 300
+# A kernel regression with less weight than this seldom changed a fill, and is just dropped.
+_LEADING = 0.4
 
 
 def migrate(saved: Archive) -> None:
@@ -97,9 +99,61 @@ def _imputer(saved: Archive, version: int) -> None:
     arrays["censoring_dropout"] = np.array([0.0, 0, 1])
     arrays.setdefault("arcs", np.zeros((0, 3)))
     arrays.setdefault("censoring_pulls", np.zeros((2, count)))
+    shares = [name for name in arrays if name.startswith("boundary_") and name.endswith("_share")]
+    if any(saved.array(name, "f", ()) > _LEADING for name in shares):
+        arrays |= _without_boundaries(saved)
     if version < 6 and saved.fact("series", bool):
         arrays |= _state_space(saved, int(width))
         facts["calibration"] = 1.0
+
+
+def _without_boundaries(saved: Archive) -> dict[str, Any]:
+    """Up to format 6, a category could have a kernel regression. Its own rows teach a new model."""
+    from dataclasses import replace
+
+    from barm._inputs.run import Run
+    from barm._linalg.row_patterns import Chunks
+    from barm._models.mixture.ensemble import Ensemble
+    from barm._tables.columns.rows import ArrayRows
+    from barm._tables.front import storage
+    from barm._tables.model.learning import learn
+
+    fitted, random = storage.restored(saved), np.random.default_rng(0)
+    if not isinstance(model := fitted.model, Ensemble):
+        raise ValueError("its model is not a valid one")
+    coding, (centre, scale), width = fitted.coding, fitted.units, len(fitted.numbers)
+    parts = [
+        member.draw(Chunks(np.full((int(2 * _SIMULATED * share) + 1, width), np.nan)), random)[0]
+        for member, share in zip(model.members, model.shares, strict=True)
+    ]
+    Z = fitted.warp.inverse(np.vstack(parts))
+    wide = fitted.in_range(fitted.columns.centre + fitted.columns.spread(Z))
+    for number in (n for n in range(width) if f"boundary_{n}_share" in saved):
+        old = saved.part(f"boundary_{number}_")
+        own = np.isin(range(width), old.array("columns", "i", (None,)))
+        relevance, centres = (
+            old.array("relevance", "f", own.shape),
+            old.array("centres", "f", (None, len(own))),
+        )
+        points, share = np.clip(Z, -4, 4) * relevance, old.array("share", "f", ())
+        distances = np.sum(points**2, 1)[:, None] + np.sum(centres**2, 1) - 2 * points @ centres.T
+        near = (np.exp(-2 * distances) + np.exp(-distances / 2)) / np.sqrt(len(centres) / 20)
+        features = np.c_[
+            np.full(len(Z), 10), points, points * np.clip(Z, -2, 2) - relevance / 2, near
+        ]
+        guesses = features @ old.array("coefficients", "f", (features.shape[1], int(own.sum())))
+        places = np.flatnonzero(fitted.columns.modelled)[own]
+        usual = fitted.predicted(np.where(own, np.nan, Z))[0][:, places]
+        wide[:, places] = (1 - share) * usual + share * (centre[own] + scale[own] * guesses)
+    X = coding.collapsed(wide)
+    for column in coding.categories:
+        X[:, column] = coding.shares(wide, column).argmax(axis=1)
+    with Run.of(None, None, None, False).monitor() as monitor:
+        new = learn(ArrayRows(X, np.nan), coding, monitor)
+    columns = replace(new.columns, counts=fitted.columns.counts)
+    check = fitted.check._replace(powers=new.check.powers)
+    kept = replace(new, columns=columns, check=check, ranges=fitted.ranges, links=fitted.links)
+    return storage.state(kept)[0]
 
 
 def _state_space(saved: Archive, width: int) -> dict[str, Any]:

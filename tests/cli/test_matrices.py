@@ -122,6 +122,7 @@ def test_ctrl_c_stops_a_run():
     announce = (
         "import barm._support.monitor as m; record = m.Monitor.record;"
         "m.Monitor.record = lambda *a: (print(flush=True), record(*a));"
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "from barm._cli.main import main; main()"
     )
     command = [sys.executable, "-c", announce, "complete", "hard.npy", "-o", "out.npy"]
@@ -129,7 +130,6 @@ def test_ctrl_c_stops_a_run():
         command,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         process.stdout.readline()
         process.send_signal(signal.SIGINT)

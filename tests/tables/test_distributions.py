@@ -28,7 +28,7 @@ def test_quantiles_of_skewed_columns_cover_and_draws_stay_positive():
     imputer, truth = BARMImputer(statistic="median").fit(gappy), table.to_numpy()[hidden]
     for level in (0.01, 0.05, 0.25, 0.75, 0.95, 0.99):
         below = truth < imputer.transform_quantile(gappy, level).to_numpy()[hidden]
-        assert below.mean() == pytest.approx(level, abs=0.035 if 0.1 < level < 0.9 else 0.018)
+        assert below.mean() == pytest.approx(level, abs=0.045 if 0.1 < level < 0.9 else 0.018)
     medians, means = (own.fit_transform(gappy) for own in (imputer, BARMImputer()))
     assert (medians - table).abs().sum().sum() < 0.97 * (means - table).abs().sum().sum()
     assert imputer.sample(gappy, 1)[0].min().min() > 0

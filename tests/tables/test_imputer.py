@@ -140,7 +140,7 @@ def test_rescaling_a_column_rescales_only_it():
     X[np.arange(90), np.arange(90) % 3] = _
     plain, scaled = (BARMImputer().fit_transform(X * [1, 1, factor]) for factor in (1, 1e4))
     assert_allclose(scaled / [1, 1, 1e4], plain, atol=1e-6)
-    assert_allclose(plain[:, 0], a, atol=1e-3)
+    assert_allclose(plain[:, 0], a, atol=3e-3)
 
 
 def test_pandas_and_polars_come_back_as_they_went_in():

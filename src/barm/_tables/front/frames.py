@@ -249,9 +249,9 @@ def _with_levels(X: Frame, cells: Any, rows: Ints, labels: list[Level]) -> Any:
 
 def declared_order(X: Frame, number: int) -> tuple[Level, ...]:
     """The levels of an ordered categorical. Polars has no other kind, so its order says nothing."""
-    cells = X.column(number)
-    if X.library == "polars" or not narwhals().is_ordered_categorical(cells):
+    native = (cells := X.column(number)).to_native()
+    own = getattr(native, "type", None) if X.library == "pyarrow" else native.dtype
+    if not getattr(own, "ordered", False):
         return ()
-    native = cells.to_native()
     levels = native.cat.categories if hasattr(native, "cat") else cells.cat.get_categories()
     return tuple(map(level, levels.to_list()))

@@ -48,12 +48,12 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays["links"] = np.zeros((0, 0), dtype=bool) if fitted.links is None else fitted.links
     arrays["ranks"] = np.array([*fitted.coding.ranks.items()], np.intp).reshape(-1, 2)
     for part in ("shapes", "donors", "equation"):
-        arrays |= _parts(part, getattr(fitted, part))
+        arrays |= parts(part, getattr(fitted, part))
     kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
     return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
 
 
-def _parts(prefix: str, record: Any) -> dict[str, Any]:
+def parts(prefix: str, record: Any) -> dict[str, Any]:
     names = [each.name for each in fields(record) if each.name != "labels"] if record else []
     return {f"{prefix}_{name}": np.asarray(getattr(record, name)) for name in names}
 
@@ -61,7 +61,7 @@ def _parts(prefix: str, record: Any) -> dict[str, Any]:
 def preparation_state(preparation: Preparation) -> dict[str, Any]:
     arrays = {"logs": preparation.logs, "caps": preparation.caps + np.zeros(len(preparation.logs))}
     for part in ("censoring", "groups", "ranges", "relations"):
-        arrays |= _parts(part, getattr(preparation, part))
+        arrays |= parts(part, getattr(preparation, part))
     return arrays
 
 
@@ -151,8 +151,8 @@ def restored(saved: Archive) -> Fitted:
         saved.array("links", "b", (None, None)),
     )
     require(links.shape in ((0, 0), shape * 2) and len(warp.knots) in (0, width))
-    parts = screen, warp, ranges, check, links if links.size else None
-    return Fitted(coding, columns, model, plain, *parts, *_distributions(saved, levels, width))
+    others = screen, warp, ranges, check, links if links.size else None
+    return Fitted(coding, columns, model, plain, *others, *_distributions(saved, levels, width))
 
 
 def _distributions(

@@ -137,7 +137,7 @@ class Donors:
         members = (columns == np.arange(width)[:, None]).astype(np.float32)
         counts, centre = members.sum(axis=1), signs[:, :, 0].mean(axis=1) * (np.arange(SIGNS) < 5)
         signs -= centre[:, None, None]
-        scale = np.sqrt(np.mean(signs**2, axis=(1, 2))) + 1e-6
+        scale = np.sqrt(np.mean(signs**2, axis=(1, 2))) + 0.1
         signs = np.ascontiguousarray((signs / scale[:, None, None]).transpose(1, 0, 2), np.float32)
         unit = (counts / (members @ score.alone + 1e-9))[columns, None].astype(np.float32)
 
@@ -153,6 +153,8 @@ class Donors:
             first += 0.3 * (gradient - first)
             second += (gradient**2 - second) / min(step, 20)
             found -= _RATE * (1 - step / (_STEPS + 5)) * first / (np.sqrt(second) + 1e-3)
+            # Lying far from the model's mean can only lower a donor's weight.
+            found[:-1, 4] = np.minimum(found[:-1, 4], -found[-1, 4])
 
         gains = -unit[:, 0] * np.sum(weights * score.slopes(weights / 2), axis=1)
         total = members @ gains
@@ -163,7 +165,7 @@ class Donors:
             _WORTHWHILE * len(gains), 2 * _CLEAR * np.linalg.norm(gains)
         ):
             return None
-        coefficients = (found[:-1] + found[-1]) / scale
+        coefficients = (found[:-1] + found[-1]) / scale.astype(np.float64)
         coefficients[:, -1] -= coefficients @ centre
         coefficients, at = np.where(served[:, None], coefficients, np.nan), served[columns]
         offers = Offers(rows[at], columns[at], offered[at], weights[at])
