@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from barm._data.constraints import contradicted
 from barm._support.numbers import decimals_of
-from barm._support.types import Bools, Floats, Ints
+from barm._support.types import Bools, Floats, Ints, Pair
 
 # It takes this many complete rows beyond the number of columns to show one. A table that has more
 # identities than the second number is of exact low rank, which the model sees for itself.
@@ -16,6 +17,7 @@ _SPARE, _MOST, _EXACT = 5, 8, 1e-7
 _BLURRED, _BLURRED_LOGS = 0.005, 0.03
 # The other rules need this many rows, among which chance would have broken them this many times.
 _ROWS, _BY_CHANCE = 20, 12.0
+_NEAR = 0.2
 _MOST_COLUMNS, _MOST_LEVELS = 100, 12
 Allowed = Callable[[Floats, Bools], Floats]
 
@@ -64,11 +66,11 @@ class Relations:
             found[:, int(column)] |= X[:, int(key)] == level
         return found
 
-    def bounds(self, X: Floats) -> tuple[Floats, Floats]:
-        """What the known cells of each row leave to its gaps."""
+    def bounds(self, X: Floats, estimate: Pair) -> tuple[Floats, Floats]:
+        """What the known cells of each row leave to its gaps, of which there is an `estimate`."""
         low, high = np.full(X.shape, -np.inf), np.full(X.shape, np.inf)
         for column in np.unique(self.orders):
-            low[:, column], high[:, column] = self._between(X, column)
+            low[:, column], high[:, column] = self._between(X, column, estimate)
         for key, level, column, value, _ in self._values:
             own = X[:, key] == level
             low[own, column] = high[own, column] = value
@@ -83,11 +85,14 @@ class Relations:
             low[cells], high[cells] = np.clip(ends, low[cells], high[cells])
         return low, high
 
-    def _between(self, X: Floats, column: int) -> tuple[Floats, Floats]:
+    def _between(self, X: Floats, column: int, estimate: Pair) -> Pair:
+        """An order gives way where the rest of the row contradicts it."""
         first, second = self.orders.T
         high = np.fmin.reduce(X[:, second[first == column]], axis=1, initial=np.inf)
         low = np.fmax.reduce(X[:, first[second == column]], axis=1, initial=-np.inf)
-        return np.where(low > high, -np.inf, low), np.where(low > high, np.inf, high)
+        mean, deviation = (own[:, column] for own in estimate)
+        void = (low > high) | contradicted(mean, deviation, np.clip(mean, low, high))
+        return np.where(void, -np.inf, low), np.where(void, np.inf, high)
 
     def obeyed(self, values: Floats, known: Floats, deviations: Floats, allowed: Allowed) -> Floats:
         """Fills that keep the rules among themselves too. Each moves as its deviation lets it."""
@@ -98,7 +103,9 @@ class Relations:
             values[broken & gaps[:, column], column] = value
             values[broken & ~gaps[:, column] & gaps[:, key], key] = other
         for column in (own for own in np.unique(self.orders) if gaps[:, own].any()):
-            within = np.clip(values[:, column], *self._between(settled, column))
+            within = np.clip(
+                values[:, column], *self._between(settled, column, (values, deviations))
+            )
             settled[:, column] = values[:, column] = np.where(
                 gaps[:, column], within, values[:, column]
             )
@@ -139,7 +146,9 @@ def _orders(X: Floats, numbers: Bools) -> Ints:
         for other in np.flatnonzero(~np.any(own > cells, axis=1)):
             both = np.sum(seen[place] & seen[other])
             if other != place and both >= _ROWS and np.sum(own > shuffled[other]) >= _BY_CHANCE:
-                found.append((used[place], used[other]))
+                # A true bound is often nearly met. Two tails that merely miss each other are not.
+                least, middle = np.nanquantile(cells[other] - own, [0.05, 0.5])
+                found += [(used[place], used[other])] * bool(least <= _NEAR * middle)
     return np.array(found, np.intp).reshape(-1, 2)
 
 

@@ -143,7 +143,7 @@ class Filler:
                 X, estimate, ranges, self.time.line, past=self.time.past
             )
         if self.preparation.relations.binding:
-            ends = self.preparation.relations.bounds(trusted)
+            ends = self.preparation.relations.bounds(trusted, estimate)
             low, high = np.clip(low, *ends), np.clip(high, *ends)
         low, high = (
             np.broadcast_to(np.clip(own, self.low, self.high), X.shape) for own in (low, high)
@@ -229,9 +229,9 @@ class Filler:
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
-        found = self._estimate(X)[1]
+        mean, found = self._estimate(X)
         if self.preparation.relations.binding:  # A learned rule is evidence, and not law.
-            low, high = self.preparation.relations.bounds(self._trusted(X))
+            low, high = self.preparation.relations.bounds(self._trusted(X), (mean, found))
             found = np.clip((high - low) / 2, _RULED * found, found)
         found[:, list(self.fitted.coding.ranks)] = np.nan
         found = np.where(np.isnan(X), found, 0.0)

@@ -7,14 +7,14 @@ import numpy as np
 from barm._data.transform import Transform
 from barm._models.mixture.gaussian import Mixture
 from barm._support.numbers import column_means
-from barm._support.types import Bools, Floats
+from barm._support.types import Array, Bools, Floats
 from barm._tables.model.calibration import HeldOut
-from barm._tables.model.donors import SIGNS, Donors
+from barm._tables.model.donors import NEAREST, SIGNS, Donors
 from barm._tables.model.equation import Equation
 from barm._tables.model.fitted import Fitted
 
 # There are at most this many donors, in a table of at most this many columns.
-_DONORS, _MOST_COLUMNS = 3000, 64
+_DONORS, _MOST_COLUMNS = 3000, 100
 # Errors below this many deviations leave nothing to refine.
 _EXACT = 1e-3
 # An equation is used unless its errors are this many times the model's.
@@ -29,7 +29,9 @@ def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tup
     assert shapes
     scores = (found.truth - found.mean) / np.where(found.deviation > 0, found.deviation, np.nan)
     scores = np.where((coding.levels > 0) | coding.angles, np.nan, scores[:, coding.first])
-    fitted = replace(fitted, shapes=shapes.with_errors(scores, weights := np.ones(scores.shape)))
+    cells = np.nonzero(~np.isnan(scores))
+    errors = scores[cells], np.ones(len(cells[1])), cells[1]
+    fitted = replace(fitted, shapes=(shapes := shapes.with_errors(*errors)))
     misses = np.abs(found.truth - found.mean)[:, used] / fitted.units[1]
     if len(coding.levels) > _MOST_COLUMNS or np.nanmax(misses, initial=0) < _EXACT:
         return fitted, found
@@ -45,13 +47,21 @@ def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tup
         query,
         np.where(truth.known & ~query.known & ~coding.angles, truth.points, np.nan),
         np.where(sources < _DONORS, sources, -1),
-        shapes.with_errors(scores, weights).errors[:, 6::12],
+        shapes.errors[:, 5::10],
     )
     if tuned:
         donors, offers = tuned
-        weights[offers.rows, offers.columns] = offers.rest
+        # The model's errors are to be those of the true values that the donors leave over.
+        cells = offers.rows, offers.columns
+        offered = (offers.points - query.points[cells][:, None]) / (
+            query.deviations[cells][:, None] + 1e-300
+        )
+        offered[np.isnan(scores[cells])] = np.nan
+        theirs = offered.ravel(), -offers.weights.ravel(), offers.columns.repeat(NEAREST)
+        both: list[Array] = [np.concatenate(own) for own in zip(errors, theirs, strict=True)]
+        shapes = shapes.with_errors(*both)
         mean, deviation = fitted.blended(found.mean, found.deviation, offers)
-        fitted = replace(fitted, donors=donors, shapes=shapes.with_errors(scores, weights))
+        fitted = replace(fitted, donors=donors, shapes=shapes)
         found = found._replace(mean=mean, deviation=deviation)
     return replace(fitted, equation=_equation(fitted, some, tried, found)), found
 

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from barm._support.types import Floats, Ints
+from barm._support.types import Bools, Floats, Ints
 
 LEVELS = (np.arange(200) + 0.5) / 200
 NORMAL = np.array([NormalDist().inv_cdf(level) for level in LEVELS])
@@ -37,18 +37,21 @@ class Shapes:
                 values[column, : len(kinds)] = kinds
         return cls(cls.normal(X.shape[1]).errors, values, np.where(least > 0, least, np.nan))
 
-    def with_errors(self, scores: Floats, weights: Floats) -> "Shapes":
-        """From a table of held-out errors in deviations, with NaN elsewhere."""
+    def with_errors(self, scores: Floats, weights: Floats, columns: Ints) -> "Shapes":
+        """From held-out errors in deviations. What others account for has a negative weight."""
+        order = np.argsort(scores)[: np.count_nonzero(~np.isnan(scores))]
+        scores, weights, columns = scores[order], weights[order], columns[order]
 
-        def quantiles(own: Floats, counts: Floats, prior: Floats, strength: float) -> Floats:
-            seen = ~np.isnan(own)
-            own, counts = np.r_[own[seen], prior], np.r_[counts[seen], 0 * prior + strength / 200]
-            order = np.argsort(own)
-            places = (np.cumsum(counts[order]) - counts[order] / 2) / counts.sum()
-            return np.asarray(np.interp(LEVELS, places, own[order]))
+        def quantiles(cells: Bools | slice, prior: Floats, strength: float) -> Floats:
+            places = np.searchsorted(scores[cells], prior)
+            values = np.insert(scores[cells], places, prior)
+            counts = np.insert(weights[cells], places, strength / len(prior))
+            shares = (np.cumsum(counts) - counts / 2) / counts.sum()
+            rising = np.maximum.accumulate(shares) + np.minimum.accumulate(shares[::-1])[::-1]
+            return np.asarray(np.interp(LEVELS, rising / 2, values))
 
-        common = quantiles(scores.ravel(), weights.ravel(), NORMAL, _PRIOR)
-        errors = [quantiles(*own, common, _POOLED) for own in zip(scores.T, weights.T, strict=True)]
+        common = quantiles(slice(None), NORMAL, _PRIOR)
+        errors = [quantiles(columns == c, common, _POOLED) for c in range(len(self.errors))]
         return Shapes(np.array(errors), self.values, self.floors)
 
     def possible(self, values: Floats, columns: Ints) -> Floats:
