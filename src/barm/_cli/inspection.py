@@ -46,21 +46,23 @@ def inspect(
     else:
         table = choice.read_table(file, reading)
         values, reasons = select(table, chosen, excluded)
-        facts, lines = parse_report(table, list(values), reasons)
-        gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
-        facts |= {"rows": table.length, "gaps": gaps}
-        lines.insert(0, f"{_size(table.length, len(values))}, with {report.counted(gaps, 'gap')}.")
         given = dict.fromkeys(("categorical", "ordered", "by", "censored", "long", "round_whole"))
         asked: Any = given | {"columns": chosen, "exclude": excluded, "bounds": (None, None)}
         try:
             imputer, source = Imputation(file=file, reading=reading, **asked).prepared(table)
-            facts["schema"], facts["advice"] = imputer.roles().as_dict(), imputer.roles().lines()
+            schema, advice = imputer.roles().as_dict(), imputer.roles().lines()
             X, coding = imputer._encoder()(source.X), imputer._schema.coding
             more, found = patterns.described(X, coding, source.plan.names)
-            facts, advice = facts | more, facts["advice"] + found
+            if named := [source.plan.names[c] for c, own in source.plan.levels.items() if own]:
+                found.insert(0, f"Filled as categories: {report.listed(named)}.")
+                reasons = {c: why for c, why in reasons.items() if c in source.reasons}
         except ValueError as error:  # It is what `barm fill` would say.
-            facts["schema"], facts["advice"] = None, (advice := [str(error)])
-        lines += advice
+            schema, advice, more, found = None, [str(error)], {}, []
+        facts, lines = parse_report(table, list(values), reasons)
+        gaps = facts["read"]["empty"] + sum(facts["read"]["markers"].values())
+        facts |= {"rows": table.length, "gaps": gaps, "schema": schema, "advice": advice} | more
+        size = f"{_size(table.length, len(values))}, with {report.counted(gaps, 'gap')}."
+        lines = [size, *lines, *advice, *found]
     if as_json:
         report.finish(facts, [], as_json=True, output=None, wrote_data=False)
     else:

@@ -45,7 +45,7 @@ class Panel(NamedTuple):
 
         cells = {role: column(role, name) for role, name in roles.items()}
         for role in (own for own in ("unit", "time", "treated") if cells[own].isna().any()):
-            raise ValueError(f"The column {roles[role]!r} has gaps, but says what is the {role}.")
+            raise ValueError(f"The column {roles[role]!r} has gaps; every row needs a value there.")
         flags = cells["treated"].astype(str).str.strip().str.lower().map(_TRUTHS)
         if flags.isna().any():
             odd = cells["treated"][flags.isna()].iloc[0]
