@@ -14,6 +14,7 @@ from barm import _plots
 from barm._api import complete
 from barm._effects.panel import Panel
 from barm._support import checks
+from barm._support.numbers import NORMAL_90
 from barm._support.status import RecoveryWarning
 from barm._support.types import Array, Bools, Floats
 
@@ -135,8 +136,7 @@ def effect(
 
     pretended = [_means(panel, cells, owners)[0] for cells in _placebos(panel) if cells.any()]
     placebos = pd.concat([by_unit[:0], *pretended])
-    scores = (placebos["effect"] / (placebos["error"] + 1e-300)).clip(-1e3, 1e3)
-    widening = float(np.sqrt(max(np.mean(scores**2), 1))) if len(scores) else 1.0
+    widening = _widening(placebos, by_unit)
     quantile = scipy.special.ndtri((1 + level) / 2)
 
     def labelled(means: Any, factor: float, labels: Any = None) -> Any:
@@ -151,6 +151,16 @@ def effect(
     return Effect(
         estimate, (low, high), level, *tables, labelled(placebos, 1, panel.units), widening
     )
+
+
+def _widening(placebos: Any, treated: Any) -> float:
+    """The placebos' errors are judged by their own stated errors, and by the treated units'."""
+    if not len(placebos):
+        return 1.0
+    sizes, least = placebos["effect"].abs(), 1e-3 * placebos["effect"].abs().max() + 1e-300
+    stated = placebos["error"], np.sqrt(np.mean(treated["error"] ** 2))
+    scores = (np.quantile(sizes / np.maximum(own, least), 0.9) for own in stated)
+    return float(max(*scores, NORMAL_90) / NORMAL_90)
 
 
 def _means(panel: Panel, cells: Bools, *keys: Array) -> list[Any]:

@@ -215,13 +215,16 @@ class Censoring:
             lags = random.integers(_SWEEPS, size=len(X))[np.argsort(neighbours.sequence)]
         for sweep in range(_SWEEPS // 4):
             self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
-        draws, mean, deviation = np.empty((_SWEEPS, gaps.sum())), self._back(T), np.zeros(X.shape)
+        first, (total, squares), draws = self._back(T), np.zeros((2, *X.shape)), []
         for sweep in reversed(range(_SWEEPS)):
             self._sweep(T, gaps, tops, levels[(sweep + lags) % _SWEEPS], neighbours)
-            draws[sweep] = self._back(T)[gaps]
-        mean[gaps] = draws.mean(axis=0) if level is None else np.quantile(draws, level, axis=0)
-        deviation[gaps] = draws.std(axis=0)
-        return self._within(mean, own), deviation
+            total += (step := self._back(T) - first) / _SWEEPS
+            squares += step**2 / _SWEEPS
+            draws += [] if level is None else [step[gaps]]
+        deviations = np.sqrt(np.maximum(squares - total**2, 0))
+        if level is not None:
+            total[gaps] = np.quantile(draws, level, axis=0)
+        return self._within(first + total, own), deviations
 
     def draw(
         self, X: Floats, own: Floats | None, neighbours: Neighbours, random: np.random.Generator

@@ -224,7 +224,8 @@ class Filler:
             drawn = self.order.series.draw(self.fitted, prepared.table, self.order.places, random)
         else:
             drawn = draws.draw(self.fitted, prepared.table, random)
-        for own in (own for own in self.arrangements if random.random() < own.weight):
+        others = () if draws.shares_variances(self.fitted, prepared.table) else self.arrangements
+        for own in (own for own in others if random.random() < own.weight):
             drawn = np.where(np.isnan(other := own.draw(prepared.table, random)), drawn, other)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from barm._data.order import ORDERED, roughness
 from barm._linalg.row_patterns import Chunks
+from barm._models.mixture import factor_analysis
 from barm._models.mixture.augmentation import drawn_model
 from barm._models.mixture.ensemble import Ensemble
 from barm._models.mixture.gaussian import Mixture
@@ -15,12 +17,17 @@ from barm._tables.columns.rows import row_slices
 from barm._tables.model.equation import PROPOSALS, Equation
 from barm._tables.model.fitted import Fitted
 
+# With so few rows, the draws come from a factor analysis, after this many sweeps.
+_FEW_ROWS, _SWEEPS = 36, 40
+
 
 def draw(fitted: Fitted, X: Floats, random: np.random.Generator) -> Floats:
     if fitted.model is None or not len(X):
         return fitted.fills(X).values
     Z = fitted.believed(X)
     with serial_blas(Z.size):
+        if shares_variances(fitted, X):
+            return _by_factors(fitted, X, Z, random)
         if isinstance(fitted.model, Ensemble):
             fitted = replace(fitted, model=_mixture(fitted, fitted.model, X, Z, random))
         drawn = _cells(fitted, X, Z, random)
@@ -32,6 +39,25 @@ def draw(fitted: Fitted, X: Floats, random: np.random.Generator) -> Floats:
 def _is_training_table(fitted: Fitted, X: Floats) -> bool:
     counts = np.sum(~np.isnan(fitted.coding.expanded(X)), axis=0)
     return len(X) == fitted.columns.rows and np.array_equal(counts, fitted.columns.counts)
+
+
+def shares_variances(fitted: Fitted, X: Floats) -> bool:
+    """Whether it has a few samples of many features, which are in one unit and in no order."""
+    few = len(X) <= _FEW_ROWS and factor_analysis.suits((len(X), len(fitted.numbers)))
+    plain = few and fitted.numbers.all() and not fitted.coding.arcs
+    if not (plain and np.std(np.log(fitted.units[1])) < 1 and _is_training_table(fitted, X)):
+        return False
+    return bool(roughness(fitted.standardised(X)).min() > ORDERED)
+
+
+def _by_factors(fitted: Fitted, X: Floats, Z: Floats, random: np.random.Generator) -> Floats:
+    (centre, scale), gaps = fitted.units, np.isnan(Z)
+    T = np.where(gaps, fitted.predicted(Z)[0][:, fitted.columns.modelled], centre + scale * Z)
+    chain = factor_analysis.FactorAnalysis(T, random)
+    for _ in range(_SWEEPS):
+        mean = chain.sweep(T)
+        T = np.where(gaps, mean + np.sqrt(chain.noise) * random.standard_normal(T.shape), T)
+    return np.where(np.isnan(X), _in_table(fitted, (T - centre) / scale), X)
 
 
 def _mixture(

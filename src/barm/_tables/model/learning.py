@@ -179,7 +179,7 @@ def _mixed(
     members, shares, unseen = mixtures.averaged(several=several)
     found = _held_out(fitted, Z, held, list(unseen))
     fitted = replace(fitted, model=ensemble_of(members, shares))
-    fitted, found = refined(fitted, Z, held, found)
+    fitted, found = refined(fitted, Z, held, found, monitor)
     check = checked(found, fitted.coding, fitted.columns.modelled)
     if fitted.donors:  # The gaps that they fill exactly must not narrow the bars of the others.
         check = check._replace(calibration=max(check.calibration, 1.0))

@@ -6,12 +6,14 @@ import numpy as np
 
 from barm._data.transform import Transform
 from barm._models.mixture.gaussian import Mixture
+from barm._support.monitor import Monitor
 from barm._support.numbers import column_means
 from barm._support.types import Array, Bools, Floats
 from barm._tables.model.calibration import HeldOut
 from barm._tables.model.donors import NEAREST, SIGNS, Donors
 from barm._tables.model.equation import Equation
 from barm._tables.model.fitted import Fitted
+from barm._tables.watch import late
 
 # There are at most this many donors, in a table of at most this many columns.
 _DONORS, _MOST_COLUMNS = 3000, 100
@@ -23,7 +25,9 @@ _ADEQUATE = 1.08
 _CHANCE = 16
 
 
-def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tuple[Fitted, HeldOut]:
+def refined(
+    fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut, monitor: Monitor
+) -> tuple[Fitted, HeldOut]:
     """Also gives what the refined model makes of the `held` cells of the standardised rows."""
     coding, shapes, used = fitted.coding, fitted.shapes, fitted.columns.modelled
     assert shapes
@@ -33,7 +37,7 @@ def refined(fitted: Fitted, Z: Floats, held: list[Bools], found: HeldOut) -> tup
     errors = scores[cells], np.ones(len(cells[1])), cells[1]
     fitted = replace(fitted, shapes=(shapes := shapes.with_errors(*errors)))
     misses = np.abs(found.truth - found.mean)[:, used] / fitted.units[1]
-    if len(coding.levels) > _MOST_COLUMNS or np.nanmax(misses, initial=0) < _EXACT:
+    if len(coding.levels) > _MOST_COLUMNS or np.nanmax(misses, initial=0) < _EXACT or late(monitor):
         return fitted, found
 
     sources = np.concatenate([np.flatnonzero(cells.any(axis=1)) for cells in held])
