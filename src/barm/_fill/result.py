@@ -42,7 +42,9 @@ def comparison(errors: Errors) -> list[str]:
     if not (known := [own for own in errors if own[0] >= 0 and own[1] > 0 and own[3]]):
         return []
     ours, theirs, names, counts = zip(*known, strict=True)
-    ratio = np.sqrt(np.average(np.divide(ours, theirs) ** 2, weights=counts))
+    # Each column is in a unit of its own, so that one lucky remedy cannot decide.
+    squares = np.square([ours, theirs] / np.hypot(ours, theirs)) @ counts
+    ratio = np.sqrt(squares[0] / squares[1])
     return [
         f"On known cells that were hidden as a test, the error was {ratio:.2f} times that of the "
         f"best simple remedy ({' or '.join(dict.fromkeys(names))})."
