@@ -32,7 +32,7 @@ gallery: .venv/installed-dev
 	cd docs/figures/gallery && for script in $(filter-out %/demo.py,$(abspath $(wildcard examples/*.py))); \
 		do $(abspath $(BIN))/python $$script || exit; done
 
-# About two and a half hours. It needs BARM_DATA: see docs/data.md.
+# About three hours. It needs BARM_DATA: see docs/data.md.
 benchmarks: .venv/installed-dev
 	$(BIN)/pip install --quiet pydineof tensorly gpboost miceforest "lightgbm==4.6.*"
 	$(BIN)/python benchmarks/run.py $(SECTIONS)

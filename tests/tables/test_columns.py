@@ -240,3 +240,11 @@ def test_a_curved_boundary(shape, tmp_path):
     imputer = barm.load(tmp_path / "model.npz")
     assert np.mean(imputer.transform(given)[hidden, 20] != classes[hidden]) < 0.12
     assert imputer.holdout_error_[20] < 0.15
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_typos_in_a_short_table_of_logarithms(data, seed):
+    X, random = np.load(data / "matrices.npz")["cigarettes"], np.random.default_rng(seed)
+    hidden = random.random(X.shape) < 0.3
+    given = np.where(hidden, np.nan, X * np.where(random.random(X.shape) < 0.005, 10, 1))
+    assert rms(((BARMImputer().fit_transform(given) - X) / X.std(axis=0))[hidden]) < 0.2

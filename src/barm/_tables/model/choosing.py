@@ -45,7 +45,11 @@ def _is_small(shape: tuple[int, ...]) -> bool:
 
 def suits_factors(Z: Floats) -> bool:
     """Whether the columns follow each other, as years do, and the rows are too few to show how."""
-    return _FEWEST_ORDERED <= Z.shape[1] > len(Z) / _TALL and bool(roughness(Z)[1] < ORDERED)
+    if not _FEWEST_ORDERED <= Z.shape[1] > len(Z) / _TALL:
+        return False
+    # In ranks, since a few typos would hide the order.
+    ranks = np.argsort(np.argsort(Z, axis=0), axis=0) / np.maximum(np.sum(~np.isnan(Z), axis=0), 1)
+    return bool(roughness(np.where(np.isnan(Z), np.nan, ranks))[1] < ORDERED)
 
 
 def folds(Z: Floats, owners: Ints, most: int = 10) -> list[Bools]:

@@ -14,8 +14,9 @@ _RARE, _LEAST = 3e-5, 6.0 / 0.6744897501960817
 # In a table that plainly has typos, a doubtful cell is likelier to be one, up to this probability.
 _COMMON = 3e-3
 # The first fit leaves out values this many times further from the median than nine in ten are;
-# or the second number, if several are beyond the first.
-_FENCE, _NEAR_FENCE = 10.0, 3.0
+# or the second number, if several are beyond the first. So too with this few rows for each column,
+# from which a fit would learn a typo by heart.
+_FENCE, _NEAR_FENCE, _SHORT = 10.0, 3.0, 2
 _DEGREES = np.geomspace(1000, 1.3, 60)
 # A column's tail is pooled with that of all columns as if by this many more cells.
 _POOLED = 100
@@ -72,7 +73,8 @@ def fences(X: Floats) -> Floats:
     """The range of each column outside which a value is left out of the first fit."""
     middle, least = _least_errors(X)
     reach = np.where(np.sum(~np.isnan(X), axis=0) < _FEWEST, np.inf, least)
-    reach *= _NEAR_FENCE if np.sum(np.abs(X - middle) > _FENCE * reach) > 2 else _FENCE
+    near = np.sum(np.abs(X - middle) > _FENCE * reach) > 2 or len(X) < _SHORT * X.shape[1]
+    reach *= _NEAR_FENCE if near else _FENCE
     return np.array([middle - reach, middle + reach])
 
 
