@@ -269,7 +269,7 @@ def test_inspect_says_what_was_understood(cli):
     for part in (
         "3 rows and 2 columns",
         "'..' (1)",
-        "half of x",
+        "With limits of detection: a",
         "id: an identifier",
         "name: text",
     ):
