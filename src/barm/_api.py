@@ -198,8 +198,9 @@ def solved(
     """`complete` within the time that is left. The caller says what is worth a warning."""
     run = Run.of(None, monitor.seconds_left, None, False)
     with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
-        request = _request("auto", None, "auto", False, True, None)
-        return _entries(X, None, request, run, (row_features, None, None), fill_unseen=fill_unseen)
+        return _entries(
+            X, None, Request(), run, (row_features, None, None), fill_unseen=fill_unseen
+        )
 
 
 def _solve(data: Data, request: Request, run: Run) -> Recovery:

@@ -76,10 +76,8 @@ def run(given: Source, outputs: Outputs, settings: dict[str, Any], scheduler: st
         for source in sources:
             variable, axes, axis = laid_out(source)
             together[axes.names, variable.values.shape].append((source, variable, axes, axis))
-    wanted = [
-        own for own in together.values() if any(arrays.has_gaps(v, settings) for _, v, *_ in own)
-    ]
-    gappy = [s for own in wanted for s, v, *_ in own if arrays.has_gaps(v, settings)]
+    gappy = [s for own in together.values() for s, v, *_ in own if arrays.has_gaps(v, settings)]
+    wanted = [own for own in together.values() if any(s in gappy for s, *_ in own)]
     if not gappy:
         raise ValueError(
             f"{given.file} has no gaps to fill. If a number marks them, pass it as --na."
@@ -128,7 +126,7 @@ def _write(
         for number, (source, part, axis) in enumerate(done, 1):
             if before:
                 source = StackFile.within(
-                    before, dataset_at(before)[1], source.key, _reading(source)
+                    before, dataset_at(before)[1], source.key, ReadOptions(na=source.absent)
                 )
             marked = [value for own in part.roles.markers.values() for value in own]
             source = replace(source, absent=(*source.absent, *map(repr, marked)))
@@ -142,10 +140,6 @@ def _write(
     finally:
         if folder.exists():
             remove(folder)
-
-
-def _reading(source: StackFile) -> ReadOptions:
-    return ReadOptions(na=source.absent)
 
 
 def _frames(part: FilledArray, axis: int, seed: int) -> Callable[[str, slice], Array]:

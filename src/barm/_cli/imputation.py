@@ -159,7 +159,7 @@ class Imputation:
         for path in (outputs := [self.output, *self._other_tables]):
             choice.check_output(path, choice.TABLES, self.file)
         table = table or choice.read_table(self.file, reading)
-        ordered, units, long = self.ordered or self.add_times or self.ordered, self.by, self.long
+        ordered, units, long = self.add_times or self.ordered, self.by, self.long
         if known:
             ordered, units = bool(imputer.ordered), [known[n] for n in imputer.groups or ()]
             if long or (

@@ -50,7 +50,8 @@ def inspect(
         asked: Any = given | {"columns": chosen, "exclude": excluded, "bounds": (None, None)}
         try:
             imputer, source = Imputation(file=file, reading=reading, **asked).prepared(table)
-            schema, advice = imputer.roles().as_dict(), imputer.roles().lines()
+            roles = imputer.roles()
+            schema, advice = roles.as_dict(), roles.lines()
             X, coding = imputer._encoder()(source.X), imputer._schema.coding
             more, found = patterns.described(X, coding, source.plan.names)
             if named := [source.plan.names[c] for c, own in source.plan.levels.items() if own]:

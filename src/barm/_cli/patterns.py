@@ -16,9 +16,10 @@ _TELLING, _CLEAR = 0.1, 4.0
 
 def described(X: Floats, coding: Coding, names: list[str]) -> tuple[dict[str, Any], list[str]]:
     X = X[:: len(X) // _LOOKED_AT + 1]
-    kinds, counts = np.unique(gaps := np.isnan(X), axis=0, return_counts=True)
+    gaps = np.isnan(X)
     if not gaps.any() or X.shape[1] > _MOST_COLUMNS:
         return {"patterns": [], "predictors": {}}, []
+    kinds, counts = np.unique(gaps, axis=0, return_counts=True)
     order = np.argsort(-counts, kind="stable")[:_SHOWN]
     patterns = [([names[c] for c in np.flatnonzero(kinds[k])], counts[k] / len(X)) for k in order]
     lines = ["The commonest patterns of gaps, by their share of the rows:"]

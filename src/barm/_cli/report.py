@@ -3,13 +3,14 @@
 import json
 import sys
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import typer
 
+from barm._support.headings import listed as listed
 from barm._support.progress import progress_bar
 from barm._support.replacing import tidy
 
@@ -32,11 +33,6 @@ def working(title: str, on: Path | None) -> Iterator[None]:
     with progress_bar(bool(on) and on_terminal(), title) as advance:
         advance(str(on))
         yield
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def counted(number: int, noun: str) -> str:

@@ -128,10 +128,11 @@ def effect(
     panel = Panel.of(table, roles, [covariates] if isinstance(covariates, str) else covariates)
     known, steps = ~np.isnan(panel.outcomes), panel.event_times
     owners = np.arange(len(known))[:, None] + 0 * steps
-    leads = np.minimum(np.sum(known & (steps < 0), axis=1, keepdims=True) // 2, _LEADS)
-    ahead = np.cumsum((known & (steps < 0))[:, ::-1], axis=1)[:, ::-1]
+    earlier = known & (steps < 0)
+    leads = np.minimum(np.sum(earlier, axis=1, keepdims=True) // 2, _LEADS)
+    ahead = np.cumsum(earlier[:, ::-1], axis=1)[:, ::-1]
     whole, by_step, by_unit = _means(panel, panel.treated, 0 * steps, steps, owners)
-    if (before := known & (steps < 0) & (ahead <= leads)).any():
+    if (before := earlier & (ahead <= leads)).any():
         by_step = pd.concat([*_means(panel, before, steps), by_step])
 
     pretended = [_means(panel, cells, owners)[0] for cells in _placebos(panel) if cells.any()]

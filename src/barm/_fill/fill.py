@@ -98,12 +98,12 @@ def _filled(data: Any, settings: dict[str, Any]) -> Filled:
             f"data must have one or more axes, none empty; its shape is {values.shape}."
         )
     single = getattr(data, "dtype", None) in (np.float32, np.complex64)
+    given = values.astype(data.dtype) if single else values
     inner: Filled
     if values.ndim == 2 and not arrays.is_a_field(values):
-        inner = tables.filled(values.astype(data.dtype) if single else values, settings)
+        inner = tables.filled(given, settings)
     else:
         axes = Axes(tuple(f"axis {n}" for n in range(values.ndim)), (None,) * values.ndim, False)
-        given = values.astype(data.dtype) if single else values
         (part,) = arrays.filled([Variable("data", given)], axes, settings)
         inner = _Arrays([(part, axes)], lambda found, known: _typed(found[0], given))
     if isinstance(data, np.ma.MaskedArray):
@@ -174,7 +174,7 @@ def _dataset(data: Any, settings: dict[str, Any]) -> Filled:
                 result[name].attrs, result[name].encoding = {}, {}
         return result
 
-    if not parts and not together:
+    if not together:
         raise ValueError("data has no variable of numbers.")
     return _Arrays(parts, dressed, tuple(map(str, excluded)))
 

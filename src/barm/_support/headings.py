@@ -11,3 +11,8 @@ def by_heading(headings: Sequence[str], roles: Sequence[str]) -> list[int | None
         for role in roles
     )
     return [matches[0] if len(matches) == 1 else None for matches in found]
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more

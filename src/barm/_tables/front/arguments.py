@@ -106,7 +106,7 @@ class Arguments:
         return Span.of(self.max_gap, "max_gap")
 
     def _sides(self) -> Floats:
-        if isinstance(self.censored, str) and self.censored == SOFT:
+        if self._soft:
             return np.zeros(self.n_features_in_)
         if is_auto(self.censored):
             return np.zeros(self.n_features_in_) if self._stated is None else self._stated

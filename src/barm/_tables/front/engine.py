@@ -149,7 +149,7 @@ class Imputer(Learned):
             return self._learned(X, rows, monitor)
         with monitor.portion(0.6):
             fitted, order, panel, _ = self._learned(X, rows, monitor)
-        used = self._schema.straight & (fitted.columns.scale[fitted.coding.first] > 0)
+        used = self._schema.straight & (fitted.spreads > 0)
         columns, pivot = np.intersect1d(self._variables(X), np.flatnonzero(used)), self._pivot(X)
         long = order and len(X) >= _LONG * len(columns)
         if panel or self._past or (not pivot and (long or self._context(X).labels is not None)):

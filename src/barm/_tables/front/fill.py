@@ -124,9 +124,9 @@ class Filler:
         values, deviations = prepared.table.copy(), np.zeros(X.shape)
         self._gathered(prepared.table, level, values=values, deviations=deviations)
         means, spread = self.preparation.back(prepared, values, deviations)
-        return means if level is None else self.preparation.back(prepared, values, 0 * spread)[
-            0
-        ], spread
+        if level is not None:  # A quantile is not raised as the mean of logarithms is.
+            means = self.preparation.back(prepared, values, 0 * spread)[0]
+        return means, spread
 
     def _trusted(self, X: Floats) -> Floats:
         """A typo sets no bounds to the rest of its row."""

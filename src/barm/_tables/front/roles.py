@@ -1,15 +1,13 @@
 """What was assumed of some data, for people and for programs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
-_MOST_NAMED = 8
+from barm._support.headings import listed
 
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(str, names[:_MOST_NAMED])) + more
+_listed = partial(listed, most=8)
 
 
 @dataclass(frozen=True)

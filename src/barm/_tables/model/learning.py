@@ -221,7 +221,7 @@ def _error(fitted: Fitted, Z: Floats, held: list[Bools], models: list[RowModel])
 def _check(fitted: Fitted, Z: Floats, held: list[Bools], models: list[RowModel]) -> Check:
     """A column of which no cell was held out is taken to be like the others."""
     check = checked(_held_out(fitted, Z, held, models), fitted.coding, fitted.columns.modelled)
-    scale, tried = fitted.columns.scale[fitted.coding.first], check.baseline > 0
+    scale, tried = fitted.spreads, check.baseline > 0
     if tried.any():
         untried = np.isnan(check.errors) & (fitted.coding.levels == 0)
         check.errors[untried] = scale[untried] * np.median(check.errors[tried] / scale[tried])
