@@ -16,26 +16,41 @@ CLASSES = 2 * (len(_DEPTHS) + 1)
 
 def run_lengths(gaps: Bools, axis: int) -> Ints:
     """For each gap, the length of its run along this axis; 0 for any other cell."""
-    gaps = np.moveaxis(gaps, axis, -1)
-    place = np.arange(1, gaps.shape[-1] + 1, dtype=np.int32)
-    before, after = (
-        place - np.maximum.accumulate(np.where(own, 0, place), axis=-1)
-        for own in (gaps, gaps[..., ::-1])
-    )
-    return np.asarray(np.moveaxis((before + after[..., ::-1] - 1) * gaps, -1, axis))
+    along = np.ascontiguousarray(np.moveaxis(gaps, axis, -1))
+    ends = np.flatnonzero(np.diff(along, prepend=False, append=False))
+    lengths, found = ends[1::2] - ends[::2], np.zeros(along.shape, np.int32)
+    found[along] = np.repeat(lengths, lengths)
+    return np.asarray(np.moveaxis(found, -1, axis))
 
 
 def kinds(gaps: Bools) -> Array:
     """That of each gap. Other cells count as `SCATTERED`."""
-    found = np.zeros(gaps.shape, np.int8)
+    solid = np.zeros(gaps.shape, dtype=bool)
     for axis in range(gaps.ndim):
         along = np.moveaxis(gaps, axis, 0)
         # How often a gap follows a known cell says how long a run chance would give.
         rate = (np.count_nonzero(along[1:] & ~along[:-1]) + 1) / (np.count_nonzero(~along[:-1]) + 2)
         least = max(math.log(_CHANCE * (1 - rate)) / math.log(rate), 2)
-        found[run_lengths(gaps, axis) >= least] = SOLID
+        solid |= np.moveaxis(_in_runs(along, math.ceil(least)), 0, axis)
+    return np.maximum(solid * np.int8(SOLID), in_empty_slices(gaps) * np.int8(EMPTY))
+
+
+def _in_runs(gaps: Bools, least: int) -> Bools:
+    """Those in runs of at `least` this length down the first axis: an erosion, then a dilation."""
+    found, shifts, reach = gaps.copy("K"), [], 1
+    while reach < least:
+        shifts.append(shift := min(reach, least - reach))
+        found[:-shift] &= found[shift:]
+        found[-shift:], reach = False, reach + shift
+    for shift in shifts:
+        found[shift:] |= found[:-shift]
+    return found
+
+
+def in_empty_slices(gaps: Bools) -> Bools:
+    found = np.zeros(gaps.shape, dtype=bool)
     for axis in range(gaps.ndim * (gaps.ndim > 1)):
-        np.moveaxis(found, axis, 0)[gaps.all(other_axes(gaps, axis))] = EMPTY
+        np.moveaxis(found, axis, 0)[gaps.all(other_axes(gaps, axis))] = True
     return found
 
 

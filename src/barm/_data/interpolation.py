@@ -14,17 +14,21 @@ def linear(values: Array, axis: int, places: Array | None = None) -> Array:
 
     `places` says where the slices lie, if they are not evenly spaced.
     """
-    along = np.moveaxis(values, axis, -1)
-    length, gaps = along.shape[-1], np.isnan(along)
-    place = np.arange(length, dtype=np.int32)
-    before = np.maximum.accumulate(np.where(gaps, -1, place), axis=-1)
-    after = np.minimum.accumulate(np.where(gaps, length, place)[..., ::-1], axis=-1)[..., ::-1]
-    before, after = np.where(before < 0, after, before), np.where(after == length, before, after)
-    low, high = (np.take_along_axis(along, own.clip(0, length - 1), -1) for own in (before, after))
-    if places is not None:
-        place, before, after = (places.take(own, mode="clip") for own in (place, before, after))
-    shares = ((place - before) / np.where(after > before, after - before, 1)).astype(values.dtype)
-    return np.asarray(np.moveaxis(low + shares * (high - low), -1, axis))
+    along = np.array(np.moveaxis(values, axis, -1), order="C")
+    fibres = along.reshape(-1, along.shape[-1])
+    known, rows = ~np.isnan(fibres), np.arange(len(fibres))
+    # Once their ends are known, the fibres can be joined into one.
+    fibres[:, 0] = fibres[rows, known.argmax(axis=1)]
+    fibres[:, -1] = fibres[rows, -1 - known[:, ::-1].argmax(axis=1)]
+    known[:, 0] = known[:, -1] = True
+    there, wanted, flat = np.flatnonzero(known), np.flatnonzero(~known), along.reshape(-1)
+    before, after = (np.repeat(own, np.diff(there) - 1) for own in (there[:-1], there[1:]))
+    low, at, high = (
+        own if places is None else places[own % len(places)] for own in (before, wanted, after)
+    )
+    shares = (at - low) / np.where(high > low, high - low, 1)
+    flat[wanted] = flat[before] + shares * (flat[after] - flat[before])
+    return np.moveaxis(along, -1, axis)
 
 
 def harmonic(values: Array, axes: Sequence[int]) -> Array:

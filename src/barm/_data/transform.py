@@ -9,6 +9,7 @@ import numpy as np
 from barm._data.interpolation import linear
 from barm._data.order import steps
 from barm._support.axes import unfolded
+from barm._support.numbers import column_means
 from barm._support.types import Array, Bools, Floats, Ints
 
 KNOTS = 27
@@ -63,19 +64,18 @@ class Transform:
     ) -> "Transform":
         """Unless `centred`, the origin is near the least value, where products have theirs."""
         table = values if by_column else values[~np.isnan(values)][:, None]
-        positive = np.ma.masked_invalid(np.where(table > 0, table, np.nan))
-        knee = np.where(
-            np.fmin.reduce(table) > 0,
-            positive.min(axis=0).filled(2) / 2,
-            positive.mean(axis=0).filled(1) / 100,
-        )
-        table = cls(powers, knee=knee)(table)
-        known = np.ma.masked_invalid(table.astype(np.float64, copy=False))
-        low, high = known.min(axis=0).filled(0), known.max(axis=0).filled(0)
-        unit, origin = known.std(axis=0).filled(0), known.mean(axis=0).filled(known.mean())
+        positive = np.where(table > 0, table, np.nan)
+        low, mean = np.fmin.reduce(table), column_means(positive)
+        knee = np.where(low > 0, low / 2, np.where(mean, mean, 1) / 100)
+        table = cls(powers, knee=knee)(table).astype(np.float64, copy=False)
+        low, high = (np.nan_to_num(own.reduce(table)) for own in (np.fmin, np.fmax))
+        known, origin = ~np.isnan(table), column_means(table)
+        unit, used = _deviations(table), known.any(axis=0)
+        usual = (table[known].mean(), table[known].std()) if used.any() > used.all() else (0, 1)
+        origin = np.where(used, origin, usual[0])
         if not centred:
             origin = low if by_column else np.nanquantile(table[:: len(table) // _SAMPLE | 1], 0.01)
-        unit = np.where(unit > 0, unit, np.where(known.count(axis=0), 1, known.std() or 1))
+        unit = np.where(unit > 0, unit, np.where(used, 1, usual[1] or 1))
         top = np.where(np.less(powers, 1), (2 * high - low - origin) / unit, np.inf)
         return cls(powers, origin, unit, top, knee)
 
@@ -142,6 +142,10 @@ class Transform:
         return middle + first, np.maximum(second - first**2, 0)
 
 
+def _deviations(X: Floats) -> Floats:
+    return np.asarray(np.sqrt(column_means((X - column_means(X)) ** 2)))
+
+
 def power_gains(X: Floats, *, steps: bool) -> Floats:
     """By how much 1, ½ and 0 raise each column's log-likelihood a value (Box and Cox 1964).
 
@@ -149,14 +153,17 @@ def power_gains(X: Floats, *, steps: bool) -> Floats:
     up, and so have no say.
     """
     low, gains = np.fmin.reduce(X), np.zeros((3, X.shape[1]))
-    X = np.where(X > 0, X, np.nan)
+    logs = column_means(np.log(X := np.where(X > 0, X, np.nan)))
     if steps:
         X = np.take_along_axis(X, np.argsort(np.isnan(X), axis=0, kind="stable"), axis=0)
     for row, power in enumerate((1.0, 0.5, 0.0)):
-        changed = np.ma.masked_invalid(powered(X, power))
-        spread = (changed[1:] - changed[:-1] if steps else changed).std(axis=0)
-        slope = np.ma.masked_invalid((power - 1) * np.log(X)).mean(axis=0) + np.log(power or 1)
-        gains[row] = (slope - np.ma.log(spread + 1e-9 * changed.std(axis=0))).filled(-1e9)
+        changed = powered(X, power)
+        spread = _deviations(np.diff(changed, axis=0) if steps else changed)
+        spread, slope = (
+            spread + 1e-9 * _deviations(changed),
+            (power - 1) * logs + np.log(power or 1),
+        )
+        gains[row] = np.where(spread > 0, slope - np.log(np.where(spread > 0, spread, 1)), -1e9)
     gains -= gains[0]
     gains[1:, ~(low >= 0)] = gains[2, low == 0] = -np.inf
     return gains

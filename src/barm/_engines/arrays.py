@@ -1,21 +1,22 @@
 """The engine for real values on a grid whose neighbours are alike: series, pictures and stacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from barm._data import gaps
 from barm._data.constraints import contradicted, fill_limits
 from barm._data.cycles import periods_of
-from barm._data.grid import RegularGrid, Seasons, Unfolding
+from barm._data.grid import RegularGrid, Unfolding
 from barm._data.lines import MEDIAN
 from barm._data.outliers import local_outliers
-from barm._data.transform import Transform, steadying_power
+from barm._data.transform import Transform
 from barm._engines.diagnostics import Diagnostics
 from barm._inputs.task import Task
-from barm._linalg.basis import Blurs
+from barm._linalg.basis import blurred
 from barm._models.factors.sampling import Entries, MatrixFactors
 from barm._models.interface import Spread
 from barm._models.lowrank import tucker
@@ -23,20 +24,19 @@ from barm._models.statespace.model import Clock
 from barm._results.answer import Answer
 from barm._results.drawn import Drawn
 from barm._results.noise import CellNoise
-from barm._select import candidates, holdout, series
-from barm._select.race import Entry, Note, Race
-from barm._select.selection import Selection
+from barm._select import candidates, series, transfer
+from barm._select.candidates import Arrays
+from barm._select.race import Entry, Race
+from barm._select.selection import Selection, noise_share
 from barm._support import memory
 from barm._support.axes import other_axes
-from barm._support.monitor import Monitor
+from barm._support.monitor import Halt, Monitor
 from barm._support.status import Status
 from barm._support.threads import serial_blas
 from barm._support.types import Array, Bools, Cells, Factors, Floats
 
 # An exact fit is tried if the held-out error is under this share of the deviation.
 _CLOSE = 0.1
-# With fewer held-out cells than this, noise is hard to tell from signal, and less of it is removed.
-_TELLING = 10
 # A cell is remote if, within an eighth of the span, under this much of the usual share is seen.
 _REACH, _REMOTE = 1 / 8, 0.05
 # Weights matter if one is this many times another.
@@ -60,18 +60,46 @@ class _View:
         return self.grid(whole.reshape(self.grid.given), elsewhere)
 
 
-def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
+class Shared(NamedTuple):
+    """What the tiles of one array have in common."""
+
+    order: tuple[int, ...]
+    """That of the axes of their `RegularGrid`."""
+    learned: transfer.Learned
+
+
+def _gridded(task: Task, diagnostics: Diagnostics) -> tuple[_View, Array, Bools]:
+    """The values, less their outliers, and the gaps that are wanted."""
     grid, given = task.whole_grid, task.array()
-    view = _View(RegularGrid.of(given, grid.places), grid.shown)
+    regular = RegularGrid.of(given, grid.places)
+    view = _View(replace(regular, order=grid.shared.order) if grid.shared else regular, grid.shown)
     values = view.grid(given, np.nan)
     memory.require(_DOUBLES * values.size, "Filling this array", "Give it as a Dask array.")
     wanted = view.grid(grid.shown.reshape(given.shape[1:]) & np.isnan(given), False)
-    del given
     if diagnostics.series and diagnostics.partly_exact:
         values = _with_fixed_cells(task, view, values, diagnostics.partly_exact)
     if task.asked.outliers:
         standard = Transform.of(values, by_column=True)(values) if diagnostics.series else values
         values = np.where(local_outliers(standard), np.nan, values)
+    return view, values, wanted
+
+
+def _is_uneven(task: Task) -> bool:
+    return task.data.weights is not None and bool(task.data.weights.min() < task.heaviest / _UNEVEN)
+
+
+def shared(task: Task, monitor: Monitor) -> Shared | None:
+    """What this tile of a stack can tell the others."""
+    view, values, wanted = _gridded(task, Diagnostics())
+    if values.ndim > 2 and wanted.any() and not _is_uneven(task):
+        with serial_blas(), suppress(Halt):
+            learned = transfer.Learned.of(Arrays.of(values, wanted, task.whole_grid.cells), monitor)
+            return Shared(view.grid.order, learned) if learned else None
+    return None
+
+
+def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
+    (view, values, wanted), grid = _gridded(task, diagnostics), task.whole_grid
 
     def note(stage: str, error: float, mean: Callable[[], Array]) -> None:
         monitor.note(stage, min(task.shape), error, lambda: Factors.of_matrix(view.table(mean())))
@@ -82,9 +110,15 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
             plan = series.Plan.of(values, periods, Clock.plain(len(values)))
             race, heats = plan.race(wanted, monitor, note), plan.heats(wanted)
         else:
-            race, heats, periods = _race(task, values, wanted, monitor, note)
-        uneven = task.weights is not None and task.weights.min() < 1 / _UNEVEN
-        if uneven or not (diagnostics.series or values.ndim > 2):
+            arrays, plain = Arrays.of(values, wanted, grid.cells), not diagnostics.partly_exact
+            learned = (
+                grid.shared.learned if grid.shared and plain and not _is_uneven(task) else None
+            )
+            if learned and (selection := learned.given(arrays, monitor, note)):
+                return _answer(task, view, selection, lambda noise: learned.noise_share, [], None)
+            race, heats = arrays.race(monitor, note), arrays.heats()
+            periods = list(arrays.seasons.periods)
+        if _is_uneven(task) or not (diagnostics.series or values.ndim > 2):
             heats[2].append(_matrix_factors(task, view, race))
         for share, heat in zip(np.linspace(0.4, 0.7, len(heats)), heats, strict=True):
             if not race.enter(heat, share):
@@ -94,28 +128,9 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
                 return _exact_answer(task, view, values, exact)
         if diagnostics.partly_exact and not diagnostics.series:
             return diagnostics.partly_exact
-        selection = Selection.of(race, wanted, rivals=uneven or not diagnostics.series)
+        selection = Selection.of(race, wanted, rivals=_is_uneven(task) or not diagnostics.series)
         halted = monitor.nearest_limit if race.hurried else None
-        return _answer(task, view, selection, periods, halted)
-
-
-def _race(
-    task: Task, values: Array, wanted: Bools, monitor: Monitor, note: Note
-) -> tuple[Race, list[candidates.Heat], list[int]]:
-    plain = Transform.of(values, by_column=False)
-    steady = Transform.of(values, steadying_power(values), by_column=False)
-    effort = candidates.effort_for(max(task.whole_grid.cells, values.size))
-    arrays = candidates.Arrays(values, wanted, plain, steady, Seasons.of(plain(values)), effort)
-    folds = holdout.folds(~np.isnan(values), wanted, uncut=False)
-    race = Race(
-        values, folds, monitor, note, "field", gaps.kinds, units=plain.unit, trials=holdout.trials
-    )
-    heats = [candidates.lines(np.flatnonzero(arrays.ordered).tolist()), [arrays.harmonic()]]
-    return (
-        race,
-        [*heats, [arrays.field(), *arrays.tensors()], *arrays.bases()],
-        list(arrays.seasons.periods),
-    )
+        return _answer(task, view, selection, partial(noise_share, race), periods, halted)
 
 
 def _matrix_factors(task: Task, view: _View, race: Race) -> Entry:
@@ -206,25 +221,20 @@ def _residual(task: Task, mean: Array, seen: Bools) -> float:
 
 def _remote(seen: Bools) -> Bools:
     spans = [np.ptp(np.flatnonzero(seen.any(other_axes(seen, axis)))) for axis in range(seen.ndim)]
-    near = Blurs(seen)([max(_REACH * span, 1) for span in spans])
+    near = blurred(seen, [max(_REACH * span, 1) for span in spans])
     return np.asarray(near < _REMOTE * near[seen].mean())
 
 
-def _estimate(selection: Selection) -> tuple[Array, Array, Array]:
-    """The mean, the variance of a new measurement, and the part of that which is noise."""
-    race, (mean, variance) = selection.race, selection.estimate()
-    (clean, noise), seen = (
-        selection.models[selection.combiner.leader].denoised(),
-        ~np.isnan(race.values),
-    )
-    noise = np.broadcast_to(noise, seen.shape)
-    # The noise can be no more than the error on the easiest held-out cells.
-    easiest = race.cells.classes == race.cells.classes.min(initial=gaps.CLASSES)
-    ratios = (race.misses() * race.held_units) ** 2 / (race.held(noise) + 1e-300)
-    share = min(np.median(ratios[easiest]) / MEDIAN**2, 1) if easiest.any() else 0.0
-    share *= min(len(ratios) / _TELLING, 1) ** 2
+def _estimate(selection: Selection, real: Callable[[Array], float]) -> tuple[Array, Array, Array]:
+    """The mean, the variance of a new measurement, and the part of that which is noise.
+
+    `real` gives the share of a model's noise that held-out cells confirm.
+    """
+    values, (mean, variance) = selection.values, selection.estimate()
+    (clean, noise), seen = selection.models[selection.combiner.leader].denoised(), ~np.isnan(values)
+    share = real(noise := np.broadcast_to(noise, seen.shape))
     noise = np.where(seen, share * noise, np.minimum(share * noise, 0.9 * variance))
-    mean = np.where(seen, race.values + share * (clean - race.values), mean)
+    mean = np.where(seen, values + share * (clean - values), mean)
     return mean, np.where(seen, 2 * noise, variance), noise
 
 
@@ -233,10 +243,15 @@ def _tables(view: _View, arrays: Callable[[int], Array], count: int) -> Array:
 
 
 def _answer(
-    task: Task, view: _View, selection: Selection, periods: list[int], halted: Status | None
+    task: Task,
+    view: _View,
+    selection: Selection,
+    real: Callable[[Array], float],
+    periods: list[int],
+    halted: Status | None,
 ) -> Answer:
-    known, combiner = ~np.isnan(selection.race.values), selection.combiner
-    (mean, predictive, noise), seen = map(view.table, _estimate(selection)), view.table(known)
+    known, combiner = ~np.isnan(selection.values), selection.combiner
+    (mean, predictive, noise), seen = map(view.table, _estimate(selection, real)), view.table(known)
     allowed = np.clip(mean, *fill_limits(task.values[seen[task.data.cells[:2]]], task.level))
     trend = ~seen & contradicted(mean, np.sqrt(predictive), allowed) & (combiner.default != "field")
     mean = np.where(trend, mean, allowed)

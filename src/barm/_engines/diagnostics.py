@@ -68,6 +68,8 @@ class Diagnostics:
 def look(task: Task, monitor: Monitor) -> Diagnostics:
     if not task.asked.tuned or task.asked.background:
         return Diagnostics()
+    if task.grid and task.grid.shared:
+        return Diagnostics(SearchBudget.NONE, array=True)
     array, is_series = _form(task)
     if array:
         shape = task.whole_grid.shape

@@ -29,6 +29,8 @@ class Grid(NamedTuple):
     """How many the whole stack has."""
     places: tuple[Ints, ...]
     """For each axis, where its slices lie on an even grid."""
+    shared: Any = None
+    """What the array engine has learned from another tile, if anything."""
 
 
 @dataclass(frozen=True, eq=False)

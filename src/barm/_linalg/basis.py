@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
 
 from barm._support.axes import other_axes, unfolded
+from barm._support.threads import side_by_side
 from barm._support.types import Array
 
 # The fast cosine transform beats a matrix product beyond the first length if that has only small
 # prime factors, and beyond the second in any case.
 _QUICK, LONGEST = 128, 700
+# A product with so many cells is cut into this many parts, which threads can share.
+_SHARED, _PARTS = 300_000, 4
 
 
 def _is_quick(length: int) -> bool:
@@ -69,6 +73,29 @@ class Basis:
         ]
 
 
+def _along(values: Array, matrix: Array, axis: int, out: Array | None = None) -> Array:
+    """The `matrix` times each fibre along this axis. `out` is flat."""
+    (count, length), before, after = matrix.shape, values.shape[:axis], values.shape[axis + 1 :]
+    out = np.empty(values.size // length * count, values.dtype) if out is None else out
+    tail = math.prod(after)
+    source, target = values.reshape(-1, length, tail), out.reshape(-1, count, tail)
+
+    def product(part: slice) -> None:
+        if tail == 1:
+            np.matmul(source[part, :, 0], matrix.T, out=target[part, :, 0])
+        elif before:
+            np.matmul(matrix, source[part], out=target[part])
+        else:
+            np.matmul(matrix, source[..., part], out=target[..., part])
+
+    if values.size < _SHARED:
+        product(slice(None))
+    else:
+        ends = np.linspace(0, len(source) if before or tail == 1 else tail, _PARTS + 1, dtype=int)
+        side_by_side([partial(product, slice(*own)) for own in pairwise(ends)], values.size * count)
+    return out.reshape(*before, count, *after)
+
+
 def _transformed(
     values: Array, rows: list[Array | None], buffers: list[Array], *, back: bool
 ) -> Array:
@@ -88,17 +115,8 @@ def _transformed(
             np.copyto(out := target[: values.size].reshape(values.shape), values)
             out = (fft.idctn if back else fft.dctn)(out, axes=quick, norm="ortho", overwrite_x=True)
         else:
-            own, before, after = (
-                own.T if back else own,
-                values.shape[:axis],
-                values.shape[axis + 1 :],
-            )
-            out = target[: values.size // own.shape[1] * len(own)].reshape(*before, -1, *after)
-            if (tail := math.prod(after)) == 1:
-                np.matmul(values.reshape(-1, own.shape[1]), own.T, out=out.reshape(-1, len(own)))
-            else:
-                flat = values.reshape(-1, own.shape[1], tail)
-                np.matmul(own, flat, out=out.reshape(-1, len(own), tail))
+            own = own.T if back else own
+            out = _along(values, own, axis, target[: values.size // own.shape[1] * len(own)])
         values, target, other = out, other, target
     return values
 
@@ -136,15 +154,15 @@ def frequencies(shape: Sequence[int], weights: Sequence[float]) -> Array:
     return np.asarray(sum(part.astype(np.float32) for part in parts))
 
 
-class Blurs:
-    """Gaussian blurs of one array of numbers that are not negative."""
-
-    def __init__(self, values: Array) -> None:
-        self._basis = Basis(values.shape)
-        self._waves = self._basis(values.astype(np.float32, copy=False))
-
-    def __call__(self, widths: Iterable[float]) -> Array:
+def blurred(values: Array, widths: Iterable[float]) -> Array:
+    """A Gaussian blur of numbers that are not negative, with a width for each axis."""
+    values = values.astype(np.float32, copy=False)
+    for axis, (length, width) in enumerate(zip(values.shape, widths, strict=True)):
         # The kernel is a diffusion on the grid, so it is positive however narrow.
-        decay = frequencies(self._waves.shape, [width**2 / 2 for width in widths])
-        gains = np.exp(-np.minimum(decay, 30))
-        return np.maximum(self._basis(self._waves * gains, back=True), 0)
+        gains = np.exp(-np.minimum(frequencies([length], [width**2 / 2]), 30))
+        if width and length > LONGEST:
+            waves = fft.dct(np.moveaxis(values, axis, -1)) * gains
+            values = np.moveaxis(fft.idct(waves, overwrite_x=True), -1, axis)
+        elif width:
+            values = _along(values, _cosines(length).T * gains @ _cosines(length), axis)
+    return np.maximum(values, 0)

@@ -7,7 +7,7 @@ from barm._support.types import Array
 
 _SETTLED = 1e-9
 # The factors by which the system and its preconditioner may be off. The next round mends that.
-_SLACK, _LOOSE = 1.5, 2.0
+_SLACK, _LOOSE = 1.5, 4.0
 
 
 def inpainted(
@@ -18,10 +18,12 @@ def inpainted(
     steps: int,
     power: float,
     weights: Array | None = None,
+    least: float = 0.0,
 ) -> tuple[Array, Array]:
     """Conjugate gradients on the gaps of `filled`, towards their mean given the other cells.
 
     The preconditioner is the variances to this `power`, between `weights` that are 0 outside gaps.
+    It stops early after a step whose squared length is under the `least`.
 
     Returns the move, and the *score*: the coefficients after it, over their variances.
     """
@@ -49,4 +51,6 @@ def inpainted(
             break
         gradient += np.multiply(turn, slope / curvature, out=turn)
         move += np.multiply(direction, slope / curvature, out=turn)
+        if np.vdot(turn, turn) < least:
+            break
     return move.copy(), basis(filled + move) * precisions

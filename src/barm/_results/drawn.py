@@ -92,8 +92,9 @@ class Drawn:
         return self.unit * np.maximum(self._deviation(cells), least)
 
     def determined(self, cells: Cells) -> Bools:
-        narrowed = self.narrowed(self._deviation(cells), cells.of(*self.prior))
-        return (narrowed & self._linked(cells)) | places(self.seen, cells.flat(self.shape))[1]
+        found = self.narrowed(self._deviation(cells), cells.of(*self.prior)) & self._linked(cells)
+        found[~found] = places(self.seen, cells.flat(self.shape)[~found])[1]
+        return found
 
     def variances(self, cells: Cells) -> Floats:
         """Those of `deviation`."""

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from barm._data import gaps
 from barm._data.grid import Lags, Seasons, Unfolding
 from barm._data.order import ORDERED, roughness
-from barm._data.transform import Transform
+from barm._data.transform import Transform, steadying_power
 from barm._linalg.basis import LONGEST, Basis
 from barm._models.factors.sampling import MatrixFactors
 from barm._models.factors.tensor import TensorFactors
-from barm._models.field.model import Field
+from barm._models.field.learning import LearningField
 from barm._models.interface import Model
 from barm._models.interpolation import Harmonic, Lines
 from barm._models.mixture.fitting import gaussian, gaussian_from
 from barm._models.statespace import model as statespace
-from barm._select.race import Entry, Fold, Path, Settling
+from barm._select import holdout
+from barm._select.race import Entry, Fold, Note, Path, Race, Settling
+from barm._support.monitor import Monitor
 from barm._support.types import Array, Bools, Floats
 
 # An array gets the full effort up to this many cells, and then less, down to this share of it.
@@ -26,12 +29,18 @@ _FULL_EFFORT, _LEAST_EFFORT = 600_000, 0.3
 # With less effort than this, the candidates that gain least are left out.
 _THRIFTY = 0.5
 _ROUNDS, _HARMONIC_STEPS = 8, 20
+# In a large array, the plain field gets only these rounds if other fields go on from it.
+_STARTING = 3
+# With fewer cells, a round is so cheap that a field gets one more chance to gain.
+_CHEAP = 100_000
 # A basis is learned for an axis that has this many times as many fibres as slices.
 _FIBRES = 3
 # A regression on all the other columns is tried for up to this many.
 MOST_COLUMNS = 200
 # The sampler is judged after a third of its sweeps. Its errors then fall to about this share.
 _CREDIT = 0.9
+# A tensor's second batch of sweeps leaves at least this share of the error of its first.
+_TENSOR_PACE = 0.55
 Heat = list[Entry]
 
 
@@ -147,6 +156,25 @@ class Arrays:
     """Under which neighbours differ as much at all levels."""
     seasons: Seasons
     effort: float
+    patience: int = 1
+    """The plain field may take this many times its rounds, and as many that gain little."""
+
+    @classmethod
+    def of(cls, values: Array, wanted: Bools, cells: int) -> "Arrays":
+        """The values may be one tile of so many `cells`."""
+        plain, power = Transform.of(values, by_column=False), steadying_power(values)
+        steady = plain if power == 1 else Transform.of(values, power, by_column=False)
+        effort = effort_for(max(cells, values.size))
+        return cls(values, wanted, plain, steady, Seasons.of(plain(values)), effort)
+
+    def race(self, monitor: Monitor, note: Note) -> Race:
+        folds = holdout.folds(~np.isnan(self.values), self.wanted, uncut=False)
+        settings: dict[str, Any] = {"units": self.plain.unit, "trials": holdout.trials}
+        return Race(self.values, folds, monitor, note, "field", gaps.kinds, **settings)
+
+    def heats(self) -> list[Heat]:
+        first = [lines(np.flatnonzero(self.ordered).tolist()), [self.harmonic()]]
+        return [*first, [self.field(), *self.tensors()], *self.bases()]
 
     @cached_property
     def ordered(self) -> Bools:
@@ -172,14 +200,25 @@ class Arrays:
         """With cosines as its basis, except along `axes`, where that is the best fill's factors."""
         view = View(self.steady, seasons := self.seasons if axes else Seasons(self.values.shape))
 
+        patience = max(1 if axes else self.patience, 1 + (self.values.size < _CHEAP))
+        starts_others = not (axes or name) and _THRIFTY <= self.effort < 1 and self.short_axes
+
         def fit(fold: Fold) -> Iterator[Model | None]:
             values, start = view(fold.values), view(fold.start(), None)
             basis = Basis.fitted(np.where(np.isnan(values), start, values), axes)
             wanted = seasons(self.wanted | ~np.isnan(self.values), False)
-            field = Field(basis, values, start, fold.miss(), wanted)
-            return view.steps(field.steps(round(_ROUNDS * self.effort**0.5)))
+            rounds = round(_ROUNDS * self.effort**0.5 * (1 if axes else self.patience))
+            rounds = _STARTING if starts_others else rounds
+            return view.steps(
+                LearningField(basis, values, start, fold.miss(), wanted, rounds).steps()
+            )
 
-        return Settling(name or (f"bases {len(axes)}" if axes else "field"), fit, follows)
+        return Settling(
+            name or (f"bases {len(axes)}" if axes else "field"),
+            fit,
+            follows,
+            patience=1 if axes else self.patience,
+        )
 
     def tensors(self) -> Heat:
         """Two chains: one on the data's scale, and one on the steadier scale."""
@@ -190,7 +229,7 @@ class Arrays:
             def fit(fold: Fold) -> Iterator[Model | None]:
                 return view.steps(TensorFactors(view(fold.values), seed, self.effort).steps())
 
-            return Entry(f"tensor {seed}", fit, work=400.0)
+            return Entry(f"tensor {seed}", fit, work=400.0, pace=_TENSOR_PACE)
 
         return [entry(0, self.plain), entry(1, self.steady)] if len(self.seasons.shape) > 2 else []
 

@@ -5,6 +5,7 @@ the real gaps are moved onto known cells.
 """
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -186,12 +187,13 @@ def _moved(
             (np.arange(length) + random.integers(side) * (side < length)) // side
             for length, side in zip(seen.shape, sides, strict=True)
         ]
-        numbers = np.asarray(np.ravel_multi_index(np.ix_(*blocks), [b[-1] + 1 for b in blocks]))
+        numbers = reduce(lambda outer, inner: np.add.outer(outer * (inner[-1] + 1), inner), blocks)
         numbers = _as_at_the_start(numbers, moved, int(np.argmax(runs))) if uncut else numbers
         moved = moved & seen & ~held
-        sizes = np.bincount(numbers[moved], minlength=numbers.max() + 1)
+        cells = np.flatnonzero(moved)
+        sizes = np.bincount(owners := numbers.ravel()[cells], minlength=numbers.max() + 1)
         usable = np.flatnonzero((sizes > 0) & (sizes < seen.sum() / 4))
         wanted = (count - np.count_nonzero(held)) / max(len(first) - turn, 1)
         wanted *= wanted > 0.05 * count
-        held |= moved & _some(usable, sizes, wanted, random)[numbers]
+        held.flat[cells[_some(usable, sizes, wanted, random)[owners]]] = True
     return held

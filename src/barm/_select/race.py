@@ -49,6 +49,8 @@ class Entry:
     """The multiply-adds of a step for each cell, if candidates should share the cores."""
     credit: float = 1.0
     """The share of its errors that will be left, if it is judged long before it has settled."""
+    pace: float = 0.0
+    """The least share of its first error that its second step can leave."""
     models: list[Model] = field(default_factory=list)
     """One for each fold."""
     misses: Array = field(default_factory=lambda: np.zeros(0))
@@ -67,8 +69,8 @@ class Entry:
 class Settling(Entry):
     """It ends when so many steps have together lowered its error by less than this share."""
 
-    gain: float = 0.004
-    patience: int = 2
+    gain: float = 0.01
+    patience: int = 1
 
     def judge(self, models: list[Model], misses: Array, error: float) -> bool:
         super().judge(models, misses, error)
@@ -79,6 +81,8 @@ class Settling(Entry):
 @dataclass(eq=False)
 class Path(Settling):
     """Each step shrinks less than the last, so keeping the best one chooses the shrinkage."""
+
+    patience: int = 2
 
     def judge(self, models: list[Model], misses: Array, error: float) -> bool:
         best = self.models, self.misses, self.error
@@ -110,6 +114,7 @@ class Race:
     score: Callable[[Array, Floats], float] = lambda misses, weights: score(misses, weights)
     entries: dict[str, Entry] = field(default_factory=dict)
     hurried: bool = False
+    _stack: stacking.Stack | None = None
 
     def __post_init__(self) -> None:
         self.training = [np.where(held, np.nan, self.values) for held in self.folds]
@@ -123,6 +128,7 @@ class Race:
     def discount(self, precisions: Array) -> None:
         """Cells that were measured badly say less of the candidates."""
         self.cells = self.cells._replace(weights=self.cells.weights * self.held(precisions))
+        self._stack = None
 
     def held(self, *arrays: Array | float) -> Array:
         """The held-out cells of one array, or of one for each fold."""
@@ -175,9 +181,10 @@ class Race:
             misses = (self.held(*(model.mean for model in models)) - self.truth) / self.held_units
             entry.scores.append(error := entry.credit * self.score(misses, self.cells.weights))
             self.entries[entry.name], more = entry, entry.judge(models, misses, error)
-            pace = min(error / (entry.scores[-2] or 1.0), 1) if len(entry.scores) > 1 else 0
+            before = entry.scores[-2] if len(entry.scores) > 1 else 0
+            pace = min(error / before, 1) if before else entry.pace
             behind = min(entry.scores) * pace**2 > _BEHIND * self.error
-            entry.hopeless = behind and entry.name != self.default
+            entry.hopeless, self._stack = behind and entry.name != self.default, None
         self.note(entry.name.split()[0], min(self.error, 1.0), self.mean)
         return more and not entry.hopeless
 
@@ -190,10 +197,12 @@ class Race:
         return Fold(number, self.training[number], models, partial(self.mean, number), miss)
 
     def stack(self) -> stacking.Stack:
-        misses = {
-            name: own.credit * own.misses for name, own in self.entries.items() if not own.hopeless
-        }
-        return stacking.learned(misses, self.cells, self.default, int(self.groups.max()) + 1)
+        if self._stack is None:
+            hopeful = (own for own in self.entries.values() if not own.hopeless)
+            misses = {own.name: own.credit * own.misses for own in hopeful}
+            groups = int(self.groups.max()) + 1
+            self._stack = stacking.learned(misses, self.cells, self.default, groups)
+        return self._stack
 
     def mean(self, fold: int = 0) -> Array:
         """The stacked fill of a fold."""

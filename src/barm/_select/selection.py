@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from barm._data.gaps import CLASSES
+from barm._data.lines import MEDIAN
 from barm._models.interface import Estimate, Model
 from barm._select.calibration import Calibration
 from barm._select.race import Race
@@ -19,6 +21,8 @@ from barm._support.types import Array, Bools, Ints
 
 # A candidate with less weight than this spends little time on the held-out cells.
 _THOROUGH = 0.25
+# With fewer held-out cells than this, noise is hard to tell from signal, and less of it is removed.
+_TELLING = 10
 
 
 class Combiner(NamedTuple):
@@ -29,6 +33,33 @@ class Combiner(NamedTuple):
     leader: str
     """The best candidate that states a variance."""
     calibration: Calibration = Calibration.none()
+
+    @classmethod
+    def of(cls, race: Race, *, rivals: bool = True) -> "Combiner":
+        """Without `rivals`, the default leads."""
+        stating = [
+            name
+            for name, entry in race.entries.items()
+            if name == race.default
+            or (rivals and entry.models[0].states_variance and not entry.hopeless)
+        ]
+        leader = min(stating, key=lambda name: race.entries[name].error)
+        combiner, found = cls(race.stack(), race.default, leader), {}
+        for name in combiner.names:
+            entry, variance = race.entries[name], None
+            if name in (race.default, leader):
+                variance = race.held(*(model.variance() for model in entry.models))
+            # Its variance will fall as it settles too, so only half of the credit is new.
+            found[name] = Estimate(entry.credit**0.5 * entry.misses * race.held_units, variance)
+        misses, signs = combiner.signs(found, *race.cells[:2], race.held_units)
+        errors = misses / race.held_units, race.entries[race.default].misses
+        return combiner._replace(calibration=Calibration.learned(*errors, signs, race.cells))
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the candidates that it needs."""
+        weighed = (name for name, own in zip(*self.stack, strict=True) if own.any())
+        return list(dict.fromkeys([self.default, self.leader, *weighed]))
 
     def signs(
         self, found: Mapping[str, Estimate], classes: Ints, groups: Ints, units: Array | float
@@ -53,56 +84,36 @@ class Combiner(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    race: Race
     combiner: Combiner
     models: dict[str, Model]
     """Those that count, fitted to all the values."""
-    shares: dict[str, float]
-    """The weight of each on the real gaps."""
+    values: Array
+    wanted: Bools | None
     classes: Ints
+    groups: Ints
+    units: Array | float
 
     @classmethod
     def of(cls, race: Race, wanted: Bools | None, *, rivals: bool = True) -> "Selection":
-        """For the gaps that are `wanted`, or for any. Without `rivals`, the default leads."""
-        stack, classes = race.stack(), race.classes(np.isnan(race.values))
-        gaps = np.isnan(race.values) if wanted is None else wanted
-        shares = stack.shares(classes[gaps], np.broadcast_to(race.groups, gaps.shape)[gaps])
-        stating = [
-            name
-            for name, entry in race.entries.items()
-            if name == race.default
-            or (rivals and entry.models[0].states_variance and not entry.hopeless)
-        ]
-        combiner = Combiner(
-            stack, race.default, min(stating, key=lambda name: race.entries[name].error)
-        )
-        weighed = [name for name, own in zip(*stack, strict=True) if own.any()]
-        names = {*weighed, combiner.default, combiner.leader}
-        entries = {name: entry for name, entry in race.entries.items() if name in names}
-
-        found = {}
-        for name, entry in entries.items():
-            variance = None
-            if name in (combiner.default, combiner.leader):
-                variance = race.held(*(model.variance() for model in entry.models))
-            # Its variance will fall as it settles too, so only half of the credit is new.
-            found[name] = Estimate(entry.credit**0.5 * entry.misses * race.held_units, variance)
-        misses, signs = combiner.signs(found, *race.cells[:2], race.held_units)
-        errors = misses / race.held_units, entries[race.default].misses
-        combiner = combiner._replace(calibration=Calibration.learned(*errors, signs, race.cells))
-
-        names = {name for name in names if wanted is None or shares[name]} | {
-            combiner.default,
-            combiner.leader,
-        }
-        models = {name: entry.models[0] for name, entry in entries.items() if name in names}
-        selection = cls(race, combiner, models, shares, classes)
-        selection._update()
+        """For the gaps that are `wanted`, or for any."""
+        combiner, classes = Combiner.of(race, rivals=rivals), race.classes(np.isnan(race.values))
+        selection = cls(combiner, {}, race.values, wanted, classes, race.groups, race.units)
+        stating = combiner.default, combiner.leader
+        for name in combiner.names:
+            if wanted is None or selection.shares[name] or name in stating:
+                selection.models[name] = race.entries[name].models[0]
+        selection._update(race)
         return selection
 
-    def _update(self) -> None:
+    @cached_property
+    def shares(self) -> dict[str, float]:
+        """The weight of each candidate on the real gaps."""
+        gaps = np.isnan(self.values) if self.wanted is None else self.wanted
+        groups = np.broadcast_to(self.groups, gaps.shape)[gaps]
+        return self.combiner.stack.shares(self.classes[gaps], groups)
+
+    def _update(self, race: Race) -> None:
         """A limit may end it. The models then stay as they are."""
-        race = self.race
         running = {
             name: model.updated(
                 race.values, thorough=self.shares[name] > _THOROUGH and not race.hurried
@@ -128,7 +139,7 @@ class Selection:
 
     def mean(self) -> Array:
         means = {name: model.mean for name, model in self.models.items()}
-        return self.combiner.stack.combined(means, self.classes, self.race.groups)
+        return self.combiner.stack.combined(means, self.classes, self.groups)
 
     def estimate(self) -> tuple[Array, Array]:
         stating = self.combiner.default, self.combiner.leader
@@ -136,4 +147,12 @@ class Selection:
             name: Estimate(model.mean, model.variance() if name in stating else None)
             for name, model in self.models.items()
         }
-        return self.combiner(found, self.classes, self.race.groups, self.race.units)
+        return self.combiner(found, self.classes, self.groups, self.units)
+
+
+def noise_share(race: Race, noise: Array) -> float:
+    """How much of a model's `noise` is real. It is no more than the easiest held-out cells show."""
+    easiest = race.cells.classes == race.cells.classes.min(initial=CLASSES)
+    ratios = (race.misses() * race.held_units) ** 2 / (race.held(noise) + 1e-300)
+    share = min(np.median(ratios[easiest]) / MEDIAN**2, 1) if easiest.any() else 0.0
+    return float(share * min(len(ratios) / _TELLING, 1) ** 2)

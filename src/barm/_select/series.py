@@ -65,8 +65,11 @@ class Plan:
 
     def learned(
         self, gaps: Bools, monitor: Monitor, note: Note, owners: Ints | None = None
-    ) -> tuple["Learned", Selection]:
-        """For these `gaps` and any others, so runs of several lengths are tried beside them."""
+    ) -> tuple["Learned", Race, dict[str, float]]:
+        """For these `gaps` and any others, so runs of several lengths are tried beside them.
+
+        It also gives the race, and the weight of each candidate.
+        """
         present = np.flatnonzero((gaps | ~np.isnan(self.values)).any(axis=1))
         wanted, random = gaps.copy(), np.random.default_rng(1)
         for run in (own for own in (1, 4, 16) if 10 * own <= len(present)):
@@ -81,7 +84,7 @@ class Plan:
                 race.run(*heat, share=0.8)
             selection = Selection.of(race, None, rivals=False)
         monitor.hurried |= race.hurried
-        return Learned.of(self, selection), selection
+        return Learned.of(self, selection), race, selection.shares
 
     def race(self, wanted: Bools, monitor: Monitor, note: Note, owners: Ints | None = None) -> Race:
         """Rows in which nothing is known or `wanted` only keep the others apart.

@@ -45,7 +45,7 @@ class Stack(NamedTuple):
         total = np.zeros(classes.shape, np.result_type(*arrays.values()))
         for name, own in zip(self.names, self.weights.astype(total.real.dtype), strict=True):
             if name in arrays and own.any():
-                total += own[classes, groups] * arrays[name]
+                total += (own[classes, groups] if np.ptp(own) else own[0, 0]) * arrays[name]
         return total
 
     def shares(self, classes: Ints, groups: Ints) -> dict[str, float]:
@@ -73,11 +73,13 @@ def learned(misses: Mapping[str, Array], cells: Cells, default: str, groups: int
                 + cells.trials[own].sum() * _moments(errors[:, own], first)
             )
         weights[:, kind] = _least_variance(moments)[:, None]
-        for group in np.unique(cells.groups[own]) if groups > 1 else ():
-            mine, trials = own & (cells.groups == group), cells.trials[own].sum()
+        if groups == 1 or np.count_nonzero(usable := weights[:, kind, 0] > 0) == 1:
+            continue
+        common = moments * _GROUPS / (cells.trials[own].sum() + _DEFAULT + _POOLED)
+        for group in np.unique(cells.groups[own]):
+            mine = np.flatnonzero(own & (cells.groups == group))
             found = cells.trials[mine].sum() * _moments(errors[:, mine], first)
-            found += moments * _GROUPS / (trials + _DEFAULT + _POOLED)
-            weights[:, kind, group] = _least_variance(found, weights[:, kind, group] > 0)
+            weights[:, kind, group] = _least_variance(found + common, usable)
     return Stack(names, weights)
 
 
@@ -90,8 +92,10 @@ def share(default: Floats, other: Floats) -> float:
 
 def _moments(errors: Array, default: int) -> Floats:
     """Their mean products, in a unit between the default candidate's error and the least."""
-    sizes = np.median(np.abs(errors), axis=0) + 1e-30
-    errors = errors / np.maximum(sizes / np.quantile(sizes, _CLIPPED), 1)
+    ranked, count = np.sort(np.abs(errors), axis=0), len(errors)
+    sizes = (ranked[(count - 1) // 2] + ranked[count // 2]) / 2 + 1e-30
+    limit = np.interp(_CLIPPED * (len(sizes) - 1), np.arange(len(sizes)), np.sort(sizes))
+    errors = errors / np.maximum(sizes / limit, 1)
     found = (errors @ errors.conj().T).real + 1e-40
     found += 1e-4 * np.diag(found.diagonal())
     return np.asarray(found / np.sqrt(found[default, default] * found.diagonal().min()))
@@ -101,7 +105,7 @@ def _least_variance(moments: Floats, usable: Array | bool = True) -> Floats:
     usable, weights = np.ones(len(moments), dtype=bool) & usable, np.zeros(len(moments))
     while True:
         weights[:] = 0
-        weights[usable] = np.linalg.solve(moments[np.ix_(usable, usable)], np.ones(usable.sum()))
+        weights[usable] = np.linalg.solve(moments[usable][:, usable], np.ones(usable.sum()))
         weights /= weights.sum()
         if weights[usable].min() > _LEAST:
             return weights

@@ -3,13 +3,13 @@
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from barm._engines import route
+from barm._engines import arrays, route
 from barm._inputs.layout import Layout, Placed, is_lazy
 from barm._inputs.measurements import Data
 from barm._inputs.request import Request
@@ -25,11 +25,14 @@ from barm._support.monitor import Monitor
 from barm._support.progress import progress_bar
 from barm._support.types import Array, Floats, Ints, is_dense
 
+_T = TypeVar("_T")
 # In tiles' worth of cells: the most of a field, or of another Dask array, that is solved whole.
 _WHOLE_FIELD, _WHOLE_MATRIX = 4, 24
 # What a stack in memory takes, in doubles for each cell.
 DOUBLES = 16
 _FEW_LAYERS = 8
+# What the tiles share may take one part in so many of the user's limits.
+_LEARNING = 3
 
 
 @dataclass(frozen=True)
@@ -41,27 +44,34 @@ class _Job:
     places: tuple[Ints, ...]
     fill_unseen: bool
 
-    def __call__(
-        self, monitor: Monitor, tile: Tile, values: Any, weights: Any, usual: Floats
-    ) -> Piece:
+    def __call__(self, monitor: Monitor, *arguments: Any) -> Piece:
+        piece, task = self._posed(*arguments)
+        return replace(piece, recovery=route.solve(task, monitor)) if task else piece
+
+    def shared(self, monitor: Monitor, *arguments: Any) -> arrays.Shared | None:
+        task = self._posed(*arguments)[1]
+        return arrays.shared(task, monitor) if task else None
+
+    def _posed(
+        self, tile: Tile, values: Any, weights: Any, usual: Floats, common: Any = None
+    ) -> tuple[Piece, Task | None]:
         values = checks.number_array(values, "X", gaps=True)
         table, seen = values.reshape(len(values), -1), ~np.isnan(values)
         solved, usual = seen.reshape(table.shape).any(axis=0), usual.reshape(2, -1)
         solved |= self.fill_unseen and solved.any()
+        piece, grid = Piece(tile, seen, solved, None, usual), None
         if not solved.any():
-            return Piece(tile, seen, solved, None, usual)
-        grid = None
+            return piece, None
         places = [own[part] for own, part in zip(self.places, tile.whole, strict=True)]
         uneven = any(np.any(np.diff(own) != 1) for own in places)
         if values.ndim > 2 or uneven or min(values.shape) == 1:
-            places = [own - own.min() for own in places]
-            grid = Grid(values.shape, solved, usual[1, solved].real, self.cells, tuple(places))
+            even = tuple(own - own.min() for own in places)
+            grid = Grid(values.shape, solved, usual[1, solved].real, self.cells, even, common)
         if values.ndim > 2:
             weights = None if weights is None else weights.reshape(table.shape)[:, solved]
         part = table if solved.all() else table[:, solved]
-        data = Data.of_entries(part, weights, self.request.method)
-        return Piece(
-            tile, seen, solved, route.solve(Task.of(data, self.request, grid), monitor), usual
+        return piece, Task.of(
+            Data.of_entries(part, weights, self.request.method), self.request, grid
         )
 
 
@@ -94,16 +104,34 @@ def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool
         known = weights if weights is None or count == 1 else weights[tile.whole]
         return tile, values[tile.whole], known, usual[:, *tile.whole[1:]]
 
+    first = (
+        arguments(_fullest(plan.tiles, usual)) if count > 1 and _is_a_field(values, request) else ()
+    )
     if is_lazy(values):
         each = partial(_apart, job, run.share(count))
-        tasks = [partial(_delayed, each, arguments(tile)) for tile in plan.tiles]
+        learn = partial(_apart, job.shared, run.share(_LEARNING))
+        shared_model = _delayed(learn, first, lambda found: found) if first else None
+        tasks = [partial(_delayed, each, (*arguments(tile), shared_model)) for tile in plan.tiles]
         return Tiled(layout, plan, tasks, values.dtype.kind == "c")
     pieces = []
     with run.monitor() as monitor:
+        with monitor.portion(1 / _LEARNING):
+            shared_model = job.shared(monitor.aside(), *first) if first else None
         for number, tile in enumerate(plan.tiles):
             with monitor.portion(1 / (count - number)):
-                pieces.append(job(monitor, *arguments(tile)))
+                pieces.append(job(monitor, *arguments(tile), shared_model))
     return Tiled.of(layout, plan, pieces)
+
+
+def _fullest(tiles: list[Tile], usual: Floats) -> Tile:
+    """The middle one of those that have about the least land."""
+    shown = np.array([np.mean(~np.isnan(usual[0][tile.whole[1:]])) for tile in tiles])
+    best = np.flatnonzero(shown >= 0.9 * shown.max())
+    return tiles[int(best[len(best) // 2])]
+
+
+def _is_a_field(values: Any, request: Request) -> bool:
+    return request.free and not request.background and values.ndim > 2 and values.dtype.kind != "c"
 
 
 def _few_entries(values: Any, weights: Any, request: Request, run: Run) -> int:
@@ -121,7 +149,7 @@ def _few_entries(values: Any, weights: Any, request: Request, run: Run) -> int:
 
 def _plan(values: Any, request: Request) -> Plan:
     """A stack that may get a field has tiles with margins. Any other is cut only if it is lazy."""
-    if request.free and not request.background and values.ndim > 2 and values.dtype.kind != "c":
+    if _is_a_field(values, request):
         return Plan.of(values.shape, most=_WHOLE_FIELD * tiles.CELLS, field=True)
     divisible = not (request.rank or request.structure) and request.method == "auto"
     most = _WHOLE_MATRIX * tiles.CELLS if divisible and is_lazy(values) else math.inf
@@ -134,7 +162,7 @@ def _without_weightless(values: Any, weights: Any) -> Any:
     return np.where(weights == 0, np.nan, values)
 
 
-def _apart(job: _Job, run: Run, *arguments: Any) -> Piece:
+def _apart(job: Callable[..., _T], run: Run, *arguments: Any) -> _T:
     """A tile that a worker solves has a monitor of its own."""
     with run.monitor() as monitor:
         return job(monitor, *arguments)
@@ -144,7 +172,7 @@ def _loaded(values: Any) -> Any:
     return values.compute() if is_lazy(values) else values
 
 
-def _tile(job: Callable[..., Piece], use: Callable[[Piece], Any], *arguments: Any) -> Any:
+def _tile(job: Callable[..., _T], use: Callable[[_T], Any], *arguments: Any) -> Any:
     with memory.reusing():
         return use(job(*(own.read() if isinstance(own, _Unshared) else own for own in arguments)))
 
@@ -169,13 +197,11 @@ def _is_cheap(array: Any) -> bool:
     return "distributed" not in sys.modules or not sys.modules["distributed"].futures_of(array)
 
 
-def _delayed(
-    job: Callable[..., Piece], arguments: tuple[Any, ...], use: Callable[[Piece], Any]
-) -> Any:
+def _delayed(job: Callable[..., _T], arguments: tuple[Any, ...], use: Callable[[_T], Any]) -> Any:
     """One task solves a tile and uses the answer, so that only plain arrays ever travel."""
-    tile, *arrays = arguments
-    arrays = [_Unshared(each) if _is_cheap(each) else each for each in arrays]
-    return sys.modules["dask"].delayed(partial(_tile, job, use, tile))(*arrays)
+    tile, *others = arguments
+    others = [_Unshared(each) if _is_cheap(each) else each for each in others]
+    return sys.modules["dask"].delayed(partial(_tile, job, use, tile))(*others)
 
 
 def _gaps_as_nan(block: Array) -> Array:

@@ -61,7 +61,8 @@ def sums(index: Any, values: Numbers, length: int) -> Numbers:
 
 def column_means(X: Floats) -> Floats:
     """Without the gaps; 0 for a column that has nothing else."""
-    return np.asarray(np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1))
+    gaps = np.isnan(X)
+    return np.asarray(np.where(gaps, 0, X).sum(axis=0) / np.maximum(len(X) - gaps.sum(axis=0), 1))
 
 
 def marks(X: Floats, start: Ints | None = None) -> Ints:

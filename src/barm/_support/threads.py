@@ -7,9 +7,10 @@ layer kills a forked child, and its fallback layer aborts when two threads call 
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
@@ -24,6 +25,8 @@ _T = TypeVar("_T")
 # Multiply-adds that a thread must be given to repay the cost of waking it.
 _WORK_PER_THREAD = 1_500_000
 _MOST_THREADS, _MANY = 16, 300
+# The threads that are at work on another's tasks.
+_helpers: set[int] = set()
 
 
 def thread_count() -> int:
@@ -52,18 +55,45 @@ def over_rows(task: Callable[[int, int], _T], starts: Ints | int, work: float) -
     inner = np.arange(1, parts) * (starts if isinstance(starts, int) else starts[-1]) // parts
     inner = inner if isinstance(starts, int) else np.searchsorted(starts, inner)
     own, *others = pairwise(sorted({0, *inner.tolist(), rows}))
-    futures = [_pool(os.getpid()).submit(task, *bounds) for bounds in others]
+    futures = {_pool(os.getpid()).submit(task, *bounds): bounds for bounds in others}
     try:
-        return [task(*own), *(future.result() for future in futures)]
+        # What no thread has begun is done here, so that calls within calls cannot wait for ever.
+        return [task(*own), *(task(*b) if f.cancel() else f.result() for f, b in futures.items())]
     except BaseException:
-        wait(futures)
+        wait([future for future in futures if not future.cancel()])
         raise
 
 
 def side_by_side(tasks: Sequence[Callable[[], _T]], work: float) -> list[_T]:
-    """The results of independent tasks, which take this many multiply-adds in all."""
-    parts = over_rows(lambda first, stop: [task() for task in tasks[first:stop]], len(tasks), work)
-    return [result for part in parts for result in part]
+    """The results of independent tasks, which take this many multiply-adds in all.
+
+    Each thread takes the next one that is waiting, so they need not be equally long. While every
+    core has such a task, those that they start in turn are not shared out.
+    """
+    if work < 2 * _WORK_PER_THREAD or len(_helpers) + 1 >= thread_count():
+        return [task() for task in tasks]
+    waiting, results = deque(enumerate(tasks)), dict[int, _T]()
+
+    def take(first: int, stop: int) -> None:
+        if helper := threading.get_ident() != caller:
+            _helpers.add(threading.get_ident())
+        try:
+            while next_one := _first(waiting):
+                results[next_one[0]] = next_one[1]()
+        finally:
+            waiting.clear()
+            if helper:
+                _helpers.discard(threading.get_ident())
+
+    caller = threading.get_ident()
+    over_rows(take, len(tasks), work)
+    return [results[number] for number in range(len(tasks))]
+
+
+def _first(waiting: deque[_T]) -> _T | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
 
 
 def summed_over_rows(task: Callable[[int, int], Array], starts: Ints | int, work: float) -> Array:

@@ -10,7 +10,7 @@ from barm._data.clock import DAY, Grid
 from barm._data.cycles import periods_of, strength
 from barm._data.order import likeness
 from barm._models.statespace.model import Clock
-from barm._select.selection import Selection
+from barm._select.race import Race
 from barm._select.series import Learned, Plan
 from barm._support import memory
 from barm._support.monitor import Monitor
@@ -197,12 +197,12 @@ def learned(
     owners, wanted = fitted.coding.owners[fitted.columns.modelled], np.zeros(Z.shape, dtype=bool)
     wanted[window.slots] = np.isnan(values[window.slots])
     plan = Plan.of(values, periods, window.clock, fitted.floor)
-    learned, selection = plan.learned(wanted, monitor, notes(monitor), owners)
-    return _checked(fitted, selection), Series(grid, tuple(periods), learned)
+    learned, race, shares = plan.learned(wanted, monitor, notes(monitor), owners)
+    return replace(_checked(fitted, race), shares=shares), Series(grid, tuple(periods), learned)
 
 
-def _checked(fitted: Fitted, selection: Selection) -> Fitted:
-    race, centre = selection.race, fitted.columns.centre
+def _checked(fitted: Fitted, race: Race) -> Fitted:
+    centre = fitted.columns.centre
     held = np.vstack([cells[cells.any(axis=1)] for cells in race.folds])
 
     def table(cells: Floats) -> Floats:
@@ -229,4 +229,4 @@ def _checked(fitted: Fitted, selection: Selection) -> Fitted:
         checked(own, fitted.coding, fitted.columns.modelled)
         for own in (found, found._replace(mean=straight))
     )
-    return replace(fitted, check=check._replace(straight=other.errors), shares=selection.shares)
+    return replace(fitted, check=check._replace(straight=other.errors))

@@ -93,8 +93,10 @@ class PilotFit:
         away: by an order, by offsets of their lines, by long tails, or by being a few scores.
         """
         plain, best = self.given.whitened, self.best
-        if best.exact or self.options.noise == 0:
+        if self.options.noise == 0:
             return SearchBudget.STRONG
+        if best.exact:  # Few entries in a row can be met by chance, if its neighbours are like it.
+            return SearchBudget.FAIR if not self._narrow and self.has_order else SearchBudget.STRONG
         faint = signs.error(plain, best) < FAINT
         roomy = plain.spare(best.effective_rank) >= _ROOMY * plain.size
         tails = signs.kurtosis(plain, best.estimate)
