@@ -1,7 +1,7 @@
 """The one transform for skew: a power, a unit, and a warp part of the way to normal scores."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from statistics import NormalDist
 
 import numpy as np
@@ -20,6 +20,12 @@ _FEWEST = 20
 # A power must raise the log-likelihood by this much a value.
 WORTHWHILE = 0.02
 _SAMPLE = 200_000
+
+
+@cache
+def _quadrature(count: int) -> tuple[Floats, Floats]:
+    """The nodes and the weights of Gauss and Hermite's rule."""
+    return np.polynomial.hermite_e.hermegauss(count)
 
 
 def powered(values: Array, powers: Array | float) -> Array:
@@ -133,7 +139,7 @@ class Transform:
         """The mean and the variance, on the data's scale, of a Gaussian on this one."""
         if self.straight or not np.any(variance):
             return self.inverse(mean), np.asarray(variance * np.square(self.unit))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(7 if len(self.warped) else 3)
+        nodes, weights = _quadrature(7 if len(self.warped) else 3)
         middle, spread, first, second = self.inverse(mean), np.sqrt(np.maximum(variance, 0)), 0, 0
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             if abs(node) > 0.1:

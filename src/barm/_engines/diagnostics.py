@@ -22,10 +22,12 @@ from barm._results.answer import Answer
 from barm._support import memory
 from barm._support.monitor import Monitor, Spent
 from barm._support.numbers import is_complex
-from barm._support.types import is_dense
+from barm._support.types import Floats, is_dense
 
 # A stack is judged by a part that has about this many entries for each cell, and for each frame.
 _PER_CELL, _PER_FRAME = 50, 150
+# A long series is judged by a stretch of so many steps.
+_STEPS = 2000
 # Where the sampler is cheap, the first fit leaves it this much of a time limit.
 _FIRST_FIT_SHARE = 0.25
 # A matrix is a picture if it is no rougher than this along both sides. A small one must be
@@ -74,6 +76,8 @@ def look(task: Task, monitor: Monitor) -> Diagnostics:
     if array:
         shape = task.whole_grid.shape
         if min(task.shape) == 1 or (len(shape) > 2 and not _has_a_plain_rank(task, monitor)):
+            return Diagnostics(SearchBudget.NONE, array, is_series)
+        if is_series and max(task.shape) > 4 * _STEPS and _is_plainly_rough(task, monitor):
             return Diagnostics(SearchBudget.NONE, array, is_series)
     entries = task.data.are_entries
     picture = not entries and _is_picture(task, monitor)
@@ -156,12 +160,9 @@ def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:
     density = seen.sum() / (len(table) * len(shown))
     frames = random.permutation(len(table))[: int(_PER_CELL / density)]
     cells = random.permutation(shown)[: int(_PER_FRAME / density)]
-    part = table[np.ix_(frames, cells)]
-    rows, cols = np.nonzero(~np.isnan(part))
-    if not (seen.any(axis=1).all() and len(rows) and len(shown) == task.shape[1]):
+    pattern, values = _entries_of(table[np.ix_(frames, cells)])
+    if not (pattern and seen.any(axis=1).all() and len(shown) == task.shape[1]):
         return False
-    pattern, values, *_ = Sampled(rows, cols, (len(frames), len(cells))).reduce(part[rows, cols])
-    assert isinstance(pattern, Pattern)
     spread = np.std(values - lines.medians(pattern, 1, values)[pattern.cols])
     if not spread:
         return True
@@ -171,6 +172,27 @@ def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:
         return False
     clear = best.clearance > CLEAR and not order.within_frames(stack)
     return bool(clear or np.sqrt(best.error) < FAINT * spread)
+
+
+def _is_plainly_rough(task: Task, monitor: Monitor) -> bool:
+    """Whether one rank leaves much of a stretch of the series, and leaves it in order."""
+    table = task.array().reshape(task.shape)
+    table = table if len(table) > table.shape[1] else table.T
+    pattern, values = _entries_of(table[len(table) // 2 :][:_STEPS])
+    if not (pattern and np.ptp(values)):
+        return False
+    with pattern.threads():
+        pilot = PilotFit.at(Problem(pattern, values), monitor.aside(), task.asked.options)
+    return bool(pilot.leaves_order and np.sqrt(pilot.best.error) > FAINT * np.std(values))
+
+
+def _entries_of(part: Floats) -> tuple[Pattern | None, Floats]:
+    rows, cols = np.nonzero(~np.isnan(part))
+    if not len(rows):
+        return None, np.zeros(0)
+    pattern, values, *_ = Sampled(rows, cols, (len(part), part.shape[1])).reduce(part[rows, cols])
+    assert isinstance(pattern, Pattern)
+    return pattern, values
 
 
 def _is_picture(task: Task, monitor: Monitor) -> bool:

@@ -4,9 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from barm._kernels import blocks, direct, donors, entries, gibbs, kalman, single, sparse
+    from barm._kernels import blocks, direct, donors, entries, gibbs, kalman, priors, single, sparse
 
-__all__ = ["LANES", "blocks", "direct", "donors", "entries", "gibbs", "kalman", "single", "sparse"]
+__all__ = [
+    "LANES",
+    "blocks",
+    "direct",
+    "donors",
+    "entries",
+    "gibbs",
+    "kalman",
+    "priors",
+    "single",
+    "sparse",
+]
 LANES = 4
 
 if not TYPE_CHECKING:

@@ -1,7 +1,8 @@
 """Inverses of small positive definite blocks.
 
 The blocks here are principal submatrices, each named by a set of indices (`starts`, `index`, as in
-CSR). Their inverses are stored one after another, from `offsets[block]`, row by row.
+CSR). Their inverses are stored one after another, from `offsets[block]`, row by row. Each
+kernel does this for several matrices, which are numbered by k.
 """
 
 import math
@@ -39,7 +40,7 @@ def invert(stack: Floats, top: int, size: int, column: Floats) -> float:
 
 @kernel
 def inverses(
-    matrix: Floats,
+    matrices: Floats,
     starts: Ints,
     index: Ints,
     offsets: Ints,
@@ -48,35 +49,36 @@ def inverses(
     logs: Floats,
 ) -> None:
     """Each block's inverse and log-determinant. `work` has a row more than the largest block."""
-    for block in range(len(starts) - 1):
-        lo, size = starts[block], starts[block + 1] - starts[block]
-        for a in range(size):
-            row = np.uintp(index[lo + a])
-            for b in range(size):
-                work[a, b] = matrix[row, np.uintp(index[np.uintp(lo + b)])]
-            for b in range(size, size + -size % LANES):
-                work[a, b] = 0.0
-        logs[block] = invert(work, 0, size, work[-1])
-        for a in range(size):
-            for b in range(size):
-                out[np.uintp(offsets[block] + a * size + b)] = work[a, b]
+    for k in range(len(matrices)):
+        for block in range(len(starts) - 1):
+            lo, size = starts[block], starts[block + 1] - starts[block]
+            for a in range(size):
+                row = np.uintp(index[lo + a])
+                for b in range(size):
+                    work[a, b] = matrices[k, row, np.uintp(index[np.uintp(lo + b)])]
+                for b in range(size, size + -size % LANES):
+                    work[a, b] = 0.0
+            logs[k, block] = invert(work, 0, size, work[-1])
+            for a in range(size):
+                for b in range(size):
+                    out[k, np.uintp(offsets[block] + a * size + b)] = work[a, b]
 
 
 @kernel
 def apply(
     inverse: Floats, starts: Ints, index: Ints, offsets: Ints, blocks: Ints, x: Floats, out: Floats
 ) -> None:
-    """For each row i, `out[i, set] = inverse @ x[i, set]` with the block `blocks[i]`."""
-    for i in range(len(blocks)):
-        lo, at = starts[blocks[i]], offsets[blocks[i]]
-        size = starts[blocks[i] + 1] - lo
-        for a in range(size):
-            total = 0.0
-            for b in range(size):
-                total += (
-                    inverse[np.uintp(at + a * size + b)] * x[i, np.uintp(index[np.uintp(lo + b)])]
-                )
-            out[i, index[lo + a]] = total
+    """For each row i, `out[k, i, set] = inverse[k] @ x[k, i, set]` with the block `blocks[i]`."""
+    for k in range(len(x)):
+        for i in range(len(blocks)):
+            lo, at = starts[blocks[i]], offsets[blocks[i]]
+            size = starts[blocks[i] + 1] - lo
+            for a in range(size):
+                total = 0.0
+                for b in range(size):
+                    column = np.uintp(index[np.uintp(lo + b)])
+                    total += inverse[k, np.uintp(at + a * size + b)] * x[k, i, column]
+                out[k, i, index[lo + a]] = total
 
 
 @kernel
@@ -84,11 +86,12 @@ def scatter(
     inverse: Floats, starts: Ints, index: Ints, offsets: Ints, weights: Floats, out: Floats
 ) -> None:
     """Add each inverse, times its weight, to its own rows and columns of `out`."""
-    for block in range(len(weights)):
-        lo, at = starts[block], offsets[block]
-        size = starts[block + 1] - lo if weights[block] > 0 else 0
-        for a in range(size):
-            row = np.uintp(index[lo + a])
-            for b in range(size):
-                value = weights[block] * inverse[np.uintp(at + a * size + b)]
-                out[row, np.uintp(index[np.uintp(lo + b)])] += value
+    for k in range(len(out)):
+        for block in range(weights.shape[1]):
+            lo, at, weight = starts[block], offsets[block], weights[k, block]
+            size = starts[block + 1] - lo if weight > 0 else 0
+            for a in range(size):
+                row = np.uintp(index[lo + a])
+                for b in range(size):
+                    value = weight * inverse[k, np.uintp(at + a * size + b)]
+                    out[k, row, np.uintp(index[np.uintp(lo + b)])] += value

@@ -28,58 +28,63 @@ RUN = 64
 
 
 @inlined
-def _add_run(design: Floats, count: int, system: Floats) -> None:
-    """Add `designᴴ design` to the upper 4×4 tiles of `system`, two tiles at a time."""
-    width = design.shape[1]
-    for a in range(0, width, LANES):
-        for b in range(a, width, 2 * LANES):
-            c = min(b + LANES, width - LANES)
-            s0, s1 = load(system, a, b), load(system, a + 1, b)
-            s2, s3 = load(system, a + 2, b), load(system, a + 3, b)
-            t0, t1 = load(system, a, c), load(system, a + 1, c)
-            t2, t3 = load(system, a + 2, c), load(system, a + 3, c)
-            for e in range(count):
-                v, w, at = load(design, e, b), load(design, e, c), np.uintp(e)
-                x = conjugate(splat(design[at, np.uintp(a)]))
-                s0, t0 = fma(x, v, s0), fma(x, w, t0)
-                x = conjugate(splat(design[at, np.uintp(a + 1)]))
-                s1, t1 = fma(x, v, s1), fma(x, w, t1)
-                x = conjugate(splat(design[at, np.uintp(a + 2)]))
-                s2, t2 = fma(x, v, s2), fma(x, w, t2)
-                x = conjugate(splat(design[at, np.uintp(a + 3)]))
-                s3, t3 = fma(x, v, s3), fma(x, w, t3)
-            for row, s, t in ((a, s0, t0), (a + 1, s1, t1), (a + 2, s2, t2), (a + 3, s3, t3)):
-                store(system, row, b, s)
-                store(system, row, c, t)
+def _add_panel(design: Floats, count: int, sign: float, system: Floats, a: int) -> None:
+    """Add `sign · designᴴ design` to four rows of `system`, from the diagonal at `a` on."""
+    width = system.shape[1]
+    for b in range(a, width, 2 * LANES):
+        c = min(b + LANES, width - LANES)
+        s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero(system)
+        for e in range(count):
+            v, w, at = load(design, e, b), load(design, e, c), np.uintp(e)
+            x = conjugate(splat(design[at, np.uintp(a)]))
+            s0, t0 = fma(x, v, s0), fma(x, w, t0)
+            x = conjugate(splat(design[at, np.uintp(a + 1)]))
+            s1, t1 = fma(x, v, s1), fma(x, w, t1)
+            x = conjugate(splat(design[at, np.uintp(a + 2)]))
+            s2, t2 = fma(x, v, s2), fma(x, w, t2)
+            x = conjugate(splat(design[at, np.uintp(a + 3)]))
+            s3, t3 = fma(x, v, s3), fma(x, w, t3)
+        for row, s, t in ((a, s0, t0), (a + 1, s1, t1), (a + 2, s2, t2), (a + 3, s3, t3)):
+            second = fma(splat(sign), t, load(system, row, c))
+            store(system, row, b, fma(splat(sign), s, load(system, row, b)))
+            store(system, row, c, second)
 
 
 @inlined
-def _draw(system: Floats, shocks: Floats, U: Floats, i: int) -> None:
-    """`system` is a precision, with its right-hand side as the last column. Draw `U[i]` from it."""
+def _factorise(system: Floats) -> None:
+    """Cholesky's upper factor, with reciprocals on its diagonal. The row after it is scratch.
+
+    `system` is a precision, with its right-hand side as the last column.
+    """
     width = system.shape[1]
-    last = np.uintp(width - 1)
-    for a in range(width - 1):
-        at, first = np.uintp(a), a - a % LANES
-        whole = system[at, at].real
-        for c in range(first, width, LANES):
-            even, odd = zero(system), zero(system)
-            for b in range(a):
-                x = conjugate(splat(system[np.uintp(b), at]))
-                even, odd = odd, fma(x, load(system, b, c), even)
-            store(system, width, c, fma(splat(1.0), even, odd))
-        pivot = max(whole - system[np.uintp(width), at].real, 1e-13 * whole)
-        scale = 1 / math.sqrt(pivot)
-        for c in range(first, width, LANES):
-            left = fma(splat(-1.0), load(system, width, c), load(system, a, c))
-            store(system, a, c, fma(splat(scale), left, zero(system)))
-        system[at, at] = scale
+    for a in range(width):
+        system[np.uintp(width), np.uintp(a)] = 1e-13 * system[np.uintp(a), np.uintp(a)]
+    for first in range(0, width, LANES):
+        _add_panel(system, first, -1.0, system, first)
+        for a in range(first, min(first + LANES, width - 1)):
+            at = np.uintp(a)
+            scale = 1 / math.sqrt(max(system[at, at].real, system[np.uintp(width), at].real))
+            for b in range(a + 1, first + LANES):
+                x = conjugate(splat(-scale * scale * system[at, np.uintp(b)]))
+                for c in range(first, width, LANES):
+                    store(system, b, c, fma(x, load(system, a, c), load(system, b, c)))
+            for c in range(first, width, LANES):
+                store(system, a, c, fma(splat(scale), load(system, a, c), zero(system)))
+            system[at, at] = scale
+
+
+@inlined
+def _solve(system: Floats, shocks: Floats, share: float, U: Floats, i: int) -> None:
+    """`U[i]` becomes the mean under a factorised `system`, with this `share` of a draw's error."""
+    width = system.shape[1]
     for c in range(0, width, LANES):
         store(U, i, c, zero(U))
     for a in range(width - 2, -1, -1):
         at, lanes = np.uintp(a), zero(U)
         for c in range(a - a % LANES, width, LANES):
             lanes = fma(load(system, a, c), load(U, i, c), lanes)
-        U[i, at] = (system[at, last] + shocks[i, at] - total(lanes)) * system[at, at].real
+        pull = system[at, np.uintp(width - 1)] + share * shocks[i, at]
+        U[i, at] = (pull - total(lanes)) * system[at, at].real
 
 
 @inlined
@@ -142,13 +147,16 @@ def draw_rows(
     field_shocks: Floats,
     scratch: Floats,
     spreads: Floats,
+    expected: Floats,
+    expected_field: Floats,
 ) -> None:
     """Draw each row of U in turn, and of `field` unless that is empty; and give the `residual`.
 
     The last column of U and V is spare. The field is an autoregression down the rows (`across`)
     and along them, whose innovations have a row's variance times a column's. A Kalman filter
     takes it out of the row's regression, so the two are drawn jointly. `scratch` has the type of
-    U, and `RUN + width + 2` rows; `spreads` is real, and as long as a row of the field.
+    U, and `RUN + width + 2` rows; `spreads` is real, and as long as a row of the field. Unless they
+    are empty, `expected` and `expected_field` get the means that the rows were drawn about.
     """
     width, length = U.shape[1], field.shape[1]
     design, system, carried = scratch[:RUN], scratch[RUN:-1], scratch[-1:]
@@ -175,31 +183,42 @@ def draw_rows(
             design[count, width - 1] = root * news
             state, variance, count = state + gain * news, variance * (1 - gain), count + 1
             if count == RUN or e + 1 == starts[i + 1]:
-                _add_run(design, count, system)
+                for a in range(0, width, LANES):
+                    _add_panel(design, count, 1.0, system, a)
                 count = 0
         _add_prior(U, i, lags, precisions, system)
-        _draw(system, shocks, U, i)
-        for e in range(starts[i], starts[i + 1]):
-            residual[np.uintp(e)] = values[np.uintp(e)] - _dot(U, i, V, index[np.uintp(e)])
-        if not length:
-            continue
+        _factorise(system)
+        for turn in range(0 if len(expected) else 1, 2):
+            factors, cells = U if turn else expected, field if turn else expected_field
+            _solve(system, shocks, float(turn), factors, i)
+            if not (turn or length):
+                continue
+            for e in range(starts[i], starts[i + 1]):
+                residual[np.uintp(e)] = values[np.uintp(e)] - _dot(
+                    factors, i, V, index[np.uintp(e)]
+                )
 
-        # Backwards, what the later entries say of each cell; then forwards, the cells themselves.
-        e, said, sure = starts[i + 1] - 1, 0 * V[0, 0], 0.0
-        for place in range(length - 1, -1, -1):
-            at = np.uintp(place)
-            while e >= starts[i] and index[np.uintp(e)] == place:
-                said += weights[np.uintp(e)] * residual[np.uintp(e)]
-                sure += weights[np.uintp(e)]
-                e -= 1
-            variance = share * column_variances[at]
-            kept = 1 / (1 + variance * sure)
-            shock = math.sqrt(variance * kept) * field_shocks[i, at]
-            field[i, at], spreads[at] = kept * (means[at] + variance * said) + shock, kept * along
-            said, sure = spreads[at] * (said - sure * means[at]), spreads[at] * along * sure
-        for place in range(1, length):
-            field[i, np.uintp(place)] += spreads[np.uintp(place)] * field[i, np.uintp(place - 1)]
-        for e in range(starts[i], starts[i + 1]):
+            # Backwards, what the later entries say of each cell; then forwards, the cells.
+            e, said, sure = starts[i + 1] - 1, 0 * V[0, 0], 0.0
+            for place in range(length - 1, -1, -1):
+                at = np.uintp(place)
+                while e >= starts[i] and index[np.uintp(e)] == place:
+                    said += weights[np.uintp(e)] * residual[np.uintp(e)]
+                    sure += weights[np.uintp(e)]
+                    e -= 1
+                variance = share * column_variances[at]
+                kept = 1 / (1 + variance * sure)
+                shock = turn * math.sqrt(variance * kept) * field_shocks[i, at]
+                cells[i, at], spreads[at] = (
+                    kept * (means[at] + variance * said) + shock,
+                    kept * along,
+                )
+                said, sure = spreads[at] * (said - sure * means[at]), spreads[at] * along * sure
+            for place in range(1, length):
+                cells[i, np.uintp(place)] += (
+                    spreads[np.uintp(place)] * cells[i, np.uintp(place - 1)]
+                )
+        for e in range(starts[i], starts[i + 1] if length else 0):
             residual[np.uintp(e)] -= field[i, index[np.uintp(e)]]
 
 
@@ -240,6 +259,7 @@ def draw_slices(
             system[a, width - 1], at = targets[i, a] + pull, at + count - a
         for a in range(count, width - 1):
             system[a, a] = 1
-        _draw(system, noise, drawn, 0)
+        _factorise(system)
+        _solve(system, noise, 1.0, drawn, 0)
         for a in range(count):
             side[i, a] = drawn[0, a]

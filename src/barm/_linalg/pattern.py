@@ -14,7 +14,7 @@ from barm._linalg import plain_side, single_precision
 from barm._linalg.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._linalg.cholesky import MOST_UNKNOWNS
 from barm._linalg.elimination import Elimination
-from barm._linalg.sides import Side, padded, width
+from barm._linalg.sides import padded, width
 from barm._support.hermitian import Structure
 from barm._support.numbers import is_complex, sums
 from barm._support.threads import over_rows, serial_blas
@@ -84,8 +84,7 @@ class Pattern(Operator):
         if counts is None:
             assert rows is not None
             counts = np.bincount(rows, minlength=shape[0])
-        small = shape[0] * shape[1] <= plain_side.MOST_CELLS
-        self.by_row = plain_side.PlainSide(counts, cols, shape[1]) if small else Side(counts, cols)
+        self.by_row = plain_side.side_for(counts, cols, shape[1])
         self.by_column = self.by_row.transposed(shape[1])
         self.sides = self.by_row, self.by_column
         self.eliminated = int(shape[0] < shape[1])

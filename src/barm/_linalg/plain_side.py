@@ -1,6 +1,7 @@
-"""`Side` in plain NumPy, on dense arrays. Small patterns use it, and so have nothing to compile."""
+"""`Side` on dense arrays, for patterns that are well filled or small. Those compile less."""
 
 from contextlib import suppress
+from typing import Self
 
 import numpy as np
 
@@ -10,19 +11,29 @@ from barm._support.types import Array, Floats, Ints, Pair
 
 # Up to this many cells, dense products are about as quick as the kernels. The shorter side is then
 # too short to be treated as a band.
-MOST_CELLS = 4000
+_SMALL = 4000
+# Matrix products beat the kernels if this share is known, while the matrix stays in the cache.
+_FILLED, _CACHED = 0.3, 300_000
 
 
-class PlainSide(Side):
+def side_for(counts: Ints, index: Array, columns: int) -> Side:
+    if (cells := len(counts) * columns) <= _SMALL:
+        return PlainSide(counts, index, columns)
+    filled = cells <= min(_CACHED, len(index) / _FILLED)
+    return DenseSide(counts, index, columns) if filled else Side(counts, index)
+
+
+class DenseSide(Side):
+    """Its products are those of whole matrices."""
+
     def __init__(self, counts: Ints, index: Array, columns: int) -> None:
         super().__init__(counts, index)
         self._shape, self._lines = (len(counts), columns), np.repeat(np.arange(len(counts)), counts)
         self._flat = self._lines * columns + self.index
         self._mask = self._dense(np.ones(len(index)))
 
-    def weighted(self, weights: Floats | None) -> "PlainSide":
+    def weighted(self, weights: Floats | None) -> Self:
         side = super().weighted(weights)
-        assert isinstance(side, PlainSide)
         side._mask = self._dense(np.ones(len(self.index)) if weights is None else weights)
         return side
 
@@ -33,9 +44,12 @@ class PlainSide(Side):
     def has_repeats(self) -> bool:
         return bool(np.any(np.diff(self._flat) == 0))
 
-    def transposed(self, columns: int) -> "PlainSide":
-        counts, order = np.bincount(self.index, minlength=columns), self.index.argsort(stable=True)
-        return PlainSide(counts, self._lines[order], len(self.counts))
+    def transposed(self, columns: int) -> Self:
+        counts, order = (
+            np.bincount(self.index, minlength=columns),
+            self.index.astype(np.min_scalar_type(columns)).argsort(stable=True),
+        )
+        return type(self)(counts, self._lines[order], len(self.counts))
 
     def energies(self, values: Floats, columns: int) -> Pair:
         dense = self._dense(squares(values))
@@ -48,6 +62,19 @@ class PlainSide(Side):
     def multiply(self, values: Floats, V: Floats) -> Floats:
         return self._dense(values) @ V.conj()
 
+    def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
+        return np.asarray(np.vecmat(x.conj(), blocks.reshape(len(x), x.shape[1], x.shape[1])))
+
+    def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
+        entries = U @ x.T
+        entries -= self.times_blocks(blocks, (entries * self._mask) @ V.conj()) @ V.T
+        entries *= self._mask
+        return entries.T @ U.conj()
+
+
+class PlainSide(DenseSide):
+    """Its factorisations are NumPy's too, so it has nothing to compile."""
+
     def inverse_grams(self, V: Floats, ridge: Floats) -> Floats:
         (m, width), rank = V.shape, ridge.shape[-1]
         pairs = (V[:, :rank, None] * V[:, None, :rank].conj()).reshape(m, rank * rank)
@@ -59,15 +86,6 @@ class PlainSide(Side):
         out = np.zeros((len(grams), width, width), V.dtype)
         out[:, :rank, :rank] = _inverses(grams)
         return out.reshape(-1, width)
-
-    def times_blocks(self, blocks: Floats, x: Floats) -> Floats:
-        return np.asarray(np.vecmat(x.conj(), blocks.reshape(len(x), x.shape[1], x.shape[1])))
-
-    def schur_product(self, U: Floats, V: Floats, blocks: Floats, x: Floats) -> Floats:
-        entries = U @ x.T
-        entries -= self.times_blocks(blocks, (entries * self._mask) @ V.conj()) @ V.T
-        entries *= self._mask
-        return entries.T @ U.conj()
 
     def quadratic_forms(self, V: Floats, blocks: Floats) -> Floats:
         images = V @ blocks.reshape(len(self.counts), V.shape[1], V.shape[1])

@@ -12,7 +12,7 @@ from barm._support.threads import over_rows
 from barm._support.types import Bools, Floats, Ints
 
 _T = TypeVar("_T")
-# Doubles of working memory for each chunk and Gaussian; about what the cache holds.
+# Doubles of working memory for each chunk; about what the cache holds.
 _CHUNK = 150_000
 
 
@@ -21,29 +21,31 @@ class Sets:
 
     def __init__(self, masks: Bools, pattern: Ints) -> None:
         self.pattern, self.sizes = pattern, masks.sum(axis=1)
-        self._masks = masks
         starts, offsets = (np.append(0, np.cumsum(count)) for count in (self.sizes, self.sizes**2))
         self.layout = starts, np.ascontiguousarray(np.nonzero(masks)[1]), offsets
 
-    def diagonal(self, inverse: Floats) -> Floats:
-        """The diagonal of each row's block, in that row's columns."""
-        starts, _, offsets = self.layout
+    @cached_property
+    def diagonals(self) -> tuple[Ints, ...]:
+        """The block and the column of each diagonal entry, and its place among all entries."""
+        starts, columns, offsets = self.layout
         block = np.repeat(np.arange(len(self.sizes)), self.sizes)
         position = np.arange(starts[-1]) - starts[block]
-        values = np.zeros(self._masks.shape)
-        values[self._masks] = inverse[offsets[block] + position * (self.sizes[block] + 1)]
-        return values[self.pattern]
+        return block, columns, offsets[block] + position * (self.sizes[block] + 1)
 
 
 class Inverses:
-    """The inverses of the blocks of `matrix` that `sets` pick out."""
+    """For each of some `matrices`, the inverses of its blocks that `sets` pick out.
 
-    def __init__(self, matrix: Floats, sets: Sets) -> None:
-        self._sets, self._width, longest = sets, len(matrix), int(sets.sizes.max())
-        self._flat, logs = np.empty(sets.layout[2][-1]), np.empty(len(sets.sizes))
+    Arrays that come in and go out have a first axis for those matrices.
+    """
+
+    def __init__(self, matrices: Floats, sets: Sets) -> None:
+        self._sets, self._shape, longest = sets, matrices.shape, int(sets.sizes.max())
+        self._flat = np.empty((len(matrices), sets.layout[2][-1]))
+        logs = np.empty((len(matrices), len(sets.sizes)))
         work = np.empty((longest + 1, longest + -longest % LANES))
-        kernels.blocks.inverses(matrix, *sets.layout, work, self._flat, logs)
-        self.log_determinants = logs[sets.pattern]
+        kernels.blocks.inverses(matrices, *sets.layout, work, self._flat, logs)
+        self.log_determinants = logs[:, sets.pattern]
 
     def apply(self, x: Floats) -> Floats:
         out = np.zeros(x.shape)
@@ -52,13 +54,17 @@ class Inverses:
 
     def weighted_sum(self, weights: Floats) -> Floats:
         """The sum over rows of weight times inverse, each in its place in a full matrix."""
-        out = np.zeros((self._width, self._width))
-        totals = np.bincount(self._sets.pattern, weights).astype(np.float64)
+        out, firsts = np.zeros(self._shape), np.flatnonzero(np.diff(self._sets.pattern, prepend=-1))
+        totals = np.ascontiguousarray(np.add.reduceat(weights, firsts, axis=1))
         kernels.blocks.scatter(self._flat, *self._sets.layout, totals, out)
         return out
 
     def diagonal(self) -> Floats:
-        return self._sets.diagonal(self._flat)
+        """That of each row's block, in that row's columns."""
+        block, columns, places = self._sets.diagonals
+        values = np.zeros((len(self._flat), len(self._sets.sizes), self._shape[1]))
+        values[:, block, columns] = self._flat[:, places]
+        return values.take(self._sets.pattern, 1)
 
 
 class Chunk:
@@ -69,6 +75,7 @@ class Chunk:
         self.seen = ~np.isnan(Z[rows])
         self.values = np.ascontiguousarray(np.where(self.seen, Z[rows], 0.0))
         self.counts = self.seen.sum(axis=1)
+        self.sparse = self.counts.sum() < 0.4 * self.seen.size
         self._first = np.append(True, np.any(self.seen[1:] != self.seen[:-1], axis=1))
         self._pattern = np.cumsum(self._first) - 1
 
@@ -84,16 +91,16 @@ class Chunk:
 class Chunks:
     """A table cut into chunks that threads share."""
 
-    def __init__(self, Z: Floats) -> None:
+    def __init__(self, Z: Floats, gaussians: int = 1) -> None:
         self.shape, gaps = Z.shape, np.isnan(Z)
         counts = gaps.sum(axis=1)
         self.counts = Z.shape[1] - counts
         order = np.lexsort((*np.packbits(gaps, axis=1).T, counts))
         weight = np.cumsum(counts[order] ** 2.0 + 4 * Z.shape[1])
-        size = max(_CHUNK, 2 * Z.shape[1] ** 2)
+        size = max(_CHUNK // gaussians, 2 * Z.shape[1] ** 2)
         parts = np.split(order, np.flatnonzero(np.diff(weight // size)) + 1)
         self._chunks = [Chunk(Z, rows) for rows in parts]
-        self._work = 10 * weight[-1]
+        self._work = 10 * gaussians * weight[-1]
 
     def fold(self, task: Callable[[Chunk], _T], add: Callable[[_T, _T], _T]) -> _T:
         """Run `task` on every chunk and combine the results, always in the same order."""
@@ -101,8 +108,7 @@ class Chunks:
         def part(first: int, stop: int) -> _T:
             return reduce(add, map(task, self._chunks[first:stop]))
 
-        starts = np.arange(len(self._chunks) + 1)
-        return reduce(add, over_rows(part, starts, self._work))
+        return reduce(add, over_rows(part, len(self._chunks), self._work))
 
     def each(self, task: Callable[[Chunk], None]) -> None:
         self.fold(task, lambda a, b: None)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Side:
         self.index = index.view(np.uint32) if index.dtype.itemsize == 4 else index.astype(np.uint32)
         self.weights: Floats | None = None
 
-    def weighted(self, weights: Floats | None) -> "Side":
+    def weighted(self, weights: Floats | None) -> Self:
         """The same entries, with these precisions in the blocks and in `schur_product`."""
         side = copy(self)
         side.weights = weights

@@ -5,6 +5,9 @@ import scipy
 
 from barm._support.types import Floats
 
+# This many deviations below a limit, it makes no difference.
+_FAR = 4.0
+
 
 def drawn_below(limits: Floats, uniform: Floats) -> Floats:
     """Standard normal numbers that are at most `limits`, from `uniform` ones in (0, 1]."""
@@ -17,7 +20,9 @@ def clipped(excess: Floats) -> tuple[Floats, Floats]:
 
     Gives the amount by which its mean falls, and the variance that is left.
     """
-    z = np.maximum(excess, -8)
+    fall, left, near = np.zeros(excess.shape), np.ones(excess.shape), excess > -_FAR
+    z = excess[near]
     beyond, density = scipy.special.ndtr(z), np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     part = density - z * (1 - beyond)
-    return z * beyond + density, np.clip(1 - beyond - z * part - part**2, 0, 1)
+    fall[near], left[near] = z * beyond + density, np.clip(1 - beyond - z * part - part**2, 0, 1)
+    return fall, left

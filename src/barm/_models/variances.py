@@ -3,10 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
+from barm import _kernels as kernels
 from barm._support.types import Floats
-
-# No line's variance is under this share of the median one: a constant line would take it to zero.
-_FLOOR = 0.05
 
 
 def line_variances(random: Generator, sums: Floats, counts: Floats, least: float = 1.0) -> Floats:
@@ -14,16 +12,6 @@ def line_variances(random: Generator, sums: Floats, counts: Floats, least: float
 
     Their inverse-gamma prior has the shape, of at least `least`, that explains how they differ.
     """
-    half, known = counts / 2, (counts > 0) & (sums > 0)
-    if np.count_nonzero(known) < 2:
-        return np.ones(len(sums))
-    h = half[known]
-    logs = np.log(sums[known] / h) + 1 / (2 * h) + 1 / (12 * h**2)
-    logs -= h @ logs / h.sum()
-    excess = max(h @ (logs**2 - 1 / h - 1 / (2 * h**2)) / h.sum(), 1e-3)
-    shape = max((1 + np.sqrt(1 + 2 * excess)) / (2 * excess), least)
-    drawn = (shape + sums / 2) / random.standard_gamma(shape + half)
-    # An empty line's draw has no finite mean, and nothing to hold it.
-    drawn = np.where(counts > 0, drawn, 1.0)
-    middle = np.partition(drawn, len(drawn) // 2)[len(drawn) // 2]
-    return np.asarray(np.maximum(drawn, _FLOOR * middle))
+    drawn, shocks = np.empty(len(sums)), random.standard_normal(len(sums))
+    kernels.priors.line_variances(sums, np.asarray(counts, float), least, shocks, drawn)
+    return drawn

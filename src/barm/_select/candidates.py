@@ -41,6 +41,8 @@ MOST_COLUMNS = 200
 _CREDIT = 0.9
 # A tensor's second batch of sweeps leaves at least this share of the error of its first.
 _TENSOR_PACE = 0.55
+# It has settled after so many, unless it is what fills this array.
+_BATCHES = 6
 Heat = list[Entry]
 
 
@@ -217,7 +219,7 @@ class Arrays:
             name or (f"bases {len(axes)}" if axes else "field"),
             fit,
             follows,
-            patience=1 if axes else self.patience,
+            patience=patience,
         )
 
     def tensors(self) -> Heat:
@@ -229,7 +231,7 @@ class Arrays:
             def fit(fold: Fold) -> Iterator[Model | None]:
                 return view.steps(TensorFactors(view(fold.values), seed, self.effort).steps())
 
-            return Entry(f"tensor {seed}", fit, work=400.0, pace=_TENSOR_PACE)
+            return Entry(f"tensor {seed}", fit, work=400.0, pace=_TENSOR_PACE, enough=_BATCHES)
 
         return [entry(0, self.plain), entry(1, self.steady)] if len(self.seasons.shape) > 2 else []
 

@@ -51,6 +51,8 @@ class Entry:
     """The share of its errors that will be left, if it is judged long before it has settled."""
     pace: float = 0.0
     """The least share of its first error that its second step can leave."""
+    enough: float = np.inf
+    """After so many steps, it goes on only while it is far ahead of the default."""
     models: list[Model] = field(default_factory=list)
     """One for each fold."""
     misses: Array = field(default_factory=lambda: np.zeros(0))
@@ -185,6 +187,8 @@ class Race:
             pace = min(error / before, 1) if before else entry.pace
             behind = min(entry.scores) * pace**2 > _BEHIND * self.error
             entry.hopeless, self._stack = behind and entry.name != self.default, None
+            if len(entry.scores) >= entry.enough:
+                more &= _BEHIND * error < self.entries.get(self.default, _ABSENT).error
         self.note(entry.name.split()[0], min(self.error, 1.0), self.mean)
         return more and not entry.hopeless
 

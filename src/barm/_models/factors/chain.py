@@ -12,7 +12,7 @@ values rather than drawn.
 """
 
 import math
-from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +29,27 @@ from barm._support.types import Factors, Floats, Pair
 
 # While warming up, the noise variance falls by this factor a sweep, until it meets the residual's.
 _COOLING = 0.6
-_LEAST_NOISE, _STOCK = 1e-9, 2**19
+_LEAST_NOISE = 1e-9
+# The stock of Gaussian numbers holds up to this many, or so many times what is taken at once.
+_STOCK, _TURNS = 2**19, 40
+# After so many sweeps, each learns the noise of one side only.
+_EAGER = 10
 # An outlier is this many times further off than both its noise and the spread of its lines.
 _OUTLYING = 5.0
 # Beyond this share of outliers, that spread's variance counts by this much in a usual line.
 _COMMON, _RELAXED = 0.002, 0.2
+
+
+class State(NamedTuple):
+    """A noise-free matrix. The field and the trend may be empty."""
+
+    factors: list[Floats]
+    field: Floats
+    trend: Floats
+
+    def dense(self) -> Floats:
+        matrix = self.factors[0] @ self.factors[1].T
+        return sum((own for own in (self.field, self.trend) if own.size), matrix)
 
 
 class Chain:
@@ -53,6 +69,7 @@ class Chain:
         self._robust, self._given, shape = robust, noise, table.pattern.shape
         self._kind, self._parts = table.values.dtype, 2 if is_complex(table.values) else 1
         self._stock: Floats = np.zeros(0)
+        self._sweeps = 0
         self.factors = [0.3 * self._normal(length, width) for length in shape]
         for side, factor in enumerate(self.factors):
             factor[:, side], factor[:, 1 - side], factor[:, -1] = 1, table.offsets[side], 0
@@ -74,6 +91,8 @@ class Chain:
         self.field = np.zeros((0, 0), self._kind)
         self.correlations = [0.9 * ordered * field for ordered in table.ordered]
         self.field_variance = 0.0
+        self.expected = self.state
+        """The rows at their means, given the columns (Rao-Blackwellisation)."""
         self._scratch = (
             np.zeros((kernels.gibbs.RUN + width + 2, width), self._kind),
             np.zeros(max(shape)),
@@ -82,8 +101,8 @@ class Chain:
     def _normal(self, *shape: int) -> Floats:
         """A stretch of a stock of Gaussian numbers. Fresh ones would take a sixth of the time."""
         size = math.prod(shape)
-        if len(self._stock) < 2 * size:
-            self._stock = normal(self.random, max(_STOCK, 2 * size), self._kind)
+        if 2 * len(self._stock) < (wanted := max(min(_STOCK, _TURNS * size), 4 * size)):
+            self._stock = normal(self.random, wanted, self._kind)
         start = self.random.integers(len(self._stock) - size + 1)
         return self._stock[start : start + size].reshape(shape) * (1 - 2 * (start & 1))
 
@@ -146,8 +165,8 @@ class Chain:
             self.field = np.zeros((n, m), self._kind)
             self.field_variance = self.noise / 2 * np.prod(1 - np.square(self.correlations))
 
-    def sweep(self) -> None:
-        pattern = self.table.pattern
+    def sweep(self, *, expect: bool = False) -> None:
+        """With `expect`, it also works out `expected`."""
         if self.table.bounds:
             self._draw_beyond_limits()
         if self.trend.size:
@@ -158,27 +177,38 @@ class Chain:
             if regression := self._regressions.get(side):
                 precisions = regression.precisions(self.random, factor)
                 self._regress(side, weights, prior.lags, prior.precisions, precisions)
-            self._draw(side, weights, prior.lags, prior.precisions, self._normal(*factor.shape))
+            self._draw(
+                side,
+                weights,
+                prior.lags,
+                prior.precisions,
+                self._normal(*factor.shape),
+                expect=expect and not side,
+            )
             if regression:
                 self._rescale(side, weights)
-            line, length = lines.line_of(pattern, side), len(factor)
-            counts = pattern.sides[side].counts - np.bincount(line[self.outlying], minlength=length)
-            sums = np.zeros(length)
-            if self.field.size:
-                sums += self._learn_field(side, weights)
-            energies = squares(self.residual) * weights
-            ratio = self._variance(energies.sum(), counts.sum())
-            self.noise = self._given or max(self.noise * ratio, _LEAST_NOISE)
-            if (own := self.table.diagonal).any():
-                self.diagonal = max(
-                    self.diagonal * self._variance(energies[own].sum(), own.sum()), 1
-                )
-            if self._robust and not self._given:
-                sums += np.bincount(line, energies, length) / ratio
-                counts = counts + self.field.size / length
-                sums *= self._parts * self.scales[side]
-                self.scales[side] = line_variances(self.random, sums, self._parts * counts)
+            if self._sweeps < _EAGER or self._sweeps % 2 == side:
+                self._learn_noise(side, weights)
+        self._sweeps += 1
         self._judge()
+
+    def _learn_noise(self, side: int, weights: Floats) -> None:
+        pattern = self.table.pattern
+        line, length = lines.line_of(pattern, side), pattern.shape[side]
+        counts = pattern.sides[side].counts - np.bincount(line[self.outlying], minlength=length)
+        sums = np.zeros(length)
+        if self.field.size:
+            sums += self._learn_field(side, weights)
+        energies = squares(self.residual) * weights
+        ratio = self._variance(energies.sum(), counts.sum())
+        self.noise = self._given or max(self.noise * ratio, _LEAST_NOISE)
+        if (own := self.table.diagonal).any():
+            self.diagonal = max(self.diagonal * self._variance(energies[own].sum(), own.sum()), 1)
+        if self._robust and not self._given:
+            sums += np.bincount(line, energies, length) / ratio
+            counts = counts + self.field.size / length
+            sums *= self._parts * self.scales[side]
+            self.scales[side] = line_variances(self.random, sums, self._parts * counts)
 
     def _own(self, side: int) -> Floats:
         """A side's factors, less what its features foretell."""
@@ -271,7 +301,14 @@ class Chain:
         return rows, cols
 
     def _draw(
-        self, side: int, weights: Floats, lags: Floats, precisions: Floats, shocks: Floats
+        self,
+        side: int,
+        weights: Floats,
+        lags: Floats,
+        precisions: Floats,
+        shocks: Floats,
+        *,
+        expect: bool = False,
     ) -> None:
         pattern, order = self.table.pattern, -1 if side else 1
         own, (U, V) = pattern.sides[side], self.factors[::order]
@@ -283,6 +320,7 @@ class Chain:
         values, weights = (lines.by_line(pattern, side, each) for each in (values, weights))
         residual = np.empty_like(values)
         correlations, innovations = self.correlations[::order], self.innovations[::order]
+        means = [np.empty((len(own) * expect, own.shape[1]), self._kind) for own in (U, field)]
         kernels.gibbs.draw_rows(
             own.starts,
             own.index,
@@ -299,9 +337,13 @@ class Chain:
             correlations[1],
             innovations[0],
             innovations[1],
-            self._normal(len(field) + 1, field.shape[1]) * shocks.any(),
+            self._normal(len(field) + 1, field.shape[1]),
             *self._scratch,
+            *means,
         )
+        if expect:
+            rows = means[0] + regression.means if regression else means[0]
+            self.expected = State([rows, V.copy()], means[1], self.trend)
         if regression:
             U += regression.means
         self.residual[pattern.column_order if side else slice(None)] = residual
@@ -331,15 +373,7 @@ class Chain:
         self.field_variance = max(self.field_variance * ratio * (1 + step) ** 2, _LEAST_NOISE**2)
         return np.asarray(sums / ratio)
 
-    def expected(self) -> "Chain":
-        """A copy whose rows are at their means, given the columns (Rao-Blackwellisation)."""
-        other, prior = copy(self), self.priors[0]
-        other.factors, other.field = [self.factors[0].copy(), self.factors[1]], self.field.copy()
-        other.residual = np.empty_like(self.residual)
-        other._draw(0, self._weights(), prior.lags, prior.precisions, 0 * self.factors[0])
-        return other
-
-    def dense(self) -> Floats:
-        """The present draw of the noise-free matrix."""
-        matrix = self.factors[0] @ self.factors[1].T
-        return sum((own for own in (self.field, self.trend) if own.size), matrix)
+    @property
+    def state(self) -> State:
+        """The present draw."""
+        return State(self.factors, self.field, self.trend)

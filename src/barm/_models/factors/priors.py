@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
+from barm import _kernels as kernels
 from barm._models.variances import line_variances
 from barm._support.numbers import is_complex, normal, squares
 from barm._support.types import Floats
@@ -13,7 +14,7 @@ _WIDEST, _LEAST_SHAPE = 5.0, 4.0
 # Twice the log-likelihood ratio at which a lag counts for one factor; or for all, on average.
 _CLEAR, _CLEAR_ON_AVERAGE = 9.0, 3.0
 # The lags change slowly, so they are fitted at one update in this many.
-_LAG_EVERY = 3
+_LAG_EVERY = 4
 
 
 class FactorPrior:
@@ -34,34 +35,22 @@ class FactorPrior:
 
     def update(self, random: Generator, factors: Floats) -> None:
         (n, width), parts = factors.shape, 2 if is_complex(factors) else 1
-        centred, weights = factors - self.lags[0], 1 / self._scales
-        due, self._updates = n > 8 and not self._updates % _LAG_EVERY, self._updates + 1
-        one, two = _lags(centred, weights[2:]) if due else self.lags[1:].real.copy()
-        # The first two lines have no past, so they get the factor's whole variance.
-        whole = np.einsum("ij,ij->j", centred, centred.conj()).real / n + 1e-12
-        shocks, slopes = centred.copy(), np.ones((n, width))
-        shocks[2:] -= one * centred[1:-1] + two * centred[:-2]
-        slopes[2:] = 1 - one - two
-        first = np.where(one != 0, np.minimum(self._variances / whole, 1), 1)
-        shocks[:2] *= np.sqrt(first)
-        slopes[:2] *= np.sqrt(first)
-
-        precision = weights @ slopes**2 / self._variances + 1 / whole
-        pull = weights @ (slopes * shocks) / self._variances - self.lags[0] / whole * (n < 8)
-        move = pull / precision + normal(random, width, factors.dtype) / np.sqrt(precision)
-        energies = squares(shocks - slopes * move)
-        freedom = parts * max(n - 1, 1)
-        self._variances = parts * (weights @ energies + 1e-12) / random.chisquare(freedom, width)
+        if n > 8 and not self._updates % _LAG_EVERY:
+            self.lags[1:] = _lags(factors - self.lags[0], 1 / self._scales[2:])
+        self._updates, first, energies = self._updates + 1, np.empty(width), np.empty((n, width))
+        draws = normal(random, width, factors.dtype), normal(random, width, float)
+        kernels.priors.factor_prior(
+            factors, self._scales, parts, *draws, self.lags, self._variances, first, energies
+        )
         inverse = 1 / self._variances
         counted = inverse.copy()
-        counted[[self._ones, -1]] = 0
+        counted[self._ones] = counted[-1] = 0
         counts = np.full(n, parts * (width - 2.0))
         least, widest = (_LEAST_SHAPE, _WIDEST) if self._bounded else (1.0, 10 * _WIDEST)
         scales = line_variances(random, parts * energies @ counted, counts, least)
         self._scales = np.minimum(scales, widest)
-        self.precisions = np.outer(1 / self._scales, inverse)
+        self.precisions = inverse / self._scales[:, None]
         self.precisions[:2] *= first
-        self.lags[:] = self.lags[0] + move, one, two
         self.lags[:, self._ones], self.precisions[:, self._ones] = (1, 0, 0), 1e30
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from barm._data.side import SideInformation
 from barm._linalg.pattern import Pattern
 from barm._linalg.sides import width
-from barm._models.factors.chain import Chain
+from barm._models.factors.chain import Chain, State
 from barm._models.factors.summary import Summary, pooled
 from barm._models.factors.table import Table
 from barm._models.interface import Model, Spread
@@ -27,8 +27,6 @@ _SETTLING, _KEPT = 2, (20, 100)
 _WORK = 1.5e9
 # The chains stop when their own noise adds under this share to the squared error.
 _SETTLED = 0.04
-# A smaller sweep is mostly Python, which two threads would only take turns at.
-_SHARED = 5e6
 # Under a limit on time or steps, warming and burning end when these shares of it have gone.
 _SHARES = 0.25, 0.35
 
@@ -114,7 +112,7 @@ class MatrixFactors(Model):
             self._relative[at] = typical / entries.weights
 
     def _each(self, task: Callable[[Any], object], things: list[Any]) -> None:
-        side_by_side([partial(task, own) for own in things], self._work * (self._work > _SHARED))
+        side_by_side([partial(task, own) for own in things], 2 * self._work)
 
     def steps(self) -> Iterator["MatrixFactors | None"]:
         self._each(Chain.warm, chains := self._chains)
@@ -130,7 +128,7 @@ class MatrixFactors(Model):
                 break
         self._each(Chain.begin, chains)
         for sweep in range(-_BURNING, _JUDGED):
-            self._each(Chain.sweep, chains)
+            self._each(partial(Chain.sweep, expect=sweep >= 0 or self._used() > 0), chains)
             if judged := (sweep >= 0 or self._used() > _SHARES[1]):
                 self._add()
             yield self if judged and (sweep == _JUDGED - 1 or self._used() > _SHARES[1]) else None
@@ -138,7 +136,7 @@ class MatrixFactors(Model):
     def _add(self) -> None:
         cells = self._cells
         for chain in self._chains:
-            mean, draw = (_at(cells, own) for own in (chain.expected(), chain))
+            mean, draw = (_at(cells, chain.table, own) for own in (chain.expected, chain.state))
             noise = chain.noise * cells.of(*chain.scales) * cells.of(*chain.table.units) ** 2
             if not cells.crossed:
                 noise *= np.where(cells.rows == cells.cols, chain.diagonal, 1)
@@ -241,10 +239,10 @@ class MatrixFactors(Model):
         )
 
 
-def _at(cells: Cells, chain: Chain) -> Array:
-    """The chain's present values, in the given units."""
-    draw, table = cells.of(*chain.factors), chain.table
-    for part in (own for own in (chain.field, chain.trend) if own.size):
+def _at(cells: Cells, table: Table, state: State) -> Array:
+    """In the given units."""
+    draw = cells.of(*state.factors)
+    for part in (own for own in (state.field, state.trend) if own.size):
         draw += part.ravel()[cells.flat(table.pattern.shape)]
     rows, cols = table.centres[0][cells.rows], table.centres[1][cells.cols]
     draw = draw * cells.of(*table.units) + (rows[:, None] if cells.crossed else rows) + cols

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from barm._models.factors.chain import Chain
+from barm._models.factors.chain import Chain, State
 from barm._models.interface import Spread
 from barm._models.truncated import clipped
 from barm._support.numbers import narrow, squares
@@ -39,9 +39,9 @@ class Summary:
         self.inside: Floats = np.zeros((1, 1))
         self.mean = Factors.zero((n, m))
 
-    def _within_limits(self, chain: Chain) -> tuple[Floats, Floats | float]:
+    def _within_limits(self, state: State) -> tuple[Floats, Floats | float]:
         """What is seen of a draw on average, and the share of its noise that shows."""
-        draw = chain.dense()
+        chain, draw = self.chain, state.dense()
         if not chain.table.bounds:
             return draw, 1.0
         deviations, seen = np.sqrt(chain.noise * np.outer(*chain.scales)), draw.copy()
@@ -55,17 +55,20 @@ class Summary:
 
     def add(self) -> None:
         """Make one more draw."""
-        self.chain.sweep()
-        chain, (U, V), expected = self.chain, self.chain.factors, self.chain.expected()
+        self.chain.sweep(expect=True)
+        chain, (U, V), expected = self.chain, self.chain.factors, self.chain.expected
         if self.dense:
-            draw, shares = self._within_limits(chain)
+            draw, shares = self._within_limits(chain.state)
             self.first, self.inside = self.first if self.count else draw, self.inside + shares
             self.sums += (draw := draw - self.first)
             self.squares += squares(draw)
             self.total += self._within_limits(expected)[0]
         else:
             P, s, Q = self.mean
-            left, right = np.hstack([P * s * self.count, expected.factors[0]]), np.hstack([Q, V])
+            left, right = (
+                np.hstack([P * s * self.count, expected.factors[0]]),
+                np.hstack([Q, expected.factors[1]]),
+            )
             self.mean = Factors.of_product(left / (self.count + 1), right).leading(U.shape[1] + 8)
         if self.count in self._stored:
             self.draws.append((narrow(draw),) if self.dense else (narrow(U), narrow(V)))

@@ -26,10 +26,9 @@ _SCALES = 4.0, 0.3
 # A factor's correlation is pooled with the others' as if by this many more neighbours.
 _POOLED = 20
 # The sweeps of a batch, the batches, and how many of those are left out of the mean.
-_SWEEPS, _BATCHES, _BURNED, _LAST_SWEEPS = 5, 7, 3, 10
-# If the noise falls to the first share of it in two batches, the mean starts again. Until it keeps
-# the second share, the chain goes on, up to this many times as long.
-_FALLING, _SETTLED, _LONGER = 0.8, 0.92, 7
+_SWEEPS, _BATCHES, _BURNED, _LAST_SWEEPS = 5, 11, 3, 10
+# A chain whose noise falls to this share of it in two batches may run this many times as long.
+_FALLING, _LONGER = 0.8, 4
 
 
 def _products(factors: list[Array]) -> Array:
@@ -63,10 +62,10 @@ class TensorFactors(Model):
         """Batches of sweeps. Only those after the noise has stopped falling are averaged."""
         planned, noises = round(_BATCHES * self._effort**0.5), [np.inf, np.inf]
         for batch in range(_LONGER * planned):
-            share = noises[-1] / noises[-3] if batch else 0.0
-            if batch >= planned and share > _SETTLED:
+            falling = noises[-1] < _FALLING * noises[-3] if batch else True
+            if batch >= planned and not falling:
                 return
-            if batch <= _BURNED or share < _FALLING:
+            if batch <= _BURNED or falling:
                 self._restart_average()
             for _ in range(_SWEEPS):
                 self.sweep()

@@ -35,20 +35,37 @@ class Moments(NamedTuple):
         return Moments(*(a + b for a, b in zip(self, other, strict=True)))
 
 
-class Gaussian:
+def probabilities(logs: Floats) -> Floats:
+    """Down each column, in proportion to the exponentials."""
+    shares: Floats = np.exp(np.maximum(logs - logs.max(axis=0), -50))
+    shares /= shares.sum(axis=0)
+    shares[shares < 1e-12] = 0
+    return shares
+
+
+class Gaussians:
+    """Every array has a first axis with a place for each of them."""
+
+    def __init__(self, means: Floats, covariances: Floats) -> None:
+        self.means, self.covariances = means, np.ascontiguousarray(covariances)
+        self.roots = np.linalg.cholesky(covariances)
+        self.log_determinants = 2 * np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
+        if means.shape[1] <= _NARROW:
+            inverse = np.linalg.inv(self.roots.mT)
+            self.precisions = inverse @ inverse.mT
+        else:
+            upper = np.array([scipy.linalg.lapack.dpotri(root.T)[0] for root in self.roots])
+            self.precisions = np.ascontiguousarray(upper + np.triu(upper, 1).mT)
+        conditions = np.einsum("kii->k", self.precisions) * covariances.max(axis=(1, 2))
+        self.well_conditioned = conditions.max() < _WELL_CONDITIONED
+
+
+class Gaussian(Gaussians):
     def __init__(self, mean: Floats, covariance: Floats, rows: float = np.inf) -> None:
         """`rows` is how many it was learned from, if those are the ones that it is to judge."""
-        self.rows = rows
-        self.mean, self.covariance = mean, np.ascontiguousarray(covariance)
-        self.root = np.linalg.cholesky(covariance)
-        self.log_determinant = 2 * np.log(self.root.diagonal()).sum()
-        if len(mean) <= _NARROW:
-            inverse = np.linalg.inv(self.root.T)
-            self.precision = inverse @ inverse.T
-        else:
-            upper = scipy.linalg.lapack.dpotri(self.root.T)[0]
-            self.precision = np.ascontiguousarray(upper + np.triu(upper, 1).T)
-        self.well_conditioned = np.trace(self.precision) * covariance.max() < _WELL_CONDITIONED
+        super().__init__(mean[None], covariance[None])
+        self.rows, self.mean, self.covariance = rows, mean, covariance
+        self.precision = self.precisions[0]
 
     def distances(self, Z: Floats) -> Floats:
         """In a wide row noise alone makes a long distance, so its worst cell speaks instead."""
@@ -56,13 +73,13 @@ class Gaussian:
 
         def task(chunk: Chunk) -> None:
             own = _Conditional(self, chunk)
-            share = self._unseen_share(own.distance)
-            result[chunk.rows] = own.distance / share
+            share = self._unseen_share(distance := own.distance[0])
+            result[chunk.rows] = distance / share
             if len(self.mean) > _WIDE:
                 # Its squared score if the row had no gaps, which change it little.
-                squares = (own.deviation @ self.precision) ** 2 / self.precision.diagonal()
+                squares = (own.deviation[0] @ self.precision) ** 2 / self.precision.diagonal()
                 result[chunk.rows] = (
-                    np.minimum(own.distance, _SLACK * squares.max(axis=1) / share) / share
+                    np.minimum(distance, _SLACK * squares.max(axis=1) / share) / share
                 )
 
         Chunks(Z).each(task)
@@ -76,9 +93,9 @@ class Gaussian:
         errors, variances = np.full((2, *Z.shape), np.nan)
 
         def task(chunk: Chunk) -> None:
-            inverses = Inverses(self.covariance, chunk.observed)
+            inverses = Inverses(self.covariances, chunk.observed)
             apart = (chunk.values - self.mean) * chunk.seen
-            pull, precision = inverses.apply(apart), inverses.diagonal()
+            pull, precision = inverses.apply(apart[None])[0], inverses.diagonal()[0]
             # Take the row itself out of the covariance (Sherman and Morrison).
             share = self._unseen_share(np.einsum("ij,ij->i", apart, pull))[:, None]
             precision += (share < 1) * pull**2 / (self.rows * share)
@@ -90,38 +107,38 @@ class Gaussian:
 
 
 class _Conditional:
-    """One Gaussian given the observed cells of a chunk.
+    """Each Gaussian given the observed cells of a chunk.
 
     It inverts the precision's block on the gaps, or the covariance's block on the observed cells
     if that is much smaller and no variances are wanted.
     """
 
-    def __init__(self, gaussian: Gaussian, chunk: Chunk, *, variances: bool = False) -> None:
-        self._gaussian = gaussian
-        D = (chunk.values - gaussian.mean) * chunk.seen
-        few_seen = chunk.counts.mean() < 0.4 * D.shape[1]
-        self._by_covariance = few_seen and gaussian.well_conditioned and not variances
+    def __init__(self, gaussians: Gaussians, chunk: Chunk, *, variances: bool = False) -> None:
+        self._gaussians = gaussians
+        D = chunk.values - gaussians.means[:, None]
+        D *= chunk.seen
+        self._by_covariance = chunk.sparse and gaussians.well_conditioned and not variances
         if self._by_covariance:
-            self.inverses = Inverses(gaussian.covariance, chunk.observed)
+            self.inverses = Inverses(gaussians.covariances, chunk.observed)
             dual = self.inverses.apply(D)
-            self.deviation = dual @ gaussian.covariance
-            self.distance = np.einsum("ij,ij->i", D, dual)
+            self.deviation = dual @ gaussians.covariances
+            self.distance = np.einsum("kij,kij->ki", D, dual)
             log_determinants = self.inverses.log_determinants
         else:
-            self.inverses = Inverses(gaussian.precision, chunk.missing)
-            pull = D @ gaussian.precision
-            self.deviation = D - self.inverses.apply(pull)
-            self.distance = np.maximum(np.einsum("ij,ij->i", self.deviation, pull), 0)
-            log_determinants = self.inverses.log_determinants + gaussian.log_determinant
+            self.inverses = Inverses(gaussians.precisions, chunk.missing)
+            pull = D @ gaussians.precisions
+            self.deviation = np.subtract(D, self.inverses.apply(pull), out=D)
+            self.distance = np.maximum(np.einsum("kij,kij->ki", self.deviation, pull), 0)
+            log_determinants = self.inverses.log_determinants + gaussians.log_determinants[:, None]
         self.log_density = -(self.distance + log_determinants) / 2
 
     def squares(self, weights: Floats) -> Floats:
         """Σᵢ weightᵢ E[(xᵢ − mean)(xᵢ − mean)ᵀ]."""
-        spread, psi = self.inverses.weighted_sum(weights), self._gaussian.covariance
+        spread, psi = self.inverses.weighted_sum(weights), self._gaussians.covariances
         if self._by_covariance:
-            spread = weights.sum() * psi - psi @ spread @ psi
-        half = self.deviation * np.sqrt(weights)[:, None]
-        return half.T @ half + spread
+            spread = weights.sum(axis=1)[:, None, None] * psi - psi @ spread @ psi
+        half = self.deviation * np.sqrt(weights)[..., None]
+        return np.asarray(half.mT @ half + spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +148,8 @@ class Mixture:
     covariances: Floats
 
     @cached_property
-    def components(self) -> list[Gaussian]:
-        return list(map(Gaussian, self.means, self.covariances))
+    def components(self) -> Gaussians:
+        return Gaussians(self.means, self.covariances)
 
     def judge(self, rows: float = np.inf) -> Gaussian:
         """One Gaussian with the mixture's mean and covariance, and no exact relation."""
@@ -143,38 +160,27 @@ class Mixture:
         )
         return Gaussian(mean, covariance + 1e-6 * np.eye(len(mean)), rows)
 
-    def _shares(self, parts: list[_Conditional]) -> Floats:
-        """The probability of each component (rows of the result) for each row of the chunk."""
-        logs = np.array([part.log_density for part in parts]) + np.log(self.weights)[:, None]
-        shares: Floats = np.exp(logs - logs.max(axis=0))
-        shares /= shares.sum(axis=0)
-        shares[shares < 1e-12] = 0
-        return shares
+    def _shares(self, logs: Floats) -> Floats:
+        """The probability of each component for each row, from the logarithms of its densities."""
+        return probabilities(logs + np.log(self.weights)[:, None])
 
     def moments(self, chunks: Chunks, filled: Floats | None = None) -> Moments:
         """The E-step. It also writes the expected table into `filled`, if given."""
         components = self.components
 
         def task(chunk: Chunk) -> Moments:
-            parts = [_Conditional(component, chunk) for component in components]
-            shares = self._shares(parts)
+            parts = _Conditional(components, chunk)
+            shares = self._shares(parts.log_density)
             if filled is not None:
                 filled[chunk.rows] = self._mean(parts, shares)
             shares = shares * (chunk.counts > 0)  # An empty row would only slow the update.
-            pairs = list(zip(parts, shares, strict=True))
-            return Moments(
-                shares.sum(axis=1),
-                np.array([share @ part.deviation for part, share in pairs]),
-                np.array([part.squares(share) for part, share in pairs]),
-            )
+            sums = (shares[:, None] @ parts.deviation)[:, 0]
+            return Moments(shares.sum(axis=1), sums, parts.squares(shares))
 
         return chunks.fold(task, Moments.plus)
 
-    def _mean(self, parts: list[_Conditional], shares: Floats) -> Floats:
-        mean = shares.T @ self.means
-        for part, share in zip(parts, shares, strict=True):
-            mean += share[:, None] * part.deviation
-        return mean
+    def _mean(self, parts: _Conditional, shares: Floats) -> Floats:
+        return np.asarray(shares.T @ self.means + np.einsum("ki,kij->ij", shares, parts.deviation))
 
     def updated(
         self, moments: Moments, target: Floats, strength: float, floor: Floats
@@ -188,21 +194,17 @@ class Mixture:
         return Mixture(counts / counts.sum(), self.means + shift, covariances)
 
     def condition(self, Z: Floats, *, variances: bool = False) -> Estimate:
-        return self.on_chunks(Chunks(Z), variances=variances)
-
-    def on_chunks(self, chunks: Chunks, *, variances: bool) -> Estimate:
-        components, mean = self.components, np.empty(chunks.shape)
-        variance = np.zeros(chunks.shape) if variances else None
+        components, mean, chunks = self.components, np.empty(Z.shape), Chunks(Z, len(self.weights))
+        variance = np.zeros(Z.shape) if variances else None
 
         def task(chunk: Chunk) -> None:
-            parts = [_Conditional(each, chunk, variances=variances) for each in components]
-            shares = self._shares(parts)
+            parts = _Conditional(components, chunk, variances=variances)
+            shares = self._shares(parts.log_density)
             mean[chunk.rows] = centre = self._mean(parts, shares)
             if variance is not None:
-                for part, share, own in zip(parts, shares, self.means, strict=True):
-                    within = part.inverses.diagonal() * row_scale(part.distance, chunk.counts)
-                    between = (part.deviation + own - centre) ** 2
-                    variance[chunk.rows] += share[:, None] * (within + between)
+                within = parts.inverses.diagonal() * row_scale(parts.distance, chunk.counts)
+                within += (parts.deviation + self.means[:, None] - centre) ** 2
+                variance[chunk.rows] = np.einsum("ki,kij->ij", shares, within)
 
         chunks.each(task)
         return Estimate(mean, variance)
@@ -214,14 +216,13 @@ class Mixture:
         labels = np.empty(len(result), dtype=np.intp)
 
         def task(chunk: Chunk) -> None:
-            parts = [_Conditional(each, chunk, variances=True) for each in components]
-            below = np.cumsum(self._shares(parts), axis=0)[:-1] < uniform[chunk.rows]
+            parts = _Conditional(components, chunk, variances=True)
+            below = np.cumsum(self._shares(parts.log_density), axis=0)[:-1] < uniform[chunk.rows]
             labels[chunk.rows] = chosen = below.sum(axis=0)
-            for number, (part, each) in enumerate(zip(parts, components, strict=True)):
-                # The block solve turns a draw of covariance Λ into one of covariance (Λ_gaps)⁻¹.
-                noise = part.inverses.apply(normal[chunk.rows] @ each.root.T @ each.precision)
-                own = chosen == number
-                result[chunk.rows[own]] = (each.mean + part.deviation + noise)[own]
+            # The block solve turns a draw of covariance Λ into one of covariance (Λ_gaps)⁻¹.
+            pulls = normal[chunk.rows] @ (components.roots.mT @ components.precisions)
+            drawn = parts.deviation + parts.inverses.apply(pulls)
+            result[chunk.rows] = self.means[chosen] + drawn[chosen, np.arange(len(chosen))]
 
         chunks.each(task)
         return result, labels

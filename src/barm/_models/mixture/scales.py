@@ -10,4 +10,4 @@ def row_scale(distance: Floats, counts: Ints) -> Floats:
 
     This plays the part of the paper's ν. `distance` is the squared Mahalanobis distance.
     """
-    return ((_PRIOR_CELLS + distance) / (_PRIOR_CELLS + counts))[:, None]
+    return ((_PRIOR_CELLS + distance) / (_PRIOR_CELLS + counts))[..., None]

@@ -1,7 +1,8 @@
 """A few columns under one state-space model: their gaps, their draws, and the step of learning."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from barm import _kernels as kernels
 from barm._data.interpolation import linear
 from barm._models.statespace.structure import Structure
+from barm._support.threads import side_by_side
 from barm._support.types import Bools, Floats
 
 # One series says little of where another may start: its level's covariance is this many times the
@@ -26,6 +28,8 @@ _DOUBT = 0.5
 _RELAXATION, _LONGEST_STEP = 1.6, 20.0
 # The filter's gains are kept for this many numbers at a time, and worked out again for the others.
 _TAPE = 2**24
+# A pass of more multiply-adds is cut into stretches, unless they would overlap by this share.
+_SHARED, _OVERLAP, _WASTE = 2e8, 64, 0.4
 
 
 class Smoothed(NamedTuple):
@@ -85,9 +89,37 @@ class System:
         return np.asarray(self._shocks[-1].diagonal())
 
     def smoothed(
-        self, values: Floats, starts: Bools, weights: Floats, *, past: bool = False
+        self,
+        values: Floats,
+        starts: Bools,
+        weights: Floats,
+        *,
+        past: bool = False,
+        back: bool = True,
+        overlap: int = _OVERLAP,
     ) -> Smoothed:
-        """`values` are n × g × k."""
+        """`values` are n × g × k. A long record is cut into stretches, which threads can share.
+
+        Each sees so many values of every column beyond its ends. Unless it goes `back`, it is only
+        the filter.
+        """
+        (n, g, k), s = values.shape, len(self._initial)
+        work, count = float(n * s * s * (10 + 3 * g)), 2 * (n * g * (s + g + k) // _TAPE + 1)
+        stretches = [(0, 0, n, n)]
+        if work > _SHARED and not past:
+            stretches = _stretches(~np.isnan(values[..., 0]), count, overlap)
+
+        def one(start: int, first: int, stop: int, end: int) -> list[Floats]:
+            begins = starts[start:end] | (np.arange(end - start) == 0)
+            found = self._smoothed(values[start:end], begins, weights[start:end], past or not back)
+            return [*(own[first - start : stop - start] for own in found[:4]), *found[4:]]
+
+        parts = list(
+            zip(*side_by_side([partial(one, *own) for own in stretches], work), strict=True)
+        )
+        return Smoothed(*map(np.concatenate, parts[:4]), *(np.sum(own, 0) for own in parts[4:]))
+
+    def _smoothed(self, values: Floats, starts: Bools, weights: Floats, past: bool) -> Smoothed:
         (n, g, k), (transition, observed, loads, first) = values.shape, self.structure
         s, step = len(self._initial), _TAPE // (g * (len(self._initial) + g + k)) + 1
         tape = np.empty((min(n, step), g, g)), np.empty((min(n, step), g, s + k))
@@ -146,7 +178,9 @@ class System:
         A jump is seen at the end of a gap, but may lie anywhere in it.
         """
         seen, system = ~np.isnan(Z), self
-        distances = self.smoothed(Z[..., None], starts, np.ones(len(Z)), past=True).distances
+        distances = self.smoothed(
+            Z[..., None], starts, np.ones(len(Z)), past=past, back=False
+        ).distances
         counts, freedom = seen.sum(axis=1), _FREEDOM + Z.shape[1] / 2
         if learn:
             system = replace(self, dispersion=float(distances.sum() + 1) / float(counts.sum() + 1))
@@ -180,6 +214,17 @@ class System:
             )
         values = np.where(gaps[..., None], np.nan, truth)
         return np.moveaxis(truth - self.smoothed(values, starts, weights, past=past).mean, 2, 0)
+
+
+def _stretches(seen: Bools, count: int, overlap: int) -> list[tuple[int, int, int, int]]:
+    """For each, the first row that it reads, the rows that it answers for, and the end."""
+    counts, n, found = np.cumsum(seen[:, seen.any(axis=0)], axis=0), len(seen), []
+    for first, stop in pairwise(np.linspace(0, n, count + 1, dtype=int).tolist()):
+        before = np.all(counts[:first] <= counts[first] - overlap, axis=1)
+        after = np.all(counts[stop:] >= counts[stop - 1] + overlap, axis=1)
+        found.append((int(before.sum()), first, stop, n - int(after.sum())))
+    wasteful = sum(end - start for start, *_, end in found) > (1 + _WASTE) * n
+    return [(0, 0, n, n)] if wasteful else found
 
 
 def _powers(matrices: Floats, *powers: float) -> list[Floats]:

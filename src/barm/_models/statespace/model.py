@@ -25,7 +25,9 @@ from barm._support.types import Array, Bools, Floats, Ints
 _STATES, _FEWEST_STATES = 110, 3
 # Each step of learning is worth this many rows for each column. A system needs half as many.
 _ROWS_PER_COLUMN = 12
-_MOST_STATES = 16
+# A column has up to so many states. In a long record it has fewer, down to the second number, so
+# that the rows times the square of the system's states stay under the third.
+_MOST_STATES, _USUAL_STATES, _LONG = 16, 7, 1.5e8
 # The fewest and the most steps of learning, and the most once held-out cells have been shown.
 _STEPS, _LAST_STEPS = (4, 9), 2
 # Between those, the steps take about this many multiply-adds.
@@ -209,7 +211,8 @@ def fit(Z: Floats, start: Floats, periods: Sequence[int], clock: Clock) -> Itera
     groups, systems = _groups(rest), []
     length = len(Z) // int(clock.starts.sum())
     for own in (rest[:, groups == number] for number in range(groups.max() + 1)):
-        most = min(_STATES // own.shape[1], _MOST_STATES)
+        affordable = max(int((_LONG / len(Z)) ** 0.5) // own.shape[1], _USUAL_STATES)
+        most = min(_STATES // own.shape[1], _MOST_STATES, affordable)
         systems.append(
             System.guessed(Structure.of(max(length, 2), periods, most), own, clock.starts)
         )
@@ -225,7 +228,7 @@ def _weighed(rows: Ints, starts: Bools, system: System, Z: Floats) -> tuple[Syst
 
 
 def _improved(rows: Ints, starts: Bools, system: System, Z: Floats, weights: Floats) -> System:
-    return system.improved(system.smoothed(Z[rows, :, None], starts, weights))
+    return system.improved(system.smoothed(Z[rows, :, None], starts, weights, overlap=0))
 
 
 def _blocks(starts: Bools, most: int) -> tuple[Ints, Bools]:

@@ -18,6 +18,7 @@ from barm._select.race import Entry, Fold, Path, Race, score
 from barm._select.selection import Selection
 from barm._support.monitor import Monitor
 from barm._support.numbers import column_means
+from barm._support.threads import side_by_side
 from barm._support.types import Bools, Floats, Ints
 from barm._tables.watch import late, notes
 
@@ -37,6 +38,8 @@ _RATE, _SLOWER, _FEW_CELLS = 0.6, 0.8, 2000
 _FOLDS, _ROWS_SEEN = 4, 1000
 # An average has about this many members.
 _MEMBERS = 3
+# About the multiply-adds that a step of EM takes for each cell.
+_WORK = 200.0
 
 
 def _is_small(shape: tuple[int, ...]) -> bool:
@@ -120,6 +123,7 @@ class Mixtures:
         )
 
     def _run(self, entry: Entry) -> None:
+        entry.work = _WORK
         self.race.run(entry, share=0.9)
         self.race.monitor.hurried |= self.race.hurried
 
@@ -156,13 +160,14 @@ class Mixtures:
         shares = (
             shares if several else {min(shares, key=lambda name: race.entries[name].error): 1.0}
         )
-        members, weights = [], []
+        members, weights = list[Rows](), []
         for name, share in shares.items():
             # The folds' mixtures had other starts, so their average is better than each.
             wanted = round(share * _MEMBERS) + 1 if several and name != GAUSSIAN else 1
-            own = list(map(self.refitted, self.fits(name)[:wanted]))
-            members += own
+            members += (own := self.fits(name)[:wanted])
             weights += [share / len(own)] * len(own)
+        tasks = [partial(self.refitted, own) for own in members]
+        members = side_by_side(tasks, _WORK * race.values.size * len(members))
         fits = zip(*map(self.fits, shares), strict=True)
         return (
             members,

@@ -63,9 +63,7 @@ class Equation:
         for outcome in np.flatnonzero(numbers & (known.sum(axis=0) > _ROWS_PER_TERM * len(owners))):
             unseen = terms[~known[:, outcome]]
             usable = ~np.any(owners[pairs] == owners[outcome], axis=1)
-            chosen, gain = _forward(
-                gram - unseen.T @ unseen, int(outcome), usable, len(Z) - len(unseen)
-            )
+            chosen, gain = _forward(gram, unseen, int(outcome), usable, len(Z) - len(unseen))
             if gain > best:
                 best, found = gain, cls(int(outcome), pairs[chosen])
         return found
@@ -85,24 +83,30 @@ class Equation:
         return picks, self.design(Z) @ coefficients + deviation * random.standard_normal(len(Z))
 
 
-def _forward(gram: Floats, outcome: int, usable: Bools, rows: int) -> tuple[list[int], float]:
-    """Forward selection. The products come last in the `gram` matrix. Also gives their gain."""
+def _forward(
+    gram: Floats, unseen: Floats, outcome: int, usable: Bools, rows: int
+) -> tuple[list[int], float]:
+    """Forward selection. The products come last in the `gram` matrix. Also gives their gain.
+
+    The rows that are `unseen` are taken out of it, in only the parts that are needed.
+    """
     first = len(gram) - len(usable)
     plain, rest = np.delete(np.arange(first), outcome), np.r_[first : len(gram), outcome]
-    root = np.linalg.cholesky(gram[np.ix_(plain, plain)] + 1e-3 * np.eye(len(plain)))
-    taken = np.linalg.solve(root, gram[np.ix_(plain, rest)])
+    top = gram[:first] - unseen[:, :first].T @ unseen
+    diagonal = gram.diagonal() - np.einsum("ij,ij->j", unseen, unseen)
+    root = np.linalg.cholesky(top[np.ix_(plain, plain)] + 1e-3 * np.eye(len(plain)))
+    taken = np.linalg.inv(root) @ top[np.ix_(plain, rest)]
     chosen: list[int] = []
     gain = 0.0
     while len(chosen) < min(_MOST_TERMS, len(usable)):
-        sizes = gram[rest, rest] - np.sum(taken**2, axis=0)
-        pulls = (gram[outcome, rest] - taken[:, -1] @ taken)[:-1]
+        sizes = diagonal[rest] - np.sum(taken**2, axis=0)
+        pulls = (top[outcome, rest] - taken[:, -1] @ taken)[:-1]
         fresh = usable & (sizes[:-1] > 1e-3 * rows) & (sizes[-1] > 1e-4 * rows)
         shares = np.where(fresh, pulls**2 / np.maximum(sizes[:-1] * sizes[-1], 1e-300), 0)
         statistic = -rows * np.log1p(-min(shares[term := int(shares.argmax())], 1 - 1e-9))
         if statistic < (_FURTHER if chosen else _FIRST):
             break
         chosen, gain = [*chosen, term], gain + statistic - _FURTHER
-        taken = np.vstack(
-            [taken, (gram[rest[term], rest] - taken[:, term] @ taken) / np.sqrt(sizes[term])]
-        )
+        row = gram[rest[term]] - unseen[:, rest[term]] @ unseen
+        taken = np.vstack([taken, (row[rest] - taken[:, term] @ taken) / np.sqrt(sizes[term])])
     return chosen, gain

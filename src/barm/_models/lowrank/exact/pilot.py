@@ -16,6 +16,7 @@ from barm._support.monitor import Monitor, Spent
 from barm._support.types import Factors
 
 # A smooth field takes any rank that it is offered, so the first fit stops here to look for order.
+# So do a few scores, which get no further.
 _FIRST_RANKS = 32
 # A complete matrix with a shorter side than this is too small to tell noise from signal.
 _SHORTEST_NOISY_SIDE = 8
@@ -147,6 +148,7 @@ class PilotFit:
 def _first_fit(plain: Problem, monitor: Monitor, cap: int, start: Factors | None) -> Fit:
     first = min(cap, max(_FIRST_RANKS, start.rank if start else 0))
     best = fit(plain, monitor, cap=first, start=start, hasty=True)
-    if best.rank == first < cap and not (best.exact or signs.leaves_order(plain, best.estimate)):
+    enough = best.exact or plain.rounding.coarse
+    if best.rank == first < cap and not (enough or signs.leaves_order(plain, best.estimate)):
         return fit(plain, monitor, cap=cap, start=best.estimate, hasty=True)
     return best

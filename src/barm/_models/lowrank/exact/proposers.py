@@ -26,6 +26,8 @@ _MISSES, _QUIETER = 2, 0.6
 # At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
 _HOPS = 20
 _TIGHT = 0.03
+# On a uniform pattern, annealing finds any higher rank that a growing fit could.
+_LOW_RANK = 6
 # The full form is tried if one step of it takes no more multiply-adds than this.
 _FULL_STEP, _FULL_ITERATIONS = 1e9, 150
 
@@ -124,7 +126,8 @@ def rank_continuation(turn: Round) -> Starts:
 
 def incremental_start(turn: Round) -> Starts:
     """Spread a fit from the best connected part of the pattern, at the ranks about the best."""
-    if isinstance(turn.form.operator, Pattern):
+    promising = turn.form.structured or turn.near or turn.best.rank <= _LOW_RANK
+    if isinstance(turn.form.operator, Pattern) and promising:
         growth, rank, rival = (
             Growth(turn.form, turn.monitor, turn.random),
             turn.best.rank,

@@ -93,7 +93,7 @@ class Search:
     def budget(self) -> float:
         """The work that the proposers may do. It grows with the size of the problem."""
         pilot, distinct = self.pilot, self.best.distinct
-        routine = _ROUTINE + 2 * pilot.work * distinct
+        routine = _ROUTINE + 2 * pilot.work * (distinct and not pilot.leaves_order)
         products = _PRODUCTS * self.plain.operator.product_work(pilot.affordable_rank)
         if self.options.noise == 0:  # With a rank, the least-squares fit has restarts of its own.
             return routine if self.options.rank else _INSISTED * max(_EARNEST, products)
