@@ -192,10 +192,10 @@ def _null_move(
     tangent = _tangent(operator, point, monitor, ridge, stiff=False)
     (B, A), size = tangent.tied((B, A)), np.sqrt(2 * n * m)
     for number in range(1 + _ROUNDS):
-        seen = tangent.measure((B, A))
+        rough, seen = tangent.make_room(), tangent.measure((B, A))
         if not tangent.direct and largest(seen) < 1e-11 * np.sqrt(operator.gain):
             break
-        descent = tangent.back(seen, roughly=tangent.rough)
+        descent = tangent.back(seen, roughly=rough)
         del seen  # It is as large as the data.
         B, A = map(np.subtract, (B, A), tangent.solve(descent, residual=0.3 * nothing / size))
         del descent

@@ -19,6 +19,7 @@ LEAST_RIDGE = 1e-10
 _USUAL_STEPS = 300
 # Single precision gains this factor on the residual. A system that takes it more steps is stiff.
 ROUGH, _ROUGH_STEPS = 3e-5, 60
+_HUGE = 2**22
 
 
 class _Stiff(Exception):
@@ -84,6 +85,16 @@ class Tangent:
     def rough(self) -> bool:
         """Whether the next solve is in single precision, and so gains `ROUGH` at most."""
         return not self.direct and self._rough is not None
+
+    def make_room(self) -> bool:
+        """Drop the blocks of a very large rough system, which take more memory than its entries.
+
+        Says whether the next solve should be `rough`, without making them again.
+        """
+        if self._operator.size < _HUGE or self.direct or vars(self).get("_rough", True) is None:
+            return self.rough
+        vars(self).pop("_rough", None)
+        return True
 
     def sharpen(self) -> None:
         """Go on in double precision."""

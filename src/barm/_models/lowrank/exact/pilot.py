@@ -97,7 +97,8 @@ class PilotFit:
         if self.options.noise == 0:
             return SearchBudget.STRONG
         if best.exact:  # Few entries in a row can be met by chance, if its neighbours are like it.
-            return SearchBudget.FAIR if not self._narrow and self.has_order else SearchBudget.STRONG
+            tight = plain.spare(best.rank) < plain.size / 2 and not self._narrow
+            return SearchBudget.FAIR if tight and self.has_order else SearchBudget.STRONG
         faint = signs.error(plain, best) < FAINT
         roomy = plain.spare(best.effective_rank) >= _ROOMY * plain.size
         tails = signs.kurtosis(plain, best.estimate)

@@ -110,7 +110,7 @@ class Descent:
         stiff = self._patient and not (full and operator.direct_work(len(s)) > _DEAR)
         tangent: Tangent | None
         tangent = Tangent(operator, U, V, (ridges[0], ridges[1]), self._monitor, stiff=stiff)
-        left, right = tangent.back(self.residual, roughly=tangent.rough)
+        left, right = tangent.back(self.residual, roughly=tangent.make_room())
         before = energy(self.residual) + 2 * slopes @ s
         if problem.is_ample(len(s)):
             del self.residual
