@@ -20,12 +20,15 @@ from barm._models.lowrank.problem import Problem
 from barm._models.lowrank.solution import Solution, Verdict
 from barm._results.answer import Answer
 from barm._support import memory
+from barm._support.axes import originals
 from barm._support.monitor import Monitor, Spent
 from barm._support.numbers import is_complex
 from barm._support.types import Floats, is_dense
 
 # A stack is judged by a part that has about this many entries for each cell, and for each frame.
 _PER_CELL, _PER_FRAME = 50, 150
+# A fit of a higher rank would take more memory than a worker is promised for a tile.
+_TILE_RANK = 20
 # A long series is judged by a stretch of so many steps.
 _STEPS = 2000
 # Where the sampler is cheap, the first fit leaves it this much of a time limit.
@@ -155,6 +158,9 @@ def _form(task: Task) -> tuple[bool, bool]:
 def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:
     """Whether a part of frames × cells shows one rank, which every line's entries could fix."""
     table = (stack := task.array()).reshape(task.shape[0], -1)
+    # A frame that only repeats another would lower the rank, and yet fix no gap.
+    if len(distinct := np.unique(originals(table, 0))) > 1:
+        table = table[distinct]
     seen, random = ~np.isnan(table), np.random.default_rng(0)
     shown = np.flatnonzero(seen.any(axis=0))
     density = seen.sum() / (len(table) * len(shown))
@@ -168,6 +174,8 @@ def _has_a_plain_rank(task: Task, monitor: Monitor) -> bool:
         return True
     with pattern.threads():
         best = PilotFit.at(Problem(pattern, values), monitor.aside(), task.asked.options).best
+    if best.rank > _TILE_RANK and task.whole_grid.cells > stack.size:
+        return False
     if seen.sum(axis=1).min() < best.rank or np.median(seen.sum(axis=0)[shown]) <= best.rank:
         return False
     clear = best.clearance > CLEAR and not order.within_frames(stack)

@@ -171,6 +171,7 @@ class Arrays:
 
     def race(self, monitor: Monitor, note: Note) -> Race:
         folds = holdout.folds(~np.isnan(self.values), self.wanted, uncut=False)
+        folds = [holdout.with_copies(held, self.values) for held in folds]
         settings: dict[str, Any] = {"units": self.plain.unit, "trials": holdout.trials}
         return Race(self.values, folds, monitor, note, "field", gaps.kinds, **settings)
 

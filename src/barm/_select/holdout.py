@@ -10,8 +10,8 @@ from functools import reduce
 import numpy as np
 
 from barm._data.gaps import EMPTY, SCATTERED, SOLID, kinds, run_lengths
-from barm._support.axes import other_axes
-from barm._support.types import Bools, Floats, Ints
+from barm._support.axes import originals, other_axes
+from barm._support.types import Array, Bools, Floats, Ints
 
 # The cells of one gap err together, so it takes about this many gaps to judge a fill.
 _TRIALS = 40
@@ -49,6 +49,14 @@ def folds(
         if np.count_nonzero(free := free & ~held) < size:
             break
     return [held for held in found if held.any()] or found[:1]
+
+
+def with_copies(held: Bools, values: Array) -> Bools:
+    """Slices that repeat each other are held out alike, or one would give the other away."""
+    for axis in range(held.ndim):
+        alike = held.take(originals(values, axis), axis)
+        held = alike if held.sum() / 3 < alike.sum() < 3 * held.sum() else held
+    return held
 
 
 def scattered(

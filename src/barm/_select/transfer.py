@@ -14,7 +14,7 @@ from barm._models.field.model import Prior
 from barm._models.interface import Model
 from barm._models.interpolation import Lines
 from barm._select.candidates import Arrays, View, Viewed
-from barm._select.race import Entry, Note
+from barm._select.race import Entry, Note, Race
 from barm._select.selection import Combiner, Selection, noise_share
 from barm._support.monitor import Monitor
 from barm._support.types import Array
@@ -39,21 +39,11 @@ class Learned:
     @classmethod
     def of(cls, tile: Arrays, monitor: Monitor) -> "Learned | None":
         """None if each tile has to be learned from."""
-        # The other fields go on from the plain one, and would be ahead unless it had settled.
-        tile = replace(tile, patience=3)
-        race, heats = tile.race(monitor, lambda *_: None), tile.heats()
-        for heat in heats:
-            race.run(*heat, share=0.9)
-        errors = {name: entry.error for name, entry in race.entries.items()}
-        local = min(error for name, error in errors.items() if name.startswith(_LOCAL))
-        if race.hurried or local > _RECURRING * race.error or len(race.truth) < _ENOUGH:
+        race = tile.race(monitor, lambda *_: None)
+        if len(race.truth) < _ENOUGH or not (found := _local(tile, race)):
             return None
-        field: Any = race.entries["field"].models[0]
-        axis = int(min(heats[0], key=lambda entry: entry.error).name.split()[1])
-        prior = field.model.predictor(with_spread=True)
-
+        prior, axis = found
         # The weights and the error bars are those of the models as they will be applied.
-        race = replace(race, entries={}, _stack=None)
         models = _applied(prior, axis, tile, race.training[0], lambda model: None)
         race.run(*(Entry(name, partial(_given, own)) for name, own in models.items()))
         return cls(prior, axis, Combiner.of(race), noise_share(race, models["field"].denoised()[1]))
@@ -78,6 +68,20 @@ class Learned:
         models = {name: models[name] for name in self.combiner.names}
         groups = np.zeros((), np.intp)
         return Selection(self.combiner, models, values, wanted, classes, groups, arrays.plain.unit)
+
+
+def _local(tile: Arrays, race: Race) -> tuple[Prior, int] | None:
+    """The plain field and the best axis for straight lines, unless recurring patterns matter."""
+    # The other fields go on from the plain one, and would be ahead unless it had settled.
+    race, heats = replace(race, entries={}), replace(tile, patience=3).heats()
+    for heat in heats:
+        race.run(*heat, share=0.9)
+    local = min(entry.error for name, entry in race.entries.items() if name.startswith(_LOCAL))
+    if race.hurried or local > _RECURRING * race.error:
+        return None
+    field: Any = race.entries["field"].models[0]
+    axis = int(min(heats[0], key=lambda entry: entry.error).name.split()[1])
+    return field.model.predictor(with_spread=True), axis
 
 
 def _given(model: Model, fold: object) -> Iterator[Model]:
