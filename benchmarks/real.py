@@ -36,39 +36,65 @@ def geometric_mean(ratios):
     return float(np.exp(np.mean(np.log(ratios))))
 
 
-def peer(X):
+def peer(X, thorough=False):
     """SoftImpute, about the columns' means."""
     means = np.nansum(X, axis=0) / np.maximum(np.sum(~np.isnan(X), axis=0), 1)
-    return means + soft_impute(X - means, np.geomspace(0.5, 1e-3, 10))
+    return means + soft_impute(X - means, np.geomspace(0.5, 1e-3, 10), thorough=thorough)
+
+
+def _compiled():
+    for _, X, hidden in list(cases(scattered))[:7]:
+        barm.complete(np.where(hidden, np.nan, X)[:400, :100])
 
 
 def matrices():
-    barm.complete(np.cumsum(np.random.default_rng(0).random((80, 80)), axis=0))  # Compiles.
+    _compiled()
     for mask in (scattered, ends):
         heading(
-            mask.__name__.capitalize(),
-            *("RMSE", "SoftImpute", "Ratio", "90% covers"),
-            *("`expected_error` / RMSE", "Seconds", "÷ SoftImpute"),
+            *(mask.__name__.capitalize(), "RMSE", "÷ quick", "÷ thorough", "90% covers"),
+            *("`expected_error` ÷ RMSE", "Seconds", "÷ quick", "÷ thorough"),
         )
-        ratios, covered, speeds = [], [], []
+        ratios, covered = [], []
         for name, X, hidden in cases(mask):
-            given = np.where(hidden, np.nan, X)
-            (result, seconds), (other, theirs) = (
-                timed(barm.complete, given),
-                timed_alone(peer, given),
+            result, seconds = timed(barm.complete, given := np.where(hidden, np.nan, X))
+            error = rmse(result.matrix, X, hidden)
+            peers = [timed_alone(peer, given, thorough) for thorough in (False, True)]
+            ratios.append([error / rmse(own, X, hidden) for own, _ in peers])
+            ratios[-1] += [seconds / theirs for _, theirs in peers]
+            covered.append(
+                np.mean((abs(result.matrix - X) <= 1.645 * result.predictive_std)[hidden])
             )
-            error, rival = rmse(result.matrix, X, hidden), rmse(other, X, hidden)
-            inside = np.abs(result.matrix - X) <= 1.645 * result.predictive_std
-            ratios.append(error / rival)
-            speeds.append(seconds / theirs)
-            covered.append(inside[hidden].mean())
+            shown = [f"{own:.2f}" for own in ratios[-1]]
             row(
-                f"{name}, {X.shape[0]}×{X.shape[1]}",
-                *(f"{error:.3g}", f"{rival:.3g}", f"{ratios[-1]:.2f}", f"{covered[-1]:.0%}"),
-                *(f"{result.expected_error / error:.2f}", f"{seconds:.1f}", f"{speeds[-1]:.2f}"),
+                *(f"{name}, {X.shape[0]}×{X.shape[1]}", f"{error:.3g}", *shown[:2]),
+                *(f"{covered[-1]:.0%}", f"{result.expected_error / error:.2f}", f"{seconds:.1f}"),
+                *shown[2:],
             )
-        overall = f"{geometric_mean(ratios):.2f}", f"{np.median(covered):.0%}"
-        row("Geometric mean; median", "", "", *overall, "", "", f"{geometric_mean(speeds):.2f}")
+        means = [f"{geometric_mean(own):.2f}" for own in np.transpose(ratios)]
+        row(
+            "Geometric mean; median",
+            "",
+            *means[:2],
+            f"{np.median(covered):.0%}",
+            "",
+            "",
+            *means[2:],
+        )
+
+
+def hurried():
+    _compiled()
+    heading("Half of SoftImpute's time", "Error ÷ its", "Worst", "Time ÷ its", "Worst")
+    for mask in (scattered, ends):
+        ratios = []
+        for _, X, hidden in cases(mask):
+            other, theirs = timed_alone(peer, given := np.where(hidden, np.nan, X))
+            result, seconds = timed(barm.complete, given, time_limit=theirs / 2)
+            ratios.append(
+                (rmse(result.matrix, X, hidden) / rmse(other, X, hidden), seconds / theirs)
+            )
+        figures = (f"{f(own):.2f}" for own in np.transpose(ratios) for f in (geometric_mean, max))
+        row(mask.__name__.capitalize(), *figures)
 
 
 def spoiled():
@@ -81,7 +107,7 @@ def spoiled():
         order = np.ix_(*map(random.permutation, X.shape))
         shuffled = rmse(barm.complete(given[order]).matrix, X[order], hidden[order])
         typos = rmse(result.matrix, X, hidden) / rmse(clean.matrix, X, hidden)
-        ratios.append((typos, shuffled / rmse(peer(given), X, hidden)))
+        ratios.append((typos, shuffled / rmse(peer(given, thorough=True), X, hidden)))
         named = bad[result.outliers].sum() / bad.sum()
         row(name, f"{typos:.2f}", f"{named:.0%}", f"{ratios[-1][1]:.2f}")
     typos, shuffled = map(geometric_mean, np.transpose(ratios))
@@ -134,4 +160,4 @@ def video():
 
 
 if __name__ == "__main__":
-    main(matrices, spoiled, video)
+    main(matrices, hurried, spoiled, video)

@@ -8,16 +8,16 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
+import film_cases
 import numpy as np
 from common import HERE, data_folder, heading, main, row, timed
-from fields import clouds, weather
+from features import matrix, series, stack, table
 from PIL import Image
 from ratings import million
 from real import cases, scattered
 from threadpoolctl import threadpool_limits
 
 import barm
-from barm._kernels import gibbs
 
 
 def _process(*arguments, **variables):
@@ -53,12 +53,20 @@ def _proteins():
 
 def cores():
     heading("Work", "Seconds", "One core ÷ two")
-    field, noisy = weather((120, 48, 64), 0), barm.problems.gaussian((40, 40), 4, 800, noise=0.1)
+    random = np.random.default_rng(0)
+    noisy = barm.problems.gaussian((40, 40), 4, 800, noise=0.1)
     photo = Image.open(data_folder() / "photos" / "building1.jpg").convert("L").resize((40, 40))
-    A = barm.operators.dense(np.random.default_rng(0).standard_normal((640, 40, 40)))
+    A = barm.operators.dense(random.standard_normal((640, 40, 40)))
+    film = film_cases.phantom((16, 96, 96)) + 0j
+    scan = barm.operators.kspace(film_cases.rows_kept(film.shape, random))
     for name, (work, *arguments) in {
         "A real matrix, 1080×77": (barm.complete, _proteins()),
-        "A cloudy field, 120×48×64": (barm.complete, np.where(clouds(field.shape), np.nan, field)),
+        "A noisy matrix, 600×300": (barm.complete, matrix(600, 300, random)),
+        "A series, 100,000×5": (barm.complete, series(100_000, 5, random).iloc[:, :5].to_numpy()),
+        "A cloudy field, 100×100×100": (barm.complete, stack(100, 100, random)),
+        "A cloudy field in tiles, 200×150×150": (barm.complete, stack(200, 150, random)),
+        "A table, 20,000×20": (barm.BARMImputer().fit_transform, table(20_000, 20, random)),
+        "A scan, 16×96×96": (barm.recover, scan, film_cases.noisy(scan(film), random)),
         "A noisy 40×40 from 800 Gaussian measurements": (
             barm.recover,
             noisy.operator,
@@ -70,26 +78,6 @@ def cores():
         both = min(timed(work, *arguments)[1] for _ in range(2))
         with patch.dict(os.environ, NUMBA_NUM_THREADS="1"), threadpool_limits(1):
             row(name, f"{both:.1f}", f"{timed(work, *arguments)[1] / both:.2f}")
-
-
-def sweep():
-    """Counts the multiply-adds of each line's Gram matrix and of its factorisation."""
-    spent = []
-
-    def metered(*arguments, draw=gibbs.draw_rows):
-        entries, (lines, width) = len(arguments[1]), arguments[8].shape
-        spent.append((entries * width**2 / 2 + lines * width**3 / 6, timed(draw, *arguments)[1]))
-
-    with patch.dict(os.environ, NUMBA_NUM_THREADS="1"), threadpool_limits(1):
-        barm.complete(X := np.random.default_rng(0).permutation(_proteins()))  # With no order.
-        with patch.object(gibbs, "draw_rows", metered):
-            steps = [step for step in barm.complete(X).history if step.stage != "fit"]
-        square = np.ones((1000, 1000))
-        rate = 1e9 / min(timed(np.dot, square, square)[1] for _ in range(5))
-    work, seconds = np.sum(spent, axis=0)
-    whole = steps[-1].seconds - next(step.seconds for step in steps if step.stage == "warm")
-    heading("Share of the matrix-multiply rate, 1080×77", "The kernel", "The whole sweep")
-    row(f"{2e-9 * rate:.0f} GFLOPS", f"{work / seconds / rate:.0%}", f"{work / whole / rate:.0%}")
 
 
 def _solved(side, noise, **variables):
@@ -112,4 +100,4 @@ def entries():
 
 
 if __name__ == "__main__":
-    main(first_runs, cores, sweep, entries)
+    main(first_runs, cores, entries)

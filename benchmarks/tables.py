@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import data_folder, heading, main, row
+from common import data_folder, heading, main, row, timed, timed_alone
+from published import MAE, miceforest
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
@@ -39,8 +40,11 @@ def scattered(shape, random):
     return random.random(shape) < 0.3
 
 
-def soft_impute(X, shares=None):
-    """Mazumder, Hastie and Tibshirani 2010, with the threshold tuned on a tenth of the cells."""
+def soft_impute(X, shares=None, *, thorough=True):
+    """Mazumder, Hastie and Tibshirani 2010, with the threshold tuned on a tenth of the cells.
+
+    It stops at a relative change of 0.001. If `thorough`, that falls with the threshold.
+    """
 
     def path(X, thresholds):
         Z, seen = np.zeros(X.shape), ~np.isnan(X)
@@ -48,10 +52,8 @@ def soft_impute(X, shares=None):
             for _ in range(100):
                 U, s, Vt = np.linalg.svd(np.where(seen, X, Z), full_matrices=False)
                 previous, Z = Z, U * np.maximum(s - threshold, 0) @ Vt
-                if (
-                    np.linalg.norm(Z - previous)
-                    <= 1e-3 * np.linalg.norm(previous) * threshold / s[0]
-                ):
+                tolerance = 1e-3 * (threshold / s[0] if thorough else 1)
+                if np.linalg.norm(Z - previous) <= tolerance * np.linalg.norm(previous):
                     break
             yield Z
 
@@ -88,5 +90,35 @@ def random_cells():
     row("Geometric mean", *[""] * (len(PEERS) + 2), f"{np.exp(np.mean(np.log(ratios))):.2f}", "")
 
 
+def _timed_tables():
+    for name, X in real_tables():
+        yield name, np.random.default_rng(0).permutation(X)
+    with np.load(data_folder() / "mixed" / "published.npz") as found:
+        yield from ((name, found[name]) for name in MAE)
+
+
+def speed():
+    def one_row(imputer):
+        return np.median([timed(imputer.transform, own[None])[1] for own in gappy[:25]])
+
+    barm.BARMImputer().fit_transform(np.where(np.eye(300, 9), np.nan, np.tri(300, 9)))  # Compiles.
+    heading(
+        *("Table", "Seconds to fit", "÷ IterativeImputer", "÷ miceforest"),
+        *("One row, ms", "÷ IterativeImputer"),
+    )
+    ratios = []
+    for name, X in _timed_tables():
+        gappy = np.where(scattered(X.shape, np.random.default_rng(0)), np.nan, X)
+        ours, seconds = timed(barm.BARMImputer().fit, gappy)
+        (theirs, taken), single = timed_alone(IterativeImputer().fit, gappy), one_row(ours)
+        forests = timed(miceforest, gappy)[1] if X.shape[1] < 60 else np.nan
+        ratios.append((seconds / taken, seconds / forests, single / one_row(theirs)))
+        shown = ["" if np.isnan(own) else f"{own:.2f}" for own in ratios[-1]]
+        name = f"{name}, {X.shape[0]}×{X.shape[1]}"
+        row(name, f"{seconds:.2f}", *shown[:2], f"{1e3 * single:.1f}", shown[2])
+    means = [f"{own:.2f}" for own in np.exp(np.nanmean(np.log(ratios), axis=0))]
+    row("Geometric mean", "", *means[:2], "", means[2])
+
+
 if __name__ == "__main__":
-    main(random_cells)
+    main(random_cells, speed)

@@ -141,7 +141,9 @@ def state_space(transform: Transform, periods: Sequence[int], clock: statespace.
 
     def fit(fold: Fold) -> Iterator[Model | None]:
         return view.steps(
-            statespace.fit(view(fold.values), view(fold.start(), None), periods, clock)
+            statespace.fit(
+                view(fold.values), view(fold.start(), None), periods, clock, fold.affords
+            )
         )
 
     return Entry("state-space", fit)

@@ -34,6 +34,8 @@ class Fold(NamedTuple):
     """Their stacked fill."""
     miss: Callable[[], float]
     """The mean size of its errors."""
+    affords: Callable[[float], bool]
+    """Whether there is time for so many multiply-adds."""
 
 
 @dataclass(eq=False)
@@ -198,7 +200,14 @@ class Race:
         def miss() -> float:
             return float(np.abs(self.misses()).mean()) if len(self.truth) else 0.5
 
-        return Fold(number, self.training[number], models, partial(self.mean, number), miss)
+        return Fold(
+            number,
+            self.training[number],
+            models,
+            partial(self.mean, number),
+            miss,
+            self.monitor.affords,
+        )
 
     def stack(self) -> stacking.Stack:
         if self._stack is None:

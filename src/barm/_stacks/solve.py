@@ -23,6 +23,7 @@ from barm._stacks.tiles import Plan, Tile
 from barm._support import checks, memory
 from barm._support.monitor import Monitor
 from barm._support.progress import progress_bar
+from barm._support.threads import side_by_side
 from barm._support.types import Array, Floats, Ints, is_dense
 
 _T = TypeVar("_T")
@@ -117,6 +118,9 @@ def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool
     with run.monitor() as monitor:
         with monitor.portion(1 / _LEARNING):
             shared_model = job.shared(monitor.aside(), *first) if first else None
+        if count > 1 and run == Run():  # Nobody watches or limits them, so threads can share them.
+            apart = [partial(_apart, job, run, *arguments(own), shared_model) for own in plan.tiles]
+            return Tiled.of(layout, plan, side_by_side(apart, 1e3 * values.size))
         for number, tile in enumerate(plan.tiles):
             with monitor.portion(1 / (count - number)):
                 pieces.append(job(monitor, *arguments(tile), shared_model))

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 
 from barm._data.cycles import profile
 from barm._data.gaps import depth, distances
@@ -32,6 +33,8 @@ _MOST_STATES, _USUAL_STATES, _LONG = 16, 7, 1.5e8
 _STEPS, _LAST_STEPS = (4, 9), 2
 # Between those, the steps take about this many multiply-adds.
 _WORK = 1e9
+# A fit and its use take about the work of so many passes over the rows.
+_PASSES = 10
 # They use this many rows, and this many more for each column of a system.
 _SAMPLE, _SAMPLE_PER_COLUMN = 4000, 50
 # A cycle gets a profile if it is repeated this many times.
@@ -204,15 +207,24 @@ class Series(Model):
         yield model
 
 
-def fit(Z: Floats, start: Floats, periods: Sequence[int], clock: Clock) -> Iterator[Series | None]:
-    """`start` is a first guess at the gaps."""
+def fit(
+    Z: Floats,
+    start: Floats,
+    periods: Sequence[int],
+    clock: Clock,
+    affords: Callable[[float], bool] = lambda work: True,
+) -> Iterator[Series | None]:
+    """`start` is a first guess at the gaps. Systems shrink until the time `affords` their work."""
+    states = _STATES
+    while states > _STATES / 5 and not affords(_PASSES * Z.size * states * (10 + states)):
+        states //= 2
     profiles = _profiles(Z, start, periods, clock)
     rest = Z - StateSpace(profiles, np.zeros(0, np.intp), ()).usual(Z, clock)
-    groups, systems = _groups(rest), []
+    groups, systems = _groups(rest, states), []
     length = len(Z) // int(clock.starts.sum())
     for own in (rest[:, groups == number] for number in range(groups.max() + 1)):
         affordable = max(int((_LONG / len(Z)) ** 0.5) // own.shape[1], _USUAL_STATES)
-        most = min(_STATES // own.shape[1], _MOST_STATES, affordable)
+        most = min(states // own.shape[1], _MOST_STATES, affordable)
         systems.append(
             System.guessed(Structure.of(max(length, 2), periods, most), own, clock.starts)
         )
@@ -254,9 +266,11 @@ def _unplaced(Z: Floats) -> Floats:
 
 def _nearby(values: Array, past: bool) -> Floats:
     """Sums over the rows near each, with weights that fade."""
-    from scipy.signal import lfilter
-
-    before, after = (lfilter([1.0], [1, -_FADING], own, axis=0) for own in (values, values[::-1]))
+    bands = np.repeat([[1.0], [-_FADING]], len(values), axis=1)
+    before, after = (
+        scipy.linalg.solve_banded((1, 0), bands, 1.0 * own, check_finite=False)
+        for own in (values, values[::-1])
+    )
     return np.asarray(before if past else before + after[::-1])
 
 
@@ -280,14 +294,14 @@ def _phase(Z: Floats, usual: Floats) -> int:
     return int(np.fft.irfft(np.sum(spectra[0] * spectra[1].conj(), axis=1), len(usual)).argmax())
 
 
-def _groups(Z: Floats) -> Ints:
+def _groups(Z: Floats, states: int) -> Ints:
     """Groups of equal size, cut from a tree that joins the columns which move most alike."""
-    from scipy.cluster import hierarchy
-
     width = Z.shape[1]
-    most = int(np.clip(2 * len(Z) // _ROWS_PER_COLUMN, 2, _STATES // _FEWEST_STATES))
+    most = int(np.clip(2 * len(Z) // _ROWS_PER_COLUMN, 2, states // _FEWEST_STATES))
     if width <= most:
         return np.zeros(width, np.intp)
+    from scipy.cluster import hierarchy
+
     whole, likeness = np.nan_to_num(linear(Z, 0)), np.zeros((width, width))
     for values in (whole, np.diff(whole, axis=0)):
         values = values / (np.linalg.norm(values, axis=0) + 1e-300)

@@ -32,8 +32,9 @@ from barm._tables.order.rules import Rules
 
 # How many rows are looked at for a sign that they are in different units.
 _SAMPLED = 2000
-# A series with this many rows for each column gains nothing from being taken as an array.
-_LONG = 10
+# A series with this many rows for each column gains nothing from being taken as an array. Nor does
+# any table with the second number, if most of it is known.
+_LONG, _TALL = 10, 25
 HURRIED = "The time limit cut the fit short, so the fills may be worse than they could be."
 
 
@@ -151,7 +152,10 @@ class Imputer(Learned):
             fitted, order, panel, _ = self._learned(X, rows, monitor)
         used = self._schema.straight & (fitted.spreads > 0)
         columns, pivot = np.intersect1d(self._variables(X), np.flatnonzero(used)), self._pivot(X)
-        long = order and len(X) >= _LONG * len(columns)
+        tall = len(X) >= _TALL * len(columns) and 2 * fitted.counts[columns].sum() > len(X) * len(
+            columns
+        )
+        long = tall or (order and len(X) >= _LONG * len(columns))
         if panel or self._past or (not pivot and (long or self._context(X).labels is not None)):
             return Models(fitted, order, panel)
         table, times = rows.take(np.arange(len(X))), self._times(X)

@@ -26,10 +26,13 @@ _MISSES, _QUIETER = 2, 0.6
 # At 50×50, rank 11 and p = 979, about one hop in six reaches an exact fit.
 _HOPS = 20
 _TIGHT = 0.03
-# On a uniform pattern, annealing finds any higher rank that a growing fit could.
+# On a uniform pattern, annealing finds what a growing fit could, unless the rank is this low and
+# takes two thirds of the entries.
 _LOW_RANK = 6
 # The full form is tried if one step of it takes no more multiply-adds than this.
-_FULL_STEP, _FULL_ITERATIONS = 1e9, 150
+_FULL_STEP, _FULL_ITERATIONS = 4e7, 150
+# It inverts a block for each line, which is too dear if one side is this many times the other.
+_SKINNY = 5
 
 
 class Round(NamedTuple):
@@ -96,15 +99,17 @@ def _at_gaps(turn: Round, path: anneal.Path) -> Starts:
 def symmetric(turn: Round) -> Starts:
     """The paper's own form. It is slow, but at the very limit it solves what annealing does not."""
     problem, monitor, (n, m) = turn.form, turn.monitor, turn.form.shape
-    pattern, work = problem.operator, 400 * n * m * (n + m)
+    if not (turn.tight and isinstance(pattern := problem.operator, Pattern)) or problem.units:
+        return
+    work = 16 * n * m * (n + m)
 
     def path() -> anneal.Path:
         iterates = forms.symmetric_form(problem, 0.0, monitor)
         for estimate in forms.follow(iterates, "symmetric", problem, 0.0, monitor):
-            monitor.tick(work / 25)
+            monitor.tick(work)
             yield estimate, 1e-6 * estimate.s[0]
 
-    if turn.tight and work <= _FULL_STEP and isinstance(pattern, Pattern) and pattern.scale is None:
+    if work <= _FULL_STEP and pattern.scale is None and max(n, m) <= _SKINNY * min(n, m):
         yield from _at_gaps(turn, islice(path(), _FULL_ITERATIONS))
 
 
@@ -126,7 +131,10 @@ def rank_continuation(turn: Round) -> Starts:
 
 def incremental_start(turn: Round) -> Starts:
     """Spread a fit from the best connected part of the pattern, at the ranks about the best."""
-    promising = turn.form.structured or turn.near or turn.best.rank <= _LOW_RANK
+    scarce = (
+        turn.best.rank <= _LOW_RANK and 3 * turn.form.spare(turn.best.rank + 1) < turn.form.size
+    )
+    promising = turn.form.structured or turn.near or scarce
     if isinstance(turn.form.operator, Pattern) and promising:
         growth, rank, rival = (
             Growth(turn.form, turn.monitor, turn.random),

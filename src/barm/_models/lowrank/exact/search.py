@@ -106,7 +106,11 @@ class Search:
 
     @cached_property
     def _plan(self) -> deque[tuple[Problem, proposers.Proposer]]:
-        return deque(proposers.plan(self.plain, full_form=self.options.full_form))
+        # The full form is a last resort at the very limit. Lines with offsets are seldom that.
+        full_form = self.options.full_form and self.pilot.budget is SearchBudget.STRONG
+        if full_form and self.options.noise != 0:
+            full_form = not signs.offsets(self.plain, self.best)[1]
+        return deque(proposers.plan(self.plain, full_form=full_form))
 
     def cost(self, found: Fit) -> float:
         return Laplace(self.plain, found.estimate, found.noise).cost
