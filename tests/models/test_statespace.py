@@ -83,3 +83,16 @@ def test_draws_have_the_joint_covariance_of_the_gaps(case):
     ]
     scale = np.sqrt(np.outer(*[expected.diagonal()] * 2))
     assert_allclose(np.cov(errors.T) / scale, expected / scale, atol=0.2)
+
+
+def test_stretches_give_what_the_whole_record_does(monkeypatch):
+    random = np.random.default_rng(0)
+    Z = random.standard_normal((3000, G)).cumsum(axis=0) / 30 + random.normal(0, 0.1, (3000, G))
+    Z[random.random(Z.shape) < 0.2] = Z[1440:1560, 0] = np.nan  # An outage lies across the cut.
+    starts, weights = np.arange(3000) == 0, np.ones(3000)
+    system = System.guessed(Structure.of(3000, [], 6), Z, starts)
+    whole = system.smoothed(Z[..., None], starts, weights)
+    monkeypatch.setattr(kalman, "_SHARED", 0)
+    cut, gaps = system.smoothed(Z[..., None], starts, weights), np.isnan(Z)
+    assert 0 < np.max(np.abs(cut.mean - whole.mean)[gaps, 0] / whole.variance[gaps] ** 0.5) < 0.2
+    assert_allclose(cut.variance, whole.variance, rtol=0.05)

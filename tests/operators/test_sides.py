@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from barm._linalg.plain_side import PlainSide
+from barm._linalg.plain_side import DenseSide, PlainSide
 from barm._linalg.sides import Side, padded
 from barm._support.numbers import normal
 
@@ -18,7 +18,7 @@ def test_kernels_agree_with_plain_numpy(kind, weighted):
     counts, weights = np.bincount(rows), random.random(70) + 0.5 if weighted else None
     U, V, x = (padded(normal(random, (length, rank), kind)) for length in (n, m, m))
     values, ridge, found = normal(random, 70, kind), np.array([0.1, 0.2, 0.3]), []
-    for side in (Side(counts, cols), PlainSide(counts, cols, m)):
+    for side in (Side(counts, cols), DenseSide(counts, cols, m), PlainSide(counts, cols, m)):
         side = side.weighted(weights)
         blocks, matrix = side.inverse_grams(V, ridge), np.zeros((m * rank, m * rank + 8), kind)
         side.add_schur_matrix(np.arange(m), rank, U, side.orthogonalise(V, ridge)[0], matrix)
@@ -34,8 +34,8 @@ def test_kernels_agree_with_plain_numpy(kind, weighted):
                 *(side.regress_stably(values, V[:, :rank], ridge), np.tril(matrix)),
             ]
         )
-    for compiled, plain in zip(*found, strict=True):
-        assert np.allclose(compiled, plain)
+    for compiled, dense, plain in zip(*found, strict=True):
+        assert np.allclose(compiled, plain) and np.allclose(dense, plain)
 
 
 def test_a_small_exact_matrix_needs_no_compiler():

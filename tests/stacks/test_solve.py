@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from collections import namedtuple
 
 import dask.array as da
 import numpy as np
@@ -9,9 +10,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from fields import clouds, interpolated, weather
+from scipy.ndimage import gaussian_filter
 
 import barm
+from barm._engines import arrays
 from barm._stacks import solve, tiles
+
+Solved = namedtuple("Solved", "learned errors covered")
+THIRDS = slice(30), slice(36, 72), slice(80, None)
 
 
 def rmse(estimate, truth, cells):
@@ -157,6 +163,65 @@ def test_tiles_on_dask_give_the_answer_in_memory(cloudy, small_tiles):
     gaps = np.isnan(given) & ~np.isnan(truth)
     assert rmse(matrix, truth, gaps) < 1.3 * rmse(whole.matrix, truth, gaps)
     assert tiled.n_measurements == np.sum(~np.isnan(given))
+
+
+@pytest.fixture
+def tiled(monkeypatch):
+    """Solves a field of three tiles, and says which of them learned a model for themselves."""
+    monkeypatch.setattr(solve, "_WHOLE_FIELD", 1)
+    monkeypatch.setattr(tiles, "CELLS", 60_000)
+    field = gaussian_filter(np.random.default_rng(0).standard_normal((108, 36, 40)), 2) * 30
+    field += 0.03 * np.random.default_rng(1).standard_normal(field.shape)
+
+    def solved(truth=lambda field: field, lost=()):
+        values, gaps = truth(field.copy()), clouds(field.shape, share=0.4)
+        gaps[list(lost)] = True
+        result = barm.complete(np.where(gaps, np.nan, values))
+        histories = (piece.recovery.history for piece in result._pieces)
+        inside = np.abs(result.matrix - values) < 1.645 * result.predictive_std
+        return Solved(
+            [any(step.stage == "harmonic" for step in own) for own in histories],
+            [rmse(result.matrix[part], values[part], gaps[part]) for part in THIRDS],
+            [inside[part][gaps[part]].mean() for part in THIRDS],
+        )
+
+    return solved
+
+
+def test_tiles_apply_one_model_and_lose_little(tiled, monkeypatch):
+    shared = tiled()
+    monkeypatch.setattr(arrays, "shared", lambda task, monitor: None)
+    apart = tiled()
+    assert not any(shared.learned) and all(apart.learned)
+    assert np.mean(shared.errors) < 1.1 * np.mean(apart.errors)
+    assert min(shared.covered) > 0.84 and max(shared.covered) < 0.96
+
+
+def test_a_tile_that_is_unlike_the_first_keeps_honest_error_bars(tiled):
+    def noisier_at_first(field):
+        field[:38] += np.random.default_rng(2).standard_normal(field[:38].shape)
+        return field
+
+    def flat_in_the_middle(field):
+        field[30:78] = 0
+        return field
+
+    for change in (noisier_at_first, flat_in_the_middle):
+        found = tiled(change)
+        assert min(found.covered[::2]) > 0.8
+    assert tiled(lambda field: field * (np.arange(108) >= 42)[:, None, None]).errors[0] < 1e-3
+
+
+def test_a_tile_with_other_gaps_than_the_first_learns_for_itself(tiled):
+    assert tiled(lost=[10, 11]).learned == [True, False, False]
+
+
+def test_repeated_frames_pass_neither_for_a_rank_nor_for_evidence():
+    field = weather((14, 40, 40), seed=1)
+    truth, gaps = (np.repeat(own, 4, axis=0) for own in (field, clouds(field.shape)))
+    result = barm.complete(np.where(gaps, np.nan, truth), fill_unseen=True)
+    assert rmse(result.matrix, truth, gaps) < 0.3 * rmse(truth.mean(axis=0), truth, gaps)
+    assert np.mean((np.abs(result.matrix - truth) < 1.645 * result.predictive_std)[gaps]) > 0.8
 
 
 @pytest.mark.slow

@@ -25,6 +25,8 @@ _RECURRING = 1.1
 _UNLIKE = 0.02
 # It takes this many held-out cells to speak for other tiles.
 _ENOUGH = 500
+# A tile whose error is under this share of its deviation has next to nothing to teach.
+_FLAT = 1e-3
 _LOCAL = "interpolation", "harmonic", "field"
 
 
@@ -49,7 +51,7 @@ class Learned:
         return cls(prior, axis, Combiner.of(race), noise_share(race, models["field"].denoised()[1]))
 
     def given(self, arrays: Arrays, monitor: Monitor, note: Note) -> Selection | None:
-        """None if the first tile had no gaps like these."""
+        """None if the first tile had no gaps like these, or its values were too unlike these."""
         values, wanted, spread = arrays.values, arrays.wanted, self.prior.spread
         assert spread
         classes = gaps.kinds(np.isnan(values))
@@ -65,6 +67,9 @@ class Learned:
             monitor.tick()
 
         models = _applied(self.prior, self.axis, arrays, values, step, difficulty)
+        field: Any = models["field"]
+        if not field.model.suits:
+            return None
         models = {name: models[name] for name in self.combiner.names}
         groups = np.zeros((), np.intp)
         return Selection(self.combiner, models, values, wanted, classes, groups, arrays.plain.unit)
@@ -77,7 +82,7 @@ def _local(tile: Arrays, race: Race) -> tuple[Prior, int] | None:
     for heat in heats:
         race.run(*heat, share=0.9)
     local = min(entry.error for name, entry in race.entries.items() if name.startswith(_LOCAL))
-    if race.hurried or local > _RECURRING * race.error:
+    if race.hurried or not _FLAT < local <= _RECURRING * race.error:
         return None
     field: Any = race.entries["field"].models[0]
     axis = int(min(heats[0], key=lambda entry: entry.error).name.split()[1])

@@ -105,9 +105,8 @@ def solve(X: Any, weights: Any, request: Request, run: Run, *, fill_unseen: bool
         known = weights if weights is None or count == 1 else weights[tile.whole]
         return tile, values[tile.whole], known, usual[:, *tile.whole[1:]]
 
-    first = (
-        arguments(_fullest(plan.tiles, usual)) if count > 1 and _is_a_field(values, request) else ()
-    )
+    sharing = count > 1 and run.max_iter is None and _is_a_field(values, request)
+    first = arguments(_fullest(plan.tiles, usual)) if sharing else ()
     if is_lazy(values):
         each = partial(_apart, job, run.share(count))
         learn = partial(_apart, job.shared, run.share(_LEARNING))

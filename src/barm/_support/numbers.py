@@ -81,3 +81,12 @@ def decimals_of(X: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             found[np.all(some.round(count) == some, axis=0)] = count
     return found
+
+
+def faded(values: Numbers, rate: float) -> Numbers:
+    """Each slice along the first axis, plus those before it, which count less by this `rate`."""
+    from scipy.linalg import solve_banded
+
+    bands = np.repeat([[1.0], [-rate]], len(values), axis=1)
+    sums = solve_banded((1, 0), bands, 1.0 * values.reshape(len(values), -1), check_finite=False)
+    return np.asarray(sums.reshape(values.shape))

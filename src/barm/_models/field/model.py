@@ -72,6 +72,8 @@ class Field(Model):
         self.basis, self._gaps = Basis(values.shape, prior.bases), gaps.astype(np.float32)
         self.filled = np.where(gaps, start, values).astype(np.float32)
         self._variances = self._score = prior.variances
+        self.suits = True
+        """Whether the spectrum has come to fit these data."""
 
     @cached_property
     def _depths(self) -> Array:
@@ -100,10 +102,9 @@ class Field(Model):
         spectrum = Spectrum(self._prior.variances, self._waves)
         for _ in range(_ADAPTING):
             found = self._score**2 * self._variances
-            if (
-                spectrum.match(found * (expected.mean() / (found.mean() + 1e-30)), expected)
-                < _MISFIT
-            ):
+            found *= expected.mean() / (found.mean() + 1e-30)
+            self.suits = spectrum.match(found, expected) < _MISFIT
+            if self.suits:
                 return
             self._prior = self._prior._replace(variances=spectrum.values)
             yield self._moved(LAST_NUGGET, 2 * STEPS)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from barm._linalg.cg import conjugate_gradients
 from barm._models.interface import Model
 from barm._models.pnp.scan import Scan
-from barm._support.numbers import squares
+from barm._support.numbers import faded, squares
 from barm._support.types import Array
 
 # The steps of conjugate gradients for the mean over time, and for what changes.
@@ -73,9 +73,7 @@ class Linear(Model):
 
 def _lasting(frames: Array) -> Array:
     """Times the covariance of an autoregression in time."""
-    from scipy.signal import lfilter
-
-    before, after = (lfilter([1], [1, -_LASTING], own, axis=0) for own in (frames, frames[::-1]))
+    before, after = (faded(own, _LASTING) for own in (frames, frames[::-1]))
     return np.asarray(before + after[::-1] - frames, frames.dtype)
 
 

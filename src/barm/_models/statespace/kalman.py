@@ -222,7 +222,9 @@ def _stretches(seen: Bools, count: int, overlap: int) -> list[tuple[int, int, in
     for first, stop in pairwise(np.linspace(0, n, count + 1, dtype=int).tolist()):
         before = np.all(counts[:first] <= counts[first] - overlap, axis=1)
         after = np.all(counts[stop:] >= counts[stop - 1] + overlap, axis=1)
-        found.append((int(before.sum()), first, stop, n - int(after.sum())))
+        # The slow parts matter in a long gap, and take several times its length to show.
+        back, on = (4 * int(np.sum(~own)) - 3 * overlap for own in (before, after))
+        found.append((max(first - max(back, 0), 0), first, stop, min(stop + max(on, 0), n)))
     wasteful = sum(end - start for start, *_, end in found) > (1 + _WASTE) * n
     return [(0, 0, n, n)] if wasteful else found
 

@@ -10,7 +10,6 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import scipy
 
 from barm._data.cycles import profile
 from barm._data.gaps import depth, distances
@@ -18,7 +17,7 @@ from barm._data.interpolation import linear
 from barm._models.interface import Model
 from barm._models.statespace.kalman import Smoothed, System
 from barm._models.statespace.structure import Structure
-from barm._support.numbers import column_means
+from barm._support.numbers import column_means, faded
 from barm._support.threads import serial_blas, side_by_side
 from barm._support.types import Array, Bools, Floats, Ints
 
@@ -266,11 +265,7 @@ def _unplaced(Z: Floats) -> Floats:
 
 def _nearby(values: Array, past: bool) -> Floats:
     """Sums over the rows near each, with weights that fade."""
-    bands = np.repeat([[1.0], [-_FADING]], len(values), axis=1)
-    before, after = (
-        scipy.linalg.solve_banded((1, 0), bands, 1.0 * own, check_finite=False)
-        for own in (values, values[::-1])
-    )
+    before, after = (faded(own, _FADING) for own in (values, values[::-1]))
     return np.asarray(before if past else before + after[::-1])
 
 
