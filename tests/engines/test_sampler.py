@@ -102,7 +102,7 @@ def test_draws_of_an_exact_answer_are_the_answer():
 @pytest.mark.slow
 def test_a_panel_is_extrapolated_with_honest_means():
     covered = []
-    for seed in range(3):
+    for seed in range(6):
         X, hidden = panel(seed)
         result = barm.complete(np.where(hidden, np.nan, X))
         assert rms((result.matrix - X)[hidden]) < 2.5
