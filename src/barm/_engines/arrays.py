@@ -100,6 +100,7 @@ def shared(task: Task, monitor: Monitor) -> Shared | None:
 
 def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
     (view, values, wanted), grid = _gridded(task, diagnostics), task.whole_grid
+    uneven = _is_uneven(task)
 
     def note(stage: str, error: float, mean: Callable[[], Array]) -> None:
         monitor.note(stage, min(task.shape), error, lambda: Factors.of_matrix(view.table(mean())))
@@ -111,14 +112,12 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
             race, heats = plan.race(wanted, monitor, note), plan.heats(wanted)
         else:
             arrays, plain = Arrays.of(values, wanted, grid.cells), not diagnostics.partly_exact
-            learned = (
-                grid.shared.learned if grid.shared and plain and not _is_uneven(task) else None
-            )
+            learned = grid.shared.learned if grid.shared and plain and not uneven else None
             if learned and (selection := learned.given(arrays, monitor, note)):
                 return _answer(task, view, selection, lambda noise: learned.noise_share, [], None)
             race, heats = arrays.race(monitor, note), arrays.heats()
             periods = list(arrays.seasons.periods)
-        if _is_uneven(task) or not (diagnostics.series or values.ndim > 2):
+        if uneven or not (diagnostics.series or values.ndim > 2):
             heats[2].append(_matrix_factors(task, view, race))
         for share, heat in zip(np.linspace(0.4, 0.7, len(heats)), heats, strict=True):
             if not race.enter(heat, share):
@@ -128,7 +127,7 @@ def run(task: Task, diagnostics: Diagnostics, monitor: Monitor) -> Answer:
                 return _exact_answer(task, view, values, exact)
         if diagnostics.partly_exact and not diagnostics.series:
             return diagnostics.partly_exact
-        selection = Selection.of(race, wanted, rivals=_is_uneven(task) or not diagnostics.series)
+        selection = Selection.of(race, wanted, rivals=uneven or not diagnostics.series)
         halted = monitor.nearest_limit if race.hurried else None
         return _answer(task, view, selection, partial(noise_share, race), periods, halted)
 

@@ -92,6 +92,7 @@ def share(default: Floats, other: Floats) -> float:
 
 def _moments(errors: Array, default: int) -> Floats:
     """Their mean products, in a unit between the default candidate's error and the least."""
+    # A median and a quantile, without the overhead of NumPy's own, since this is called often.
     ranked, count = np.sort(np.abs(errors), axis=0), len(errors)
     sizes = (ranked[(count - 1) // 2] + ranked[count // 2]) / 2 + 1e-30
     limit = np.interp(_CLIPPED * (len(sizes) - 1), np.arange(len(sizes)), np.sort(sizes))

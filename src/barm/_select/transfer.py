@@ -54,8 +54,8 @@ class Learned:
         """None if the first tile had no gaps like these, or its values were too unlike these."""
         values, wanted, spread = arrays.values, arrays.wanted, self.prior.spread
         assert spread
-        classes = gaps.kinds(np.isnan(values))
-        difficulty = spread.difficulty(np.isnan(values))
+        missing = np.isnan(values)
+        classes, difficulty = gaps.kinds(missing), spread.difficulty(missing)
         untried = self.combiner.calibration.classes[2, gaps.EMPTY] == 0 and bool(
             np.any(wanted & (classes == gaps.EMPTY))
         )

@@ -19,6 +19,7 @@ LEAST_RIDGE = 1e-10
 _USUAL_STEPS = 300
 # Single precision gains this factor on the residual. A system that takes it more steps is stiff.
 ROUGH, _ROUGH_STEPS = 3e-5, 60
+# From so many measurements, the memory that a system holds counts for more than remaking it.
 _HUGE = 2**22
 
 

@@ -152,9 +152,8 @@ class Imputer(Learned):
             fitted, order, panel, _ = self._learned(X, rows, monitor)
         used = self._schema.straight & (fitted.spreads > 0)
         columns, pivot = np.intersect1d(self._variables(X), np.flatnonzero(used)), self._pivot(X)
-        tall = len(X) >= _TALL * len(columns) and 2 * fitted.counts[columns].sum() > len(X) * len(
-            columns
-        )
+        mostly_known = 2 * fitted.counts[columns].sum() > len(X) * len(columns)
+        tall = mostly_known and len(X) >= _TALL * len(columns)
         long = tall or (order and len(X) >= _LONG * len(columns))
         if panel or self._past or (not pivot and (long or self._context(X).labels is not None)):
             return Models(fitted, order, panel)

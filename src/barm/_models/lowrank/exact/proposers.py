@@ -102,6 +102,8 @@ def symmetric(turn: Round) -> Starts:
     if not (turn.tight and isinstance(pattern := problem.operator, Pattern)) or problem.units:
         return
     work = 16 * n * m * (n + m)
+    if work > _FULL_STEP or pattern.scale is not None or max(n, m) > _SKINNY * min(n, m):
+        return
 
     def path() -> anneal.Path:
         iterates = forms.symmetric_form(problem, 0.0, monitor)
@@ -109,8 +111,7 @@ def symmetric(turn: Round) -> Starts:
             monitor.tick(work)
             yield estimate, 1e-6 * estimate.s[0]
 
-    if work <= _FULL_STEP and pattern.scale is None and max(n, m) <= _SKINNY * min(n, m):
-        yield from _at_gaps(turn, islice(path(), _FULL_ITERATIONS))
+    yield from _at_gaps(turn, islice(path(), _FULL_ITERATIONS))
 
 
 def annealed_slowly(turn: Round) -> Starts:
