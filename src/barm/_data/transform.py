@@ -9,7 +9,7 @@ import numpy as np
 from barm._data.interpolation import linear
 from barm._data.order import steps
 from barm._support.axes import unfolded
-from barm._support.numbers import column_means
+from barm._support.numbers import column_deviations, column_means
 from barm._support.types import Array, Bools, Floats, Ints
 
 KNOTS = 27
@@ -76,7 +76,7 @@ class Transform:
         table = cls(powers, knee=knee)(table).astype(np.float64, copy=False)
         low, high = (np.nan_to_num(own.reduce(table)) for own in (np.fmin, np.fmax))
         known, origin = ~np.isnan(table), column_means(table)
-        unit, used = _deviations(table), known.any(axis=0)
+        unit, used = column_deviations(table), known.any(axis=0)
         usual = (table[known].mean(), table[known].std()) if used.any() > used.all() else (0, 1)
         origin = np.where(used, origin, usual[0])
         if not centred:
@@ -148,10 +148,6 @@ class Transform:
         return middle + first, np.maximum(second - first**2, 0)
 
 
-def _deviations(X: Floats) -> Floats:
-    return np.asarray(np.sqrt(column_means((X - column_means(X)) ** 2)))
-
-
 def power_gains(X: Floats, *, steps: bool) -> Floats:
     """By how much 1, ½ and 0 raise each column's log-likelihood a value (Box and Cox 1964).
 
@@ -164,9 +160,9 @@ def power_gains(X: Floats, *, steps: bool) -> Floats:
         X = np.take_along_axis(X, np.argsort(np.isnan(X), axis=0, kind="stable"), axis=0)
     for row, power in enumerate((1.0, 0.5, 0.0)):
         changed = powered(X, power)
-        spread = _deviations(np.diff(changed, axis=0) if steps else changed)
+        spread = column_deviations(np.diff(changed, axis=0) if steps else changed)
         spread, slope = (
-            spread + 1e-9 * _deviations(changed),
+            spread + 1e-9 * column_deviations(changed),
             (power - 1) * logs + np.log(power or 1),
         )
         gains[row] = np.where(spread > 0, slope - np.log(np.where(spread > 0, spread, 1)), -1e9)

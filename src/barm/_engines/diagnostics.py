@@ -7,10 +7,10 @@ import numpy as np
 
 from barm._data import lines, order
 from barm._data.cycles import cycles_along
+from barm._inputs.measurements import observed_entries
 from barm._inputs.task import Task
 from barm._linalg.least_norm import flattest
 from barm._linalg.pattern import Pattern
-from barm._linalg.sampled import Sampled
 from barm._models.lowrank import ranked
 from barm._models.lowrank.exact import signs
 from barm._models.lowrank.exact.pilot import PilotFit, SearchBudget
@@ -195,10 +195,10 @@ def _is_plainly_rough(task: Task, monitor: Monitor) -> bool:
 
 
 def _entries_of(part: Floats) -> tuple[Pattern | None, Floats]:
-    rows, cols = np.nonzero(~np.isnan(part))
-    if not len(rows):
+    if np.isnan(part).all():
         return None, np.zeros(0)
-    pattern, values, *_ = Sampled(rows, cols, (len(part), part.shape[1])).reduce(part[rows, cols])
+    entries, values = observed_entries(part)
+    pattern, values, *_ = entries.reduce(values)
     assert isinstance(pattern, Pattern)
     return pattern, values
 

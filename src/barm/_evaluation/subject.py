@@ -16,6 +16,7 @@ from barm._inputs import measurements
 from barm._inputs.layout import Layout, is_array_of_its_own
 from barm._support import checks, memory
 from barm._support.frames import Frame, is_dask, is_frame, matrix
+from barm._support.numbers import column_deviations
 from barm._support.types import Array, Bools, Floats
 from barm._tables.columns.markers import markers_of
 from barm._tables.columns.schema import Schema
@@ -77,7 +78,7 @@ class Subject:
         """A table's columns are in units of their own, so each is judged by its deviation."""
         if not self.names:
             return np.ones(self.values.shape[1:])
-        deviations = np.ma.masked_invalid(self.values).std(axis=0).filled(0)
+        deviations = column_deviations(self.values)
         return np.where((deviations > 0) & ~self.categories, deviations, 1.0)
 
     @cached_property

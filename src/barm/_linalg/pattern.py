@@ -8,38 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from barm import _kernels as kernels
 from barm._kernels import LANES
 from barm._linalg import plain_side, single_precision
 from barm._linalg.base import Backprojection, LinearSystem, Operator, Whitening
 from barm._linalg.cholesky import MOST_UNKNOWNS
 from barm._linalg.elimination import Elimination
-from barm._linalg.sides import padded, width
+from barm._linalg.sides import padded, sorted_by, width
 from barm._support.hermitian import Structure
 from barm._support.numbers import is_complex, sums
 from barm._support.threads import over_rows, serial_blas
 from barm._support.types import Array, Bools, Floats, Ints, Pair, Shape
 
 # With fewer lines on the shorter side, a full factorisation takes about a millisecond anyway.
-_LEAST_BANDED, _FEW = 64, 10_000
+_LEAST_BANDED = 64
 # Among this many entries, popular lines do no harm if a random walk along the entries forgets its
 # start this fast. On a band or on blocks the factor is near 1.
 _AMPLE_ENTRIES, _MIXED = 20_000, 0.4
 # Entries for each degree of freedom, beyond which one line's error hardly passes to another.
 _RICH = 10
-
-
-def sorted_by(keys: Array, counts: Ints, order: Ints | None = None) -> Ints:
-    """The positions in `order`, or all, sorted stably by `keys`, which occur `counts` times."""
-    keys = keys if order is None else keys[order]
-    if len(keys) <= _FEW or len(counts) <= 2**16:  # NumPy sorts short integers by their digits.
-        out = np.argsort(keys if len(keys) <= _FEW else keys.astype(np.uint16), stable=True)
-    else:
-        out = np.empty(len(keys), dtype=np.intp)
-        kernels.entries.grouped(keys, np.cumsum(counts) - counts, out)
-    return out if order is None else order[out]
-
-
 _BAND_PROBES = 200
 
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from barm._linalg.sides import Side
+from barm._linalg.sides import Side, sorted_by
 from barm._support.numbers import squares, sums
 from barm._support.types import Array, Floats, Ints, Pair
 
@@ -45,11 +45,8 @@ class DenseSide(Side):
         return bool(np.any(np.diff(self._flat) == 0))
 
     def transposed(self, columns: int) -> Self:
-        counts, order = (
-            np.bincount(self.index, minlength=columns),
-            self.index.astype(np.min_scalar_type(columns)).argsort(stable=True),
-        )
-        return type(self)(counts, self._lines[order], len(self.counts))
+        counts = np.bincount(self.index, minlength=columns)
+        return type(self)(counts, self._lines[sorted_by(self.index, counts)], len(self.counts))
 
     def energies(self, values: Floats, columns: int) -> Pair:
         dense = self._dense(squares(values))

@@ -58,7 +58,8 @@ class Sampled(Operator):
 
         Unitary maps preserve rank and singular values, so nothing is lost.
         """
-        from barm._linalg.pattern import Pattern, sorted_by
+        from barm._linalg.pattern import Pattern
+        from barm._linalg.sides import sorted_by
 
         (used_rows, rows, across), (used_cols, cols, down) = map(compact, (self.rows, self.cols))
         order: Ints | slice = slice(None)

@@ -12,9 +12,21 @@ from barm._kernels import LANES
 from barm._support.threads import over_rows, summed_over_rows
 from barm._support.types import Array, Floats, Ints, Pair
 
+_FEW = 10_000
 _BATCH, _NONE = 256, np.zeros(0)
 # Relative to the operator's gain: just enough to keep a block invertible.
 LEAST_RIDGE = 1e-14
+
+
+def sorted_by(keys: Array, counts: Ints, order: Ints | None = None) -> Ints:
+    """The positions in `order`, or all, sorted stably by `keys`, which occur `counts` times."""
+    keys = keys if order is None else keys[order]
+    if len(keys) <= _FEW or len(counts) <= 2**16:  # NumPy sorts short integers by their digits.
+        out = np.argsort(keys if len(keys) <= _FEW else keys.astype(np.uint16), stable=True)
+    else:
+        out = np.empty(len(keys), dtype=np.intp)
+        kernels.entries.grouped(keys, np.cumsum(counts) - counts, out)
+    return out if order is None else order[out]
 
 
 def width(rank: int) -> int:

@@ -65,6 +65,10 @@ def column_means(X: Floats) -> Floats:
     return np.asarray(np.where(gaps, 0, X).sum(axis=0) / np.maximum(len(X) - gaps.sum(axis=0), 1))
 
 
+def column_deviations(X: Floats) -> Floats:
+    return np.asarray(np.sqrt(column_means((X - column_means(X)) ** 2)))
+
+
 def marks(X: Floats, start: Ints | None = None) -> Ints:
     """A fingerprint of each row, and of its number in `start`."""
     mixed = np.zeros(len(X), np.uint64) if start is None else start.astype(np.uint64)

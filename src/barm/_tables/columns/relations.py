@@ -55,6 +55,10 @@ class Relations:
     def _values(self) -> list[tuple[int, float, int, float, float]]:
         return [(int(a), b, int(c), d, e) for a, b, c, d, e in self.fixed.tolist() if d == d]
 
+    def _values_with_gaps(self, X: Floats) -> list[tuple[int, float, int, float, float]]:
+        gappy = set(np.flatnonzero(np.isnan(X).any(axis=0)).tolist())
+        return [rule for rule in self._values if rule[0] in gappy or rule[2] in gappy]
+
     @property
     def binding(self) -> bool:
         return bool(len(self.sums) + len(self.products) + len(self.orders) + len(self._values))
@@ -71,7 +75,7 @@ class Relations:
         low, high = np.full(X.shape, -np.inf), np.full(X.shape, np.inf)
         for column in np.unique(self.orders):
             low[:, column], high[:, column] = self._between(X, column, estimate)
-        for key, level, column, value, _ in self._values:
+        for key, level, column, value, _ in self._values_with_gaps(X):
             own = X[:, key] == level
             low[own, column] = high[own, column] = value
         for rule, slack in zip(self.products[:, :-1], self.products[:, -1], strict=True):
@@ -98,7 +102,7 @@ class Relations:
         """Fills that keep the rules among themselves too. Each moves as its deviation lets it."""
         values, gaps, settled = values.copy(), np.isnan(known), known.copy()
         free = gaps * (np.nan_to_num(deviations) ** 2 + 1e-200)
-        for key, level, column, value, other in self._values:
+        for key, level, column, value, other in self._values_with_gaps(known):
             broken = (values[:, key] == level) & (values[:, column] != value)
             values[broken & gaps[:, column], column] = value
             values[broken & ~gaps[:, column] & gaps[:, key], key] = other
@@ -217,20 +221,23 @@ def _passed(
     columns: Ints,
 ) -> Floats:
     """A column that a later one pushes past its bound is caught on the way back."""
-    C, targets, freedom = identities[:, :-1], identities[:, -1], freedom.copy()
+    C, targets, freedom = identities[:, columns], identities[:, -1], freedom.copy()
     rows, values = np.asarray(freedom[:, columns].any(axis=1)), values.copy()
-    for column in [*columns, *columns[::-1], None]:
-        if not rows.any():
-            break
-        own, pull = values[rows], freedom[rows][:, None, columns] * C[:, columns]
-        misses = targets - own[:, columns] @ C[:, columns].T
-        shares = np.linalg.pinv(pull @ C[:, columns].T, 1e-12, hermitian=True) @ misses[..., None]
+    if not rows.any():
+        return values
+
+    def met(own: Floats) -> tuple[Floats, Floats]:
+        """The rows once they meet the identities, and what is allowed of those."""
+        pull, misses = freedom[rows][:, None, columns] * C, targets - own[:, columns] @ C.T
+        shares = np.linalg.pinv(pull @ C.T, 1e-12, hermitian=True) @ misses[..., None]
         own[:, columns] += (pull.mT @ shares)[..., 0]
-        if column is not None:
-            fixed = np.where(
-                freedom[rows, column] > 0, allowed(own, rows)[:, column], own[:, column]
-            )
-            moved, own[:, column] = fixed != own[:, column], fixed
+        return own, allowed(own, rows)
+
+    own, within = met(values[rows])
+    for column in [*columns, *columns[::-1]]:
+        if (moved := (freedom[rows, column] > 0) & (within[:, column] != own[:, column])).any():
+            own[moved, column] = within[moved, column]
             freedom[rows, column] *= ~moved
-        values[rows] = own
+            own, within = met(own)
+    values[rows] = own
     return values

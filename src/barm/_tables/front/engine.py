@@ -283,8 +283,12 @@ class Imputer(Learned):
             self.n_features_in_ = X.shape[1]
         return X
 
+    @property
+    def _indicated(self) -> Ints:
+        return np.flatnonzero(self._gappy & bool(self.add_indicator))
+
     def _added(self) -> list[str]:
-        return [f"missingindicator_{name}" for name in self._names()[self._filler().indicated]]
+        return [f"missingindicator_{name}" for name in self._names()[self._indicated]]
 
     def _check_dates(self, X: Any) -> None:
         if self.ordered and isinstance(X, Frame) and (found := self._clock(X)):
@@ -317,10 +321,9 @@ class Imputer(Learned):
                 rules = self._rules if self.ordered else None
                 time = Time(self._timeline(X), rules, self._longest_gap(), self._past)
         settings = *self._bounds(), float(self.empty_value), bool(self.round_whole)
-        indicated = np.flatnonzero(self._gappy & bool(self.add_indicator))
         parts = context, order, time, list(filter(None, others))
         level = 0.5 if self.statistic == "median" else None
-        return Filler(self._fitted, self._preparation, *settings, indicated, *parts, level)
+        return Filler(self._fitted, self._preparation, *settings, self._indicated, *parts, level)
 
     def _cells(self, X: Any, method: Callable[[Filler, Floats], Array]) -> Any:
         X = self._checked(X)

@@ -108,7 +108,7 @@ class BARMImputer(Imputer, TransformerMixin, BaseEstimator):  # type: ignore[mis
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         """The names of the input's columns, and then of any indicators."""
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        added = [f"missingindicator_{name}" for name in names[self._filler().indicated]]
+        added = [f"missingindicator_{name}" for name in names[self._indicated]]
         return np.array([*names, *added], dtype=object)
 
     def _filler(self, X: Any = None) -> Filler:
