@@ -1,5 +1,7 @@
 """The normal distribution, cut off above a limit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy
 
@@ -15,7 +17,20 @@ def drawn_below(limits: Floats, uniform: Floats) -> Floats:
     return np.asarray(np.minimum(scipy.special.ndtri_exp(shares), limits))
 
 
-def clipped(excess: Floats) -> tuple[Floats, Floats]:
+def clipped(
+    means: Floats, deviations: Floats, limits: Sequence[Floats | float]
+) -> tuple[Floats, Floats]:
+    """The means of normal numbers that stop at two limits, and the shares of variance left."""
+    seen, shares = means.copy(), np.ones(means.shape)
+    for sign, limit in zip((-1, 1), limits, strict=True):
+        if np.isfinite(limit).any():
+            fall, left = _clipped(sign * (means - limit) / deviations)
+            seen -= sign * deviations * fall
+            shares *= left
+    return seen, shares
+
+
+def _clipped(excess: Floats) -> tuple[Floats, Floats]:
     """What clipping at a limit does to a normal number of variance 1, this far above that limit.
 
     Gives the amount by which its mean falls, and the variance that is left.

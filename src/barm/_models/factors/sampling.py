@@ -13,6 +13,7 @@ from barm._models.factors.chain import Chain, State
 from barm._models.factors.summary import Summary, pooled
 from barm._models.factors.table import Table
 from barm._models.interface import Model, Spread
+from barm._models.truncated import clipped
 from barm._support import memory
 from barm._support.numbers import squares
 from barm._support.threads import side_by_side
@@ -138,6 +139,10 @@ class MatrixFactors(Model):
         for chain in self._chains:
             mean, draw = (_at(cells, chain.table, own) for own in (chain.expected, chain.state))
             noise = chain.noise * cells.of(*chain.scales) * cells.of(*chain.table.units) ** 2
+            if chain.table.bounds:  # The error bars are calibrated on what the answer will state.
+                mean = clipped(mean, np.sqrt(noise), chain.table.limits)[0]
+                draw, shares = clipped(draw, np.sqrt(noise), chain.table.limits)
+                noise *= shares
             if not cells.crossed:
                 noise *= np.where(cells.rows == cells.cols, chain.diagonal, 1)
             noise *= self._relative if cells.crossed else self._relative[np.isnan(self._values)]
@@ -245,8 +250,8 @@ def _at(cells: Cells, table: Table, state: State) -> Array:
     for part in (own for own in (state.field, state.trend) if own.size):
         draw += part.ravel()[cells.flat(table.pattern.shape)]
     rows, cols = table.centres[0][cells.rows], table.centres[1][cells.cols]
-    draw = draw * cells.of(*table.units) + (rows[:, None] if cells.crossed else rows) + cols
-    return np.clip(draw, *table.limits) if table.bounds else draw
+    draw *= cells.of(*table.units)
+    return np.asarray(draw + (rows[:, None] if cells.crossed else rows) + cols)
 
 
 def _within(table: Table, fit: Factors) -> Factors:

@@ -44,14 +44,7 @@ class Summary:
         chain, draw = self.chain, state.dense()
         if not chain.table.bounds:
             return draw, 1.0
-        deviations, seen = np.sqrt(chain.noise * np.outer(*chain.scales)), draw.copy()
-        shares = np.ones(draw.shape)
-        for sign, limit, bound in zip((-1, 1), chain.table.limits, chain.table.bounds, strict=True):
-            if np.isfinite(limit):
-                fall, variance = clipped(sign * (draw - bound) / deviations)
-                seen -= sign * deviations * fall
-                shares *= variance
-        return seen, shares
+        return clipped(draw, np.sqrt(chain.noise * np.outer(*chain.scales)), chain.table.bounds)
 
     def add(self) -> None:
         """Make one more draw."""
