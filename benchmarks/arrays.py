@@ -60,7 +60,7 @@ def public():
     fill(next(traffic())[1][:20, :9, :30])  # Compiles.
     heading(
         *("Traffic", "RMSE", "Best published", "Ratio", "Interpolation", "TensorLy"),
-        *("Worst order of axes ÷ best", "90% covers", "Seconds"),
+        *("Worst order of axes ÷ best", "90% covers"),
     )
     ratios = []
     for name, given, truth, published in traffic():
@@ -73,9 +73,9 @@ def public():
         ratios.append(ours / published)
         row(
             *(name, f"{ours:.2f}", published, f"{ratios[-1]:.2f}", f"{simple:.1f}"),
-            *(f"{parafac(given, error):.1f}", f"{max(turned) / min(turned):.2f}", *more),
+            *(f"{parafac(given, error):.1f}", f"{max(turned) / min(turned):.2f}", more[0]),
         )
-    row("Geometric mean", "", "", f"{geometric_mean(ratios):.2f}", *[""] * 5)
+    row("Geometric mean", "", "", f"{geometric_mean(ratios):.2f}", *[""] * 4)
     heading("Pictures", "RMSE", "Published", "Interpolation", "GPBoost", "90% covers", "Seconds")
     for name, given, truth, published in pictures():
         error, ours, simple, more = _scored(given, truth)

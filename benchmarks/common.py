@@ -101,8 +101,9 @@ def heading(*cells):
     row(*["---"] * len(cells))
 
 
-def row(*cells):
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
+def row(*cells, shown=True):
+    """One that is not `shown` is indented. It is kept in the results, and left off the page."""
+    print("|" if shown else " |", " | ".join(map(str, cells)), "|", flush=True)
 
 
 def main(*sections):

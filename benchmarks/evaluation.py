@@ -65,18 +65,18 @@ def cases(seed=0):
 
 
 def measure(given, truth):
-    """The evaluation, each method's true RMSE, and how the default's own error bars did."""
+    """The evaluation, each method's true RMSE, and how the error bars of `complete` did."""
     cells, subject = np.isnan(given) & ~np.isnan(truth), subject_of(given, None)
-    result, once = timed(barm.complete, given)
+    (filled, once), result = timed(barm.fill, given), barm.complete(given)
     cells &= ~np.isnan(result.matrix)
     fills = {name: remedy(given) for name, remedy in remedies(subject).items()}
     true = {
-        name: real.rmse(own, truth, cells)
-        for name, own in (fills | {"barm": result.matrix}).items()
+        name: real.rmse(own, truth, cells) for name, own in (fills | {"barm": filled.data}).items()
     }
     covered = np.mean((np.abs(result.matrix - truth) <= 1.645 * result.predictive_std)[cells])
     evaluation, seconds = timed(barm.evaluate, given)
-    return evaluation, true, (result.expected_error or 0) / true["barm"], covered, seconds / once
+    expected = (result.expected_error or 0) / real.rmse(result.matrix, truth, cells)
+    return evaluation, true, expected, covered, seconds / once
 
 
 def share(values, low, high):
@@ -104,6 +104,7 @@ def foretold():
             *(name, f"{ours[-1]:.2f}", f"{min(ratios.values()):.2f} to {max(ratios.values()):.2f}"),
             *("" if evaluation.reliable else "yes", f"{regrets[-1]:.2f}", f"{expected:.2f}"),
             *(f"{covered:.0%}", f"{time:.1f}"),
+            shown=not (0.5 <= ours[-1] <= 2 and 0.5 <= expected <= 2 and covered >= 0.8),
         )
     heading("In all", "Cases")
     row("Foretold ÷ true RMSE is 0.8 to 1.25", share(ours, 0.8, 1.25))

@@ -126,8 +126,11 @@ def intervals():
         for name in KINDS[seed % len(KINDS)]:
             counts[name] += covered
     heading("Kind", "Determined gaps", "Guesses")
-    for name in FACTORS + PATTERNS:
-        row(name, *(f"{covered / count:.1%}" for covered, count in counts[name]))
+    shares = {name: np.divide(*counts[name].T) for name in FACTORS + PATTERNS}
+    for name, own in shares.items():
+        row(name, *(f"{share:.1%}" for share in own), shown=own.min() < 0.88 or own.max() > 0.96)
+    medians = np.median(list(shares.values()), axis=0)
+    row(f"Median of {len(shares)}", *(f"{share:.1%}" for share in medians))
 
 
 if __name__ == "__main__":

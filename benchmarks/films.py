@@ -89,6 +89,7 @@ def suite():
             *(kind.capitalize(), len(ratios), f"{np.exp(np.log(ratios).mean()):.2f}"),
             *(f"{ratios.max():.2f}", f"{wrong.max():.1%}", f"{covered.min():.0%}"),
             *(f"{np.median(covered):.0%}", f"{np.mean(np.abs(covered - 0.9) <= 0.05):.0%}"),
+            shown=kind == "all" or ratios.max() > 1.2 or wrong.max() > 0.02,
         )
 
 
@@ -155,7 +156,7 @@ def growth():
 
 
 def pictures():
-    heading("40×40 from 640", "Measurements", "Error", "Least norm", "Ratio", "90% covers")
+    heading("40×40 from 640", "Error ÷ least norm", "Worst", "90% covers: least", "Most")
     paths = [*sorted((data_folder() / "photos").iterdir()), data_folder() / "chessboard/left01.jpg"]
     lowest = np.argsort(np.hypot(*np.indices((40, 40))), axis=None, kind="stable")[:640]
     operators = {
@@ -163,16 +164,16 @@ def pictures():
         "Low DCT": barm.operators.dct(*np.divmod(lowest, 40), (40, 40)),
     }
     for kind, A in operators.items():
-        ratios = []
+        ratios, covered = [], []
         for path in paths:
             X = np.asarray(Image.open(path).convert("L").resize((40, 40)), float)
             result = barm.recover(A, A(X))
             least = np.linalg.lstsq(A.as_array().reshape(640, -1), A(X))[0].reshape(40, 40)
-            ours, plain = error(result.matrix, X), error(least, X)
-            ratios.append(ours / plain)
-            cells = f"{ours:.3f}", f"{plain:.3f}", f"{ratios[-1]:.2f}", coverage(result, X)
-            row(path.stem, kind, *cells)
-        row("Geometric mean", kind, "", "", f"{np.exp(np.mean(np.log(ratios))):.2f}", "")
+            ratios.append(error(result.matrix, X) / error(least, X))
+            covered.append(coverage(result, X))
+        covered.sort(key=lambda share: int(share[:-1]))
+        mean = np.exp(np.mean(np.log(ratios)))
+        row(kind, f"{mean:.2f}", f"{max(ratios):.2f}", covered[0], covered[-1])
 
 
 if __name__ == "__main__":

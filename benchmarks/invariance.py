@@ -39,7 +39,7 @@ def matrices():
         errors = [rmse(fill, X, hidden) / rmse(plain.matrix, X, hidden) for fill in fills]
         inside = np.abs(short.matrix - X) <= 1.645 * short.predictive_std
         found.append([*errors, inside[hidden].mean(), seconds / rounded])
-        row(name, *(f"{each:.2f}" for each in found[-1]))
+        row(name, *(f"{each:.2f}" for each in found[-1]), shown=max(errors) > 1.5)
     row("Geometric mean", *(f"{geometric_mean(each):.2f}" for each in np.transpose(found)))
 
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import data_folder, heading, main, row, timed
+from common import data_folder, heading, main, row
 from scipy.spatial.distance import cdist
 
 import barm
@@ -39,25 +39,16 @@ def _mae(filled, X, gappy):
 
 
 def medians():
-    heading("Table", "MAE", "Best published", "Ratio", "miceforest", "Time ÷ miceforest's")
+    heading("Table", "MAE", "Best published", "Ratio", "miceforest")
     ratios = []
     for name, published in MAE.items():
         imputer, errors = barm.BARMImputer(statistic="median"), []
         for X, gappy in _masked(name, 0.3, MASKS):
-            filled, seconds = timed(imputer.fit_transform, gappy)
-            errors.append(_mae(filled, X, gappy))
-        theirs, taken = timed(miceforest, gappy)
-        ratios.append((np.mean(errors) / published, seconds / taken))
-        row(
-            name,
-            f"{np.mean(errors):.2f}",
-            published,
-            f"{ratios[-1][0]:.2f}",
-            f"{_mae(theirs, X, gappy):.2f}",
-            f"{ratios[-1][1]:.2f}",
-        )
-    error, seconds = np.exp(np.log(ratios).mean(axis=0))
-    row("Geometric mean", "", "", f"{error:.2f}", "", f"{seconds:.2f}")
+            errors.append(_mae(imputer.fit_transform(gappy), X, gappy))
+        ratios.append(np.mean(errors) / published)
+        theirs = _mae(miceforest(gappy), X, gappy)
+        row(name, f"{np.mean(errors):.2f}", published, f"{ratios[-1]:.2f}", f"{theirs:.2f}")
+    row("Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "")
 
 
 def _energy(drawn, X):

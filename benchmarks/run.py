@@ -72,7 +72,10 @@ def rewritten():
 
     pairs = (pair for one in found.values() for pair in one["versions"].items())
     versions = ", ".join(dict.fromkeys(map(" ".join, pairs)))
-    blocks = {name: "\n".join(result["lines"]) for name, result in found.items()}
+    blocks = {
+        name: "\n".join(line for line in result["lines"] if not line.startswith(" "))
+        for name, result in found.items()
+    }
     blocks["provenance"] = (
         f"Measured on {each(lambda one: one['machine'])}, in "
         f"{sum(result['seconds'] for result in found.values()) / 60:.0f} minutes. With {versions}."

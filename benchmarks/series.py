@@ -34,18 +34,21 @@ def _trial(frame, length, seed):
 
 def logs():
     heading("Log", "Run", "Imputer ÷ interpolation", "90% covers", "`complete` ÷ imputer")
-    ratios = []
+    found = []
     for log in log_cases.LOGS:
-        frame = log()
+        name, frame = log.__name__.replace("_", " ").capitalize(), log()
         for length in (1, 10, 100):
             # A log of one column has few runs, so it is tried several times.
             seeds = range(6 if frame.shape[1] == 1 else 1)
             trials = np.array([_trial(frame, length, seed) for seed in seeds])
             ours, other, straight = np.sqrt(np.mean(trials[:, :3] ** 2, axis=0))
-            ratios.append(ours / straight)
-            figures = f"{ratios[-1]:.2f}", f"{trials[:, 3].mean():.0%}", f"{other / ours:.2f}"
-            row(log.__name__.replace("_", " ").capitalize(), length, *figures)
-    row("Geometric mean", "", f"{geometric_mean(ratios):.2f}", "", "")
+            found.append((ours / straight, trials[:, 3].mean(), other / ours))
+            row(name, length, *_figures(*found[-1]), shown=ours > 0.9 * straight)
+    row(f"Geometric mean of {len(found)}", "", *_figures(*map(geometric_mean, np.transpose(found))))
+
+
+def _figures(ratio, covered, other):
+    return f"{ratio:.2f}", f"{covered:.0%}", f"{other:.2f}"
 
 
 def entry_points():

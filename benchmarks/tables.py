@@ -113,11 +113,12 @@ def speed():
         (theirs, taken), single = timed_alone(IterativeImputer().fit, gappy), one_row(ours)
         forests = timed(miceforest, gappy)[1] if X.shape[1] < 60 else np.nan
         ratios.append((seconds / taken, seconds / forests, single / one_row(theirs)))
-        shown = ["" if np.isnan(own) else f"{own:.2f}" for own in ratios[-1]]
+        cells = ["" if np.isnan(own) else f"{own:.2f}" for own in ratios[-1]]
         name = f"{name}, {X.shape[0]}×{X.shape[1]}"
-        row(name, f"{seconds:.2f}", *shown[:2], f"{1e3 * single:.1f}", shown[2])
+        slow = seconds > 2 * taken or ratios[-1][2] > 0.5
+        row(name, f"{seconds:.2f}", *cells[:2], f"{1e3 * single:.1f}", cells[2], shown=slow)
     means = [f"{own:.2f}" for own in np.exp(np.nanmean(np.log(ratios), axis=0))]
-    row("Geometric mean", "", *means[:2], "", means[2])
+    row(f"Geometric mean of {len(ratios)}", "", *means[:2], "", means[2])
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import verb_cases
 from common import data_folder, heading, main, row, timed
+from real import geometric_mean
 
 import barm
 from barm._fill.fill import DEFAULTS
@@ -33,6 +34,7 @@ def _tables():
 def fronts():
     """The best of the other fronts is chosen by its true error."""
     heading("Data", "Scaled RMSE of `fill`", "Best other front", "Ratio")
+    ratios = []
     for name, X in _tables():
         hidden = (np.random.default_rng(0).random(X.shape) < 0.3) & ~np.isnan(X)
         gappy, scale = np.where(hidden, np.nan, X), np.nanstd(X, axis=0) + 1e-300
@@ -44,7 +46,9 @@ def fronts():
         }
         errors = {k: np.sqrt(np.nanmean(((v - X) / scale)[hidden] ** 2)) for k, v in fills.items()}
         ours, best = errors.pop("fill"), min(errors, key=errors.get)
-        row(name, f"{ours:.3f}", best, f"{ours / errors[best]:.2f}")
+        ratios.append(ours / errors[best])
+        row(name, f"{ours:.3f}", best, f"{ratios[-1]:.2f}", shown=ratios[-1] > 1.05)
+    row(f"Geometric mean of {len(ratios)}", "", "", f"{geometric_mean(ratios):.2f}")
 
 
 def schema():

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from barm._support.status import RecoveryWarning, Status
     from barm._tables.front.imputer import BARMImputer
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BARMImputer",
     "Effect",

@@ -11,6 +11,7 @@ import scipy.sparse
 from intervals import assert_honest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
+from sklearn.datasets import load_digits
 
 import barm
 from barm import Status
@@ -124,6 +125,15 @@ def test_empty_rows_stay_out_of_the_expected_error():
     assert not result.determined[::6].any()
     hidden[::6] = False
     assert_calibrated(result, X, hidden)
+
+
+@quiet
+def test_the_expected_error_of_values_that_stop_at_a_limit():
+    X = load_digits().data[:500]
+    hidden = np.random.default_rng(0).random(X.shape) < 0.3
+    result = barm.complete(np.where(hidden, np.nan, X))
+    assert "values stop at a limit" in result.advice
+    assert result.expected_error == pytest.approx(rms((result.matrix - X)[hidden]), rel=0.12)
 
 
 @quiet
