@@ -38,7 +38,7 @@ _FIBRES = 3
 # A regression on all the other columns is tried for up to this many.
 MOST_COLUMNS = 200
 # The sampler is judged after a third of its sweeps. Its errors then fall to about this share.
-_CREDIT = 0.9
+CREDIT = 0.9
 # A tensor's second batch of sweeps leaves at least this share of the error of its first.
 _TENSOR_PACE = 0.55
 # It has settled after so many, unless it is what fills this array.
@@ -133,7 +133,7 @@ def matrix_factors(make: Callable[[Array], MatrixFactors], view: View | None = N
     def fit(fold: Fold) -> Iterator[Model | None]:
         return view.steps(make(view(fold.values)).steps()) if view else make(fold.values).steps()
 
-    return Entry("factors", fit, credit=_CREDIT)
+    return Entry("factors", fit, credit=CREDIT)
 
 
 def state_space(transform: Transform, periods: Sequence[int], clock: statespace.Clock) -> Entry:

@@ -50,9 +50,7 @@ def suits_factors(Z: Floats) -> bool:
     """Whether the columns follow each other, as years do, and the rows are too few to show how."""
     if not _FEWEST_ORDERED <= Z.shape[1] > len(Z) / _TALL:
         return False
-    # In ranks, since a few typos would hide the order.
-    ranks = np.argsort(np.argsort(Z, axis=0), axis=0) / np.maximum(np.sum(~np.isnan(Z), axis=0), 1)
-    return bool(roughness(np.where(np.isnan(Z), np.nan, ranks))[1] < ORDERED)
+    return bool(roughness(np.clip(Z, -3, 3))[1] < ORDERED)  # Unclipped, typos would hide the order.
 
 
 def folds(Z: Floats, owners: Ints, most: int = 10) -> list[Bools]:

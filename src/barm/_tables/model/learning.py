@@ -14,6 +14,7 @@ from barm._models.mixture.fitting import Rows as Fit
 from barm._models.mixture.gaussian import Mixture, Moments
 from barm._models.mixture.low_rank import LowRank
 from barm._select import matching
+from barm._select.candidates import CREDIT
 from barm._support import memory
 from barm._support.monitor import Monitor
 from barm._support.numbers import column_means
@@ -128,18 +129,10 @@ class _First:
             tails = int(np.clip(_TAIL_WORK / Z.shape[1] ** 3, _TAIL_ROWS / 10, _TAIL_ROWS))
         if wide or (not lean and all(fitted.numbers) and choosing.suits_factors(self.trusted)):
             unseen, rows = choosing.factors(self.trusted, fitted.units, self.held[0], monitor)
-            rivals = [*self.unseen[:1], unseen]
-            if (
-                min(rivals, key=lambda own: _error(fitted, self.trusted, self.held[:1], [own]))
-                is unseen
-            ):
-                self.mixtures, self.held, self.unseen, model, strength = (
-                    None,
-                    self.held[:1],
-                    [unseen],
-                    rows(),
-                    0.0,
-                )
+            error = partial(_error, fitted, self.trusted, self.held[:1])
+            if wide or CREDIT**2 * error([unseen]) < error(self.unseen[:1]):
+                self.mixtures, self.held, self.unseen = None, self.held[:1], [unseen]
+                model, strength = rows(), 0.0
         judge, some = model.judge(len(Z) + strength), slice(None, None, len(Z) // tails + 1)
         screen = Screen.learned(judge, self.trusted[some], Z[some], fitted.numbers)
         self.fitted, self._model = replace(fitted, model=model, plain=model, screen=screen), model
