@@ -44,7 +44,7 @@ def test_stack_3_and_recovery_6():
 def test_imputer_6():
     times = pd.date_range("2025-03-01", periods=120, freq="h")
     truth = 5 + np.sin((times.hour.to_numpy()[:, None] + [0, 2]) * np.pi / 12)
-    given = pd.DataFrame(truth, times, ["a", "b"])
+    given = pd.DataFrame(truth, times, ["a", "b"], copy=True)
     given.iloc[50:60] = np.nan
     assert_allclose(barm.load(FIXTURES / "imputer-6.npz").transform(given), truth, atol=0.25)
 
