@@ -163,6 +163,19 @@ def test_parts_add_up_to_their_total(digits):
     assert digits or not np.any(table[:, :4] % 1)
 
 
+@pytest.mark.parametrize("seed", [0, 4])
+def test_several_rounded_totals_stay_apart(seed):
+    random = np.random.default_rng(seed)
+    logs = 0.4 * random.normal(size=(150, 1)) + 0.3 * random.normal(size=(150, 8))
+    parts = np.exp(logs) * [200, 600, 40, 200, 800, 60, 200, 400]
+    X = np.c_[parts, np.add.reduceat(parts, [0, 3, 6], axis=1)].round()
+    given = X.copy()
+    given[:15, 1:] = given[15:30, :-1] = np.nan
+    filled = BARMImputer(round_whole=True).fit_transform(given)
+    assert_allclose(np.add.reduceat(filled[:, :8], [0, 3, 6], axis=1), filled[:, 8:], atol=2)
+    assert np.all(np.abs(filled - X) < 6 * X.std(axis=0))
+
+
 STEPS = np.random.default_rng(0).permutation(200)
 WAVE = np.sin(STEPS / 6)
 GAPPY = np.where(np.arange(200) % 7 == 3, np.nan, WAVE)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from barm._data.constraints import contradicted
 from barm._support.numbers import decimals_of
@@ -192,14 +193,30 @@ def _identities(X: Floats, numbers: Bools, *, logs: bool) -> Floats:
     _, s, Vt = np.linalg.svd((whole - centre) / scale, full_matrices=False)
     blur = np.linalg.norm(Vt * steps / scale, axis=1) / np.sqrt(12)
     misfit = s / np.sqrt(len(whole))
-    kept = (s < _EXACT * s[0]) | (
-        misfit < np.minimum(1.3 * blur, _BLURRED_LOGS if logs else _BLURRED)
-    )
-    null, noise = Vt[kept], np.maximum(100 * _EXACT, 10 * misfit[kept, None])
+    exact = s < _EXACT * s[0]
+    kept = exact | (misfit < np.minimum(1.3 * blur, _BLURRED_LOGS if logs else _BLURRED))
+    if not 0 < kept.sum() <= _MOST:
+        return none
+    kinds = (own for own in (exact, kept & ~exact) if own.any())
+    null = np.vstack([_sparse(Vt[own], (whole - centre) / scale) for own in kinds])
     found = np.zeros((len(null), X.shape[1] + 1))
-    found[:, used] = np.where(np.abs(null) > noise, null / scale, 0)
+    found[:, used] = null / scale
     found[:, -1] = found[:, used] @ centre
-    return found if len(found) <= _MOST else none
+    return found
+
+
+def _sparse(null: Floats, Z: Floats) -> Floats:
+    """The same identities, each with only its own columns. One that needs the others is dropped.
+
+    Singular vectors mix the identities, so their small coefficients are real. Each is therefore
+    first solved for a column of its own.
+    """
+    pivots = scipy.linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]
+    null = np.asarray(np.linalg.solve(null[:, pivots], null), float)
+    null /= np.linalg.norm(null, axis=1, keepdims=True)
+    noise = np.maximum(100 * _EXACT, 10 * np.std(Z @ null.T, axis=0))
+    null = np.where(np.abs(null) > noise[:, None], null, 0)
+    return np.asarray(null[null.any(axis=1) & (np.std(Z @ null.T, axis=0) < noise / 3)])
 
 
 def _obeying(identities: Floats, values: Floats, freedom: Floats, allowed: Allowed) -> Floats:
