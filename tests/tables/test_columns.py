@@ -176,6 +176,19 @@ def test_several_rounded_totals_stay_apart(seed):
     assert np.all(np.abs(filled - X) < 6 * X.std(axis=0))
 
 
+@pytest.mark.parametrize("seed", [0, 19, 23])
+def test_totals_that_share_parts_do_not_magnify_their_rounding(seed):
+    random = np.random.default_rng(seed)
+    logs = 0.4 * random.normal(size=(160, 1)) + 0.3 * random.normal(size=(160, 7))
+    parts = np.exp(logs) * 10 ** random.uniform(1.7, 3, 7)
+    totals = parts[:, :2].round().sum(1), parts[:, [0, 2, 3]].sum(1), parts[:, 4:].sum(1)
+    X = np.column_stack([parts, *totals]).round()
+    hidden = (random.random(X.shape) < 0.4) & (np.arange(160) < 80)[:, None]
+    filled = barm.fill(np.where(hidden, np.nan, X)).data
+    assert_allclose(filled[:, 0] + filled[:, 1], filled[:, 7], atol=3)
+    assert np.all(np.abs(filled - X) < 5 * X.std(axis=0))
+
+
 STEPS = np.random.default_rng(0).permutation(200)
 WAVE = np.sin(STEPS / 6)
 GAPPY = np.where(np.arange(200) % 7 == 3, np.nan, WAVE)

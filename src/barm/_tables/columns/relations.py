@@ -19,6 +19,8 @@ _BLURRED, _BLURRED_LOGS = 0.005, 0.03
 # The other rules need this many rows, among which chance would have broken them this many times.
 _ROWS, _BY_CHANCE = 20, 12.0
 _NEAR = 0.2
+# Rules say the same of a row's gaps if they differ there by less than this share.
+_ALIKE = 0.05
 _MOST_COLUMNS, _MOST_LEVELS = 100, 12
 Allowed = Callable[[Floats, Bools], Floats]
 
@@ -197,22 +199,26 @@ def _identities(X: Floats, numbers: Bools, *, logs: bool) -> Floats:
     kept = exact | (misfit < np.minimum(1.3 * blur, _BLURRED_LOGS if logs else _BLURRED))
     if not 0 < kept.sum() <= _MOST:
         return none
-    kinds = (own for own in (exact, kept & ~exact) if own.any())
-    null = np.vstack([_sparse(Vt[own], (whole - centre) / scale) for own in kinds])
+    null = Vt[:0]
+    for own in (own for own in (exact, kept & ~exact) if own.any()):
+        null = np.vstack([null, _sparse(Vt[own], (whole - centre) / scale, null)])
     found = np.zeros((len(null), X.shape[1] + 1))
     found[:, used] = null / scale
     found[:, -1] = found[:, used] @ centre
     return found
 
 
-def _sparse(null: Floats, Z: Floats) -> Floats:
+def _sparse(null: Floats, Z: Floats, exact: Floats) -> Floats:
     """The same identities, each with only its own columns. One that needs the others is dropped.
 
     Singular vectors mix the identities, so their small coefficients are real. Each is therefore
-    first solved for a column of its own.
+    first solved for a column of its own, and rid of any multiple of the `exact` ones.
     """
     pivots = scipy.linalg.qr(null, mode="r", pivoting=True)[1][: len(null)]
     null = np.asarray(np.linalg.solve(null[:, pivots], null), float)
+    for rule in exact:
+        choices = null[:, None] - (null[:, rule != 0] / rule[rule != 0])[..., None] * rule
+        null = choices[np.arange(len(null)), np.abs(choices).sum(axis=2).argmin(axis=1)]
     null /= np.linalg.norm(null, axis=1, keepdims=True)
     noise = np.maximum(100 * _EXACT, 10 * np.std(Z @ null.T, axis=0))
     null = np.where(np.abs(null) > noise[:, None], null, 0)
@@ -245,8 +251,10 @@ def _passed(
 
     def met(own: Floats) -> tuple[Floats, Floats]:
         """The rows once they meet the identities, and what is allowed of those."""
-        pull, misses = freedom[rows][:, None, columns] * C, targets - own[:, columns] @ C.T
-        shares = np.linalg.pinv(pull @ C.T, 1e-12, hermitian=True) @ misses[..., None]
+        free = freedom[rows][:, None, columns]
+        mix = _distinct(C / np.abs(C).max(axis=0) * (free > 0))
+        rules, misses = mix @ C, mix @ (targets - own[:, columns] @ C.T)[..., None]
+        shares = np.linalg.pinv((pull := free * rules) @ rules.mT, 1e-12, hermitian=True) @ misses
         own[:, columns] += (pull.mT @ shares)[..., 0]
         return own, allowed(own, rows)
 
@@ -258,3 +266,14 @@ def _passed(
             own, within = met(own)
     values[rows] = own
     return values
+
+
+def _distinct(rules: Floats) -> Floats:
+    """For each row, the mixtures of its rules that say different things of its gaps.
+
+    To meet two that say nearly the same would magnify the rounding between them.
+    """
+    sizes = np.linalg.norm(rules, axis=2, keepdims=True)
+    inverse = 1 / np.where(sizes > 0, sizes, np.inf)
+    values, vectors = np.linalg.eigh((unit := rules * inverse) @ unit.mT)
+    return np.asarray((vectors * inverse * (values > _ALIKE**2)[:, None]).mT)
