@@ -1,11 +1,11 @@
 """Public benchmarks for arrays, beside the published figures and the peers that run here."""
 
 from itertools import permutations
+from statistics import geometric_mean
 
 import numpy as np
 from array_cases import harmonic, linear, pictures, traffic
 from common import heading, main, row, timed
-from real import geometric_mean
 
 import barm
 

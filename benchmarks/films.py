@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from itertools import product
+from statistics import geometric_mean
 
 import film_cases as cases
 import numpy as np
@@ -23,7 +24,7 @@ def coverage(result, truth):
     """Inside the body. A 90% disc for a complex number has a radius of 1.517 deviations."""
     reach = (1.517 if np.iscomplexobj(truth) else 1.645) * result.std
     body = np.abs(truth) > 0.4 * np.abs(truth).mean()
-    return f"{np.mean((np.abs(result.matrix - truth) < reach)[body]):.0%}"
+    return np.mean((np.abs(result.matrix - truth) < reach)[body])
 
 
 def scanned(X, coils):
@@ -49,7 +50,7 @@ def scans():
             row(
                 *(f"{name}, {'×'.join(map(str, X.shape))}", coils, f"{ours:.3f}"),
                 *(f"{error(A.adjoint(b), X):.3f}", f"{nuclear:.3f}", f"{ours / nuclear:.2f}"),
-                *(f"{both:.3f}", f"{ours / both:.2f}", coverage(result, X)),
+                *(f"{both:.3f}", f"{ours / both:.2f}", f"{coverage(result, X):.0%}"),
                 *(f"{result.noise**0.5:.4f}", f"{seconds:.1f}", f"{seconds / theirs:.2f}"),
             )
 
@@ -86,7 +87,7 @@ def suite():
     for kind, scores in [*found.items(), ("all", np.concatenate(list(found.values())))]:
         ratios, wrong, covered = np.transpose(scores)
         row(
-            *(kind.capitalize(), len(ratios), f"{np.exp(np.log(ratios).mean()):.2f}"),
+            *(kind.capitalize(), len(ratios), f"{geometric_mean(ratios):.2f}"),
             *(f"{ratios.max():.2f}", f"{wrong.max():.1%}", f"{covered.min():.0%}"),
             *(f"{np.median(covered):.0%}", f"{np.mean(np.abs(covered - 0.9) <= 0.05):.0%}"),
             shown=kind == "all" or ratios.max() > 1.2 or wrong.max() > 0.02,
@@ -131,7 +132,7 @@ def others():
             ours = error(result.matrix, X)
             row(
                 *(name, kind, f"{ours:.3f}", f"{nuclear:.3f}", f"{ours / nuclear:.2f}"),
-                *(coverage(result, X), f"{seconds:.1f}"),
+                *(f"{coverage(result, X):.0%}", f"{seconds:.1f}"),
             )
 
 
@@ -171,9 +172,12 @@ def pictures():
             least = np.linalg.lstsq(A.as_array().reshape(640, -1), A(X))[0].reshape(40, 40)
             ratios.append(error(result.matrix, X) / error(least, X))
             covered.append(coverage(result, X))
-        covered.sort(key=lambda share: int(share[:-1]))
-        mean = np.exp(np.mean(np.log(ratios)))
-        row(kind, f"{mean:.2f}", f"{max(ratios):.2f}", covered[0], covered[-1])
+            own = f"{ratios[-1]:.2f}", "", f"{covered[-1]:.0%}", ""
+            row(f"{kind}, {path.stem}", *own, shown=False)
+        row(
+            *(kind, f"{geometric_mean(ratios):.2f}", f"{max(ratios):.2f}"),
+            *(f"{min(covered):.0%}", f"{max(covered):.0%}"),
+        )
 
 
 if __name__ == "__main__":

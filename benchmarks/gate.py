@@ -11,6 +11,7 @@ import os
 import sys
 from collections import Counter
 from functools import cache, partial
+from statistics import geometric_mean
 from typing import NamedTuple
 
 import array_cases
@@ -248,7 +249,7 @@ def report(family, found, recorded):
             _listed(score.weights),
         )
         faults += _faults(f"{family}, {name}", score, error, coverage)
-    mean, seconds = real.geometric_mean(ratios), sum(each[1] for each in found.values())
+    mean, seconds = geometric_mean(ratios), sum(each[1] for each in found.values())
     row("All", "", f"{mean:.3f}", "", "", f"{seconds:.1f}", _listed(total, len(found)))
     return faults + [f"{family}: the error has risen by {mean - 1:.1%}."] * (mean > FAMILY_SLACK)
 

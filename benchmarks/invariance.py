@@ -1,8 +1,10 @@
 """What should not matter to a fill of a real matrix, and what a short time limit costs."""
 
+from statistics import geometric_mean
+
 import numpy as np
 from common import heading, main, row, timed
-from real import cases, geometric_mean, rmse, scattered
+from real import cases, rmse, scattered
 
 import barm
 

@@ -1,6 +1,7 @@
 """The imputer on two published benchmarks of tables, with miceforest run beside it."""
 
 import warnings
+from statistics import geometric_mean
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ def medians():
         ratios.append(np.mean(errors) / published)
         theirs = _mae(miceforest(gappy), X, gappy)
         row(name, f"{np.mean(errors):.2f}", published, f"{ratios[-1]:.2f}", f"{theirs:.2f}")
-    row("Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "")
+    row("Geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "")
 
 
 def _energy(drawn, X):
@@ -70,7 +71,7 @@ def draws():
         theirs = np.mean([_energy(miceforest(G), X) for X, G in cases[:MASKS]])
         ratios.append(ours / published)
         row(name, f"{ours:.2f}", f"{published:.2f}", f"{ratios[-1]:.2f}", f"{theirs:.2f}")
-    row("Geometric mean", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "")
+    row("Geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "")
 
 
 def intervals():

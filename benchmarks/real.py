@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 from common import data_folder, heading, main, row, timed, timed_alone
@@ -30,10 +31,6 @@ def cases(mask):
 
 def rmse(estimate, X, cells):
     return float(np.sqrt(np.mean((estimate - X)[cells] ** 2)))
-
-
-def geometric_mean(ratios):
-    return float(np.exp(np.mean(np.log(ratios))))
 
 
 def peer(X, thorough=False):

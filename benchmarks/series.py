@@ -1,10 +1,11 @@
 """Real logs with runs of gaps, beside interpolation; and both entry points on the same data."""
 
+from statistics import geometric_mean
+
 import log_cases
 import numpy as np
 import real
 from common import heading, main, row, timed
-from real import geometric_mean
 
 import barm
 

@@ -1,6 +1,7 @@
 """The imputer on eight real tables beside scikit-learn's and SoftImpute."""
 
 import warnings
+from statistics import geometric_mean
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ def random_cells():
         ratios.append(errors[0] / min(errors[1:]))
         cells = *(f"{error:.3f}" for error in errors), f"{ratios[-1]:.2f}"
         row(name, "×".join(map(str, X.shape)), *cells, f"{inside[hidden].mean():.0%}")
-    row("Geometric mean", *[""] * (len(PEERS) + 2), f"{np.exp(np.mean(np.log(ratios))):.2f}", "")
+    row("Geometric mean", *[""] * (len(PEERS) + 2), f"{geometric_mean(ratios):.2f}", "")
 
 
 def _timed_tables():

@@ -1,10 +1,11 @@
 """Kinds of series crossed with kinds of gap, beside the best of three simple remedies for each."""
 
+from statistics import geometric_mean
+
 import log_cases
 import numpy as np
 import series_cases
 from common import heading, main, row
-from real import geometric_mean
 
 import barm
 

@@ -1,10 +1,11 @@
 """`fill` with no options, beside the best that options and work by hand give."""
 
+from statistics import geometric_mean
+
 import numpy as np
 import pandas as pd
 import verb_cases
 from common import data_folder, heading, main, row, timed
-from real import geometric_mean
 
 import barm
 from barm._fill.fill import DEFAULTS

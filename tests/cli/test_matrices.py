@@ -10,8 +10,9 @@ import pytest
 import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
+import barm
 from barm import problems
-from barm._support.replacing import atomic
+from barm._support import replacing
 
 PLANTED = problems.completion((20, 14), 2, 180, seed=0)
 READERS = {
@@ -111,7 +112,7 @@ def test_bad_destinations(cli):
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError(28, "No space left on device")])
 def test_a_failed_write_leaves_the_old_file(failure):
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    with pytest.raises((KeyboardInterrupt, OSError)), atomic(Path("in.csv")) as stream:
+    with pytest.raises((KeyboardInterrupt, OSError)), replacing.atomic(Path("in.csv")) as stream:
         stream.write(b"half")
         raise failure
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
@@ -136,6 +137,26 @@ def test_ctrl_c_stops_a_run():
         _, err = process.communicate(timeout=60)
     assert (process.returncode, err) == (130, b"barm: interrupted.\n")
     assert not Path("out.npy").exists()
+
+
+def test_ctrl_c_as_the_first_thread_starts_lets_python_end():
+    script = """
+import threading, barm._support.threads as threads
+start = threading.Thread.start
+def cut_short(thread):
+    start(thread)
+    raise KeyboardInterrupt
+threading.Thread.start, threads.thread_count = cut_short, lambda: 2
+threads.over_rows(max, 2, 1e9)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=30)
+    assert done.stderr.endswith(b"KeyboardInterrupt\n")
+
+
+def test_a_ctrl_c_that_a_library_swallowed_still_stops_the_solver(monkeypatch):
+    monkeypatch.setattr(replacing.interrupted, "is_set", lambda: True)
+    with pytest.raises(KeyboardInterrupt):
+        barm.complete(problems.completion((30, 30), 3, 400, seed=0).observed())
 
 
 def test_import_and_help_stay_light():

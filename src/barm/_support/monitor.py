@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from barm._support.replacing import interrupted
 from barm._support.status import Status
 from barm._support.types import Factors
 
@@ -173,6 +174,8 @@ class Monitor:
         `work` is its size, in multiply-adds.
         """
         self.work += work + _CALL
+        if interrupted.is_set():  # The signal reaches one thread, where a library may swallow it.
+            raise KeyboardInterrupt
         if self._stopped:
             raise Halt(Status.STOPPED)
         if len(self.history) >= self._steps.last:

@@ -18,7 +18,7 @@ from typing import BinaryIO
 # Reads a new file back, and raises `ValueError` if it does not hold what it should.
 Check = Callable[[Path], None]
 
-# A command sets this on Ctrl-C. A library may swallow the exception, but nothing is then replaced.
+# A command sets this on Ctrl-C. If a library swallows the exception, nothing is replaced either.
 interrupted = threading.Event()
 TEMPORARY = ".barm-*.tmp"
 # A temporary file's name says which machine and which process made it.

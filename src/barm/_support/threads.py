@@ -39,7 +39,13 @@ def thread_count() -> int:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool for each process id, because threads do not survive a fork."""
-    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="barm")
+    pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="barm")
+    try:
+        pool.submit(int)
+    except KeyboardInterrupt:  # Python would wait for ever for a first thread that it cut short.
+        pool.shutdown(wait=False)
+        raise
+    return pool
 
 
 def over_rows(task: Callable[[int, int], _T], starts: Ints | int, work: float) -> list[_T]:

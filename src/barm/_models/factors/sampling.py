@@ -140,8 +140,8 @@ class MatrixFactors(Model):
             mean, draw = (_at(cells, chain.table, own) for own in (chain.expected, chain.state))
             noise = chain.noise * cells.of(*chain.scales) * cells.of(*chain.table.units) ** 2
             if chain.table.bounds:  # The error bars are calibrated on what the answer will state.
-                mean = clipped(mean, np.sqrt(noise), chain.table.limits)[0]
-                draw, shares = clipped(draw, np.sqrt(noise), chain.table.limits)
+                limits = np.sqrt(noise), chain.table.limits
+                mean, (draw, shares) = clipped(mean, *limits)[0], clipped(draw, *limits)
                 noise *= shares
             if not cells.crossed:
                 noise *= np.where(cells.rows == cells.cols, chain.diagonal, 1)
