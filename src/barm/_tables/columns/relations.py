@@ -192,7 +192,7 @@ def _identities(X: Floats, numbers: Bools, *, logs: bool) -> Floats:
     if logs:
         whole, steps = np.log(whole), steps * np.sqrt(np.mean(whole**-2.0, axis=0))
     centre, scale = whole.mean(axis=0), whole.std(axis=0)
-    _, s, Vt = np.linalg.svd((whole - centre) / scale, full_matrices=False)
+    _, s, Vt = np.linalg.svd(Z := (whole - centre) / scale, full_matrices=False)
     blur = np.linalg.norm(Vt * steps / scale, axis=1) / np.sqrt(12)
     misfit = s / np.sqrt(len(whole))
     exact = s < _EXACT * s[0]
@@ -201,7 +201,7 @@ def _identities(X: Floats, numbers: Bools, *, logs: bool) -> Floats:
         return none
     null = Vt[:0]
     for own in (own for own in (exact, kept & ~exact) if own.any()):
-        null = np.vstack([null, _sparse(Vt[own], (whole - centre) / scale, null)])
+        null = np.vstack([null, _sparse(Vt[own], Z, null)])
     found = np.zeros((len(null), X.shape[1] + 1))
     found[:, used] = null / scale
     found[:, -1] = found[:, used] @ centre
@@ -248,11 +248,12 @@ def _passed(
     rows, values = np.asarray(freedom[:, columns].any(axis=1)), values.copy()
     if not rows.any():
         return values
+    scaled = C / np.abs(C).max(axis=0)
 
     def met(own: Floats) -> tuple[Floats, Floats]:
         """The rows once they meet the identities, and what is allowed of those."""
         free = freedom[rows][:, None, columns]
-        mix = _distinct(C / np.abs(C).max(axis=0) * (free > 0))
+        mix = _distinct(scaled * (free > 0))
         rules, misses = mix @ C, mix @ (targets - own[:, columns] @ C.T)[..., None]
         shares = np.linalg.pinv((pull := free * rules) @ rules.mT, 1e-12, hermitian=True) @ misses
         own[:, columns] += (pull.mT @ shares)[..., 0]
