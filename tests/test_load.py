@@ -177,3 +177,10 @@ def test_imputer_7():
     truth = np.c_[recipes, recipes[:, 0] * recipes[:, 1]]
     given = np.where(np.arange(120)[:, None] % 9 == np.arange(4), -9999, truth)
     assert_allclose(barm.load(FIXTURES / "imputer-7.npz").transform(given), truth, atol=0.02)
+
+
+def test_imputer_8():
+    given = np.array([[np.nan, 1, 2], [0, np.nan, 2]])
+    imputer = barm.load(FIXTURES / "imputer-8.npz")
+    assert_allclose(imputer.transform(given)[1, 1], 1, atol=0.1)
+    assert_allclose(imputer.transform_std(given)[np.isnan(given)], [1, 0.05], rtol=0.3)

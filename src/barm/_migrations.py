@@ -66,6 +66,12 @@ def _imputer(saved: Archive, version: int) -> None:
     arrays, facts, counts = saved.arrays, saved.facts, saved.array("counts", "i", (None,))
     width = np.count_nonzero(saved.array("scale", "f", counts.shape) > 0)
     count = len(counts) if version < 3 else len(saved.array("levels", "i", (None,)))
+    arrays["calibration"] = np.full(count, saved.fact("calibration", float))
+    if "panel_levels" in saved:
+        shape = saved.array("panel_levels", "i", (None,)).shape
+        arrays["panel_calibration"] = np.full(shape, saved.fact("panel_calibration", float))
+    if version == 7:
+        return
     if version < 2:
         arrays["typo_limits"] = np.repeat([[-np.inf], [np.inf], [np.inf]], width, axis=1)
     if version < 3:
@@ -104,7 +110,7 @@ def _imputer(saved: Archive, version: int) -> None:
         arrays |= _without_boundaries(saved)
     if version < 6 and saved.fact("series", bool):
         arrays |= _state_space(saved, int(width))
-        facts["calibration"] = 1.0
+        arrays["calibration"] = np.ones(count)
 
 
 def _without_boundaries(saved: Archive) -> dict[str, Any]:

@@ -267,3 +267,32 @@ def test_evaluate_checks_fill_with_no_options(stations):
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(ValueError, match=message):
         barm.fill(data, **options)
+
+
+@pytest.fixture(scope="module")
+def countries():
+    """A smooth variable of very different sizes, beside a rough one that all units share."""
+    normal, years = np.random.default_rng(0).normal, np.arange(25)
+    people = np.exp(normal(16, 1.5, (40, 1)) + normal(0.012, 0.008, (40, 1)) * years)
+    people *= np.exp(normal(0, 7e-4, (40, 25)).cumsum(1).cumsum(1))
+    prices = normal(3, 2, 25) + normal(0, 1, (40, 1)) + normal(0, 1, (40, 25))
+    keys = {"country": np.repeat([f"C{n}" for n in range(40)], 25), "year": np.tile(years, 40)}
+    full = pd.DataFrame(keys | {"people": people.ravel().round(), "prices": prices.ravel()})
+    full["year"] += 1995
+    hidden = (np.random.default_rng(1).random((1000, 4)) < 0.15) & [False, False, True, True]
+    return full, full.mask(hidden), barm.fill(full.mask(hidden))
+
+
+def test_a_smooth_variable_is_not_spoiled_by_what_suits_a_rough_one(countries):
+    full, gappy, result = countries
+    inside = gappy["people"].isna() & gappy["year"].between(2000, 2014)
+    assert (result.data["people"] / full["people"] - 1)[inside].std() < 1e-3
+    assert (result.data["prices"] - full["prices"])[gappy["prices"].isna()].std() < 1.3
+
+
+def test_the_end_of_one_unit_is_no_jump_to_the_next(countries):
+    full, gappy, result = countries
+    ends = gappy["people"].isna() & gappy["year"].isin([1995, 2019])
+    assert ends.sum() > 5
+    assert (result.data["people"] / full["people"] - 1)[ends].abs().max() < 0.01
+    assert (result.std["people"] / full["people"])[ends].max() < 0.02

@@ -125,3 +125,14 @@ def test_a_large_firm_is_no_typo_unless_its_row_says_so():
     imputer = BARMImputer().fit(X := np.c_[staff, sales])
     assert imputer.outliers(X)[:2, 0].tolist() == [False, True]
     assert abs(imputer.transform(X)[0, 1] - 20_000) < max(2 * imputer.transform_std(X)[0, 1], 2000)
+
+
+def test_columns_that_are_filled_well_do_not_narrow_the_bars_of_another():
+    stated = []
+    for seed in range(4):
+        normal = np.random.default_rng(seed).normal
+        height, index = normal(1.7, 0.1, 500), np.exp(normal(3.2, 0.15, 500))
+        X = np.c_[normal(50, 15, 500), height, height**2 * index, index].round(2)
+        gappy, hidden = hide(pd.DataFrame(X), 0.15)
+        stated.append(barm.fill(gappy).std[0][hidden[:, 0]].median())
+    assert np.mean(stated) == pytest.approx(15, rel=0.07)

@@ -1,7 +1,7 @@
 """The simple remedies that learn nothing: straight lines, and the mean of the neighbours."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,13 +22,14 @@ class Lines(Model):
     axis: int
     past: bool = False
     """Whether the last value is carried forward instead."""
+    places: Array | None = None
 
     @cached_property
     def mean(self) -> Array:
         if self.past:
             last = np.maximum.accumulate(np.indices(self.values.shape)[0] * ~np.isnan(self.values))
             return np.asarray(np.nan_to_num(np.take_along_axis(self.values, last, 0)))
-        filled = linear(self.values, self.axis)
+        filled = linear(self.values, self.axis, self.places)
         return (
             np.where(np.isnan(filled), _offsets(self.values), filled)
             if np.isnan(filled).any()
@@ -36,7 +37,7 @@ class Lines(Model):
         )
 
     def updated(self, values: Array, *, thorough: bool) -> Iterator["Lines"]:
-        yield Lines(values, self.axis, self.past)
+        yield replace(self, values=values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,9 +104,10 @@ class Viewed(Model):
         return np.stack([self.view.cells(each) for each in self.model.errors(count)])
 
 
-def lines(axes: Sequence[int], *, past: bool = False) -> Heat:
+def lines(axes: Sequence[int], past: bool = False, places: Array | None = None) -> Heat:
     def entry(axis: int) -> Entry:
-        return Entry(f"interpolation {axis}", lambda fold: iter([Lines(fold.values, axis, past)]))
+        name = f"interpolation {axis}"
+        return Entry(name, lambda fold: iter([Lines(fold.values, axis, past, places)]))
 
     return list(map(entry, axes))
 

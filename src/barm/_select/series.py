@@ -126,7 +126,7 @@ class Plan:
 
     def heats(self, wanted: Bools) -> list[candidates.Heat]:
         heats = [
-            candidates.lines([0], past=self.clock.past),
+            candidates.lines([0], self.clock.past, self.clock.places),
             candidates.regression(View(self.standard), self.floor),
             [candidates.state_space(self.steady, self.periods, self.clock)],
         ]
@@ -186,7 +186,7 @@ class Learned:
         clock = self.space.phased(T, clock)
         model = Viewed(inner := self.space.given(T, clock), View(self.steady))
         found = {DEFAULT: Estimate(model.mean, model.variance())}
-        found["interpolation 0"] = Estimate(self._lines(values, model.mean, clock.past))
+        found["interpolation 0"] = Estimate(self._lines(values, model.mean, clock))
         for name, mixture in self.regressions.items():
             view = View(self.steady, Lags(self.lags)) if name == "lagged" else View(self.standard)
             found[name] = Estimate(view.back(mixture.condition(view(values)).mean, 0.0)[0])
@@ -209,7 +209,7 @@ class Learned:
         return *self.combiner(found, classes, np.arange(values.shape[1]), self.standard.unit), inner
 
     @staticmethod
-    def _lines(values: Floats, otherwise: Array, past: bool) -> Array:
+    def _lines(values: Floats, otherwise: Array, clock: Clock) -> Array:
         seen = ~np.isnan(values)
-        known = np.logical_or.accumulate(seen) if past else seen.any(axis=0)
-        return np.where(known, Lines(values, 0, past).mean, otherwise)
+        known = np.logical_or.accumulate(seen) if clock.past else seen.any(axis=0)
+        return np.where(known, Lines(values, 0, clock.past, clock.places).mean, otherwise)

@@ -13,7 +13,7 @@ from barm._support.io import parsing
 from barm._support.replacing import atomic
 
 # The version that each kind of object is written in. Readers accept it and all earlier ones.
-VERSIONS = {"recovery": 6, "imputer": 7, "recommender": 2, "stack": 3}
+VERSIONS = {"recovery": 6, "imputer": 8, "recommender": 2, "stack": 3}
 _HEADER = "barm"
 _TYPES = {"f": float, "c": complex, "i": np.intp, "b": bool}
 

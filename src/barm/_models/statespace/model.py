@@ -59,6 +59,11 @@ class Clock(NamedTuple):
     def plain(cls, rows: int) -> "Clock":
         return cls(np.arange(rows) == 0)
 
+    @property
+    def places(self) -> Floats:
+        """Each series lies so far from the others that no line leads from one to the next."""
+        return np.asarray(np.arange(len(self.starts)) + 1e9 * np.cumsum(self.starts))
+
     def repeated(self, periods: Sequence[int]) -> list[int]:
         """Those that get a profile. With no dates, only one whole series can show its phase."""
         phased = self.first is not None or not (self.past or self.starts[1:].any())
@@ -168,7 +173,7 @@ class Series(Model):
                 seen = np.array([np.bincount(phases, column) > 0 for column in ~gaps.T]).T
                 variance += ~seen[phases] * np.mean(np.diff(own, axis=0) ** 2, axis=0) / 2
         variance *= (_nearby(sizes, past) + _CALM) / (_nearby(~gaps, past) + _CALM)
-        return variance if past else variance + _unplaced(self._joined(self._parts))
+        return variance if past else variance + _unplaced(self._joined(self._parts), self._clock)
 
     def denoised(self) -> tuple[Array, Array]:
         return self.mean, self._joined([system.noise for system in self._learned.systems])
@@ -249,10 +254,10 @@ def _blocks(starts: Bools, most: int) -> tuple[Ints, Bools]:
     return rows, starts[rows] | (np.diff(rows, prepend=0) > 1)
 
 
-def _unplaced(Z: Floats) -> Floats:
+def _unplaced(Z: Floats, clock: Clock) -> Floats:
     """The variance of a jump that lies somewhere in a gap, whose ends no usual steps could join."""
     before, after = (np.nan_to_num(own, posinf=0) for own in distances(~np.isnan(Z), 0))
-    lines = linear(Z, 0)
+    lines = linear(Z, 0, clock.places)
     slopes = np.nan_to_num(np.diff(lines, axis=0, append=lines[-1:])) ** 2
     usual = column_means(np.diff(Z, axis=0) ** 2) if len(Z) > 1 else 0
     return np.asarray(

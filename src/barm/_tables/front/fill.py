@@ -33,7 +33,8 @@ class Arrangement(Protocol):
     """The same cells, modelled in another shape. It gives NaN where it has nothing to say."""
 
     @property
-    def weight(self) -> float: ...
+    def weight(self) -> Floats | float:
+        """For each column."""
 
     def fills(self, X: Floats) -> Fills: ...
 
@@ -108,16 +109,18 @@ class Filler:
         """Write these parts of the model's `Fills` into the gaps of each array."""
         others = [(own.weight, self._shifted(own.fills(X), level)) for own in self.arrangements]
         if not any(
-            weight == 1 and not np.isnan(own.values[np.isnan(X)]).any() for weight, own in others
+            np.all(((weight == 1) & ~np.isnan(own.values)) | ~np.isnan(X)) for weight, own in others
         ):
             for rows, fills in self._pieces(X, level, deviations="deviations" in outs):
                 for part, out in outs.items():
                     out[rows] = np.where(np.isnan(X[rows]), getattr(fills, part), out[rows])
         for weight, fills in others:
             cells = np.isnan(X) & ~np.isnan(fills.values)
+            own = np.broadcast_to(weight, X.shape)[cells]
             for part, out in outs.items():
-                before = (1 - weight) * np.nan_to_num(out[cells])
-                out[cells] = before + weight * getattr(fills, part)[cells]
+                out[cells] = (1 - own) * np.nan_to_num(out[cells]) + own * getattr(fills, part)[
+                    cells
+                ]
 
     def _estimate(self, X: Floats, level: float | None = None) -> tuple[Floats, Floats]:
         prepared = self.preparation.forward(X, self.context, level=level)
@@ -225,8 +228,10 @@ class Filler:
         else:
             drawn = draws.draw(self.fitted, prepared.table, random)
         others = () if draws.shares_variances(self.fitted, prepared.table) else self.arrangements
-        for own in (own for own in others if random.random() < own.weight):
-            drawn = np.where(np.isnan(other := own.draw(prepared.table, random)), drawn, other)
+        for own in others:
+            if np.any(taken := random.random() < own.weight):
+                other = own.draw(prepared.table, random)
+                drawn = np.where(taken & ~np.isnan(other), other, drawn)
         return self.preparation.back(prepared, drawn, np.zeros(X.shape))[0]
 
     def deviation(self, X: Floats) -> Floats:
@@ -260,7 +265,7 @@ class Filler:
 
     def outliers(self, X: Floats) -> Array:
         table = self._table(X)
-        if self.arrangements and self.arrangements[0].weight == 1:
+        if self.arrangements and np.all(self.arrangements[0].weight == 1):
             return self.arrangements[0].outliers(table) & ~np.isnan(X)
         if self.order:
             return self.order.series.outliers(self.fitted, table, self.order.places) & ~np.isnan(X)

@@ -40,7 +40,7 @@ class Learned(Reader):
         self.cycles_ = list(order.cycles) if order else []
         known = np.where((fitted.counts > 1) & [own != () for own in levels], 1.0, np.nan)
         self.holdout_error_, self.baseline_error_ = (
-            known * fitted.check.errors * (min(whole.error, 1) if whole else 1),
+            known * fitted.check.errors * (np.minimum(whole.error, 1) if whole else 1),
             known * fitted.check.baseline,
         )
         straight = fitted.check.straight

@@ -28,6 +28,7 @@ from barm._tables.model.screen import Screen
 from barm._tables.model.shapes import LEVELS, Shapes
 
 _MIXTURE = ("weights", "means", "covariances")
+_FACTORS = ("calibration", "powers")
 
 
 def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -41,7 +42,7 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {"shares": model.shares, "strengths": model.strengths}
         for number, member in enumerate(model.members):
             arrays |= {f"member_{number}_{name}": getattr(member, name) for name in _MIXTURE}
-    arrays |= {"errors": check.errors, "baseline": check.baseline, "powers": check.powers}
+    arrays |= {name: getattr(check, name) for name in ("errors", "baseline", *_FACTORS)}
     arrays |= {"typo_limits": fitted.screen.limits, "knots": fitted.warp.knots}
     arrays |= {"levels": fitted.coding.levels, **vars(fitted.ranges)}
     arrays["arcs"] = np.array([(c, *arc) for c, arc in fitted.coding.arcs.items()]).reshape(-1, 3)
@@ -50,7 +51,7 @@ def state(fitted: Fitted) -> tuple[dict[str, Any], dict[str, Any]]:
     for part in ("shapes", "donors", "equation"):
         arrays |= parts(part, getattr(fitted, part))
     kind = {Mixture: "mixture", LowRank: "low_rank"}.get(type(plain), "none")
-    return arrays, {"model": kind, "rows": fitted.columns.rows, "calibration": check.calibration}
+    return arrays, {"model": kind, "rows": fitted.columns.rows}
 
 
 def parts(prefix: str, record: Any) -> dict[str, Any]:
@@ -141,9 +142,7 @@ def restored(saved: Archive) -> Fitted:
         saved.array(name, "f", shape, finite=False)
         for name in ("errors", "baseline", "low", "high")
     )
-    check = Check(
-        errors, baseline, saved.fact("calibration", float), saved.array("powers", "f", shape)
-    )
+    check = Check(errors, baseline, *(saved.array(name, "f", shape) for name in _FACTORS))
     screen = Screen(saved.array("typo_limits", "f", (3, width), finite=False))
     warp = Transform(knots=saved.array("knots", "f", (None, 2, KNOTS)))
     ranges, links = (

@@ -27,9 +27,9 @@ class Whole(NamedTuple):
     """From the array's layout to the table's, with NaN in the cells that it lacks."""
     units: Floats
     """The centre and the scale of each column."""
-    weight: float
-    error: float
-    """On held-out cells, over that of the table's own model."""
+    weight: Floats
+    error: Floats
+    """For each column, on held-out cells, over that of the table's own model."""
 
     @classmethod
     def of(
@@ -77,22 +77,27 @@ class Whole(NamedTuple):
             result = solved(
                 Placed(pivot[0].spread(values), (pivot[1][pivot[0].first], None, None)), monitor
             )
-        errors = np.ma.masked_invalid(fitted.check.errors[columns] / scale[columns])
-        theirs = float(np.sqrt(np.ma.filled(np.ma.average(errors**2, weights=gaps), np.inf)))
+        theirs = np.ma.masked_invalid((fitted.check.errors[columns] / scale[columns]) ** 2)
         ours = 0.0 if not result.noise and result.converged else result.expected_error
-        ratio = ours / theirs if theirs and ours is not None else np.inf
-        weight = 1 / (1 + min(ratio, 10) ** _POWER)
-        if not (result.converged and weight > 0.05):
+        common = float(np.ma.filled(np.ma.average(theirs, weights=gaps), np.inf))
+        ratios = np.full(X.shape[1], ours / common**0.5 if common and ours is not None else np.inf)
+        if pivot and len(columns) > 1 and ours:
+            # Variables differ: a smooth one must not be spoiled by what suits a rough one.
+            stated = np.ma.masked_invalid(table(result.predictive_std)[:, columns] ** 2)
+            stated[np.isfinite(values) | (table(result.determined)[:, columns] == 0)] = np.ma.masked
+            own = ours * np.ma.sqrt(stated.mean(axis=0) / stated.mean() / theirs)
+            ratios[columns] = own.filled(ratios[0])
+        weights = 1 / (1 + np.minimum(ratios, 10) ** _POWER)
+        weights = np.where(abs(weights - 0.5) < 0.45, weights, weights.round())
+        if not (result.converged and weights[columns].any()):
             return None
-        return cls(
-            result, table, np.array([centre, scale]), 1.0 if weight > 0.95 else weight, ratio
-        )
+        return cls(result, table, np.array([centre, scale]), weights, ratios)
 
     def fills(self, X: Floats) -> Fills:
         (centre, scale), result = self.units, self.result
-        mean = np.where(result.determined | (self.weight == 1), result.matrix, np.nan)
+        mean = np.where(np.isnan(self.supported(X)), np.nan, self.table(result.matrix))
         deviations = scale * self.table(result.predictive_std)
-        return Fills(centre + scale * self.table(mean), deviations, np.full(X.shape, np.nan))
+        return Fills(centre + scale * mean, deviations, np.full(X.shape, np.nan))
 
     def draw(self, X: Floats, random: np.random.Generator) -> Floats:
         drawn = self.result.sample(1, noise=True, random_state=random)[0]
@@ -102,5 +107,5 @@ class Whole(NamedTuple):
         return np.zeros(X.shape, dtype=bool)
 
     def supported(self, X: Floats) -> Floats:
-        sure = self.result.determined
-        return self.table(np.where(sure | (self.weight == 1), sure, np.nan))
+        sure = self.table(self.result.determined)
+        return np.where((sure * self.weight > 0) | (self.weight == 1), sure, np.nan)

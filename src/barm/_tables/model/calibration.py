@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from barm._select.calibration import widening
-from barm._support.types import Bools, Floats
+from barm._support.types import Bools, Floats, Ints
 from barm._tables.columns.coding import Coding
+
+# It takes this many errors to show a column's own factor. They are pooled with so many of all.
+_FEWEST, _POOLED = 20, 60
 
 
 class Check(NamedTuple):
@@ -15,8 +18,8 @@ class Check(NamedTuple):
     errors: Floats
     baseline: Floats
     """The same for filling with the mean, or with the commonest category."""
-    calibration: float
-    """The factor on standard deviations that made 90% intervals cover 90%."""
+    calibration: Floats
+    """The factors on standard deviations that made 90% intervals cover 90%."""
     powers: Floats
     """The power that makes a category's probabilities as sharp as they should be."""
     straight: Floats | None = None
@@ -24,7 +27,7 @@ class Check(NamedTuple):
 
     @classmethod
     def none(cls, width: int) -> "Check":
-        return cls(np.zeros(width), np.zeros(width), 1.0, np.ones(width))
+        return cls(np.zeros(width), np.zeros(width), np.ones(width), np.ones(width))
 
 
 class HeldOut(NamedTuple):
@@ -75,4 +78,14 @@ def checked(held: HeldOut, coding: Coding, modelled: Bools) -> Check:
             errors[column], baseline[column] = np.sqrt(np.nanmean(misses**2, axis=1))
     numbers = seen & ~coding.dummies & (held.deviation > 0)
     scores = np.abs(held.mean - held.truth)[numbers] / held.deviation[numbers]
-    return Check(errors, baseline, widening(scores), coding.sharpening(held.mean, codes))
+    factors = _widenings(scores, coding.owners[np.nonzero(numbers)[1]], len(coding.levels))
+    return Check(errors, baseline, factors, coding.sharpening(held.mean, codes))
+
+
+def _widenings(scores: Floats, columns: Ints, width: int) -> Floats:
+    """Under one factor, the columns that are filled well would narrow the bars of the others."""
+    factors, counts = np.full(width, widening(scores)), np.bincount(columns, minlength=width)
+    for column in np.flatnonzero(counts >= _FEWEST):
+        own = widening(scores[columns == column], len(scores))
+        factors[column] += (own - factors[column]) * counts[column] / (counts[column] + _POOLED)
+    return factors

@@ -116,7 +116,7 @@ def _numbers(
         if X is not None and variance is not None and _is_training_table(fitted, X):
             errors += _shared_errors(np.where(gaps, mean, T), gaps, model.noise, random)
             errors *= np.sqrt(variance[gaps].sum() / (np.sum(errors[gaps] ** 2) + 1e-300))
-        T = mean + fitted.check.calibration * errors
+        T = mean + fitted.widenings[fitted.columns.modelled] * errors
     return _in_table(fitted, fitted.warp.inverse(T))
 
 

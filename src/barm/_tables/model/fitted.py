@@ -81,6 +81,11 @@ class Fitted:
         return self.columns.scale[self.coding.first]
 
     @property
+    def widenings(self) -> Floats:
+        """The calibration of each of the model's columns."""
+        return self.check.calibration[self.coding.owners]
+
+    @property
     def floor(self) -> Floats:
         return np.where(self.numbers, 0.0, _FLOOR)
 
@@ -221,7 +226,7 @@ class Fitted:
         rows, columns = np.nonzero(gaps)
         shapes = self.shapes or Shapes.normal(gaps.shape[1])
         mean, deviation = (own[rows, self.coding.first[columns], None] for own in (mean, deviation))
-        deviation = deviation * (1 if self.shapes else self.check.calibration)
+        deviation = deviation * (1 if self.shapes else self.check.calibration[columns, None])
         values, weights = np.zeros((2, len(rows), offers.points.shape[1]))
         own = gaps[offers.rows, offers.columns]
         places = np.cumsum(gaps).reshape(gaps.shape)[offers.rows[own], offers.columns[own]] - 1
@@ -245,7 +250,7 @@ class Fitted:
         """A number gets its mean, and a category its likeliest level."""
         values = self.coding.collapsed(mean)
         probabilities = np.full(values.shape, np.nan)
-        deviations = self.coding.deviations(mean, self.check.calibration * deviation)
+        deviations = self.coding.deviations(mean, self.widenings * deviation)
         deviations[:, (self.counts < 2) | (self.coding.levels > 0)] = np.nan
         for column in self.coding.categories:
             shares = self.coding.shares(mean, column, self.check.powers[column])

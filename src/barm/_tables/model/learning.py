@@ -175,7 +175,7 @@ def _mixed(
     fitted, found = refined(fitted, Z, held, found, monitor)
     check = checked(found, fitted.coding, fitted.columns.modelled)
     if fitted.donors:  # The gaps that they fill exactly must not narrow the bars of the others.
-        check = check._replace(calibration=max(check.calibration, 1.0))
+        check = check._replace(calibration=np.maximum(check.calibration, 1.0))
     weights = Counter[str]()
     for member, share in zip(members, shares, strict=True):
         weights[GAUSSIAN if len(member.mixture.weights) == 1 else "mixture"] += share
