@@ -72,7 +72,8 @@ class Plan:
         """
         present = np.flatnonzero((gaps | ~np.isnan(self.values)).any(axis=1))
         wanted, random = gaps.copy(), np.random.default_rng(1)
-        for run in (own for own in (1, 4, 16) if 10 * own <= len(present)):
+        longest = len(present) / max(10, 4 * self.clock.starts.sum())  # Well within one series.
+        for run in (own for own in (1, 4, 16) if own <= longest):
             for width in (gaps.shape[1], 1):
                 picks = random.random((len(present) // run + 1, width)) < _RUNS * (
                     1 if width > 1 else 0.3
@@ -89,18 +90,19 @@ class Plan:
     def race(self, wanted: Bools, monitor: Monitor, note: Note, owners: Ints | None = None) -> Race:
         """Rows in which nothing is known or `wanted` only keep the others apart.
 
-        Columns with one owner are one cell of a table, and are held out together.
+        Columns with one owner are one cell of a table, and are held out together. Those whose
+        owner is −1 need no fills, and are never held out.
         """
         values, seen = self.values, ~np.isnan(self.values)
         present, width = (seen | wanted).any(axis=1), values.shape[1]
         enough, most = _ENOUGH + _PER_COLUMN * width, _MOST_FOLDS if seen.sum() < _SMALL else 1
-        _, first, own = np.unique(np.arange(width) if owners is None else owners, True, True)
-        shapes = (each[present][:, first] for each in (seen, wanted))
-        parts = [
-            held[:, own] for held in holdout.folds(*shapes, enough=enough, least=0.05, most=most)
-        ]
-        folds = np.zeros((len(parts), *values.shape), dtype=bool)
-        folds[:, present] = parts & seen[present]
+        tried = np.flatnonzero((owners := np.arange(width) if owners is None else owners) >= 0)
+        _, first, own = np.unique(owners[tried], True, True)
+        shapes = (each[present][:, tried[first]] for each in (seen, wanted))
+        parts = holdout.folds(*shapes, enough=enough, least=0.05, most=most)
+        folds, wanted = np.zeros((len(parts), *values.shape), dtype=bool), wanted & (owners >= 0)
+        folds[:, np.flatnonzero(present)[:, None], tried] = np.array(parts)[..., own]
+        folds &= seen
         classes, units = partial(gaps.depths, past=self.clock.past), self.standard.unit
         weights = matching.matched(self.standard(values), list(folds), wanted, [0])
         settings = classes, np.arange(width), units, holdout.trials, weights

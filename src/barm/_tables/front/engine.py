@@ -182,7 +182,8 @@ class Imputer(Learned):
             sure = panel and pivot and pivot.suits(len(columns), surely=True)
             # One unit after another serves new units too, and variables that a unit never reports.
             if not (sure and panel and self._only_these_rows and panel.fitted.counts.min() > 1):
-                fitted, order = series.learned(fitted, table, grid, self._places(X, grid), monitor)
+                places = self._places(X, grid)
+                fitted, order = series.learned(fitted, table, grid, places, columns, monitor)
             if panel and (sure or not order or panel.beats(fitted.check)):
                 return Models(replace(fitted, check=panel.check(fitted.check)), order, panel)
             if order:

@@ -100,7 +100,7 @@ class Panel:
             rows = ArrayRows(wide, np.nan)
             fitted = learn(rows, Coding(coding.levels[owners], arcs), monitor, lean=True)
         places = Places.of(grid, times[pivot.first], None, len(wide))
-        fitted, order = series.learned(fitted, wide, grid, places, monitor)
+        fitted, order = series.learned(fitted, wide, grid, places, np.arange(len(owners)), monitor)
         return cls(pivot.labels, columns, fitted, order) if order else None
 
     def beats(self, other: Check) -> bool:

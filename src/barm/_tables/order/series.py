@@ -174,9 +174,12 @@ def daily(fitted: Fitted, X: Floats, grid: Grid, places: Places) -> float:
 
 
 def learned(
-    fitted: Fitted, X: Floats, grid: Grid, places: Places, monitor: Monitor
+    fitted: Fitted, X: Floats, grid: Grid, places: Places, variables: Ints, monitor: Monitor
 ) -> tuple[Fitted, Series | None]:
-    """`fitted` with a new check, and the series: none if the order says nothing."""
+    """`fitted` with a new check, and the series: none if the order says nothing.
+
+    Only the `variables` judge the candidates. Other columns, such as a year, would mislead.
+    """
     if not fitted.columns.modelled.any():
         return fitted, None
     width, (centre, scale) = len(fitted.numbers), fitted.units
@@ -196,6 +199,8 @@ def learned(
         return fitted, None
     owners, wanted = fitted.coding.owners[fitted.columns.modelled], np.zeros(Z.shape, dtype=bool)
     wanted[window.slots] = np.isnan(values[window.slots])
+    if (tried := np.isin(owners, variables)).any():
+        owners = np.where(tried, owners, -1)
     plan = Plan.of(values, periods, window.clock, fitted.floor)
     learned, race, shares = plan.learned(wanted, monitor, notes(monitor), owners)
     return replace(_checked(fitted, race), shares=shares), Series(grid, tuple(periods), learned)
