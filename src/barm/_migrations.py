@@ -70,6 +70,7 @@ def _imputer(saved: Archive, version: int) -> None:
     if "panel_levels" in saved:
         shape = saved.array("panel_levels", "i", (None,)).shape
         arrays["panel_calibration"] = np.full(shape, saved.fact("panel_calibration", float))
+        arrays["panel_blend"] = np.ones(count)
     if version == 7:
         return
     if version < 2:

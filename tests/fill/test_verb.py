@@ -296,3 +296,37 @@ def test_the_end_of_one_unit_is_no_jump_to_the_next(countries):
     assert ends.sum() > 5
     assert (result.data["people"] / full["people"] - 1)[ends].abs().max() < 0.01
     assert (result.std["people"] / full["people"])[ends].max() < 0.02
+
+
+def test_a_variable_that_is_each_units_own_does_not_lean_on_the_other_units(tmp_path):
+    normal = np.random.default_rng(0).normal
+    price = normal(10, 2, (10, 1)) + normal(0, 0.002, (10, 250)).cumsum(1).cumsum(1)
+    weather = normal(15, 5, 250) + normal(0, 0.5, (10, 250))
+    full = pd.DataFrame({"shop": np.repeat(list("abcdefghij"), 250)})
+    full["date"] = np.tile(pd.date_range("2023-01-01", periods=250), 10)
+    full = full.assign(
+        price=price.ravel().round(3), weather=weather.ravel(), noise=normal(size=2500)
+    )
+    runs = np.repeat(np.random.default_rng(1).random((500, 5)) < 0.15, 6, axis=0)[:2500]
+    gappy = full.mask(runs & [False, False, True, True, True])
+    imputer = barm.BARMImputer(ordered=True, groups="shop").set_output(transform="pandas")
+    imputer.fit(gappy).save(tmp_path / "model.npz")
+    filled = barm.load(tmp_path / "model.npz").set_output(transform="pandas").transform(gappy)
+    lines = gappy.groupby("shop")["price"].transform(pd.Series.interpolate, limit_direction="both")
+    assert (filled["price"] - full["price"]).std() < 0.6 * (lines - full["price"]).std()
+    assert (filled["weather"] - full["weather"])[gappy["weather"].isna()].std() < 1
+
+
+def test_short_subjects_are_judged_on_gaps_like_their_own():
+    normal = np.random.default_rng(0).normal
+    weight = normal(80, 15, (120, 1)) + normal(0, 0.6, (120, 6)).cumsum(1)
+    score = normal(30, 6, (120, 1)) + normal(0, 2, (120, 6)) - np.arange(6)
+    full = pd.DataFrame({"subject": np.repeat([f"S{n}" for n in range(120)], 6)})
+    full = full.assign(
+        week=np.tile(np.arange(6) * 4, 120), weight=weight.ravel(), score=score.ravel()
+    )
+    gappy = full.mask((np.random.default_rng(1).random((720, 4)) < 0.15) & [0, 0, 1, 1] > 0)
+    by_subject = gappy.groupby("subject")["weight"]
+    lines = by_subject.transform(pd.Series.interpolate, limit_direction="both")
+    errors = barm.fill(gappy).data["weight"] - full["weight"]
+    assert errors.std() < 1.15 * (lines - full["weight"]).std()

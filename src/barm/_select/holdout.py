@@ -59,6 +59,14 @@ def with_copies(held: Bools, values: Array) -> Bools:
     return held
 
 
+def sparing_series(folds: Bools, seen: Bools, starts: Bools) -> Bools:
+    """Of series that follow each other, none loses a whole column, unless another lacks it too."""
+    first = np.flatnonzero(starts)
+    lacked = ~np.logical_or.reduceat(seen, first).all(axis=0)
+    kept = np.logical_or.reduceat(seen & ~folds, first, axis=1) | lacked
+    return np.asarray(folds & kept[:, starts.cumsum() - 1])
+
+
 def scattered(
     count: int, size: int, folds: int = 1, *, seed: int = 0, chances: Floats | None = None
 ) -> list[Bools]:

@@ -102,7 +102,7 @@ class Plan:
         parts = holdout.folds(*shapes, enough=enough, least=0.05, most=most)
         folds, wanted = np.zeros((len(parts), *values.shape), dtype=bool), wanted & (owners >= 0)
         folds[:, np.flatnonzero(present)[:, None], tried] = np.array(parts)[..., own]
-        folds &= seen
+        folds = holdout.sparing_series(folds & seen, seen, self.clock.starts)
         classes, units = partial(gaps.depths, past=self.clock.past), self.standard.unit
         weights = matching.matched(self.standard(values), list(folds), wanted, [0])
         settings = classes, np.arange(width), units, holdout.trials, weights

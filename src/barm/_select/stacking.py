@@ -22,6 +22,8 @@ _GROUPS = 150.0
 _CLIPPED = 0.85
 # A smaller weight is not worth a candidate's time.
 _LEAST = 0.03
+# Weights go with the held-out errors to this power, if there is no more to go by.
+_POWER = 6
 
 
 class Cells(NamedTuple):
@@ -88,6 +90,15 @@ def share(default: Floats, other: Floats) -> float:
     none, ones = np.zeros(default.size, np.intp), np.ones(default.size)
     misses = {"default": default.ravel(), "other": other.ravel()}
     return float(learned(misses, Cells(none, none, ones, ones), "default").weights[1, 0, 0])
+
+
+def shares_by_ratios(ratios: Floats) -> Floats:
+    """The same, for candidates that were tried on different cells: from the ratio of their errors.
+
+    A weight near 0 or 1 is taken to be that.
+    """
+    weights = 1 / (1 + np.minimum(ratios, 10) ** _POWER)
+    return np.asarray(np.where(abs(weights - 0.5) < 0.45, weights, weights.round()))
 
 
 def _moments(errors: Array, default: int) -> Floats:

@@ -184,7 +184,7 @@ class Imputer(Learned):
             if not (sure and panel and self._only_these_rows and panel.fitted.counts.min() > 1):
                 places = self._places(X, grid)
                 fitted, order = series.learned(fitted, table, grid, places, columns, monitor)
-            if panel and (sure or not order or panel.beats(fitted.check)):
+            if panel := panel.beside(fitted.check) if panel and order and not sure else panel:
                 return Models(replace(fitted, check=panel.check(fitted.check)), order, panel)
             if order:
                 return Models(fitted, order)

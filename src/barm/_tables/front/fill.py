@@ -33,7 +33,7 @@ class Arrangement(Protocol):
     """The same cells, modelled in another shape. It gives NaN where it has nothing to say."""
 
     @property
-    def weight(self) -> Floats | float:
+    def weight(self) -> Floats:
         """For each column."""
 
     def fills(self, X: Floats) -> Fills: ...

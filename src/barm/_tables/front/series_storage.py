@@ -113,7 +113,7 @@ def panel_state(panel: Panel) -> list[dict[str, Any]]:
     """Its arrays and its facts."""
     arrays, facts = storage.state(panel.fitted)
     parts = (
-        arrays | state(panel.series) | {"columns": panel.columns},
+        arrays | state(panel.series) | {"columns": panel.columns, "blend": panel.weights},
         facts | {"labels": panel.labels},
     )
     return [{f"panel_{name}": own for name, own in part.items()} for part in parts]
@@ -128,7 +128,8 @@ def restored_panel(whole: Archive, width: int) -> Panel | None:
         len(labels) * len(columns) == len(fitted.counts)
         and 0 <= columns.min() <= columns.max() < width
     )
-    return Panel(labels, columns, fitted, restored(saved, len(fitted.numbers)))
+    weights = saved.array("blend", "f", (width,))
+    return Panel(labels, columns, fitted, restored(saved, len(fitted.numbers)), weights)
 
 
 def _systems(saved: Archive, widths: list[int]) -> Iterator[System]:

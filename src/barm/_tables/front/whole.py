@@ -8,6 +8,7 @@ import numpy as np
 from barm._api import solved
 from barm._inputs.layout import Placed
 from barm._results.recovery import Recovery
+from barm._select.stacking import shares_by_ratios
 from barm._support.monitor import Monitor
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.model.fitted import Fills, Fitted
@@ -17,8 +18,6 @@ from barm._tables.order.panel import Pivot
 _FEWEST_COLUMNS, _ALIKE = 8, 30.0
 # A panel needs this many times and units.
 _FEWEST_SLICES = 4
-# The weights of the array and of the table go with their held-out errors to this power.
-_POWER = 6
 
 
 class Whole(NamedTuple):
@@ -87,8 +86,7 @@ class Whole(NamedTuple):
             stated[np.isfinite(values) | (table(result.determined)[:, columns] == 0)] = np.ma.masked
             own = ours * np.ma.sqrt(stated.mean(axis=0) / stated.mean() / theirs)
             ratios[columns] = own.filled(ratios[0])
-        weights = 1 / (1 + np.minimum(ratios, 10) ** _POWER)
-        weights = np.where(abs(weights - 0.5) < 0.45, weights, weights.round())
+        weights = shares_by_ratios(ratios)
         if not (result.converged and weights[columns].any()):
             return None
         return cls(result, table, np.array([centre, scale]), weights, ratios)

@@ -1,12 +1,13 @@
 """Units that share a clock, laid side by side, so that each learns from the others at that time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from barm._data.clock import Grid
+from barm._select.stacking import shares_by_ratios
 from barm._support.monitor import Monitor
 from barm._support.types import Array, Bools, Floats, Ints
 from barm._tables.columns.coding import Coding
@@ -82,6 +83,8 @@ class Panel:
     """The variables."""
     fitted: Fitted
     series: Series
+    weights: Floats
+    """For each of the table's columns, beside the model of one unit after another."""
 
     @classmethod
     def learned(
@@ -101,22 +104,26 @@ class Panel:
             fitted = learn(rows, Coding(coding.levels[owners], arcs), monitor, lean=True)
         places = Places.of(grid, times[pivot.first], None, len(wide))
         fitted, order = series.learned(fitted, wide, grid, places, np.arange(len(owners)), monitor)
-        return cls(pivot.labels, columns, fitted, order) if order else None
+        return cls(pivot.labels, columns, fitted, order, np.ones(X.shape[1])) if order else None
 
-    def beats(self, other: Check) -> bool:
+    def beside(self, other: Check) -> "Panel | None":
+        """With its weights, unless the `other` model is on the whole the better one."""
         ratios = (self.check(other).errors + 1e-300) / (other.errors + 1e-300)
-        return bool(np.nansum(np.log(ratios)) < 0)
+        weights = np.nan_to_num(shares_by_ratios(ratios), nan=1)
+        return replace(self, weights=weights) if np.nansum(np.log(ratios)) < 0 else None
 
     def check(self, other: Check) -> Check:
-        """The `other` check of the table, with the errors of this model in its variables."""
+        """The `other` check of the table, with the errors of this model where it leads."""
         own, found = self.fitted.check, {}
+        leads = self.weights[self.columns] >= 0.5
         for name in ("errors", "baseline", "straight"):
             before = getattr(other, name)
             found[name] = np.full(len(other.errors), np.nan) if before is None else before.copy()
             if (errors := getattr(own, name)) is not None:
                 errors = np.ma.masked_invalid(errors.reshape(len(self.labels), -1))
                 errors[self.fitted.counts.reshape(errors.shape) < 2] = np.ma.masked
-                found[name][self.columns] = np.sqrt((errors**2).mean(axis=0).filled(np.nan))
+                errors = np.sqrt((errors**2).mean(axis=0).filled(np.nan))
+                found[name][self.columns[leads]] = errors[leads]
         return other._replace(
             errors=found["errors"], baseline=found["baseline"], straight=found["straight"]
         )
@@ -128,7 +135,10 @@ class Pivoted(NamedTuple):
     panel: Panel
     pivot: Pivot
     places: Places
-    weight: float = 1.0
+
+    @property
+    def weight(self) -> Floats:
+        return self.panel.weights
 
     @classmethod
     def of(cls, panel: Panel, times: Floats, on_grid: Floats, labels: Array) -> "Pivoted | None":
