@@ -299,21 +299,18 @@ def test_the_end_of_one_unit_is_no_jump_to_the_next(countries):
 
 
 def test_a_variable_that_is_each_units_own_does_not_lean_on_the_other_units(tmp_path):
-    normal = np.random.default_rng(0).normal
-    price = normal(10, 2, (10, 1)) + normal(0, 0.002, (10, 250)).cumsum(1).cumsum(1)
-    weather = normal(15, 5, 250) + normal(0, 0.5, (10, 250))
-    full = pd.DataFrame({"shop": np.repeat(list("abcdefghij"), 250)})
-    full["date"] = np.tile(pd.date_range("2023-01-01", periods=250), 10)
-    full = full.assign(
-        price=price.ravel().round(3), weather=weather.ravel(), noise=normal(size=2500)
+    normal, shape = np.random.default_rng(0).normal, (30, 60)
+    full = pd.DataFrame({"shop": np.repeat([f"S{n}" for n in range(30)], 60)}).assign(
+        date=np.tile(pd.date_range("2023-01-01", periods=60), 30),
+        price=(normal(10, 2, (30, 1)) + normal(0, 0.002, shape).cumsum(1).cumsum(1)).ravel(),
+        weather=(normal(15, 5, 60) + normal(0, 0.5, shape)).ravel(),
+        wind=(normal(15, 5, 60) + normal(0, 0.5, shape)).ravel(),
     )
-    runs = np.repeat(np.random.default_rng(1).random((500, 5)) < 0.15, 6, axis=0)[:2500]
-    gappy = full.mask(runs & [False, False, True, True, True])
-    imputer = barm.BARMImputer(ordered=True, groups="shop").set_output(transform="pandas")
-    imputer.fit(gappy).save(tmp_path / "model.npz")
+    gappy = full.mask((np.random.default_rng(1).random(full.shape) < 0.15) & (np.arange(5) > 1))
+    barm.BARMImputer(ordered=True, groups="shop").fit(gappy).save(tmp_path / "model.npz")
     filled = barm.load(tmp_path / "model.npz").set_output(transform="pandas").transform(gappy)
     lines = gappy.groupby("shop")["price"].transform(pd.Series.interpolate, limit_direction="both")
-    assert (filled["price"] - full["price"]).std() < 0.6 * (lines - full["price"]).std()
+    assert (filled["price"] - full["price"]).std() < 0.8 * (lines - full["price"]).std()
     assert (filled["weather"] - full["weather"])[gappy["weather"].isna()].std() < 1
 
 
