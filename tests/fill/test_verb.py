@@ -304,7 +304,7 @@ def test_a_variable_that_is_each_units_own_does_not_lean_on_the_other_units(tmp_
         date=np.tile(pd.date_range("2023-01-01", periods=60), 30),
         price=(normal(10, 2, (30, 1)) + normal(0, 0.002, shape).cumsum(1).cumsum(1)).ravel(),
         weather=(normal(15, 5, 60) + normal(0, 0.5, shape)).ravel(),
-        wind=(normal(15, 5, 60) + normal(0, 0.5, shape)).ravel(),
+        wind=(normal(15, 5, 60) + normal(0, 0.1, shape)).ravel(),
     )
     gappy = full.mask((np.random.default_rng(1).random(full.shape) < 0.15) & (np.arange(5) > 1))
     barm.BARMImputer(ordered=True, groups="shop").fit(gappy).save(tmp_path / "model.npz")
@@ -327,3 +327,16 @@ def test_short_subjects_are_judged_on_gaps_like_their_own():
     lines = by_subject.transform(pd.Series.interpolate, limit_direction="both")
     errors = barm.fill(gappy).data["weight"] - full["weight"]
     assert errors.std() < 1.15 * (lines - full["weight"]).std()
+
+
+def test_a_variable_of_a_dataset_is_not_spoiled_by_one_that_says_nothing_of_it():
+    normal, dims, shape = np.random.default_rng(0).normal, ("time", "y", "x"), (24, 16, 18)
+    soil = normal(30, 5, shape[1:]) + normal(0, 0.1, shape).cumsum(axis=0)
+    gaps = np.random.default_rng(1).random(shape) < 0.2
+    fields = {"soil": soil, "wind": normal(size=shape), "gust": normal(size=shape)}
+    data = xr.Dataset({name: (dims, np.where(gaps, np.nan, own)) for name, own in fields.items()})
+    result = barm.fill(data.assign(full=(dims, normal(size=shape))), random_state=0)
+    assert np.std((result.data["soil"].values - soil)[gaps]) < 0.11
+    assert not result.std["full"].any()
+    (drawn,) = result.sample(1)
+    assert abs(np.corrcoef(drawn["wind"].values[gaps], drawn["gust"].values[gaps])[0, 1]) < 0.15

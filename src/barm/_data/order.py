@@ -5,9 +5,12 @@ the evidence, since a single factor makes all the cells of two lines agree at on
 """
 
 import math
+from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
+from barm._data.interpolation import linear
 from barm._linalg.pattern import Pattern
 from barm._support.numbers import column_means, squares, sums
 from barm._support.types import Array, Floats, Ints
@@ -21,6 +24,8 @@ ORDERED = 0.6
 _LONG, FEWEST_VALUES = 10, 10
 # In a series, the next row differs by under this share of what a later one does.
 _NEARER = 0.8
+# Two arrays help each other if about so many of their changes have this correlation.
+_MOST_CHANGES, _RELATED = 50_000, 0.3
 
 
 def _score(votes: Floats) -> float:
@@ -142,3 +147,22 @@ def frame_width(table: Array) -> int:
         return 0
     best = min(widths, key=apart)
     return best if apart(best) < 0.5 * min(apart(best // 2), apart(best + best // 2)) else 0
+
+
+def moving_together(arrays: Sequence[Array]) -> list[list[int]]:
+    """Groups of arrays of one shape, whose changes along their first long axis are correlated.
+
+    In one model, arrays that say nothing of each other would only blur their own habits.
+    """
+    groups = np.arange(len(arrays))
+    fibres = [own.reshape(len(own.squeeze()), -1) for own in arrays if len(arrays) > 1]
+    fibres = [own[:, :: own.size // _MOST_CHANGES | 1] for own in fibres]
+    for one, other in combinations(range(len(fibres)), 2):
+        unseen = np.isnan(fibres[one] + fibres[other])
+        a, b = (
+            np.nan_to_num(np.diff(linear(np.where(unseen, np.nan, fibres[n]), 0), axis=0))
+            for n in (one, other)
+        )
+        if abs(np.vdot(a, b)) > _RELATED * np.linalg.norm(a) * np.linalg.norm(b):
+            groups[groups == groups[other]] = groups[one]
+    return [np.flatnonzero(groups == own).tolist() for own in np.unique(groups)]

@@ -170,9 +170,12 @@ def filled(
             found[variable.name] = _as_classes(variable, roles)
         else:
             numbers.append((variable, roles))
-    if numbers:
-        with Run.of(None, settings.get("time_limit"), None, False).monitor() as monitor:
-            found |= {own.name: own for own in _as_field(numbers, axes, monitor)}
+    groups = order.moving_together([own.values for own, _ in numbers])
+    with Run.of(None, settings.get("time_limit"), None, False).monitor() as monitor:
+        for done, group in enumerate(groups):
+            with monitor.portion(1 / (len(groups) - done)):
+                parts = _as_field([numbers[n] for n in group], axes, monitor, done)
+            found |= {own.name: own for own in parts}
     return [found[variable.name] for variable in variables]
 
 
@@ -208,6 +211,12 @@ def _land(values: Array) -> Any:
     return np.isnan(values).all(axis=0) & (values.ndim > 2 and len(values) > 1)
 
 
+def _as_given(variable: Variable, roles: Roles) -> FilledArray:
+    name, values, _ = variable
+    none = partial(np.zeros, values.shape)
+    return FilledArray(name, values, values, none, none, lambda _: values, roles, list)
+
+
 def _as_classes(variable: Variable, roles: Roles) -> FilledArray:
     name, values, _ = variable
     gaps, (levels, chances) = np.isnan(values), classes.chances(values)
@@ -236,9 +245,14 @@ def _as_classes(variable: Variable, roles: Roles) -> FilledArray:
 
 
 def _as_field(
-    variables: Sequence[tuple[Variable, Roles]], axes: Axes, monitor: Monitor
+    variables: Sequence[tuple[Variable, Roles]], axes: Axes, monitor: Monitor, stream: int
 ) -> list[FilledArray]:
-    """The variables are standardised, and lie along a further axis. An angle takes two places."""
+    """The variables are standardised, and lie along a further axis. An angle takes two places.
+
+    Fields with another `stream` are drawn independently.
+    """
+    if not any(np.any(np.isnan(own.values) & ~_land(own.values)) for own, _ in variables):
+        return [_as_given(*own) for own in variables]
     layers: list[Array] = []
     arcs, starts = [], []
     for (_, values, _), roles in variables:
@@ -275,6 +289,10 @@ def _as_field(
             own[0].shape
         )
 
+    def drawn(number: int, random: np.random.Generator) -> Array:
+        random = random.spawn(stream)[-1] if stream else random
+        return part(result.sample(1, noise=True, random_state=random)[0], number)
+
     def errors(values: Array) -> Errors:
         return [
             (
@@ -292,9 +310,7 @@ def _as_field(
             _signed(part(result.matrix, n), values) if not arcs[n] else part(result.matrix, n),
             partial(lambda n: part(result.predictive_std, n, "deviation"), n),
             partial(lambda n: part(~result.determined, n, "flag"), n),
-            partial(
-                lambda n, random: part(result.sample(1, noise=True, random_state=random)[0], n), n
-            ),
+            partial(drawn, n),
             roles,
             partial(errors, values),
         )
