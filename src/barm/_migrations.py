@@ -71,6 +71,9 @@ def _imputer(saved: Archive, version: int) -> None:
         shape = saved.array("panel_levels", "i", (None,)).shape
         arrays["panel_calibration"] = np.full(shape, saved.fact("panel_calibration", float))
         arrays["panel_blend"] = np.ones(count)
+    for name in ("series_coefficients", "panel_series_coefficients"):
+        if name in saved and version > 5:
+            arrays[name] = np.insert(saved.array(name, "f", (4,)), 3, 0)
     if version == 7:
         return
     if version < 2:

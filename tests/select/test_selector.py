@@ -180,3 +180,13 @@ def test_the_order_of_a_tables_rows_has_no_say():
         barm.BARMImputer().fit_transform(X[order]) / scale, filled[order] / scale, atol=1e-6
     )
     assert_allclose(imputer.transform(X * (1 + 1e-9)) / scale, filled / scale, atol=1e-4)
+
+
+def test_calibration_follows_errors_that_stop_growing_with_the_stated_variance():
+    random = np.random.default_rng(0)
+    logs, zeros = random.uniform(-6, 6, 4000), np.zeros(4000, int)
+    truth = np.exp(np.minimum(logs, 0))
+    misses, signs = np.sqrt(truth) * random.standard_normal(4000), [logs, 0.0 * zeros, zeros - 30.0]
+    cells = stacking.Cells(zeros, zeros, zeros + 1.0, zeros + 1.0)
+    found = calibration.Calibration.learned(misses, misses, signs, cells).variances(signs, zeros)
+    assert np.abs(np.log(found / truth)).mean() < 0.2

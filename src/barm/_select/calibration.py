@@ -36,6 +36,12 @@ def widening(scores: Floats, trials: float | None = None, weights: Floats | None
     return float(np.quantile(scores, level, weights=weights, method="inverted_cdf")) / NORMAL_90
 
 
+def _features(signs: Sequence[Array], tried: Floats) -> list[Array]:
+    """The errors need not follow one power of the variance, so the first sign may bend."""
+    within = [np.clip(sign, *ends.tolist()) for sign, ends in zip(signs, tried, strict=True)]
+    return [*within, np.abs(within[0] - float(tried[0].mean()))]
+
+
 class Calibration(NamedTuple):
     """It mends the default model's variance, by *signs*: logarithms that may foretell an error.
 
@@ -57,7 +63,7 @@ class Calibration(NamedTuple):
     def none(cls) -> "Calibration":
         """It believes the default model."""
         return cls(
-            np.zeros(4), np.zeros((3, 2)), np.repeat([[1.0], [1], [0]], CLASSES, axis=1), 1.0
+            np.zeros(5), np.zeros((3, 2)), np.repeat([[1.0], [1], [0]], CLASSES, axis=1), 1.0
         )
 
     @classmethod
@@ -74,10 +80,10 @@ class Calibration(NamedTuple):
         if not len(sizes):
             return cls.none()
         tried = np.quantile(signs, [0.02, 0.99], axis=1).T
-        ratios, within = sizes / np.exp(signs[0]), np.clip(signs, tried[:, :1], tried[:, 1:])
+        ratios, within = sizes / np.exp(signs[0]), _features(signs, tried)
         trials = cells.trials.sum()
         # The cells of one gap would agree on a slope that another gap does not have.
-        coefficients = gamma.regression(ratios, within, np.zeros(len(signs)), len(sizes) / trials)
+        coefficients = gamma.regression(ratios, within, np.zeros(len(within)), len(sizes) / trials)
         scores = np.sqrt(ratios / gamma.predicted(within, coefficients))
         classes[0], classes[2] = widening(scores, trials, weights), 0
         for kind in np.unique(cells.classes):
@@ -99,9 +105,7 @@ class Calibration(NamedTuple):
         return found._replace(rms=float(rms), overall=float(overall))
 
     def variances(self, signs: Sequence[Array], classes: Ints) -> Array:
-        within = [
-            np.clip(sign, *ends.tolist()) for sign, ends in zip(signs, self.tried, strict=True)
-        ]
+        within = _features(signs, self.tried)
         factor, left, trials = self.classes.astype(np.float32)
         change = gamma.predicted(within, self.coefficients) * (factor**2 / left)[classes] + 1e-12
         # Held-out cells speak less for a gap that is harder than any of them was.

@@ -89,7 +89,7 @@ def restored(whole: Archive, width: int) -> Series:
         int(saved.array("rows", "i", ())),
     )
     stack = Stack(_CANDIDATES, saved.array("weights", "f", (len(_CANDIDATES), CLASSES, width)))
-    shapes = (4,), (3, 2), (3, CLASSES), (), ()
+    shapes = (5,), (3, 2), (3, CLASSES), (), ()
     parts = zip(Calibration._fields, shapes, strict=True)
     calibration = Calibration(*(saved.array(name, "f", shape)[()] for name, shape in parts))
     standard, steady = (
